@@ -1,8 +1,12 @@
 """The working capacity: how many slots a chain's arrays have.
 
 Time per iteration grows with it and each value is compiled anew, so there are few. A chunk that
-fills every slot is run again with more, from the same random numbers.
+fills every slot is run again with more, from the same random numbers, and a chain that has lost
+ridges goes back to fewer.
 """
+
+import math
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +15,8 @@ from bppr_jax.mcmc.chain import Chain
 from bppr_jax.model.problem import Problem, Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
+# A chain goes back to a smaller capacity if it used at most this share of it.
+FILL = 0.85
 
 
 def capacity_for(count: int) -> int:
@@ -33,6 +39,24 @@ def with_capacity(chain: Chain, slots: int) -> Chain:
 
 def grow(chain: Chain) -> Chain:
     return with_capacity(chain, capacity_for(capacity(chain) + 1))
+
+
+def settle(chain: Chain, least: int, most_used: int) -> Chain:
+    """Move the active ridges first, and give up the slots that the last chunk stayed well clear of.
+
+    The ridges move whether or not slots are given up, so that the capacity changes no draw.
+    """
+    active = np.asarray(chain.ridges.active)
+    needed = math.ceil(max(most_used, active.sum(axis=1).max()) / FILL)
+    slots = min(capacity_for(max(needed, least)), capacity(chain))
+    return chain._replace(ridges=active_first(chain.ridges, active, slots))
+
+
+def active_first(tree: Any, active: np.ndarray, slots: int) -> Any:
+    """Reorder the second axis of a tree's arrays, where they have one, and cut it to `slots`."""
+    order = np.argsort(~active, axis=1, kind="stable")[:, :slots]
+    rows = np.arange(len(order))[:, None]
+    return jax.tree.map(lambda array: array[rows, order] if array.ndim > 1 else array, tree)
 
 
 def pad_axis(array: np.ndarray, axis: int, size: int) -> np.ndarray:

@@ -44,7 +44,7 @@ def one_blas_thread() -> AbstractContextManager[Any]:
 def to_devices(mesh: Mesh, tree: Any, split: bool) -> Any:
     """Place host arrays, which every process holds whole, split by lane or replicated."""
     if mesh.size == 1:
-        return jax.device_put(tree, mesh.devices.flat[0])
+        return tree  # a compiled program moves its arguments faster than `device_put` does
     sharding = NamedSharding(mesh, PartitionSpec(LANES) if split else PartitionSpec())
     return jax.tree.map(
         lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), tree

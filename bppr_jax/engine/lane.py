@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bppr_jax.engine.capacity import grow, pad_axis
+from bppr_jax.engine.capacity import active_first, first_capacity, grow, pad_axis, settle
 from bppr_jax.engine.plan import Plan
 from bppr_jax.mcmc.chain import Chain, ChainInfo
 from bppr_jax.mcmc.gibbs import Draw
@@ -62,7 +62,7 @@ class Progress(NamedTuple):
         return join([*self.stretches, *([] if self.tail is None else [self.tail])])
 
 
-def record_chunk(plan: Plan, progress: Progress, chain: Chain, info: ChainInfo) -> Progress:
+def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) -> Progress:
     """The progress after a chunk; one that ran out of slots only leaves the chain more of them."""
     if np.any(info.full):
         return progress._replace(chain=grow(progress.chain))
@@ -71,6 +71,7 @@ def record_chunk(plan: Plan, progress: Progress, chain: Chain, info: ChainInfo) 
             "A chain's linear algebra lost all precision. Look for extreme outliers among the "
             "inputs, or extreme values in the Prior."
         )
+    plan = task.plan
     sweeps = plan.chunk(progress.sweep)
     counted = sweeps.wanted & (sweeps.number >= plan.warmup_sweeps)
     stretches = progress.stretches
@@ -84,16 +85,15 @@ def record_chunk(plan: Plan, progress: Progress, chain: Chain, info: ChainInfo) 
         if not sweeps.wanted.all():
             return progress._replace(tail=stretch)
         stretches += (stretch,)
+    least = first_capacity(task.sampler.structure, task.problem)
+    chain = settle(chain, least, np.count_nonzero(info.draw.size, axis=1).max())
     return Progress(chain, progress.sweep + plan.chunk_sweeps, stretches)
 
 
 def compact(draws: Draw) -> Draw:
     """Move the active ridges of each draw first, and cut the slots that no draw uses."""
     active = np.asarray(draws.size) > 0
-    slots = max(active.sum(axis=1).max(initial=0), 1)
-    order = np.argsort(~active, axis=1, kind="stable")[:, :slots]
-    rows = np.arange(len(order))[:, None]
-    return jax.tree.map(lambda array: array[rows, order] if array.ndim > 1 else array, draws)
+    return active_first(draws, active, max(active.sum(axis=1).max(initial=0), 1))
 
 
 def join_draws(parts: Sequence[Draw]) -> Draw:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.schedule import Sampler
@@ -51,7 +51,7 @@ def run_wave(sampler: Sampler, sweeps: Any, lanes: tuple[Problem, Array, Chain])
 def wave_program(sampler: Sampler, mesh: Mesh, arguments: Any) -> Callable[..., Any]:
     """`run_wave`, compiled for arguments of these shapes and sharded over the mesh."""
     leaves, tree = jax.tree.flatten(arguments)
-    signature = tuple((leaf.shape, leaf.dtype, leaf.sharding) for leaf in leaves)
+    signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = sampler, mesh, tree, signature
     # Threads that need the same program wait for one compilation.
     with _locks.setdefault(key, threading.Lock()):
@@ -61,11 +61,14 @@ def wave_program(sampler: Sampler, mesh: Mesh, arguments: Any) -> Callable[..., 
 @functools.lru_cache(maxsize=64)
 def _compile(sampler: Sampler, mesh: Mesh, tree: Any, signature: Any) -> Callable[..., Any]:
     function: Any = functools.partial(run_wave, sampler)
+    device = mesh.devices.flat[0]
+    shardings: Any = SingleDeviceSharding(device)
     if mesh.size > 1:
-        split = PartitionSpec(LANES)
+        specs = PartitionSpec(), PartitionSpec(LANES)
         function = jax.shard_map(
-            function, mesh=mesh, in_specs=(PartitionSpec(), split), out_specs=split, check_vma=False
+            function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
         )
-    shapes = [jax.ShapeDtypeStruct(shape, dtype, sharding=at) for shape, dtype, at in signature]
-    options: Any = _CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
-    return jax.jit(function).lower(*jax.tree.unflatten(tree, shapes)).compile(options)
+        shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in signature])
+    options: Any = _CPU_OPTIONS if device.platform == "cpu" else None
+    return jax.jit(function, in_shardings=shardings).lower(*shapes).compile(options)

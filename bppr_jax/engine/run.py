@@ -82,7 +82,7 @@ def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave:
         results = devices.to_host(mesh, wave_program(task.sampler, mesh, arguments)(*arguments))
     for place, i in enumerate(wave):
         chain, info = jax.tree.map(lambda array, place=place: array[place], results)
-        progress[i] = record_chunk(task.plan, progress[i], chain, info)
+        progress[i] = record_chunk(tasks[i], progress[i], chain, info)
 
 
 def _stack(*arrays: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ from bppr_jax.model.knots import paper_knots, spread_knots
 from bppr_jax.model.problem import CONTINUOUS, DUMMY, Problem, Structure
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.shrinkage import prior_root
-from bppr_jax.model.smallmath import combine, inner, whiten
+from bppr_jax.model.smallmath import combine, inner, positive, whiten
 
 # Under the Zellner–Siow prior a state is singular, and has prior probability zero, when a column
 # has a variance inflation factor above this, within its block or among all the blocks.
@@ -50,11 +50,11 @@ def spline_basis(u: Float[Array, " n"], knots: Float[Array, " K+2"]) -> Float[Ar
     # The hinge has no cubic part, and its gap t₁ - t₀ may be zero.
     weight = ~hinge / (3 * jnp.where(hinge, 1.0, right - left))
     left_weight, right_weight = weight / (end - left), weight / (end - right)
-    inside = jnp.minimum(u, end)
+    inside = jnp.where(u > end, end, u)
     return (
-        left_weight[:, None] * jnp.maximum(inside - left[:, None], 0.0) ** 3
-        - right_weight[:, None] * jnp.maximum(inside - right[:, None], 0.0) ** 3
-        + jnp.maximum(u - jnp.where(hinge, knots[0], end)[:, None], 0.0)
+        left_weight[:, None] * positive(inside - left[:, None]) ** 3
+        - right_weight[:, None] * positive(inside - right[:, None]) ** 3
+        + positive(u - jnp.where(hinge, knots[0], end)[:, None])
     )
 
 

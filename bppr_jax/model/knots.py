@@ -1,10 +1,11 @@
 """Where a ridge's knots lie, given its projections and the position of the first."""
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.problem import Problem
+from bppr_jax.model.ranks import Lookup, order_statistics
 
 # The shrinkage model reads its quantiles from this many rows, the first of a shuffled table,
 KNOT_ROWS = 128
@@ -18,8 +19,8 @@ def paper_knots(
     problem: Problem, projections: Float[Array, " n"], position: Array, num_basis: int
 ) -> Float[Array, " K+2"]:
     """t₀ between the paper's bounds L and U, then even quantiles of the projections above it."""
-    ordered = _sort(jnp.where(problem.rows > 0, projections, jnp.inf))
-    return _knots(problem, ordered, problem.num_rows, ordered[0], position, num_basis)
+    values = jnp.where(problem.rows > 0, projections, jnp.inf)
+    return _knots(problem, values, problem.num_rows, jnp.min(values), position, num_basis)
 
 
 def spread_knots(
@@ -27,40 +28,30 @@ def spread_knots(
 ) -> Float[Array, " K+2"]:
     """The paper's knots on a subset of the rows, blended with evenly spaced ones."""
     real = problem.rows > 0
-    lowest = jnp.min(jnp.where(real, projections, jnp.inf))
-    highest = jnp.max(jnp.where(real, projections, -jnp.inf))
-    ordered = _sort(jnp.where(real, projections, jnp.inf)[:KNOT_ROWS])
+    values = jnp.where(real, projections, jnp.inf)
+    lowest, highest = jnp.min(values), jnp.max(jnp.where(real, projections, -jnp.inf))
     count = jnp.minimum(problem.num_rows, KNOT_ROWS)
-    knots = _knots(problem, ordered, count, lowest, position, num_basis)
+    knots = _knots(problem, values[:KNOT_ROWS], count, lowest, position, num_basis)
     margin = MARGIN * (highest - jnp.maximum(knots[0], lowest))
     start = jnp.maximum(knots[0], lowest - margin)
     even = start + (highest + margin - start) * jnp.arange(num_basis + 1) / num_basis
-    share = jnp.full(num_basis + 1, EVEN_SHARE).at[0].set(1.0).at[-1].set(1.0)
+    share = jnp.array([1.0, *[EVEN_SHARE] * (num_basis - 1), 1.0])
     return jnp.concatenate([knots[:1], share * even + (1 - share) * knots[1:]])
 
 
 def _knots(
-    problem: Problem, ordered: Array, count: Array, lowest: Array, position: Array, num_basis: int
+    problem: Problem, values: Array, count: Array, lowest: Array, position: Array, num_basis: int
 ) -> Array:
-    last = count - 1
-    upper = _interpolate(ordered, problem.knot_quantile * last, last)
+    """From `count` projections, padded with +inf."""
+    lookup, last = order_statistics(values), count - 1
+    (upper,) = _interpolate(lookup, problem.knot_quantile * last[None], last)
     first = upper - (1 - position) * (upper - lowest) / problem.prob_local
-    below = jnp.sum(ordered <= first, dtype=jnp.int32)
+    below = jnp.sum(values <= first, dtype=jnp.int32)
     ranks = below + (last - below) * jnp.arange(num_basis + 1) / num_basis
-    return jnp.concatenate([first[None], _interpolate(ordered, ranks, last)])
+    return jnp.concatenate([first[None], _interpolate(lookup, ranks, last)])
 
 
-def _interpolate(ordered: Array, rank: Array, last: Array) -> Array:
-    low = jnp.minimum(rank.astype(jnp.int32), last)
-    left, right = ordered[low], ordered[jnp.minimum(low + 1, last)]
-    return left + (rank - low) * (right - left)
-
-
-def _sort(values: Array) -> Array:
-    """Sort floats by their bits: XLA sorts integers several times faster."""
-
-    def flip(bits: Array) -> Array:
-        return bits ^ ((bits >> 63) & jnp.iinfo(jnp.int64).max)
-
-    keys = lax.sort(flip(lax.bitcast_convert_type(values, jnp.int64)), is_stable=False)
-    return lax.bitcast_convert_type(flip(keys), jnp.float64)
+def _interpolate(lookup: Lookup, ranks: Array, last: Array) -> Array:
+    low = jnp.minimum(ranks.astype(jnp.int32), last)
+    left, right = lookup(jnp.concatenate([low, jnp.minimum(low + 1, last)])).reshape(2, -1)
+    return left + (ranks - low) * (right - left)

@@ -13,7 +13,7 @@ from jaxtyping import Float
 from bppr_jax.engine.devices import count_threads, lane_mesh
 from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.model.problem import CONTINUOUS, DUMMY, round_up
-from bppr_jax.model.smallmath import combine
+from bppr_jax.model.smallmath import combine, positive
 
 # Blocks of draws × rows that stay in a CPU's cache. Few shapes mean few compilations.
 DRAW_BLOCK = 20
@@ -55,9 +55,6 @@ def _powers(kind: Array, knots: Array, coefficients: Array) -> Powers:
 
 
 def _ridge_values(u: Float[Array, " m"], ridge: Powers) -> Float[Array, " m"]:
-    def positive(value: Array) -> Array:
-        return jnp.where(value < 0, 0.0, value)
-
     v = jnp.where(u > ridge.end, ridge.end, u)
     values = ridge.line * v + ridge.tail * (u - v) + ridge.hinge * positive(u - ridge.knots[0])
     for k in range(len(ridge.cubics)):

@@ -57,11 +57,11 @@ def watch_chunks(stop_at=None, error=KeyboardInterrupt):
     """Yield a list with an entry for each chunk run. From chunk `stop_at` on, they raise."""
     record, counter, seen = run.record_chunk, itertools.count(1), []
 
-    def watched(plan, progress, *results):
+    def watched(task, progress, *results):
         if stop_at is not None and next(counter) >= stop_at:
             raise error
         seen.append(progress.sweep)
-        return record(plan, progress, *results)
+        return record(task, progress, *results)
 
     with mock.patch.object(run, "record_chunk", watched):
         yield seen
