@@ -1,17 +1,27 @@
 """What JAX's default devices can do: the table for a GPU owner. It needs no peer.
 
-python -m benchmarks.throughput [chains] [passes] [precision]
+python -m benchmarks.throughput [chains] [proposals] [precision]
 """
 
+from functools import partial
+
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from benchmarks.measure import header, row, run_parts, seconds, timed_fit
-from benchmarks.problems import core_problem, friedman
+from benchmarks.problems import Split, core_problem, friedman
+from bppr_jax import Fit
 from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.mcmc.state import build_state
+from bppr_jax.engine.program import CPU_OPTIONS
+from bppr_jax.mcmc.noise import StepNoise, sweep_noise
+from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.state import State, build_state
+from bppr_jax.mcmc.step import judge
 from bppr_jax.model.likelihood import factorise, log_fit
+from bppr_jax.model.problem import Problem
+
+PROPOSALS, WIDTHS = 960, (1, 4, 8)
 
 
 def chains() -> None:
@@ -29,42 +39,62 @@ def chains() -> None:
                 row(rows, method, count, f"{2000 * count / taken:,.0f}")
 
 
-def passes() -> None:
-    """µs a proposal for the pass over a B of 32 ridges, by precision and by proposals a pass."""
-    repeat = jax.jit(lambda b, B: jax.lax.fori_loop(0, 100, lambda _, b: b + (b @ B)[:, :1], b))
-    header("rows", "float64", "float64, 4 a pass", "float32")
-    with jax.enable_x64(True):
-        for rows in (300, 3000, 30_000):
-            times = []
-            for dtype, count in [(jnp.float64, 1), (jnp.float64, 4), (jnp.float32, 1)]:
-                arrays = jnp.zeros((4 * count, rows), dtype), jnp.ones((rows, 128), dtype)
-                best = min(
-                    seconds(lambda a=arrays: repeat(*a).block_until_ready()) for _ in range(4)
-                )
-                times.append(f"{1e4 * best / count:.0f}")
-            row(rows, *times)
+def proposals() -> None:
+    """µs of scoring an iteration, were several proposals scored against one state in one pass.
+
+    Those after the first accepted one are wasted, and are charged to the others.
+    """
+    header("rows", "preset", "accepted", *(f"{width} a pass" for width in WIDTHS))
+    options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    for rows in (300, 3000):
+        for preset in ("paper", "default"):
+            fit = _short_fit(friedman(rows, 6, seed=0), preset, num_chains=1)
+            task, lane = fit._job.tasks()[0], fit._lanes[0]
+            with jax.enable_x64(True):
+                problem, state = jax.device_put(task.problem), _last_state(task, lane)
+                sizes = PROPOSALS, len(problem.x), 0, problem.concentration
+                noise, _ = sweep_noise(jax.random.key(0), task.sampler.structure, *sizes)
+                arguments = problem, state, noise, lane.chain.log_step[0]
+                runs = [
+                    jax.jit(partial(_verdicts, task.sampler, width), compiler_options=options)
+                    for width in WIDTHS
+                ]
+                calls = [lambda run=run, given=arguments: np.asarray(run(*given)) for run in runs]
+                times = np.median([list(map(seconds, calls)) for _ in range(8)], axis=0)
+                rate = calls[0]().mean()
+            used = np.array([np.mean((1 - rate) ** np.arange(width)) for width in WIDTHS])
+            row(rows, preset, f"{rate:.0%}", *(f"{t:.0f}" for t in 1e6 * times / used / PROPOSALS))
+
+
+def _verdicts(
+    sampler: Sampler, width: int, problem: Problem, state: State, noise: StepNoise, log_step: Array
+) -> Array:
+    sampler = sampler._replace(vectorized=width > 1)
+
+    def verdict(noise: StepNoise) -> Array:
+        return judge(sampler, problem, state, noise, 1.0, log_step)[1].accepted
+
+    return lax.map(verdict, noise, batch_size=width if width > 1 else None)
 
 
 def precision() -> None:
     """The error in the log likelihood of fitted states, were B'B and B'y summed in float32.
 
-    A Metropolis step tolerates errors well below 1. NaN means that B'B could not be factorised.
+    A Metropolis step needs errors well below 1. NaN means that B'B could not be factorised.
     """
     header("problem", "preset", "error of each chain")
     for name in ("friedman300", "borehole500", "piston3000"):
         for preset in ("paper", "default"):
-            options = {"num_warmup": 4000, "num_samples": 2000, "thinning": 100}
-            fit, _ = timed_fit(core_problem(name, 0), preset=preset, **options)
+            fit = _short_fit(core_problem(name, 0), preset, num_chains=4)
             errors = map(_single_precision_error, fit._job.tasks(), fit._lanes)
             row(name, preset, ", ".join(f"{error:.2g}" for error in errors))
 
 
 def _single_precision_error(task: Task, lane: Progress) -> float:
     structure, problem = task.sampler.structure, task.problem
-    ridges, tau = jax.tree.map(lambda array: array[0], (lane.chain.ridges, lane.chain.tau))
     with jax.enable_x64(True):
-        state = jax.jit(build_state, static_argnums=0)(structure, problem, ridges, tau)
-        exact = np.asarray(state.columns)
+        state = _last_state(task, lane)
+        exact, tau = np.asarray(state.columns), state.tau
         B, y = exact.astype(np.float32), problem.y.astype(np.float32)
         gram = state.gram - exact.T @ exact + B.T @ B
         rounded = factorise(structure, gram, (y @ B).astype(float), tau)
@@ -72,5 +102,15 @@ def _single_precision_error(task: Task, lane: Progress) -> float:
         return abs(float(fits[1] - fits[0]))
 
 
+def _short_fit(split: Split, preset: str, num_chains: int) -> Fit:
+    lengths = {"num_warmup": 4000, "num_samples": 2000, "thinning": 100}
+    return timed_fit(split, preset=preset, num_chains=num_chains, **lengths)[0]
+
+
+def _last_state(task: Task, lane: Progress) -> State:
+    ridges, tau = jax.tree.map(lambda array: array[0], (lane.chain.ridges, lane.chain.tau))
+    return jax.jit(build_state, static_argnums=0)(task.sampler.structure, task.problem, ridges, tau)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, chains, passes, precision)
+    run_parts(__doc__, chains, proposals, precision)

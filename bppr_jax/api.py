@@ -2,22 +2,16 @@
 
 import inspect
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
-
-import numpy as np
 
 from bppr_jax.data.errors import listing
 from bppr_jax.job import Job, prepare_job
 from bppr_jax.model.prior import Prior
-from bppr_jax.posterior.diagnostics import warn_if_unstable
+from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
 from bppr_jax.runner import complete_runs
 from bppr_jax.storage import load_fit
-
-# The share of draws at M_max above which the limit is taken to shape the fit.
-PRESSING_SHARE = 0.05
 
 
 def fit(
@@ -133,18 +127,5 @@ def _fit_jobs(
     fits = [Fit(*run) for run in runs]
     for position, result in enumerate(fits):
         label = f"Data set {position}: " if len(fits) > 1 else ""
-        _warn_if_pressing(result, label)
-        warn_if_unstable(result._posterior, result.preset, stacklevel=3, label=label)
+        warn_if_doubtful(result._posterior, result._job.options, stacklevel=3, label=label)
     return fits
-
-
-def _warn_if_pressing(result: Fit, label: str) -> None:
-    limit = result.prior.max_ridges
-    share = np.mean(result._posterior.num_ridges == limit, axis=(0, 1)).max()
-    # A single-index model is at its limit by design.
-    if share > PRESSING_SHARE and limit != 1:
-        warnings.warn(
-            f"{label}The chains press against max_ridges={limit}: {share:.0%} of the draws have "
-            "that many ridges. Raise it with prior=Prior(max_ridges=...), unless you meant it.",
-            stacklevel=4,
-        )

@@ -24,7 +24,7 @@ from bppr_jax.posterior import (
 )
 from bppr_jax.posterior.diagnostics import Diagnosis
 from bppr_jax.posterior.draws import Posterior, SamplerStats
-from bppr_jax.runner import run_jobs
+from bppr_jax.runner import complete_runs
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,7 +111,7 @@ class Fit:
         codes = None if X is None else self._job.inputs.codes(X)
         if codes is not None and not len(codes):
             raise ValueError("X has no rows, so there is nothing to diagnose.")
-        return diagnostics.diagnose(self._posterior, self.preset, codes)
+        return diagnostics.diagnose(self._posterior, self._job.options, codes)
 
     def ale(
         self,
@@ -228,7 +228,7 @@ class Fit:
             )
         job = replace(self._job, options=replace(options, num_samples=total))
         lanes = [lane._replace(tail=None) for lane in self._lanes]
-        return Fit(job, run_jobs([job], [lanes], progress_bar=progress_bar)[0])
+        return Fit(*complete_runs([job], [lanes], progress_bar=progress_bar)[0])
 
     def as_function(self) -> Callable[..., Any]:
         """The posterior mean, or one draw, as a pure JAX function in the user's units.

@@ -26,18 +26,6 @@ KEPT_IN_MEMORY = (
 )
 
 
-def run_jobs(
-    jobs: Sequence[Job],
-    starts: Sequence[list[Progress]] | None = None,
-    *,
-    chain_method: str | None = None,
-    progress_bar: bool = True,
-) -> list[list[Progress]]:
-    """The finished lanes of each job, run from `starts` or from the beginning."""
-    runs = complete_runs(jobs, starts, chain_method=chain_method, progress_bar=progress_bar)
-    return [run.lanes for run in runs]
-
-
 def complete_runs(
     jobs: Sequence[Job],
     starts: Sequence[list[Progress]] | None = None,

@@ -93,7 +93,7 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
 def compact(draws: Draw) -> Draw:
     """Move the active ridges of each draw first, and cut the slots that no draw uses."""
     active = np.asarray(draws.size) > 0
-    return active_first(draws, active, max(active.sum(axis=1).max(initial=0), 1))
+    return active_first(draws, active, int(active.sum(axis=1).max(initial=1)))
 
 
 def join_draws(parts: Sequence[Draw]) -> Draw:

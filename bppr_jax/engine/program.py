@@ -17,7 +17,7 @@ from bppr_jax.model.problem import Problem
 LANES = "lanes"
 
 # Both passes split an operation into several, which at our sizes only adds overhead.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
 
 _locks: dict[Any, threading.Lock] = {}
 
@@ -70,5 +70,5 @@ def _compile(sampler: Sampler, mesh: Mesh, tree: Any, signature: Any) -> Callabl
         )
         shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in signature])
-    options: Any = _CPU_OPTIONS if device.platform == "cpu" else None
+    options: Any = CPU_OPTIONS if device.platform == "cpu" else None
     return jax.jit(function, in_shardings=shardings).lower(*shapes).compile(options)

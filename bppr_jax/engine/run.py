@@ -53,9 +53,8 @@ def next_waves(
     for i in waiting:
         if progress[i].sweep == behind:
             task = tasks[i]
-            groups[task.sampler, task.plan, task.problem.x.shape, capacity(progress[i].chain)] += [
-                i
-            ]
+            program = task.sampler, task.plan, task.problem.x.shape, capacity(progress[i].chain)
+            groups[program].append(i)
     waves = []
     for lanes in groups.values():
         first = lanes[0]

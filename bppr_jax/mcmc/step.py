@@ -1,6 +1,7 @@
 """One iteration: propose a ridge for a slot, score it, and accept or reject it."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -46,16 +47,23 @@ def step(
     sampler: Sampler, problem: Problem, state: State, noise: StepNoise, heat: Array, log_step: Array
 ) -> tuple[State, StepInfo]:
     """A Metropolis–Hastings step whose target has the fit factor raised to the power `heat`."""
+    candidate, info = judge(sampler, problem, state, noise, heat, log_step)
+    commit = partial(_commit, sampler, problem, candidate=candidate, accepted=info.accepted)
+    state, accepted = _when(sampler, info.accepted, commit, state)
+    return state, info._replace(accepted=accepted)
+
+
+def judge(
+    sampler: Sampler, problem: Problem, state: State, noise: StepNoise, heat: Array, log_step: Array
+) -> tuple[Candidate, StepInfo]:
+    """All of a step but the writing of its result."""
     move, slot, proposal = propose(sampler, problem, state.ridges, noise, log_step)
     possible = proposal.log_ratio > -jnp.inf
     candidate = _evaluate(sampler, problem, state, slot, proposal.ridge, possible)
     log_ratio = proposal.log_ratio + _log_likelihood_ratio(sampler, problem, state, candidate, heat)
     # A singular Schur complement makes the ratio NaN, and the comparison false.
     accepted = candidate.block.valid & (jnp.log(noise.choice[2]) < log_ratio)
-    state, accepted = _when(
-        sampler, accepted, lambda now: _commit(sampler, problem, now, candidate, accepted), state
-    )
-    return state, StepInfo(move, possible, accepted)
+    return candidate, StepInfo(move, possible, accepted)
 
 
 def propose(
@@ -87,7 +95,12 @@ def _evaluate(
         cross = jnp.zeros((structure.num_basis, len(state.response)))
         return empty_block(structure, problem), cross
 
-    block, cross = lax.cond(possible & ridge.active, pass_over_rows, no_pass)
+    needed = possible & ridge.active
+    if sampler.vectorized:
+        # A batched `lax.cond` would also select among its operands, B included.
+        block, cross = jax.tree.map(partial(jnp.where, needed), pass_over_rows(), no_pass())
+    else:
+        block, cross = lax.cond(needed, pass_over_rows, no_pass)
     change = exchange(structure, state.factor, slot, block, cross, state.tau)
     return Candidate(slot, ridge, block, cross, change)
 

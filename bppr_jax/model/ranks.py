@@ -60,7 +60,7 @@ def _select(values: Array, bins: Array, counts: Array, ranks: Array) -> tuple[Ar
 
 
 def _true_places(mask: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Array]:
-    """The first `size` true places, and the count of all. `jnp.nonzero` would cost a sort's time."""
+    """The first `size` true places and the count of all, from the mask packed into words."""
     bit = jnp.arange(_WORD, dtype=jnp.uint32)
     bits = jnp.pad(mask, (0, -len(mask) % _WORD)).reshape(-1, _WORD).astype(jnp.uint32)
     words = jnp.sum(bits << bit, axis=1, dtype=jnp.uint32)

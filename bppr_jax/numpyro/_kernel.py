@@ -12,7 +12,6 @@ from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from bppr_jax.api import _warn_if_pressing
 from bppr_jax.engine.capacity import capacity, capacity_for, with_capacity
 from bppr_jax.engine.lane import Progress, Stretch, Tally, compact
 from bppr_jax.engine.plan import Plan
@@ -22,7 +21,7 @@ from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.prior import Prior
 from bppr_jax.model.problem import Problem
-from bppr_jax.posterior.diagnostics import warn_if_unstable
+from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
 
 # Arrays cannot grow under NumPyro's loop, and every slot costs time whether it is used or not.
@@ -237,10 +236,6 @@ def to_fit(mcmc: MCMC) -> Fit:
         seed=int(key.flat[0]),  # so that `resume` and predictive noise follow from the run's key
     )
     lanes = [lane(*index) for index in np.ndindex(num_components, num_chains)]
-    return _checked(Fit(replace(kernel._job, options=options), lanes))
-
-
-def _checked(fit: Fit) -> Fit:
-    _warn_if_pressing(fit, "")
-    warn_if_unstable(fit._posterior, fit.preset, stacklevel=3)
+    fit = Fit(replace(kernel._job, options=options), lanes)
+    warn_if_doubtful(fit._posterior, options, stacklevel=2)
     return fit

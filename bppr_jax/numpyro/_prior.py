@@ -17,7 +17,7 @@ from bppr_jax.mcmc.gibbs import MAX_SIGNAL_TO_NOISE
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.evaluate import evaluate_in_blocks
 from bppr_jax.result import Fit
-from bppr_jax.runner import run_jobs
+from bppr_jax.runner import complete_runs
 
 NUM_CHAINS = 4
 # Between two draws, and before the first, in lifetimes of a ridge.
@@ -60,7 +60,7 @@ def prior_draws(
     design = training if X_new is None else job.inputs.encode(X_new)
 
     silent = _without_likelihood(job, num_draws)
-    draws = Fit(silent, run_jobs([silent], progress_bar=False)[0])._posterior.components[0]
+    draws = Fit(*complete_runs([silent], progress_bar=False)[0])._posterior.components[0]
     tau_prior = invgamma(job.options.prior.tau_shape, scale=job.options.prior.tau_scale)
     mass = 1.0
     if job.options.method.shrinkage:

@@ -2,10 +2,11 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
+from bppr_jax.job import Options
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.predict import score_draws
 
@@ -18,12 +19,22 @@ MIN_ESS = 100
 MIN_DRAWS = 8
 # At this Monte Carlo error, in posterior sds, the prediction's whole error grows by about 5%.
 MAX_MC_ERROR = 1 / 3
+# The share of draws at M_max above which the limit is taken to shape the fit.
+PRESSING_SHARE = 0.05
 
 Verdict = Literal["converged", "stable", "run_longer"]
 
 
 class ConvergenceWarning(UserWarning):
     """The predictions of a fit cannot be trusted yet."""
+
+
+class Errors(NamedTuple):
+    """Estimates of the Monte Carlo error of the pooled prediction, in posterior sds."""
+
+    between: float  # from the spread of the chains' means
+    drift: float  # from the change in f between the halves of the run
+    falling: float  # from any fall in σ between them
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -83,15 +94,15 @@ def probe_points(posterior: Posterior, count: int = NUM_POINTS) -> np.ndarray:
     return codes[rows] + numeric * (others - codes[rows]) / 4
 
 
-def monte_carlo_error(posterior: Posterior, scores: np.ndarray) -> float:
+def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:
     """From scores (chain, draw, point, component), each component weighed by its variance."""
     spread = posterior.response.component_sd
     if not spread.any():
-        return 0.0
+        return Errors(0.0, 0.0, 0.0)
     values = scores * (spread / spread.max())
     chains, half = len(values), values.shape[1] // 2
     if chains < 2 or not half:
-        return float("inf")
+        return Errors(float("inf"), 0.0, 0.0)
 
     def fall(draws: np.ndarray) -> np.ndarray:
         return draws[:, :half].mean(axis=(0, 1)) - draws[:, -half:].mean(axis=(0, 1))
@@ -103,19 +114,30 @@ def monte_carlo_error(posterior: Posterior, scores: np.ndarray) -> float:
     drift = relative((fall(values) / 2) ** 2, values)
     # A σ that is still falling shows an unfinished warm-up, however wide that leaves f.
     sigma = posterior.sigma / spread.max()
-    return max(between, drift, relative(np.maximum(fall(sigma), 0) ** 2, sigma))
+    return Errors(between, drift, relative(np.maximum(fall(sigma), 0) ** 2, sigma))
 
 
-def warn_if_unstable(posterior: Posterior, preset: str, stacklevel: int, label: str = "") -> None:
-    """The check that ends every fit of several chains. It spares the time to import ArviZ."""
+def warn_if_doubtful(
+    posterior: Posterior, options: Options, stacklevel: int, label: str = ""
+) -> None:
+    """The checks that end every fit. They spare the time to import ArviZ."""
+    limit = options.prior.max_ridges
+    share = np.mean(posterior.num_ridges == limit, axis=(0, 1)).max()
+    # A single-index model is at its limit by design.
+    if share > PRESSING_SHARE and limit != 1:
+        warnings.warn(
+            f"{label}The chains press against max_ridges={limit}: {share:.0%} of the draws have "
+            "that many ridges. Raise it with prior=Prior(max_ridges=...), unless you meant it.",
+            stacklevel=stacklevel + 1,
+        )
     if posterior.num_chains > 1:
-        error = monte_carlo_error(posterior, _probe(posterior, probe_points(posterior)))
-        if error > MAX_MC_ERROR:
-            message = label + _advice(posterior, error, preset)
+        errors = monte_carlo_errors(posterior, _probe(posterior, probe_points(posterior)))
+        if max(errors) > MAX_MC_ERROR:
+            message = label + _advice(posterior, errors, options)
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
-def diagnose(posterior: Posterior, preset: str, codes: np.ndarray | None = None) -> Diagnosis:
+def diagnose(posterior: Posterior, options: Options, codes: np.ndarray | None = None) -> Diagnosis:
     import arviz as az
     import xarray as xr
 
@@ -137,12 +159,12 @@ def diagnose(posterior: Posterior, preset: str, codes: np.ndarray | None = None)
             varies = draws.max(("chain", "draw")) > draws.min(("chain", "draw"))
             rhat = az.rhat(draws, method="rank").where(varies, 1.0)
             ess = az.ess(draws, method="bulk").where(varies, posterior.total_draws)
-    error = monte_carlo_error(posterior, scores)
+    errors = monte_carlo_errors(posterior, scores)
 
     agree = all((rhat[name] <= MAX_RHAT).all() and (ess[name] >= MIN_ESS).all() for name in rhat)
     verdict: Verdict
-    if not judged or error > MAX_MC_ERROR:
-        verdict, message = "run_longer", _advice(posterior, error, preset)
+    if not judged or max(errors) > MAX_MC_ERROR:
+        verdict, message = "run_longer", _advice(posterior, errors, options)
     elif agree:
         verdict, message = "converged", "The chains agree about f, sigma and the number of ridges."
     else:
@@ -154,23 +176,28 @@ def diagnose(posterior: Posterior, preset: str, codes: np.ndarray | None = None)
     tables = [rhat, ess, _sampler_table(posterior)]
     if not posterior.response.multivariate:
         tables = [table.isel(component=0, drop=True) for table in tables]
-    return Diagnosis(verdict, message, tables[0], tables[1], error, tables[2])
+    return Diagnosis(verdict, message, tables[0], tables[1], max(errors), tables[2])
 
 
 def _probe(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
     return posterior.by_chain(score_draws(posterior, codes))
 
 
-def _advice(posterior: Posterior, error: float, preset: str) -> str:
+def _advice(posterior: Posterior, errors: Errors, options: Options) -> str:
     if posterior.num_chains < 2:
         return "Run more: one chain cannot show convergence. Fit with num_chains=4 or more."
     if posterior.num_draws < MIN_DRAWS:
         return "Run more: there are too few draws to judge. Raise num_samples, or call resume()."
-    better = {"paper": ', or use preset="default"', "default": ', or use preset="thorough"'}
+    warmup = f"num_warmup={max(2 * (options.num_warmup + options.num_samples), 8000)}"
+    if errors.between <= MAX_MC_ERROR < errors.falling:
+        remedy = f"Sigma is still falling, as is usual when y has little noise. Fit with {warmup}"
+    else:
+        better = {"paper": ', or use preset="default"', "default": ', or use preset="thorough"'}
+        remedy = f"Fit with num_chains={4 * posterior.num_chains} and {warmup}"
+        remedy += better.get(options.preset, "")
     return (
-        f"Run more: the pooled prediction is not stable (its Monte Carlo error is {error:.2f} "
-        f"posterior sd, and the limit is {MAX_MC_ERROR:.2f}). Fit with "
-        f"num_chains={4 * posterior.num_chains} and a longer num_warmup{better.get(preset, '')}."
+        "Run more: the pooled prediction is not stable (its Monte Carlo error is "
+        f"{max(errors):.2f} posterior sd, and the limit is {MAX_MC_ERROR:.2f}). {remedy}."
     )
 
 

@@ -16,6 +16,7 @@ from bppr_jax.engine import memory, run
 from bppr_jax.engine.capacity import grow
 from bppr_jax.engine.program import run_wave
 from bppr_jax.job import prepare_job
+from bppr_jax.model.ranks import order_statistics
 from bppr_jax.posterior.evaluate import evaluate
 from tests.engine.sharded_fit import sigmas
 from tests.sampling import mixed_inputs, mixed_job
@@ -67,6 +68,14 @@ def test_the_sampler_lowers_for_cuda_without_host_callbacks_or_branches(x64, pre
     # A GPU waits for the host at each branch. The two factorisations choose their platform by two
     # cases each, on a constant, and there must be no other.
     assert text.count("stablehlo.case") <= 4
+
+
+def test_the_histogram_for_long_tables_stays_off_the_gpu(x64):
+    def quartiles(values):
+        return order_statistics(values)(np.array([500, 1000, 1500], np.int32))
+
+    exported = jax.export.export(jax.jit(quartiles), platforms=["cuda"])(np.zeros(2000))
+    assert "stablehlo.sort" in exported.mlir_module() and "popcnt" not in exported.mlir_module()
 
 
 def test_the_predictor_lowers_for_cuda_without_host_callbacks(x64, friedman_fit):

@@ -8,12 +8,12 @@ from jax import lax
 
 import bppr_jax as bppr
 from bppr_jax.engine import program
-from bppr_jax.engine.capacity import capacity, with_capacity
+from bppr_jax.engine.capacity import capacity, settle, with_capacity
 from bppr_jax.engine.plan import Plan
 from bppr_jax.engine.run import run_lanes
 from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.chain import advance, build_states
-from tests.sampling import mixed_inputs
+from tests.sampling import mixed_inputs, mixed_job, prior_ridges
 from tests.support import quick_fit
 
 X = mixed_inputs(60)
@@ -54,6 +54,27 @@ def test_a_run_whose_capacity_grows_equals_one_at_full_capacity(preset, prior):
     run_lanes([task, task], lanes)
     assert capacity(lanes[0].chain) > 12 and lanes[0].result().draws.size.shape[1] > 12
     assert_same_draws(lanes[0].result().draws, lanes[1].result().draws, 1e-6)
+
+
+def test_a_run_that_gives_up_slots_equals_one_that_never_had_them():
+    job = prepare_job(X, Y, preset="paper", num_warmup=3000, num_samples=2000, thinning=50)
+    task = job.tasks()[0]
+    start = job.start(task)
+    lanes = [start, start._replace(chain=with_capacity(start.chain, 20))]
+    run_lanes([task, task], lanes)
+    assert capacity(lanes[1].chain) == 12
+    assert_same_draws(lanes[0].result().draws, lanes[1].result().draws, 1e-6)
+
+
+@pytest.mark.parametrize(("most_used", "slots"), [(0, 12), (11, 20), (27, 32), (32, 32)])
+def test_settling_keeps_every_replicas_ridges_in_order(most_used, slots):
+    job = mixed_job("thorough", mean_ridges=6, max_ridges=32)
+    chain = job.start(job.tasks()[0]).chain._replace(ridges=prior_ridges(job, 6, seed=1))
+    settled = settle(chain, 12, most_used)
+    assert capacity(settled) == slots
+    np.testing.assert_array_equal(settled.ridges.active.sum(1), chain.ridges.active.sum(1))
+    for before, after in zip(chain.ridges, settled.ridges, strict=True):
+        np.testing.assert_array_equal(after[settled.ridges.active], before[chain.ridges.active])
 
 
 @pytest.mark.parametrize("preset", ["paper", "default"])

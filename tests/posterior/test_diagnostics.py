@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
-from bppr_jax.posterior.diagnostics import diagnose, warn_if_unstable
+from bppr_jax.posterior.diagnostics import diagnose, warn_if_doubtful
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
@@ -21,6 +21,11 @@ def mixed(friedman_fit):
     return replace(posterior, components=(type(draws)(*(array[order] for array in draws)),))
 
 
+@pytest.fixture
+def options(friedman_fit):
+    return friedman_fit._job.options
+
+
 def shifted(posterior, offsets):
     """Move f by (chain, draw) offsets, in units of σ, and leave σ and M as they are."""
     draws = posterior.components[0]
@@ -32,20 +37,29 @@ def shifted(posterior, offsets):
 @pytest.mark.parametrize(
     ("gap", "verdict"), [(0, "converged"), (0.12, "stable"), (3, "run_longer")]
 )
-def test_the_verdict_follows_f_although_sigma_agrees(mixed, gap, verdict):
+def test_the_verdict_follows_f_although_sigma_agrees(mixed, options, gap, verdict):
     posterior = shifted(mixed, gap * (-1.0) ** np.arange(mixed.num_chains)[:, None])
-    diagnosis = diagnose(posterior, "default")
+    diagnosis = diagnose(posterior, options)
     assert diagnosis.verdict == verdict and diagnosis.rhat["sigma"] < 1.02
     assert diagnosis.rhat["f"].shape == (50,) and diagnosis.message in repr(diagnosis)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warn_if_unstable(posterior, "default", stacklevel=1)
+        warn_if_doubtful(posterior, options, stacklevel=1)
     assert [w.category for w in caught] == [bppr.ConvergenceWarning] * (verdict == "run_longer")
 
 
-def test_chains_that_drift_together_are_not_stable(mixed):
-    diagnosis = diagnose(shifted(mixed, np.linspace(0, 2, mixed.num_draws)), "default")
+def test_chains_that_drift_together_are_not_stable(mixed, options):
+    diagnosis = diagnose(shifted(mixed, np.linspace(0, 2, mixed.num_draws)), options)
     assert diagnosis.verdict == "run_longer" and "num_warmup" in diagnosis.message
+
+
+def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed, options):
+    draws = mixed.components[0]
+    fall = np.tile(np.linspace(1.5, 1, mixed.num_draws), mixed.num_chains)
+    posterior = replace(mixed, components=(draws._replace(sigma=draws.sigma * fall),))
+    message = diagnose(posterior, options).message
+    assert "still falling" in message and "num_warmup=32000" in message
+    assert "num_chains" not in message
 
 
 def test_fit_warns_at_the_callers_line():
@@ -56,11 +70,11 @@ def test_fit_warns_at_the_callers_line():
 
 
 @pytest.mark.parametrize(
-    ("options", "advice"), [({"num_chains": 1}, "num_chains"), ({"thinning": 500}, "num_samples")]
+    ("given", "advice"), [({"num_chains": 1}, "num_chains"), ({"thinning": 500}, "num_samples")]
 )
-def test_too_little_to_judge(options, advice):
+def test_too_little_to_judge(given, advice):
     X = mixed_inputs()
-    diagnosis = quick_fit(X, X[:, 0] + X[:, 1] ** 2, **options).diagnose(X[:3])
+    diagnosis = quick_fit(X, X[:, 0] + X[:, 1] ** 2, **given).diagnose(X[:3])
     assert diagnosis.verdict == "run_longer" and advice in repr(diagnosis)
 
 
