@@ -7,6 +7,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from functools import partial
 
 import numpy as np
 import psutil
@@ -37,13 +38,19 @@ _THEIRS = "import pyBayesPPR; [pyBayesPPR.bppr(X, y, silent=True) for _ in range
 
 
 def iterations(repeats: int = 3) -> None:
-    """Whole fits of the paper's sampler, alternating with the peer's; medians over seeds."""
+    """Whole fits of the paper's sampler; medians over seeds.
+
+    Ours are short, so two run on either side of each of the peer's and their times are averaged.
+    """
     header("problem", "µs / iteration", "pyBayesPPR", "ratio", "compiling, s")
     for name in ("friedman300", "friedman3000", "piston3000"):
         split, times = core_problem(name, 0), []
         for seed in range(repeats):
-            cold, one = (timed_fit(split, preset="paper", num_chains=1, seed=seed)[1] for _ in "12")
-            times.append([one, fit_pybayesppr(split.X, split.y, seed).seconds[0], cold - one])
+            ours = partial(timed_fit, split, preset="paper", num_chains=1, seed=seed)
+            cold, before = ours()[1], ours()[1] + ours()[1]
+            peer = fit_pybayesppr(split.X, split.y, seed).seconds[0]
+            one = (before + ours()[1] + ours()[1]) / 4
+            times.append([one, peer, cold - one])
         one, peer, _ = np.median(times, axis=0)
         each = 1e6 / PAPER_ITERATIONS
         row(name, one * each, f"{peer * each:.0f}", peer / one, times[0][2])

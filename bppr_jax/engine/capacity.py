@@ -42,7 +42,7 @@ def grow(chain: Chain) -> Chain:
 
 
 def settle(chain: Chain, least: int, most_used: int) -> Chain:
-    """Move the active ridges first, and give up the slots that the last chunk stayed well clear of.
+    """Move the active ridges first, and give up the slots well beyond `most_used`.
 
     The ridges move whether or not slots are given up, so that the capacity changes no draw.
     """

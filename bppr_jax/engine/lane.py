@@ -86,7 +86,8 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
             return progress._replace(tail=stretch)
         stretches += (stretch,)
     least = first_capacity(task.sampler.structure, task.problem)
-    chain = settle(chain, least, np.count_nonzero(info.draw.size, axis=1).max())
+    lately = np.count_nonzero(info.draw.size[plan.chunk_sweeps // 2 :], axis=1).max()
+    chain = settle(chain, least, lately)
     return Progress(chain, progress.sweep + plan.chunk_sweeps, stretches)
 
 

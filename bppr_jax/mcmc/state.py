@@ -10,7 +10,7 @@ from jaxtyping import Float
 
 from bppr_jax.model.basis import Shape, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import Factor, factorise
-from bppr_jax.model.problem import Problem, Structure
+from bppr_jax.model.problem import LONG_TABLE, Problem, Structure
 from bppr_jax.model.ridge import Ridge
 
 
@@ -20,7 +20,7 @@ class State(NamedTuple):
     ridges: Ridge
     tau: Float[Array, ""]
     shapes: Shape
-    columns: Float[Array, "n d"]  # B without the intercept; slot j owns columns jK to (j + 1)K
+    columns: Array  # B without the intercept, or B' (see `column_axis`); slot j owns K from jK on
     gram: Float[Array, "d d"]  # B'B; under Zellner–Siow, padding has ones on the diagonal
     response: Float[Array, " d"]  # B'y
     factor: Factor
@@ -46,13 +46,33 @@ def build_state(structure: Structure, problem: Problem, ridges: Ridge, tau: Arra
         return block.shape, block_columns(problem, block)
 
     shapes, blocks = lax.map(one, ridges)
-    columns = blocks.reshape(-1, len(problem.y)).T
-    gram, response = columns.T @ columns, problem.y @ columns
+    flat = blocks.reshape(-1, len(problem.y))
+    columns, gram, response = as_stored(problem, flat), flat @ flat.T, flat @ problem.y
     if not structure.shrinkage:
         padding = jnp.arange(structure.num_basis) >= shapes.width[:, None]
         gram += jnp.diag(padding.ravel())
     factor = factorise(structure, gram, response, tau)
     return State(ridges, tau, shapes, columns, gram, response, factor)
+
+
+def column_axis(problem: Problem) -> int:
+    """The axis of `State.columns` that runs over B's columns.
+
+    A product is quickest with B stored by row while B fits in the cache, and by column beyond.
+    """
+    return int(len(problem.y) <= LONG_TABLE)
+
+
+def as_stored(problem: Problem, columns: Float[Array, "k n"]) -> Array:
+    return jnp.moveaxis(columns, 0, column_axis(problem))
+
+
+def against_columns(problem: Problem, state: State, vectors: Array) -> Float[Array, "k d"]:
+    """vectors @ B."""
+    if column_axis(problem):
+        return vectors @ state.columns
+    # Without the barrier XLA swaps the operands, and transposes B at every step.
+    return lax.optimization_barrier(state.columns @ vectors.T).T
 
 
 def take(tree: Any, index: Array) -> Any:

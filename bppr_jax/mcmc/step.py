@@ -14,7 +14,7 @@ from bppr_jax.mcmc import jumps
 from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.mcmc.proposal import Context, Proposal, only_if, pick
 from bppr_jax.mcmc.schedule import Sampler
-from bppr_jax.mcmc.state import State, take
+from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis, take
 from bppr_jax.model.basis import MAX_INFLATION, Block, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import (
     Exchange,
@@ -89,7 +89,7 @@ def _evaluate(
     def pass_over_rows() -> tuple[Block, Array]:
         block = build_block(structure, problem, ridge)
         # The present columns are centred, so the basis need not be.
-        return block, combine(block.shape.transform, block.basis @ state.columns)
+        return block, combine(block.shape.transform, against_columns(problem, state, block.basis))
 
     def no_pass() -> tuple[Block, Array]:
         cross = jnp.zeros((structure.num_basis, len(state.response)))
@@ -137,11 +137,12 @@ def _commit(
         return jax.tree.map(lambda array, value: write(array, value[None], slot), arrays, new)
 
     cross = lax.dynamic_update_slice_in_dim(candidate.cross, block.gram, start, axis=1)
+    columns = as_stored(problem, block_columns(problem, block))
     updated = State(
         ridges=write_slot(state.ridges, candidate.ridge),
         tau=state.tau,
         shapes=write_slot(state.shapes, block.shape),
-        columns=write(state.columns, block_columns(problem, block).T, start, axis=1),
+        columns=write(state.columns, columns, start, column_axis(problem)),
         gram=write(write(state.gram, cross, start), cross.T, start, axis=1),
         response=write(state.response, block.response, start),
         factor=jax.tree.map(choose, Factor(root, candidate.change.whitened), state.factor),

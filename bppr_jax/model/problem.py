@@ -11,6 +11,8 @@ DUMMY, DISCRETE, CONTINUOUS = 0, 1, 2
 
 # y'y is inflated by this share, so that a noiseless response cannot drive σ into rounding error.
 NOISE_FLOOR = 1e-9
+# Beyond this many rows, passes over B outweigh both compiling and the rest of a step.
+LONG_TABLE = 4096
 
 
 class Structure(NamedTuple):

@@ -10,6 +10,7 @@ from bppr_jax.model.problem import (
     CONTINUOUS,
     DISCRETE,
     DUMMY,
+    LONG_TABLE,
     NOISE_FLOOR,
     Problem,
     Structure,
@@ -31,7 +32,7 @@ def build_problems(
     # A fixed shuffle makes the first rows, which place the shrinkage model's knots, a fair sample.
     order = np.argsort(np.arange(num_rows) * ((math.sqrt(5) - 1) / 2) % 1)
     design = design[order]
-    pad_rows = round_up(num_rows, 64) - num_rows
+    pad_rows = round_up(num_rows, 64, steps=8 if num_rows > LONG_TABLE else 4) - num_rows
     pad_columns = round_up(num_columns, 8, steps=2) - num_columns
     eligible = int(np.count_nonzero(weights))
     max_inputs = max(min(prior.max_inputs, eligible), 1)
