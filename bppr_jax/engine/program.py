@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.schedule import Sampler
@@ -61,14 +61,12 @@ def wave_program(sampler: Sampler, mesh: Mesh, arguments: Any) -> Callable[..., 
 @functools.lru_cache(maxsize=64)
 def _compile(sampler: Sampler, mesh: Mesh, tree: Any, signature: Any) -> Callable[..., Any]:
     function: Any = functools.partial(run_wave, sampler)
-    device = mesh.devices.flat[0]
-    shardings: Any = SingleDeviceSharding(device)
+    specs = PartitionSpec(), PartitionSpec(LANES)
     if mesh.size > 1:
-        specs = PartitionSpec(), PartitionSpec(LANES)
         function = jax.shard_map(
             function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
         )
-        shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in signature])
-    options: Any = CPU_OPTIONS if device.platform == "cpu" else None
+    options: Any = CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
     return jax.jit(function, in_shardings=shardings).lower(*shapes).compile(options)

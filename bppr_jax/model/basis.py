@@ -74,12 +74,7 @@ def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
     """The centred columns of an active ridge, scaled to suit the prior on their coefficients."""
     num_basis = structure.num_basis
     kind = jnp.max(jnp.where(ridge.used, problem.column_kinds[ridge.inputs], DUMMY))
-    weights = projection_weights(ridge, kind)
-    if len(problem.x) <= 2 * structure.input_slots + 2:
-        chosen = ridge.inputs[:, None] == jnp.arange(len(problem.x))
-        u = jnp.sum(chosen * weights[:, None], axis=0) @ problem.x
-    else:
-        u = weights @ problem.x[ridge.inputs]
+    u = _project(problem.x, ridge.inputs, projection_weights(ridge, kind))
     place = spread_knots if structure.shrinkage else paper_knots
     knots = place(problem, u, ridge.position, num_basis)
     spline = kind == CONTINUOUS
@@ -102,6 +97,16 @@ def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
         gram = jnp.eye(num_basis)
     response = jnp.sum(transform * (basis @ problem.y), axis=1)
     return Block(Shape(kind, knots, mean, transform, width), basis, gram, response, valid)
+
+
+def _project(x: Float[Array, "p n"], inputs: Array, weights: Array) -> Float[Array, " n"]:
+    """weights @ x[inputs], in the quickest form for these sizes."""
+    if len(inputs) <= 4:
+        terms = [weight * x[i] for weight, i in zip(weights, inputs, strict=True)]
+        return sum(terms[1:], terms[0])
+    if len(x) <= 2 * len(inputs) + 2:
+        return jnp.sum((inputs[:, None] == jnp.arange(len(x))) * weights[:, None], axis=0) @ x
+    return weights @ x[inputs]
 
 
 def empty_block(structure: Structure, problem: Problem) -> Block:

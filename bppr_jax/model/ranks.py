@@ -1,6 +1,5 @@
 """Order statistics. On a CPU, a histogram finds a few of them several times faster than a sort."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -15,7 +14,7 @@ Lookup = Callable[[Array], Array]
 MAX_SORTED = 1024
 # Room for the values in the bin of each wanted rank. If that is too little, all are sorted.
 ROOM = 8
-_WORD = 32
+_WORD, _LINE = 32, 16
 
 
 def order_statistics(values: Float[Array, " n"]) -> Lookup:
@@ -34,22 +33,21 @@ def order_statistics(values: Float[Array, " n"]) -> Lookup:
     return partial(lax.platform_dependent, cpu=by_histogram, default=by_sorting)
 
 
-def _histogram(values: Array) -> tuple[Int[Array, " n"], Int[Array, "side side"]]:
-    """Each value's bin, of about as many as there are values, and the counts as a square."""
-    side = math.isqrt(len(values))
-    last = side**2 - 1
+def _histogram(values: Array) -> tuple[Int[Array, " n"], Int[Array, "lines 16"]]:
+    """Each value's bin, of about as many as there are values, and the counts in lines."""
+    last = len(values) // _LINE * _LINE - 1
     lowest, highest = jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
     places = (values - lowest) * ((last - 1) / (highest - lowest))
     bins = jnp.where(places < last, places, last).astype(jnp.int32)
     counts = jnp.zeros(last + 1, jnp.int32).at[bins].add(1, mode="promise_in_bounds")
-    return bins, counts.reshape(side, side)
+    return bins, counts.reshape(-1, _LINE)
 
 
 def _select(values: Array, bins: Array, counts: Array, ranks: Array) -> tuple[Array, Array]:
     """Sort only the bins that hold the ranks. Also says whether there was room for them."""
     line, in_line = _locate(jnp.sum(counts, axis=1, dtype=jnp.int32), ranks)
     column, in_bin = _locate(counts[line], in_line)
-    wanted = line * len(counts) + column
+    wanted = line * _LINE + column
     chosen = bins == wanted[0]
     for i in range(1, len(ranks)):
         chosen |= bins == wanted[i]

@@ -1,5 +1,7 @@
 """How a run is cut up, padded or batched must not change its draws."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +14,9 @@ from bppr_jax.engine.capacity import capacity, settle, with_capacity
 from bppr_jax.engine.plan import Plan
 from bppr_jax.engine.run import run_lanes
 from bppr_jax.job import prepare_job
+from bppr_jax.mcmc import state
 from bppr_jax.mcmc.chain import advance, build_states
+from bppr_jax.model import ranks
 from tests.sampling import mixed_inputs, mixed_job, prior_ridges
 from tests.support import quick_fit
 
@@ -98,9 +102,9 @@ def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     assert accepted > 1000
     for name in ["columns", "gram", "response"]:
         np.testing.assert_allclose(getattr(cached, name), getattr(fresh, name), atol=1e-8)
-    inverses = [state.factor.root[0] @ state.factor.root[0].T for state in (cached, fresh)]
+    inverses = [each.factor.root[0] @ each.factor.root[0].T for each in (cached, fresh)]
     np.testing.assert_allclose(*inverses, atol=1e-6 * np.abs(inverses[1]).max())
-    explained = [np.sum(state.factor.whitened**2) for state in (cached, fresh)]
+    explained = [np.sum(each.factor.whitened**2) for each in (cached, fresh)]
     np.testing.assert_allclose(*explained, rtol=1e-9)
 
 
@@ -127,6 +131,17 @@ def test_chains_under_vmap_equal_chains_on_threads(preset):
         quick_fit(X, Y, preset=preset, chain_method=method) for method in ("parallel", "vectorized")
     )
     assert_same_draws(apart._posterior.components[0], together._posterior.components[0], 1e-5)
+
+
+@pytest.mark.parametrize("preset", ["paper", "default"])
+def test_the_ways_of_a_long_table_give_the_draws_of_a_short_one(preset, monkeypatch):
+    """B stored by column, and quantiles from a histogram."""
+    short = quick_fit(X, Y, preset=preset)
+    monkeypatch.setattr(state, "LONG_TABLE", 0)
+    monkeypatch.setattr(ranks, "MAX_SORTED", 0)
+    monkeypatch.setattr(program, "_compile", functools.cache(program._compile.__wrapped__))
+    long = quick_fit(X, Y, preset=preset)
+    assert_same_draws(short._posterior.components[0], long._posterior.components[0], 1e-6)
 
 
 def test_a_chain_depends_on_the_seed_and_its_own_number_alone():
