@@ -9,6 +9,7 @@ import sys
 import tempfile
 from functools import partial
 
+import jax
 import numpy as np
 import psutil
 
@@ -24,8 +25,11 @@ from benchmarks.measure import (
 )
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import core_problem, friedman
+from bppr_jax.engine.program import CPU_OPTIONS
 
 PAPER_ITERATIONS = 10_000
+SCALING_ROWS = (300, 3000, 30_000)
+HELD_RIDGES, HELD_ITERATIONS = 12, 4000
 _DATA = """
 import numpy as np
 rng = np.random.default_rng(0)
@@ -84,30 +88,55 @@ def first_fit(repeats: int = 3) -> None:
     row("default fit, warm compilation cache", warm, warm / peer)
 
 
-def scaling() -> None:
-    """One chain held at 12 ridges, beside the floor: one product of a block with B."""
+def scaling(rounds: int = 5) -> None:
+    """One chain held at 12 ridges, beside the floor: one product of a block with B.
+
+    The sizes take turns, so that a change in the machine's speed touches them alike.
+    """
     header("rows", "preset", "µs / iteration", "floor, µs", "MB gained in the fit")
+    floors = [_floor(rows) for rows in SCALING_ROWS]
     for preset in ("paper", "default"):
-        for rows in (300, 3000, 30_000):
-            row(rows, preset, *in_new_process(_time_a_step, rows, preset))
+        times = [[_held_fit(rows, preset) for rows in SCALING_ROWS] for _ in range(1 + rounds)]
+        steps = np.median(times[1:], axis=0) * 1e6 / HELD_ITERATIONS
+        for rows, step, floor in zip(SCALING_ROWS, steps, floors, strict=True):
+            gained = in_new_process(_bytes_gained, rows, preset)
+            row(rows, preset, *(f"{value:,.0f}" for value in (step, 1e6 * floor, gained / 1e6)))
 
 
-def _time_a_step(rows: int, preset: str) -> tuple[str, float, float]:
-    import jax
-
-    split = friedman(rows, 6, seed=0)
+def _held_fit(rows: int, preset: str) -> float:
     # So large a λ keeps every slot full, and so M equal.
-    options = {"prior": bppr.Prior(mean_ridges=1e100, max_ridges=12), "preset": preset}
-    options |= {"num_chains": 1, "num_warmup": 3600, "num_samples": 400, "thinning": 100}
+    prior = bppr.Prior(mean_ridges=1e100, max_ridges=HELD_RIDGES)
+    lengths = {"num_warmup": HELD_ITERATIONS - 400, "num_samples": 400, "thinning": 100}
+    return timed_fit(friedman(rows, 6, 0), preset=preset, prior=prior, num_chains=1, **lengths)[1]
+
+
+def _bytes_gained(rows: int, preset: str) -> int:
     jax.devices()
     before = psutil.Process().memory_info().rss
-    each = min(timed_fit(split, **options)[1] for _ in range(3)) / 4000
-    gained = (peak_bytes() - before) / 1e6
+    _held_fit(rows, preset)
+    return peak_bytes() - before
+
+
+def _floor(rows: int, passes: int = 200) -> float:
+    """Seconds for the product, with B stored whichever way is quicker."""
+    products = {
+        (rows, 4 * HELD_RIDGES): lambda block, B: block @ B,
+        (4 * HELD_RIDGES, rows): lambda block, B: B @ block.T,
+    }
+
+    def median_time(shape: tuple[int, int]) -> float:
+        def repeat(block: jax.Array, B: jax.Array) -> jax.Array:
+            def once(_: int, block: jax.Array) -> jax.Array:
+                return block.at[0, 0].add(jax.lax.optimization_barrier(product(block, B)).sum())
+
+            return jax.lax.fori_loop(0, passes, once, block)
+
+        product, run = products[shape], jax.jit(repeat, compiler_options=CPU_OPTIONS)
+        arrays = jax.device_put((np.zeros((4, rows)), np.ones(shape)))
+        return np.median([seconds(lambda: run(*arrays).block_until_ready()) for _ in range(7)])
+
     with jax.enable_x64(True):
-        passes = jax.jit(lambda b, B: jax.lax.fori_loop(0, 200, lambda _, b: b + (b @ B)[:, :1], b))
-        arrays = jax.device_put((np.zeros((4, rows)), np.ones((rows, 48))))
-        floor = min(seconds(lambda: passes(*arrays).block_until_ready()) for _ in range(4)) / 200
-    return f"{1e6 * each:.0f}", 1e6 * floor, gained
+        return min(map(median_time, products)) / passes
 
 
 def large() -> None:

@@ -1,5 +1,6 @@
 """Where lanes run, and the way of their arrays there and back."""
 
+import functools
 import os
 from contextlib import AbstractContextManager
 from typing import Any
@@ -35,10 +36,15 @@ def count_threads(mesh: Mesh) -> int:
 
 def one_blas_thread() -> AbstractContextManager[Any]:
     """LAPACK's own threads make our small factorisations several times slower."""
-    # JAX takes LAPACK from SciPy, which must be loaded for the limit to reach it.
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> threadpoolctl.ThreadpoolController:
+    # JAX takes LAPACK from SciPy, which must be loaded for the search to find it.
     import scipy.linalg  # noqa: F401
 
-    return threadpoolctl.threadpool_limits(1, user_api="blas")
+    return threadpoolctl.ThreadpoolController()
 
 
 def to_devices(mesh: Mesh, tree: Any, split: bool) -> Any:

@@ -51,9 +51,10 @@ class Plan(NamedTuple):
         index = first + np.arange(self.chunk_sweeps)
         sampled = index + 1 - self.warmup_sweeps
         wanted = index < self.num_sweeps
+        done = self.iterations(np.append(index, index[-1] + 1))
         return Sweeps(
             number=index,
-            length=(self.iterations(index + 1) - self.iterations(index)).astype(np.int32),
+            length=np.diff(done).astype(np.int32),
             gain=np.where(sampled > 0, 0.0, 0.3 / np.sqrt(1 + index / 10)),
             kept=wanted & (sampled > 0) & (sampled % self.draw_sweeps == 0),
             wanted=wanted,

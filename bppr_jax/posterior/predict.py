@@ -7,9 +7,9 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
-import threadpoolctl
 
 from bppr_jax.data import DataError
+from bppr_jax.engine.devices import one_blas_thread
 from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import ROW_BLOCKS, evaluate_in_blocks, in_threads
@@ -158,7 +158,7 @@ def _fill_bounds(
             bounds[:, rows, outputs] = _tails(values, tail)
 
     # The products are small, and BLAS's own threads would only wait for each other.
-    with threadpoolctl.threadpool_limits(1, user_api="blas"):
+    with one_blas_thread():
         in_threads(fill, range(len(tiles)))
     bounds *= unit
     bounds += to_outputs(posterior, middle)
