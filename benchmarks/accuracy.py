@@ -1,6 +1,6 @@
 """Accuracy, coverage and convergence on the core problems. Run it with nothing else running.
 
-python -m benchmarks.accuracy [core] [paper] [thorough] [robustness] [start] --data FOLDER
+python -m benchmarks.accuracy [core] [paper] [thorough] [robustness] [start] [losses] --data FOLDER
 """
 
 from concurrent.futures import Executor
@@ -12,6 +12,7 @@ import numpy as np
 from benchmarks.measure import coverage, header, row, run_parts, timed_fit
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import CORE_PROBLEMS, REAL, Split, core_problem, friedman, simulate
+from benchmarks.scenarios import SIMULATED
 from benchmarks.workers import available_cores, pinned_pool
 
 SEEDS = (0, 1, 2)
@@ -156,5 +157,15 @@ def start(data: Path) -> None:
     row("geometric mean", np.exp(np.mean(np.log(ratios))))
 
 
+def losses() -> None:
+    """Whether a longer search helps where the default loses the bake-off; one split."""
+    header("problem", "verdict", "RMSE with num_warmup=40_000 over the default's")
+    for name in ("borehole", "wing", "robot-arm", "franke", "steps"):
+        split = SIMULATED[name].split(0)
+        fits = [timed_fit(split, num_warmup=length)[0] for length in (None, 40_000)]
+        usual, longer = (split.rmse(fit.predict(split.X_test)) for fit in fits)
+        row(name, fits[0].diagnose().verdict, longer / usual)
+
+
 if __name__ == "__main__":
-    run_parts(__doc__, core, paper, thorough, robustness, start)
+    run_parts(__doc__, core, paper, thorough, robustness, start, losses)
