@@ -20,7 +20,7 @@ class State(NamedTuple):
     ridges: Ridge
     tau: Float[Array, ""]
     shapes: Shape
-    columns: Array  # B without the intercept, or B' (see `column_axis`); slot j owns K from jK on
+    columns: Array  # B less the intercept, along `column_axis`; slot j owns jK to (j + 1)K
     gram: Float[Array, "d d"]  # B'B; under Zellner–Siow, padding has ones on the diagonal
     response: Float[Array, " d"]  # B'y
     factor: Factor

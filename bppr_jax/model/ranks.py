@@ -37,7 +37,8 @@ def _histogram(values: Array) -> tuple[Int[Array, " n"], Int[Array, "lines 16"]]
     """Each value's bin, of about as many as there are values, and the counts in lines."""
     last = len(values) // _LINE * _LINE - 1
     lowest, highest = jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
-    places = (values - lowest) * ((last - 1) / (highest - lowest))
+    # The highest value lies in the middle of its bin, clear of rounding; padding gets the last.
+    places = (values - lowest) * ((last - 0.5) / (highest - lowest))
     bins = jnp.where(places < last, places, last).astype(jnp.int32)
     counts = jnp.zeros(last + 1, jnp.int32).at[bins].add(1, mode="promise_in_bounds")
     return bins, counts.reshape(-1, _LINE)
