@@ -16,8 +16,12 @@ from bppr_jax.model.problem import Problem
 
 LANES = "lanes"
 
-# Both passes split an operation into several, which at our sizes only adds overhead.
-CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner"}
+CPU_OPTIONS: dict[str, Any] = {
+    # Both passes split an operation into several, which at our sizes only adds overhead.
+    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    # Use AVX-512 where the processor has it.
+    "xla_cpu_prefer_vector_width": 512,
+}
 
 _locks: dict[Any, threading.Lock] = {}
 
@@ -68,5 +72,5 @@ def _compile(sampler: Sampler, mesh: Mesh, tree: Any, signature: Any) -> Callabl
         )
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in signature])
-    options: Any = CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
+    options = CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
     return jax.jit(function, in_shardings=shardings).lower(*shapes).compile(options)

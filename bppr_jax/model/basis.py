@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float, Int
 
 from bppr_jax.model.knots import paper_knots, spread_knots
 from bppr_jax.model.problem import CONTINUOUS, DUMMY, Problem, Structure
+from bppr_jax.model.reductions import moments
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.shrinkage import prior_root
 from bppr_jax.model.smallmath import combine, inner, positive, whiten
@@ -83,9 +84,9 @@ def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
     width = jnp.where(spline, num_basis, 1).astype(jnp.int32)
 
     basis = ridge_basis(u, kind, knots) * problem.rows
-    mean = basis @ problem.rows / problem.num_rows
-    second_moment = basis @ basis.T
-    gram = second_moment - problem.num_rows * mean[:, None] * mean
+    sums = moments(basis, problem.y)
+    mean = sums.first / problem.num_rows
+    gram = sums.second - problem.num_rows * mean[:, None] * mean
     valid = distinct | ~spline
     if structure.shrinkage:
         transform = prior_root(ridge, knots, spline)
@@ -93,9 +94,9 @@ def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
     else:
         # The g-prior depends on a block's span alone, so take orthonormal columns.
         transform, pivots = whiten(gram + jnp.diag(jnp.arange(num_basis) >= width))
-        valid &= jnp.all(pivots * MAX_INFLATION > jnp.diag(second_moment))
+        valid &= jnp.all(pivots * MAX_INFLATION > jnp.diag(sums.second))
         gram = jnp.eye(num_basis)
-    response = jnp.sum(transform * (basis @ problem.y), axis=1)
+    response = jnp.sum(transform * sums.response, axis=1)
     return Block(Shape(kind, knots, mean, transform, width), basis, gram, response, valid)
 
 

@@ -6,6 +6,7 @@ from jaxtyping import Float
 
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ranks import Lookup, order_statistics
+from bppr_jax.model.reductions import extremes
 
 # The shrinkage model reads its quantiles from this many rows, the first of a shuffled table,
 KNOT_ROWS = 128
@@ -20,16 +21,15 @@ def paper_knots(
 ) -> Float[Array, " K+2"]:
     """t₀ between the paper's bounds L and U, then even quantiles of the projections above it."""
     values = jnp.where(problem.rows > 0, projections, jnp.inf)
-    return _knots(problem, values, problem.num_rows, jnp.min(values), position, num_basis)
+    return _knots(problem, values, problem.num_rows, extremes(values)[0], position, num_basis)
 
 
 def spread_knots(
     problem: Problem, projections: Float[Array, " n"], position: Array, num_basis: int
 ) -> Float[Array, " K+2"]:
     """The paper's knots on a subset of the rows, blended with evenly spaced ones."""
-    real = problem.rows > 0
-    values = jnp.where(real, projections, jnp.inf)
-    lowest, highest = jnp.min(values), jnp.max(jnp.where(real, projections, -jnp.inf))
+    values = jnp.where(problem.rows > 0, projections, jnp.inf)
+    lowest, highest = extremes(values)
     count = jnp.minimum(problem.num_rows, KNOT_ROWS)
     knots = _knots(problem, values[:KNOT_ROWS], count, lowest, position, num_basis)
     margin = MARGIN * (highest - jnp.maximum(knots[0], lowest))

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from bppr_jax.model.reductions import extremes, from_keys, to_keys
+
 # From ranks, counted from zero, to the values that hold them.
 Lookup = Callable[[Array], Array]
 
@@ -36,7 +38,7 @@ def order_statistics(values: Float[Array, " n"]) -> Lookup:
 def _histogram(values: Array) -> tuple[Int[Array, " n"], Int[Array, "lines 16"]]:
     """Each value's bin, of about as many as there are values, and the counts in lines."""
     last = len(values) // _LINE * _LINE - 1
-    lowest, highest = jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+    lowest, highest = extremes(values)
     # The highest value lies in the middle of its bin, clear of rounding; padding gets the last.
     places = (values - lowest) * ((last - 0.5) / (highest - lowest))
     bins = jnp.where(places < last, places, last).astype(jnp.int32)
@@ -77,10 +79,4 @@ def _locate(counts: Int[Array, "... groups"], ranks: Int[Array, " m"]) -> tuple[
 
 
 def _sort(values: Array) -> Array:
-    """Sort floats by their bits: XLA sorts integers several times faster."""
-
-    def flip(bits: Array) -> Array:
-        return bits ^ ((bits >> 63) & jnp.iinfo(jnp.int64).max)
-
-    keys = lax.sort(flip(lax.bitcast_convert_type(values, jnp.int64)), is_stable=False)
-    return lax.bitcast_convert_type(flip(keys), jnp.float64)
+    return from_keys(lax.sort(to_keys(values), is_stable=False))

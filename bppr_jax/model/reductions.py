@@ -1,0 +1,79 @@
+"""Sums and extremes over a table's rows, in the forms that a CPU runs fastest.
+
+Each also has a plain form, which gives the derivative that the warm start needs.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float, Int
+
+# With more basis functions than this, a matrix product is quicker than a single pass.
+MAX_SINGLE_PASS = 5
+
+
+class Moments(NamedTuple):
+    first: Float[Array, " K"]  # basis @ 1
+    second: Float[Array, "K K"]  # basis @ basis'
+    response: Float[Array, " K"]  # basis @ y
+
+
+def _differentiated_as(plain: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(quick: Callable[..., Any]) -> Callable[..., Any]:
+        function = jax.custom_jvp(quick)
+        function.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+        return function
+
+    return decorate
+
+
+def _plain_moments(basis: Array, y: Array) -> Moments:
+    return Moments(basis @ jnp.ones_like(y), basis @ basis.T, basis @ y)
+
+
+@_differentiated_as(_plain_moments)
+def moments(basis: Float[Array, "K n"], y: Float[Array, " n"]) -> Moments:
+    """All the sums that a block needs, from one pass over its basis."""
+    size = len(basis)
+    if size > MAX_SINGLE_PASS:
+        return _plain_moments(basis, y)
+    # Without the barrier XLA computes the basis again inside the sum, one number at a time.
+    rows = list(lax.optimization_barrier(basis))
+    terms = [*rows, *(row * y for row in rows)]
+    place = np.empty((size, size), int)
+    for i, j in zip(*np.tril_indices(size), strict=True):
+        place[i, j] = place[j, i] = len(terms)
+        terms.append(rows[i] * rows[j])
+    sums = lax.reduce(terms, [0.0] * len(terms), lambda a, b: list(map(operator.add, a, b)), (0,))
+    second = jnp.stack([sums[index] for index in place.ravel()]).reshape(size, size)
+    return Moments(jnp.stack(sums[:size]), second, jnp.stack(sums[size : 2 * size]))
+
+
+def _plain_extremes(values: Array) -> tuple[Array, Array]:
+    return jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
+
+
+@_differentiated_as(_plain_extremes)
+def extremes(values: Float[Array, " n"]) -> tuple[Array, Array]:
+    """The least and the greatest of the finite values; padding is +inf."""
+    keys = to_keys(values)
+    finite = jnp.where(values < jnp.inf, keys, jnp.iinfo(jnp.int64).min)
+    return from_keys(jnp.min(keys)), from_keys(jnp.max(finite))
+
+
+def to_keys(values: Float[Array, "*n"]) -> Int[Array, "*n"]:
+    """Integers in the order of the floats. XLA compares them much faster, as none is NaN."""
+    return _flip_negatives(lax.bitcast_convert_type(values, jnp.int64))
+
+
+def from_keys(keys: Int[Array, "*n"]) -> Float[Array, "*n"]:
+    return lax.bitcast_convert_type(_flip_negatives(keys), jnp.float64)
+
+
+def _flip_negatives(bits: Array) -> Array:
+    return bits ^ ((bits >> 63) & jnp.iinfo(jnp.int64).max)
