@@ -19,6 +19,8 @@ LANES = "lanes"
 CPU_OPTIONS: dict[str, Any] = {
     # Both passes split an operation into several, which at our sizes only adds overhead.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
+    # Handing such operations to another thread costs more than they do. Lanes fill the cores.
+    "xla_cpu_multi_thread_eigen": False,
     # Use AVX-512 where the processor has it.
     "xla_cpu_prefer_vector_width": 512,
 }
