@@ -78,7 +78,8 @@ def report(runs: pd.DataFrame) -> None:
     for (rows, noise), part in runs.assign(crps=runs["crps"].clip(lower=FLOOR)).groupby(KEY[:2]):
         score = "rmse" if noise else "crps"
         means = part.groupby(["problem", "method"]).mean(numeric_only=True)
-        table = means[score].unstack().reindex(SIMULATORS, columns=METHODS).dropna(axis=1, how="all")
+        table = means[score].unstack().reindex(SIMULATORS, columns=METHODS)
+        table = table.dropna(axis=1, how="all")
         covered = means["coverage"].unstack()[table.columns]
         print(f"\n## {rows} rows, noise ratio {noise}: scaled {score.upper()} (coverage)\n")
         header("simulator", *table.columns)

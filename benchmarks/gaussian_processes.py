@@ -1,6 +1,6 @@
 """Other packages' Gaussian processes, fitted exactly on all the rows.
 
-Each has a length scale for every input, a constant mean and a nugget, all by maximum likelihood.
+Each has a length scale for every input and a nugget, by maximum likelihood.
 It predicts a new observation or, without `noise`, f.
 """
 
@@ -12,13 +12,16 @@ from benchmarks.scoring import Gaussian
 
 
 def hetgpy_gp(split: Split, seed: int, noise: bool = True, kernel: str = "Matern5_2") -> Gaussian:
-    """hetgpy's homoscedastic model, with the bounds and the start that it chooses itself."""
+    """hetgpy's homoscedastic model. Its own bounds stop the length scales far too short."""
     from hetgpy import homGP
 
     X, X_test, y = _standardised(split)
+    # Its Gaussian kernel takes squared lengths.
+    lengths = np.outer([0.01, 0.2 * np.sqrt(X.shape[1]), 300], np.ones(X.shape[1]))
+    lower, start, upper = lengths ** (2 if kernel == "Gaussian" else 1)
     model = homGP()
     with quiet():
-        model.mle(X, y, covtype=kernel)
+        model.mle(X, y, lower, upper, init={"theta": start, "g": 0.01}, covtype=kernel)
         found = model.predict(X_test)
     return _in_units(split, found["mean"], found["sd2"] + noise * found["nugs"])
 
@@ -30,13 +33,8 @@ def gpboost_gp(split: Split, seed: int, noise: bool = True) -> Gaussian:
     X, X_test, y = _standardised(split)
     with quiet():
         model = GPModel(gp_coords=X, cov_function="matern_ard", cov_fct_shape=2.5, seed=seed)
-        model.fit(y, np.ones((len(X), 1)))
-        found = model.predict(
-            gp_coords_pred=X_test,
-            X_pred=np.ones((len(X_test), 1)),
-            predict_var=True,
-            predict_response=noise,
-        )
+        model.fit(y)
+        found = model.predict(gp_coords_pred=X_test, predict_var=True, predict_response=noise)
     return _in_units(split, found["mu"], found["var"])
 
 

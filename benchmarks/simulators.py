@@ -49,7 +49,15 @@ def _circuit(X: np.ndarray) -> np.ndarray:
 def _wing_weight(X: np.ndarray) -> np.ndarray:
     area, fuel, aspect, sweep, pressure, taper, thickness, load, gross, paint = X.T
     cosine = np.cos(np.deg2rad(sweep))
-    factors = area, fuel, aspect / cosine**2, pressure, taper, 100 * thickness / cosine, load * gross
+    factors = (
+        area,
+        fuel,
+        aspect / cosine**2,
+        pressure,
+        taper,
+        100 * thickness / cosine,
+        load * gross,
+    )
     powers = np.array([0.758, 0.0035, 0.6, 0.006, 0.04, -0.3, 0.49])
     return 0.036 * np.exp(powers @ np.log(factors)) + area * paint
 

@@ -53,7 +53,7 @@ def proposals() -> None:
             with jax.enable_x64(True):
                 problem, state = jax.device_put(task.problem), _last_state(task, lane)
                 sizes = PROPOSALS, len(problem.x), 0, problem.concentration
-                noise, _ = sweep_noise(jax.random.key(0), task.sampler.structure, *sizes)
+                noise, _ = sweep_noise(jax.random.key(0), task.sampler, *sizes)
                 arguments = problem, state, noise, lane.chain.log_step[0]
                 runs = [
                     jax.jit(partial(_verdicts, task.sampler, width), compiler_options=options)

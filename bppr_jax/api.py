@@ -6,34 +6,16 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 from bppr_jax.data.errors import listing
-from bppr_jax.job import Job, prepare_job
-from bppr_jax.model.prior import Prior
+from bppr_jax.job import Job, make_job, prepare_job
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
 from bppr_jax.runner import complete_runs
+from bppr_jax.settings import Call, takes
 from bppr_jax.storage import load_fit
 
 
-def fit(
-    X: Any,
-    y: Any,
-    *,
-    preset: str = "default",
-    prior: Prior | None = None,
-    num_chains: int | None = None,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    thinning: int | None = None,
-    num_components: int | float | None = None,
-    basis: Any = None,
-    scale_outputs: bool = False,
-    categorical: Any = None,
-    init_strategy: str | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
-    chain_method: str | None = None,
-    seed: int = 0,
-    progress_bar: bool = True,
-) -> Fit:
+@takes(Call)
+def fit(call: Call) -> Fit:
     """Fit Bayesian projection pursuit regression.
 
     Args:
@@ -62,23 +44,8 @@ def fit(
 
     Options left at None take the preset's values.
     """
-    job = prepare_job(
-        X,
-        y,
-        preset=preset,
-        prior=prior,
-        num_chains=num_chains,
-        num_warmup=num_warmup,
-        num_samples=num_samples,
-        thinning=thinning,
-        num_components=num_components,
-        basis=basis,
-        scale_outputs=scale_outputs,
-        categorical=categorical,
-        init_strategy=init_strategy,
-        seed=seed,
-    )
-    return _fit_jobs([job], checkpoint, chain_method, progress_bar)[0]
+    jobs = [make_job(call)]
+    return _fit_jobs(jobs, call.checkpoint, call.chain_method, call.progress_bar, depth=3)[0]
 
 
 def fit_batch(
@@ -103,7 +70,7 @@ def fit_batch(
             jobs.append(prepare_job(*pair, **options))
         except (ValueError, TypeError) as error:
             raise type(error)(f"Data set {position}: {error}") from None
-    return _fit_jobs(jobs, checkpoint, chain_method, progress_bar) if jobs else []
+    return _fit_jobs(jobs, checkpoint, chain_method, progress_bar, depth=2) if jobs else []
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
@@ -120,12 +87,14 @@ def _fit_jobs(
     checkpoint: str | os.PathLike[str] | None,
     chain_method: str | None,
     progress_bar: bool,
+    depth: int,
 ) -> list[Fit]:
+    """`depth` is the stack level of the user's call, as seen from the function that calls this."""
     runs = complete_runs(
         jobs, checkpoint=checkpoint, chain_method=chain_method, progress_bar=progress_bar
     )
     fits = [Fit(*run) for run in runs]
     for position, result in enumerate(fits):
         label = f"Data set {position}: " if len(fits) > 1 else ""
-        warn_if_doubtful(result._posterior, result._job.options, stacklevel=3, label=label)
+        warn_if_doubtful(result._posterior, result._job.options, depth + 1, label)
     return fits

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,37 +11,16 @@ import numpy as np
 from bppr_jax.data import InputEncoding, ResponseEncoding, check_aligned, fit_inputs, fit_response
 from bppr_jax.data.errors import listing
 from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.engine.plan import Plan, chunk_sweeps
+from bppr_jax.engine.plan import Plan
 from bppr_jax.engine.start import INIT_STRATEGIES, start_lane
-from bppr_jax.mcmc.schedule import Sampler, move_names
+from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior, complete_prior
-from bppr_jax.model.problem import round_up
 from bppr_jax.model.tabulate import build_problems
 from bppr_jax.presets import PRESETS
+from bppr_jax.settings import Call, takes
 
-
-@dataclass(frozen=True)
-class Method:
-    """What a preset stood for when a fit began. A saved fit outlives changes to the presets."""
-
-    shrinkage: bool
-    move_names: tuple[str, ...]
-    move_weights: tuple[float, ...]
-    sweep_length: int
-    chunk_sweeps: int
-    replicas: int
-
-
-def preset_method(name: str, num_rows: int) -> Method:
-    preset = PRESETS[name]
-    return Method(
-        shrinkage=preset.shrinkage,
-        move_names=tuple(move_names(preset.schedule)),
-        move_weights=tuple(float(entry.weight) for entry in preset.schedule),
-        sweep_length=preset.sweep_length,
-        chunk_sweeps=chunk_sweeps(preset.sweep_length, round_up(num_rows, 64), preset.replicas),
-        replicas=preset.replicas,
-    )
+# The options that a preset fills in, besides the fields of the prior.
+PRESET_OPTIONS = ("num_chains", "num_warmup", "num_samples", "thinning", "init_strategy")
 
 
 @dataclass(frozen=True)
@@ -52,11 +31,14 @@ class Options:
     prior: Prior  # its input weights are a tuple, with one for each feature
     num_chains: int
     num_warmup: int
+    max_warmup: int  # a chain that is still improving may warm up for this long
     num_samples: int
     thinning: int
     seed: int
     init_strategy: str
     method: Method
+    # The options and the fields of the prior that the caller left out.
+    filled: frozenset[str] = field(compare=False)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,25 +51,26 @@ class Job:
 
     def tasks(self, vectorized: bool = False) -> list[Task]:
         """One task for each chain of each component, the chains varying fastest."""
-        options, inputs = self.options, self.inputs
-        preset = PRESETS[options.preset]
+        options, inputs, method = self.options, self.inputs, self.options.method
         weights = np.array(options.prior.input_weights, float)[inputs.column_feature]
         structure, problems = build_problems(
             options.prior,
-            preset.shrinkage,
+            method.ridge_prior,
+            method.residual,
+            method.screening,
             inputs.design(self.codes),
             inputs.is_dummy,
             weights,
-            self.response.scores(self.Y),
+            method.response.working(self.response.scores(self.Y)),
             self.response.origin,
         )
-        sampler = Sampler(structure, preset.schedule, preset.sweep_length, vectorized)
+        sampler = method.sampler(structure, vectorized)
         plan = Plan(
             options.num_warmup,
             options.num_samples // options.thinning,
             options.thinning,
-            preset.sweep_length,
-            options.method.chunk_sweeps,
+            method.sweep_length,
+            method.chunk_sweeps,
         )
         # A key depends on the lane's place in its job alone, not on where or with what it runs.
         return [
@@ -100,61 +83,63 @@ class Job:
         return start_lane(task, self.options.method.replicas, self.options.init_strategy)
 
 
-def prepare_job(
-    X: Any,
-    y: Any,
-    *,
-    preset: str = "default",
-    prior: Prior | None = None,
-    num_chains: int | None = None,
-    num_warmup: int | None = None,
-    num_samples: int | None = None,
-    thinning: int | None = None,
-    num_components: int | float | None = None,
-    basis: Any = None,
-    scale_outputs: bool = False,
-    categorical: Any = None,
-    init_strategy: str | None = None,
-    seed: int = 0,
-) -> Job:
-    """Check the arguments of `fit`. Nothing is compiled and no device is started."""
-    if not isinstance(preset, str) or preset not in PRESETS:
-        raise ValueError(f"preset must be one of {listing(PRESETS)}, not {preset!r}.")
-    if prior is None:
-        prior = Prior()
-    if not isinstance(prior, Prior):
-        raise TypeError(f"prior must be a bppr_jax.Prior, not {type(prior).__name__}.")
-    if init_strategy is None:
-        init_strategy = "empty"
+@takes(Call)
+def prepare_job(call: Call) -> Job:
+    """`make_job`, from the arguments of `fit`."""
+    return make_job(call)
+
+
+def make_job(call: Call) -> Job:
+    """Check a call and fill in its defaults. Nothing is compiled and no device is started."""
+    if not isinstance(call.preset, str) or call.preset not in PRESETS:
+        raise ValueError(f"preset must be one of {listing(PRESETS)}, not {call.preset!r}.")
+    if not isinstance(call.prior, Prior | None):
+        raise TypeError(f"prior must be a bppr_jax.Prior, not {type(call.prior).__name__}.")
+    inputs, codes = fit_inputs(call.X, call.categorical)
+    options = _fill_options(call, inputs, len(codes))
+    response, Y, _ = fit_response(
+        call.y,
+        len(codes),
+        num_components=call.num_components,
+        basis=call.basis,
+        scale_outputs=call.scale_outputs,
+    )
+    check_aligned(call.X, call.y)
+    return Job(inputs, response, codes, Y, options)
+
+
+def _fill_options(call: Call, inputs: InputEncoding, num_rows: int) -> Options:
+    preset = PRESETS[call.preset].for_rows(num_rows)
+    init_strategy = "empty" if call.init_strategy is None else call.init_strategy
     if init_strategy not in INIT_STRATEGIES:
         known = listing(INIT_STRATEGIES)
         raise ValueError(f"init_strategy must be one of {known}, not {init_strategy!r}.")
-    if init_strategy == "pursuit" and not PRESETS[preset].shrinkage:
+    if init_strategy == "pursuit" and preset.as_printed:
         raise ValueError('init_strategy="pursuit" needs another preset: "paper" starts empty.')
-    inputs, codes = fit_inputs(X, categorical)
-    settings = PRESETS[preset].for_rows(len(codes))
-    num_chains = whole_number("num_chains", num_chains, 1, settings.num_chains)
-    num_warmup = whole_number("num_warmup", num_warmup, 0, settings.num_warmup)
-    num_samples = whole_number("num_samples", num_samples, 1, settings.num_samples)
-    usual = max(num_samples // settings.num_draws, 1) if settings.num_draws else 1
-    thinning = whole_number("thinning", thinning, 1, usual)
+    num_warmup = whole_number("num_warmup", call.num_warmup, 0, preset.num_warmup)
+    num_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
+    usual = max(num_samples // preset.num_draws, 1) if preset.num_draws else 1
+    thinning = whole_number("thinning", call.thinning, 1, usual)
     if thinning > num_samples:
         raise ValueError(
             f"thinning={thinning} is above num_samples={num_samples}, so no draw would be kept."
         )
-    seed = whole_number("seed", seed, 0)
-
-    response, Y, _ = fit_response(
-        y, len(codes), num_components=num_components, basis=basis, scale_outputs=scale_outputs
+    given = call.prior or Prior()
+    prior = complete_prior(given, preset.ridge_prior.defaults(), num_rows, inputs.is_dummy)
+    values = {name: getattr(call, name) for name in PRESET_OPTIONS} | vars(given)
+    return Options(
+        preset=call.preset,
+        prior=replace(prior, input_weights=_feature_weights(prior.input_weights, inputs)),
+        num_chains=whole_number("num_chains", call.num_chains, 1, preset.num_chains),
+        num_warmup=num_warmup,
+        max_warmup=num_warmup,
+        num_samples=num_samples,
+        thinning=thinning,
+        seed=whole_number("seed", call.seed, 0),
+        init_strategy=init_strategy,
+        method=preset.method(num_rows),
+        filled=frozenset(name for name, value in values.items() if value is None),
     )
-    check_aligned(X, y)
-    prior = complete_prior(prior, settings.shrinkage, len(codes), inputs.is_dummy)
-    prior = replace(prior, input_weights=_feature_weights(prior.input_weights, inputs))
-    method = preset_method(preset, len(codes))
-    options = Options(
-        preset, prior, num_chains, num_warmup, num_samples, thinning, seed, init_strategy, method
-    )
-    return Job(inputs, response, codes, Y, options)
 
 
 def whole_number(name: str, value: Any, least: int, default: int | None = None) -> int:

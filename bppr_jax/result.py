@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.engine.lane import Progress, join_draws
+from bppr_jax.engine.lane import Progress
 from bppr_jax.job import Job, whole_number
 from bppr_jax.mcmc.tempering import heats
+from bppr_jax.model.draw import join_draws
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior import (
     diagnostics,

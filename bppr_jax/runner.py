@@ -1,7 +1,6 @@
 """Runs jobs on the engine as one batch of lanes, and keeps the work if the run is cut short."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from itertools import accumulate, pairwise
 
 import jax
@@ -12,8 +11,7 @@ from bppr_jax.engine import devices
 from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.engine.progress_bar import show_progress
 from bppr_jax.engine.run import run_lanes
-from bppr_jax.job import Job, preset_method
-from bppr_jax.presets import PRESETS
+from bppr_jax.job import Job
 from bppr_jax.storage import interrupted
 from bppr_jax.storage.atomic import PathLike, check_writable
 from bppr_jax.storage.checkpoint import Checkpoint
@@ -80,7 +78,6 @@ class _Batch:
         self.progress: list[Progress] = []
         counts = []
         for job, lanes in runs:
-            _check_method(job)
             tasks = job.tasks(vectorized=vectorized)
             self.tasks += tasks
             self.progress += lanes or map(job.start, tasks)
@@ -128,23 +125,6 @@ def _keep_work(batch: _Batch, file: Checkpoint | None, origin: object) -> str:
 def _count_sweeps(runs: Sequence[Run]) -> int:
     """A measure of progress that grows with every chunk, the last included."""
     return sum(lane.sweep + (lane.tail is not None) for run in runs for lane in run.lanes)
-
-
-def _check_method(job: Job) -> None:
-    """Refuse to continue chains under another sampler or model than the one that began them."""
-    options = job.options
-    changed = [name for name, value in asdict(options.prior).items() if value is None]
-    if options.preset in PRESETS:
-        present = asdict(preset_method(options.preset, len(job.codes)))
-        changed += [key for key, value in asdict(options.method).items() if value != present[key]]
-    else:
-        changed.append("its name")
-    if changed:
-        raise ValueError(
-            f"The preset {options.preset!r} has changed since these chains began "
-            f"({', '.join(changed)}), so they cannot be continued. A finished fit still predicts. "
-            "To sample further, use the release of bppr_jax that began them, or fit again."
-        )
 
 
 def _check_hosts_agree(sweeps: int) -> None:

@@ -1,5 +1,6 @@
 """The model as a scikit-learn regressor."""
 
+from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from bppr_jax import api
 from bppr_jax.job import whole_number
-from bppr_jax.model.prior import Prior
 from bppr_jax.posterior import predict
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.settings import Settings
 
 try:
     from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
@@ -21,7 +22,8 @@ except ImportError as error:
 __all__ = ["BPPRRegressor"]
 
 
-class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
+@dataclass(kw_only=True, eq=False, repr=False)
+class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
     """Bayesian projection pursuit regression, for pipelines and model selection.
 
     The parameters are those of `bppr_jax.fit`, but for `random_state`: a whole number is that
@@ -34,38 +36,8 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         feature_names_in_: Their names, if X was a frame whose column names are all text.
     """
 
-    def __init__(
-        self,
-        *,
-        preset: str = "default",
-        prior: Prior | None = None,
-        num_chains: int | None = None,
-        num_warmup: int | None = None,
-        num_samples: int | None = None,
-        thinning: int | None = None,
-        num_components: int | float | None = None,
-        basis: Any = None,
-        scale_outputs: bool = False,
-        categorical: Any = None,
-        init_strategy: str | None = None,
-        chain_method: str | None = None,
-        random_state: int | np.random.RandomState | None = None,
-        progress_bar: bool = False,
-    ) -> None:
-        self.preset = preset
-        self.prior = prior
-        self.num_chains = num_chains
-        self.num_warmup = num_warmup
-        self.num_samples = num_samples
-        self.thinning = thinning
-        self.num_components = num_components
-        self.basis = basis
-        self.scale_outputs = scale_outputs
-        self.categorical = categorical
-        self.init_strategy = init_strategy
-        self.chain_method = chain_method
-        self.random_state = random_state
-        self.progress_bar = progress_bar
+    random_state: int | np.random.RandomState | None = None
+    progress_bar: bool = False
 
     def fit(self, X: Any, y: Any) -> Self:
         """Sample the posterior, for X of shape (n, p) and y of shape (n,) or (n, D)."""

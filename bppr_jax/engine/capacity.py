@@ -6,13 +6,14 @@ ridges goes back to fewer.
 """
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
 from bppr_jax.mcmc.chain import Chain
-from bppr_jax.model.problem import Problem, Structure
+from bppr_jax.model.draw import active_first, pad_axis
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.structure import Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
 # A chain goes back to a smaller capacity if it used at most this share of it.
@@ -25,8 +26,7 @@ def capacity_for(count: int) -> int:
 
 
 def first_capacity(structure: Structure, problem: Problem) -> int:
-    """Shrinkage keeps faint ridges that Zellner–Siow would drop, so it starts with more room."""
-    return capacity_for(min(32 if structure.shrinkage else 12, int(problem.max_ridges)))
+    return capacity_for(min(structure.ridge_prior.usual_ridges, int(problem.max_ridges)))
 
 
 def capacity(chain: Chain) -> int:
@@ -50,19 +50,3 @@ def settle(chain: Chain, least: int, most_used: int) -> Chain:
     needed = math.ceil(max(most_used, active.sum(axis=1).max()) / FILL)
     slots = min(capacity_for(max(needed, least)), capacity(chain))
     return chain._replace(ridges=active_first(chain.ridges, active, slots))
-
-
-def active_first(tree: Any, active: np.ndarray, slots: int) -> Any:
-    """Reorder the second axis of a tree's arrays, where they have one, and cut it to `slots`."""
-    order = np.argsort(~active, axis=1, kind="stable")[:, :slots]
-    rows = np.arange(len(order))[:, None]
-    return jax.tree.map(lambda array: array[rows, order] if array.ndim > 1 else array, tree)
-
-
-def pad_axis(array: np.ndarray, axis: int, size: int) -> np.ndarray:
-    """The array with zeros appended along one axis, up to `size`."""
-    if array.shape[axis] == size:
-        return array
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, size - array.shape[axis])
-    return np.pad(array, widths)

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from bppr_jax.engine.capacity import active_first, first_capacity, grow, pad_axis, settle
+from bppr_jax.engine.capacity import first_capacity, grow, settle
 from bppr_jax.engine.plan import Plan
 from bppr_jax.mcmc.chain import Chain, ChainInfo
-from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.model.draw import Draw, compact, join_draws
 from bppr_jax.model.problem import Problem
 
 
@@ -51,6 +51,7 @@ class Progress(NamedTuple):
     sweep: int = 0  # the sweeps before `chain`: a whole number of chunks
     stretches: tuple[Stretch, ...] = ()  # what those sweeps gave
     tail: Stretch | None = None
+    extra_warmup: int = 0  # the iterations by which its warm-up has been prolonged
 
     def finished(self, plan: Plan) -> bool:
         return self.tail is not None or self.sweep >= plan.num_sweeps
@@ -88,23 +89,9 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
     least = first_capacity(task.sampler.structure, task.problem)
     lately = np.count_nonzero(info.draw.size[plan.chunk_sweeps // 2 :], axis=1).max()
     chain = settle(chain, least, lately)
-    return Progress(chain, progress.sweep + plan.chunk_sweeps, stretches)
-
-
-def compact(draws: Draw) -> Draw:
-    """Move the active ridges of each draw first, and cut the slots that no draw uses."""
-    active = np.asarray(draws.size) > 0
-    return active_first(draws, active, int(active.sum(axis=1).max(initial=1)))
-
-
-def join_draws(parts: Sequence[Draw]) -> Draw:
-    """Concatenate along the draw axis, padding the slots with zeros."""
-    slots = max(part.size.shape[1] for part in parts)
-
-    def concatenate(*arrays: np.ndarray) -> np.ndarray:
-        return np.concatenate([pad_axis(a, 1, slots) if a.ndim > 1 else a for a in arrays])
-
-    return jax.tree.map(concatenate, *parts)
+    return progress._replace(
+        chain=chain, sweep=progress.sweep + plan.chunk_sweeps, stretches=stretches
+    )
 
 
 def join(stretches: Sequence[Stretch]) -> Stretch:

@@ -33,6 +33,7 @@ def run_chunk(
 ) -> tuple[Chain, ChainInfo]:
     """Advance one chain through `sweeps`: their indices, lengths and tuning gains."""
     typed_key = jax.random.wrap_key_data(key, impl="threefry2x32")
+    problem, states = build_states(sampler, problem, chain)
 
     def one_sweep(carry: Any, settings: tuple[Array, Array, Array]) -> tuple[Any, ChainInfo]:
         chain, states, full = carry
@@ -44,8 +45,7 @@ def run_chunk(
         )
         return (chain, states, full | info.full), info
 
-    start = chain, build_states(sampler, problem, chain), jnp.bool_(False)
-    (chain, _, _), info = lax.scan(one_sweep, start, sweeps)
+    (chain, _, _), info = lax.scan(one_sweep, (chain, states, jnp.bool_(False)), sweeps)
     return chain, info
 
 
@@ -54,19 +54,23 @@ def run_wave(sampler: Sampler, sweeps: Any, lanes: tuple[Problem, Array, Chain])
     return map_lanes(sampler, functools.partial(run_chunk, sampler, sweeps), *lanes)
 
 
-def wave_program(sampler: Sampler, mesh: Mesh, arguments: Any) -> Callable[..., Any]:
-    """`run_wave`, compiled for arguments of these shapes and sharded over the mesh."""
+def wave_program(
+    sampler: Sampler, mesh: Mesh, arguments: Any, work: Callable[..., Any] = run_wave
+) -> Callable[..., Any]:
+    """`work(sampler, shared, lanes)`, compiled for these shapes and sharded over the mesh."""
     leaves, tree = jax.tree.flatten(arguments)
     signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = sampler, mesh, tree, signature
+    key = work, sampler, mesh, tree, signature
     # Threads that need the same program wait for one compilation.
     with _locks.setdefault(key, threading.Lock()):
         return _compile(*key)
 
 
 @functools.lru_cache(maxsize=64)
-def _compile(sampler: Sampler, mesh: Mesh, tree: Any, signature: Any) -> Callable[..., Any]:
-    function: Any = functools.partial(run_wave, sampler)
+def _compile(
+    work: Callable[..., Any], sampler: Sampler, mesh: Mesh, tree: Any, signature: Any
+) -> Callable[..., Any]:
+    function: Any = functools.partial(work, sampler)
     specs = PartitionSpec(), PartitionSpec(LANES)
     if mesh.size > 1:
         function = jax.shard_map(

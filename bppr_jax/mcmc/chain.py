@@ -9,15 +9,15 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc import changes
-from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.mcmc.tempering import Ladder, SwapInfo, heats, swap_rungs, tune_ladder
-from bppr_jax.model.problem import Problem, Structure
+from bppr_jax.model.draw import Draw
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.residuals import Latent
 from bppr_jax.model.ridge import Ridge
-
-TARGET_TURN_RATE = 0.3
+from bppr_jax.model.structure import Structure
 
 
 class Chain(NamedTuple):
@@ -27,6 +27,7 @@ class Chain(NamedTuple):
     tau: Float[Array, " replicas"]
     ladder: Ladder
     log_step: Float[Array, " rungs"]
+    latent: Latent  # the residual's unknowns, which the replicas share
 
 
 class ChainInfo(NamedTuple):
@@ -48,14 +49,18 @@ def initial_chain(structure: Structure, problem: Problem, replicas: int) -> Chai
         log_gaps=host.full(replicas - 1, -2.0),
     )
     ridges = no_ridges(structure, (replicas, 0))
-    return Chain(ridges, host.full(replicas, tau), ladder, host.full(replicas, -3.0))
+    latent = structure.residual.start(problem)
+    return Chain(ridges, host.full(replicas, tau), ladder, host.full(replicas, -3.0), latent)
 
 
-def build_states(sampler: Sampler, problem: Problem, chain: Chain) -> State:
+def build_states(sampler: Sampler, problem: Problem, chain: Chain) -> tuple[Problem, State]:
+    """The problem as the chain's residual whitens it, and every replica's cache on that."""
+    problem = sampler.structure.residual.view(problem, chain.latent)
+
     def build(ridges: Ridge, tau: Array) -> State:
         return build_state(sampler.structure, problem, ridges, tau)
 
-    return map_lanes(sampler, build, chain.ridges, chain.tau)
+    return problem, map_lanes(sampler, build, chain.ridges, chain.tau)
 
 
 def advance(
@@ -82,8 +87,8 @@ def advance(
     swaps = SwapInfo(jnp.zeros(0), jnp.int32(0))
     if replicas > 1:
         ladder, swaps = swap_rungs(ladder, info.log_fit, info.uniform, index % 2)
-        ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows)
-    chain = Chain(states.ridges, states.tau, ladder, log_step)
+        ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows, sampler.tuning)
+    chain = Chain(states.ridges, states.tau, ladder, log_step, chain.latent)
     return chain, states, ChainInfo(draw, moves, swaps, jnp.any(info.full))
 
 
@@ -93,7 +98,7 @@ def _tune_step(sampler: Sampler, chain: Chain, moves: Array, gain: Array) -> Arr
     if changes.turn not in scheduled:
         return chain.log_step
     tried, accepted = moves[:, :, scheduled.index(changes.turn)].T.astype(float)
-    error = (accepted - TARGET_TURN_RATE * tried) / jnp.maximum(tried, 1)
+    error = (accepted - sampler.tuning.turn_rate * tried) / jnp.maximum(tried, 1)
     return jnp.clip(chain.log_step.at[chain.ladder.rung].add(4 * gain * error), -16.0, 0.0)
 
 

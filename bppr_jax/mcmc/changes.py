@@ -4,7 +4,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from bppr_jax.mcmc.proposal import Context, Proposal, symmetric, unit
-from bppr_jax.model.shrinkage import log_scale
 
 
 def change(context: Context) -> Proposal:
@@ -57,7 +56,7 @@ def flip(context: Context) -> Proposal:
 def _step(context: Context) -> Array:
     """A step from a range of sizes round the tuned one; the data pin a faint ridge down less."""
     spread = 4 * (context.noise.uniform[0] - 0.5)
-    faintness = -log_scale(context.ridge)
+    faintness = -context.ridge_prior.log_scale(context.ridge)
     return jnp.exp(context.log_step + spread + faintness)
 
 

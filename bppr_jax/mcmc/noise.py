@@ -5,14 +5,15 @@ array and cuts it up. The coefficients' share comes last: no other number then d
 capacity, and theirs only grow in count.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bppr_jax.model.problem import Structure
+if TYPE_CHECKING:
+    from bppr_jax.mcmc.schedule import Sampler
 
 # Marsaglia and Tsang's method accepts over 95% of its tries, so all six fail once in 10⁸ or less.
 GAMMA_TRIES = 6
@@ -41,13 +42,12 @@ class GibbsNoise(NamedTuple):
 
 
 def sweep_noise(
-    key: Array, structure: Structure, steps: int, inputs: int, columns: int, concentration: Array
+    key: Array, sampler: "Sampler", steps: int, inputs: int, columns: int, concentration: Array
 ) -> tuple[StepNoise, GibbsNoise]:
-    # Only the paper's change move needs a gamma variable.
-    tries = 0 if structure.shrinkage else GAMMA_TRIES
+    tries = GAMMA_TRIES if sampler.draws_gammas else 0
     uniforms = [(steps, 4), (steps, 4), (steps, inputs), (steps, tries + 1), (2, GAMMA_TRIES + 1)]
     uniforms.append((1, 3))
-    normals = [(steps, 2 * structure.input_slots + 2), (steps, tries), (2, GAMMA_TRIES)]
+    normals = [(steps, 2 * sampler.structure.input_slots + 2), (steps, tries), (2, GAMMA_TRIES)]
     normals.append((1, 1 + columns))
     count = sum(rows * width for rows, width in uniforms)
     total = count + sum(rows * width for rows, width in normals)

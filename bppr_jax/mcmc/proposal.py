@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
+from bppr_jax.model.ridge_priors import RidgePrior
 
 
 class Context(NamedTuple):
@@ -20,6 +21,7 @@ class Context(NamedTuple):
     ridge: Ridge  # the ridge in that slot
     log_step: Float[Array, ""]  # the tuned size of a small move
     noise: StepNoise
+    ridge_prior: RidgePrior
 
 
 class Proposal(NamedTuple):

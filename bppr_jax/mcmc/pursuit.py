@@ -9,10 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bppr_jax.mcmc.gibbs import Draw, make_draw
 from bppr_jax.model.basis import Shape, block_columns, build_block
-from bppr_jax.model.problem import Problem, Structure
+from bppr_jax.model.draw import Draw, make_draw
+from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
+from bppr_jax.model.structure import Structure
 
 STEPS = 200
 LEARNING_RATE = 0.1

@@ -1,10 +1,12 @@
 """Which moves a sampler makes, and how often."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from bppr_jax.mcmc import changes, jumps, selection
 from bppr_jax.mcmc.proposal import Move
-from bppr_jax.model.problem import Structure
+from bppr_jax.mcmc.tau import TauMove, trade_tau, walk_tau
+from bppr_jax.model.structure import Structure
 
 
 class Entry(NamedTuple):
@@ -29,14 +31,35 @@ RICH_MOVES: Schedule = (
     Entry(selection.swap, 3),
 )
 
+# Files know a move by its name. One whose behaviour changes takes a new name, and the old stays.
+MOVES = {entry.move.__name__: entry.move for entry in PAPER_MOVES + RICH_MOVES}
+TAU_MOVES = {"walk": TauMove(each_step=walk_tau), "trade": TauMove(each_sweep=trade_tau)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What warm-up aims at."""
+
+    turn_rate: float = 0.3  # the share of turns accepted
+    swap_rate: float = 0.35  # and of swaps between neighbouring temperatures
+    # However freely it swaps, the hottest replica keeps the weight of this many rows.
+    min_effective_rows: float = 10.0
+
 
 class Sampler(NamedTuple):
     """All that is fixed when a sampler is compiled, besides the shapes of its arrays."""
 
     structure: Structure
     schedule: Schedule
+    tau_move: TauMove
+    tuning: Tuning
     sweep_length: int  # the most iterations between two Gibbs steps
     vectorized: bool = False  # under `vmap`, where no chain can skip work that another needs
+
+    @property
+    def draws_gammas(self) -> bool:
+        """Whether a step needs a gamma variable, as only the paper's change move does."""
+        return any(entry.move is changes.change for entry in self.schedule)
 
 
 def move_names(schedule: Schedule) -> list[str]:

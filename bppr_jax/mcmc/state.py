@@ -10,8 +10,9 @@ from jaxtyping import Float
 
 from bppr_jax.model.basis import Shape, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import Factor, factorise
-from bppr_jax.model.problem import LONG_TABLE, Problem, Structure
+from bppr_jax.model.problem import LONG_TABLE, Problem
 from bppr_jax.model.ridge import Ridge
+from bppr_jax.model.structure import Structure
 
 
 class State(NamedTuple):
@@ -21,7 +22,7 @@ class State(NamedTuple):
     tau: Float[Array, ""]
     shapes: Shape
     columns: Array  # B less the intercept, along `column_axis`; slot j owns jK to (j + 1)K
-    gram: Float[Array, "d d"]  # B'B; under Zellner–Siow, padding has ones on the diagonal
+    gram: Float[Array, "d d"]  # B'B; an unused column has the ridge prior's padding
     response: Float[Array, " d"]  # B'y
     factor: Factor
 
@@ -48,9 +49,8 @@ def build_state(structure: Structure, problem: Problem, ridges: Ridge, tau: Arra
     shapes, blocks = lax.map(one, ridges)
     flat = blocks.reshape(-1, len(problem.y))
     columns, gram, response = as_stored(problem, flat), flat @ flat.T, flat @ problem.y
-    if not structure.shrinkage:
-        padding = jnp.arange(structure.num_basis) >= shapes.width[:, None]
-        gram += jnp.diag(padding.ravel())
+    unused = jnp.arange(structure.num_basis) >= shapes.width[:, None]
+    gram += structure.ridge_prior.padding * jnp.diag(unused.ravel())
     factor = factorise(structure, gram, response, tau)
     return State(ridges, tau, shapes, columns, gram, response, factor)
 

@@ -15,7 +15,7 @@ from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.mcmc.proposal import Context, Proposal, only_if, pick
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis, take
-from bppr_jax.model.basis import MAX_INFLATION, Block, block_columns, build_block, empty_block
+from bppr_jax.model.basis import Block, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import (
     Exchange,
     Factor,
@@ -76,8 +76,9 @@ def propose(
     is_birth = move == (moves.index(jumps.birth) if jumps.birth in moves else -1)
     # A birth takes the first free slot, so that spare capacity changes nothing.
     slot = pick(ridges.active != is_birth, jnp.where(is_birth, 0.0, noise.choice[1]))
-    context = Context(problem, ridges, count, slot, take(ridges, slot), log_step, noise)
-    ridge, log_ratio = lax.switch(move, moves, context)
+    prior = sampler.structure.ridge_prior
+    context = Context(problem, ridges, count, slot, take(ridges, slot), log_step, noise, prior)
+    ridge, log_ratio = lax.switch(move, [partial(each, context) for each in moves])
     return move, slot, Proposal(ridge, only_if(is_birth | (count > 0), log_ratio))
 
 
@@ -122,9 +123,9 @@ def _commit(
     slot, block = candidate.slot, candidate.block
     start = slot * sampler.structure.num_basis
     root = exchanged_root(state.factor.root, slot, candidate.change)
-    if not sampler.structure.shrinkage:
-        accepted &= jnp.all(jnp.sum(root**2, axis=1) < MAX_INFLATION)
-    certain = sampler.structure.shrinkage and not sampler.vectorized
+    allowed = sampler.structure.ridge_prior.allows(root)
+    accepted &= allowed
+    certain = allowed is True and not sampler.vectorized
 
     def choose(new: Array, old: Array) -> Array:
         return new if certain else jnp.where(accepted, new, old)

@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.mcmc.gibbs import Draw, gibbs, walk_tau
+from bppr_jax.mcmc.gibbs import gibbs
 from bppr_jax.mcmc.noise import sweep_noise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, take
 from bppr_jax.mcmc.step import step
+from bppr_jax.model.draw import Draw
 from bppr_jax.model.likelihood import log_fit
 from bppr_jax.model.problem import Problem
 
@@ -36,7 +37,7 @@ def sweep(
     structure, capacity = sampler.structure, len(state.ridges.size)
     step_noise, gibbs_noise = sweep_noise(
         key,
-        structure,
+        sampler,
         sampler.sweep_length,
         len(problem.x),
         len(state.response),
@@ -48,14 +49,13 @@ def sweep(
         state, moves, full = carry
         noise = take(step_noise, index)
         state, info = step(sampler, problem, state, noise, heat, log_step)
-        if not structure.shrinkage:
-            state = walk_tau(structure, problem, state, noise, heat)
+        state = sampler.tau_move.each_step(structure, problem, state, noise, heat)
         moves += jnp.stack([info.possible, info.accepted])[:, None] & (names == info.move)
         return state, moves, full | jnp.all(state.ridges.active)
 
     start = state, jnp.zeros((2, len(names)), jnp.int32), jnp.bool_(False)
     state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
-    state, draw = gibbs(structure, problem, state, gibbs_noise, heat)
+    state, draw = gibbs(sampler, problem, state, gibbs_noise, heat)
     fit = log_fit(structure, problem, state.factor.whitened, state.tau)
     full &= capacity < problem.max_ridges
     return state, SweepInfo(draw, moves, full, fit, gibbs_noise.uniform[2])

@@ -10,9 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-TARGET_SWAP_RATE = 0.35
-# However freely it swaps, the hottest replica keeps the weight of this many rows.
-MIN_EFFECTIVE_ROWS = 10.0
+from bppr_jax.mcmc.schedule import Tuning
 
 UNTRAVELLED, RISING, FALLING = 0, 1, 2
 
@@ -57,9 +55,9 @@ def swap_rungs(
     return ladder._replace(rung=rung, heading=heading), info
 
 
-def tune_ladder(ladder: Ladder, rates: Array, gain: Array, num_rows: Array) -> Ladder:
+def tune_ladder(ladder: Ladder, rates: Array, gain: Array, num_rows: Array, aim: Tuning) -> Ladder:
     """Widen the gaps that swap more often than the target, and narrow the others."""
-    log_gaps = ladder.log_gaps + gain * (rates - TARGET_SWAP_RATE)
-    widest = jnp.log(jnp.maximum(num_rows / MIN_EFFECTIVE_ROWS, 2.0)) / max(len(rates), 1)
+    log_gaps = ladder.log_gaps + gain * (rates - aim.swap_rate)
+    widest = jnp.log(jnp.maximum(num_rows / aim.min_effective_rows, 2.0)) / max(len(rates), 1)
     tuned = jnp.clip(log_gaps, -12.0, jnp.log(widest))
     return ladder._replace(log_gaps=jnp.where(gain > 0, tuned, ladder.log_gaps))

@@ -1,1 +1,4 @@
-"""The mathematics: prior, ridge basis and marginal likelihood. Pure JAX, no sampling."""
+"""The mathematics, with no sampling.
+
+A model has three parts, each with a folder of kinds: a ridge prior, a residual and a response.
+"""

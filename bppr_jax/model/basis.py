@@ -1,4 +1,4 @@
-"""The ridge basis, and the block of columns that a ridge gives on the training rows."""
+"""The block of columns that a ridge gives on the training rows."""
 
 from typing import NamedTuple
 
@@ -6,18 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.model.knots import paper_knots, spread_knots
-from bppr_jax.model.problem import CONTINUOUS, DUMMY, Problem, Structure
+from bppr_jax.model.problem import CONTINUOUS, DUMMY, Problem
 from bppr_jax.model.reductions import moments
 from bppr_jax.model.ridge import Ridge
-from bppr_jax.model.shrinkage import prior_root
-from bppr_jax.model.smallmath import combine, inner, positive, whiten
-
-# Under the Zellner–Siow prior a state is singular, and has prior probability zero, when a column
-# has a variance inflation factor above this, within its block or among all the blocks.
-MAX_INFLATION = 1e8
-# Knots closer than this, in standard deviations of the inputs, count as tied.
-MIN_GAP = 1e-9
+from bppr_jax.model.smallmath import combine
+from bppr_jax.model.spline import ridge_basis
+from bppr_jax.model.structure import Structure
 
 
 class Shape(NamedTuple):
@@ -32,31 +26,10 @@ class Shape(NamedTuple):
 
 class Block(NamedTuple):
     shape: Shape
-    basis: Float[Array, "K n"]  # before centring and transforming
+    basis: Float[Array, "K n"]  # whitened, but not yet centred or transformed
     gram: Float[Array, "K K"]  # of the columns
     response: Float[Array, " K"]  # columns @ y
     valid: Bool[Array, ""]
-
-
-def spline_basis(u: Float[Array, " n"], knots: Float[Array, " K+2"]) -> Float[Array, "K n"]:
-    """The paper's modified natural spline, as a hinge at t₀ and K - 1 smoothed hinges.
-
-    Row l is (d_l - d_{l+1}) / 3(t_{l+1} - t_l), whose slope rises from 0 to 1. These span the
-    same space as the paper's d_l - d_K, are better conditioned, and are exactly linear beyond the
-    last knot.
-    """
-    end = knots[-1]
-    hinge = jnp.arange(len(knots) - 2) == 0
-    left, right = knots[:-2], knots[1:-1]
-    # The hinge has no cubic part, and its gap t₁ - t₀ may be zero.
-    weight = ~hinge / (3 * jnp.where(hinge, 1.0, right - left))
-    left_weight, right_weight = weight / (end - left), weight / (end - right)
-    inside = jnp.where(u > end, end, u)
-    return (
-        left_weight[:, None] * positive(inside - left[:, None]) ** 3
-        - right_weight[:, None] * positive(inside - right[:, None]) ** 3
-        + positive(u - jnp.where(hinge, knots[0], end)[:, None])
-    )
 
 
 def projection_weights(ridge: Ridge, kind: Array) -> Float[Array, "*slots A"]:
@@ -64,38 +37,25 @@ def projection_weights(ridge: Ridge, kind: Array) -> Float[Array, "*slots A"]:
     return jnp.where(kind[..., None] == DUMMY, ridge.used, ridge.direction)
 
 
-def ridge_basis(u: Float[Array, " n"], kind: Array, knots: Array) -> Float[Array, "K n"]:
-    """A ridge's basis at its projections; indicators and lines fill the first row alone."""
-    single = jnp.where(kind == DUMMY, jnp.minimum(u, 1.0), u)
-    first = jnp.arange(len(knots) - 2)[:, None] == 0
-    return jnp.where(kind == CONTINUOUS, spline_basis(u, knots), jnp.where(first, single, 0.0))
-
-
 def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
     """The centred columns of an active ridge, scaled to suit the prior on their coefficients."""
-    num_basis = structure.num_basis
+    prior, num_basis = structure.ridge_prior, structure.num_basis
     kind = jnp.max(jnp.where(ridge.used, problem.column_kinds[ridge.inputs], DUMMY))
     u = _project(problem.x, ridge.inputs, projection_weights(ridge, kind))
-    place = spread_knots if structure.shrinkage else paper_knots
-    knots = place(problem, u, ridge.position, num_basis)
+    knots = prior.knots(problem, u, ridge.position, num_basis)
     spline = kind == CONTINUOUS
-    distinct = jnp.min(knots[2:] - knots[1:-1]) > MIN_GAP
+    distinct = jnp.min(knots[2:] - knots[1:-1]) > prior.min_gap
     knots = jnp.where(spline & distinct, knots, jnp.arange(num_basis + 2.0))
     width = jnp.where(spline, num_basis, 1).astype(jnp.int32)
 
-    basis = ridge_basis(u, kind, knots) * problem.rows
-    sums = moments(basis, problem.y)
-    mean = sums.first / problem.num_rows
-    gram = sums.second - problem.num_rows * mean[:, None] * mean
-    valid = distinct | ~spline
-    if structure.shrinkage:
-        transform = prior_root(ridge, knots, spline)
-        gram = inner(combine(transform, gram), transform)
-    else:
-        # The g-prior depends on a block's span alone, so take orthonormal columns.
-        transform, pivots = whiten(gram + jnp.diag(jnp.arange(num_basis) >= width))
-        valid &= jnp.all(pivots * MAX_INFLATION > jnp.diag(sums.second))
-        gram = jnp.eye(num_basis)
+    basis = problem.whitening(ridge_basis(u, kind, knots))
+    sums = moments(basis, problem.level, problem.y)
+    mean = sums.first / problem.mass
+    gram = sums.second - problem.mass * mean[:, None] * mean
+    transform, gram, valid = prior.scale_block(
+        ridge, knots, width, spline, gram, jnp.diag(sums.second)
+    )
+    valid &= distinct | ~spline
     response = jnp.sum(transform * sums.response, axis=1)
     return Block(Shape(kind, knots, mean, transform, width), basis, gram, response, valid)
 
@@ -115,10 +75,10 @@ def empty_block(structure: Structure, problem: Problem) -> Block:
     num_basis = structure.num_basis
     zeros, eye = jnp.zeros(num_basis), jnp.eye(num_basis)
     shape = Shape(jnp.int32(DUMMY), jnp.arange(num_basis + 2.0), zeros, 0 * eye, jnp.int32(0))
-    gram = 0 * eye if structure.shrinkage else eye
+    gram = structure.ridge_prior.padding * eye
     return Block(shape, jnp.zeros((num_basis, len(problem.y))), gram, zeros, jnp.bool_(True))
 
 
 def block_columns(problem: Problem, block: Block) -> Float[Array, "K n"]:
-    centred = block.basis - block.shape.mean[:, None] * problem.rows
+    centred = block.basis - block.shape.mean[:, None] * problem.level
     return combine(block.shape.transform, centred)

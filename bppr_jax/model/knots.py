@@ -8,13 +8,6 @@ from bppr_jax.model.problem import Problem
 from bppr_jax.model.ranks import Lookup, order_statistics
 from bppr_jax.model.reductions import extremes
 
-# The shrinkage model reads its quantiles from this many rows, the first of a shuffled table,
-KNOT_ROWS = 128
-# and moves them this far towards even spacing, so that tied projections still give distinct knots.
-EVEN_SHARE = 0.5
-# A natural spline is straight at its end knots, so they lie this share of the span beyond the data.
-MARGIN = 0.2
-
 
 def paper_knots(
     problem: Problem, projections: Float[Array, " n"], position: Array, num_basis: int
@@ -25,17 +18,23 @@ def paper_knots(
 
 
 def spread_knots(
-    problem: Problem, projections: Float[Array, " n"], position: Array, num_basis: int
+    problem: Problem,
+    projections: Float[Array, " n"],
+    position: Array,
+    num_basis: int,
+    rows: int,
+    even_share: float,
+    beyond: float,
 ) -> Float[Array, " K+2"]:
-    """The paper's knots on a subset of the rows, blended with evenly spaced ones."""
+    """The paper's knots on the first rows, blended with even ones that reach beyond the data."""
     values = jnp.where(problem.rows > 0, projections, jnp.inf)
     lowest, highest = extremes(values)
-    count = jnp.minimum(problem.num_rows, KNOT_ROWS)
-    knots = _knots(problem, values[:KNOT_ROWS], count, lowest, position, num_basis)
-    margin = MARGIN * (highest - jnp.maximum(knots[0], lowest))
+    count = jnp.minimum(problem.num_rows, rows)
+    knots = _knots(problem, values[:rows], count, lowest, position, num_basis)
+    margin = beyond * (highest - jnp.maximum(knots[0], lowest))
     start = jnp.maximum(knots[0], lowest - margin)
     even = start + (highest + margin - start) * jnp.arange(num_basis + 1) / num_basis
-    share = jnp.array([1.0, *[EVEN_SHARE] * (num_basis - 1), 1.0])
+    share = jnp.array([1.0, *[even_share] * (num_basis - 1), 1.0])
     return jnp.concatenate([knots[:1], share * even + (1 - share) * knots[1:]])
 
 

@@ -1,6 +1,6 @@
 """The marginal likelihood, with β and σ² integrated out, and its update when one block changes.
 
-Both priors lead to a matrix A, the posterior precision of β up to a factor: B'B under
+A ridge prior leads to a matrix A, the posterior precision of β up to a factor: B'B under
 Zellner–Siow, and B'B + I/τ under shrinkage. We keep a square root R of its inverse, R R' = A⁻¹.
 Exchanging a block then costs O(d²K), and loses half the digits that an explicit inverse would.
 """
@@ -13,8 +13,9 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 from bppr_jax.model.basis import Block
-from bppr_jax.model.problem import NOISE_FLOOR, Problem, Structure
+from bppr_jax.model.problem import Problem
 from bppr_jax.model.smallmath import combine, inner, orthonormalise, whiten
+from bppr_jax.model.structure import Structure
 
 
 class Factor(NamedTuple):
@@ -33,7 +34,7 @@ class Exchange(NamedTuple):
 
 
 def factorise(structure: Structure, gram: Array, response: Array, tau: Array) -> Factor:
-    precision = gram + _diagonal(structure, tau) * jnp.eye(len(gram))
+    precision = _precision(structure, gram, tau)
     # Batched LAPACK calls wait for XLA's thread pool, so those of several CPU devices can deadlock.
     root = lax.platform_dependent(
         precision, cpu=sequential_vmap(_inverse_root), default=_inverse_root
@@ -63,7 +64,7 @@ def exchange(
     stacked -= combine(inner(stacked, freed), freed)
     overlap, kept = stacked[:-1], stacked[-1]
     products = inner(overlap, stacked)
-    own = block.gram + _diagonal(structure, tau) * jnp.eye(num_basis)
+    own = _precision(structure, block.gram, tau)
     schur_root, new_pivots = whiten(own - products[:, :-1])
     gained = jnp.sum(schur_root * (block.response - products[:, -1]), axis=1)
     whitened = kept + combine(gained[None], freed)[0]
@@ -82,17 +83,15 @@ def exchanged_root(root: Array, slot: Array, change: Exchange) -> Float[Array, "
 
 
 def sum_of_squares(structure: Structure, problem: Problem, whitened: Array, tau: Array) -> Array:
-    """S, written so that a large mean of y cancels nothing."""
-    explained = jnp.sum(whitened**2)
-    residual = jnp.maximum(problem.total - explained, NOISE_FLOOR * problem.total / 2)
-    if structure.shrinkage:
-        return residual
-    return residual + (explained + problem.num_rows * problem.origin**2) / (1 + tau)
+    """S."""
+    explained, floor = jnp.sum(whitened**2), structure.residual.noise_floor
+    residual = jnp.maximum(problem.total - explained, floor * problem.total / 2)
+    return residual + structure.ridge_prior.unexplained(problem, explained, tau)
 
 
 def degrees_of_freedom(structure: Structure, problem: Problem) -> Array:
     """n, less one for a flat intercept."""
-    return problem.num_rows - float(structure.shrinkage)
+    return problem.num_rows - float(structure.ridge_prior.flat_terms)
 
 
 def log_fit(structure: Structure, problem: Problem, whitened: Array, tau: Array) -> Array:
@@ -104,11 +103,10 @@ def log_fit(structure: Structure, problem: Problem, whitened: Array, tau: Array)
 def log_penalty_change(
     structure: Structure, change: Exchange, added_columns: Array, tau: Array
 ) -> Array:
-    """The change in the other factor: |I + τB'B|^(-1/2), or (1 + τ)^(-d/2) under Zellner–Siow."""
-    if structure.shrinkage:
-        return -0.5 * change.log_det_change
-    return -0.5 * added_columns * jnp.log1p(tau)
+    """The change in the other factor, which penalises size."""
+    return structure.ridge_prior.log_penalty_change(change.log_det_change, added_columns, tau)
 
 
-def _diagonal(structure: Structure, tau: Array) -> Array | float:
-    return 1 / tau if structure.shrinkage else 0.0
+def _precision(structure: Structure, gram: Array, tau: Array) -> Array:
+    added = structure.ridge_prior.added_precision(tau)
+    return gram if added is None else gram + added * jnp.eye(len(gram))

@@ -77,8 +77,10 @@ def _checked(name: str, value: Any) -> int | float:
     return int(number) if whole else number
 
 
-def complete_prior(prior: Prior, shrinkage: bool, num_rows: int, is_dummy: np.ndarray) -> Prior:
-    """Fill in the defaults, some of which depend on the size of the data."""
+def complete_prior(
+    prior: Prior, usual: Mapping[str, Any], num_rows: int, is_dummy: np.ndarray
+) -> Prior:
+    """Fill in the `usual` values, or else the paper's, some of which depend on the data's size."""
     num_basis = prior.num_basis or 4
     dummies = int(is_dummy.sum())
     min_rows = max(min(20, num_rows / 10), num_basis + 1)
@@ -96,6 +98,4 @@ def complete_prior(prior: Prior, shrinkage: bool, num_rows: int, is_dummy: np.nd
         size_smoothing=1,
         input_smoothing=1,
     )
-    if shrinkage:
-        defaults = replace(defaults, max_ridges=150, max_inputs=16, size_decay=1.5, tau_scale=0.5)
-    return replace(defaults, **prior._given())
+    return replace(defaults, **{**usual, **prior._given()})

@@ -2,35 +2,36 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from bppr_jax.model.whitening import Whitening
+
 # What a design column holds. A ridge takes the largest kind among its inputs.
 DUMMY, DISCRETE, CONTINUOUS = 0, 1, 2
 
-# y'y is inflated by this share, so that a noiseless response cannot drive σ into rounding error.
-NOISE_FLOOR = 1e-9
 # Beyond this many rows, passes over B outweigh both compiling and the rest of a step.
 LONG_TABLE = 4096
 
 
-class Structure(NamedTuple):
-    """The choices that shape the compiled program; all else is an argument of it."""
-
-    shrinkage: bool  # independent ridge coefficients and a flat intercept, or Zellner–Siow
-    num_basis: int  # K
-    input_slots: int  # at least A, the most inputs that a ridge may hold
-
-
 class Problem(NamedTuple):
-    """Data and hyperparameters. Padded rows are zero, and padded columns have zero weight."""
+    """Data and hyperparameters. Padded rows are zero, and padded columns have zero weight.
+
+    `seen_through` gives the same problem under another whitening, which changes y, `total` and the
+    fields from `whitening` to `offset`.
+    """
 
     x: Float[Array, "p n"]
     y: Float[Array, " n"]  # centred and scaled
     rows: Float[Array, " n"]  # 1 for a real row, 0 for padding
     num_rows: Int[Array, ""]
     total: Float[Array, ""]  # y'y, with the noise floor
+    whitening: Whitening  # W
+    level: Float[Array, " n"]  # W1, the intercept's column; y is orthogonal to it
+    mass: Float[Array, ""]  # its squared length
+    offset: Float[Array, ""]  # the multiple of it that was taken out of Wy
     origin: Float[Array, ""]  # the mean taken out of y; zero under a flat intercept
     column_kinds: Int[Array, " p"]
     mean_ridges: Float[Array, ""]  # λ
@@ -46,6 +47,17 @@ class Problem(NamedTuple):
     concentration: Float[Array, ""]  # κ
     size_smoothing: Float[Array, ""]  # ω₀
     input_smoothing: Float[Array, ""]  # υ₀
+
+    def seen_through(self, whitening: Whitening, noise_floor: float) -> "Problem":
+        """From a problem whose y has not been whitened."""
+        level, y = whitening(jnp.stack([self.rows, self.y]))
+        mass = level @ level
+        offset = level @ y / mass
+        y -= offset * level
+        total = y @ y + noise_floor * self.num_rows
+        return self._replace(
+            y=y, total=total, whitening=whitening, level=level, mass=mass, offset=offset
+        )
 
 
 def round_up(size: int, smallest: int, steps: int = 4) -> int:

@@ -18,7 +18,7 @@ MAX_SINGLE_PASS = 5
 
 
 class Moments(NamedTuple):
-    first: Float[Array, " K"]  # basis @ 1
+    first: Float[Array, " K"]  # basis @ level
     second: Float[Array, "K K"]  # basis @ basis'
     response: Float[Array, " K"]  # basis @ y
 
@@ -32,19 +32,21 @@ def _differentiated_as(plain: Callable[..., Any]) -> Callable[..., Any]:
     return decorate
 
 
-def _plain_moments(basis: Array, y: Array) -> Moments:
-    return Moments(basis @ jnp.ones_like(y), basis @ basis.T, basis @ y)
+def _plain_moments(basis: Array, level: Array, y: Array) -> Moments:
+    return Moments(basis @ level, basis @ basis.T, basis @ y)
 
 
 @_differentiated_as(_plain_moments)
-def moments(basis: Float[Array, "K n"], y: Float[Array, " n"]) -> Moments:
+def moments(
+    basis: Float[Array, "K n"], level: Float[Array, " n"], y: Float[Array, " n"]
+) -> Moments:
     """All the sums that a block needs, from one pass over its basis."""
     size = len(basis)
     if size > MAX_SINGLE_PASS:
-        return _plain_moments(basis, y)
+        return _plain_moments(basis, level, y)
     # Without the barrier XLA computes the basis again inside the sum, one number at a time.
     rows = list(lax.optimization_barrier(basis))
-    terms = [*rows, *(row * y for row in rows)]
+    terms = [row * vector for vector in (level, y) for row in rows]
     place = np.empty((size, size), int)
     for i, j in zip(*np.tril_indices(size), strict=True):
         place[i, j] = place[j, i] = len(terms)

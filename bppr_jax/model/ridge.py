@@ -19,7 +19,7 @@ class Ridge(NamedTuple):
     inputs: Int[Array, "*slots A"]  # J, in the first `size` places
     direction: Float[Array, "*slots A"]  # θ on those inputs; zero in the other places
     position: Float[Array, "*slots"]  # (t₀ - L) / (U - L)
-    scale: Float[Array, "*slots"]  # from 0 to 1; see model/shrinkage.py
+    scale: Float[Array, "*slots"]  # from 0 to 1; see ridge_priors/shrinkage.py
     roughness: Float[Array, "*slots"]  # likewise; Zellner–Siow ignores both
 
     @property

@@ -6,21 +6,23 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model import screening
-from bppr_jax.model.problem import (
-    CONTINUOUS,
-    DISCRETE,
-    DUMMY,
-    LONG_TABLE,
-    NOISE_FLOOR,
-    Problem,
-    Structure,
-    round_up,
-)
+from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, LONG_TABLE, Problem, round_up
+from bppr_jax.model.residuals import Residual
+from bppr_jax.model.ridge_priors import RidgePrior
+from bppr_jax.model.structure import Structure
+from bppr_jax.model.whitening import Diagonal
+
+
+def row_order(num_rows: int) -> np.ndarray:
+    """A fixed shuffle, which makes the first rows of a problem a fair sample."""
+    return np.argsort(np.arange(num_rows) * ((math.sqrt(5) - 1) / 2) % 1)
 
 
 def build_problems(
     prior: Any,
-    shrinkage: bool,
+    ridge_prior: RidgePrior,
+    residual: Residual,
+    screen: bool,
     design: np.ndarray,
     is_dummy: np.ndarray,
     weights: np.ndarray,
@@ -29,14 +31,13 @@ def build_problems(
 ) -> tuple[Structure, list[Problem]]:
     """Pad the data and tabulate a complete prior, for each centred column of `scores`."""
     num_rows, num_columns = design.shape
-    # A fixed shuffle makes the first rows, which place the shrinkage model's knots, a fair sample.
-    order = np.argsort(np.arange(num_rows) * ((math.sqrt(5) - 1) / 2) % 1)
+    order = row_order(num_rows)
     design = design[order]
     pad_rows = round_up(num_rows, 64, steps=8 if num_rows > LONG_TABLE else 4) - num_rows
     pad_columns = round_up(num_columns, 8, steps=2) - num_columns
     eligible = int(np.count_nonzero(weights))
     max_inputs = max(min(prior.max_inputs, eligible), 1)
-    slots = round_up(max_inputs, 8 if shrinkage else 3, steps=2)
+    slots = round_up(max_inputs, ridge_prior.usual_inputs, steps=2)
     weights = np.pad(weights, (0, pad_columns)).astype(float)
     if not eligible:
         weights[0] = 1.0  # never proposed with success, since max_ridges is then 0
@@ -44,13 +45,15 @@ def build_problems(
     size_prior = np.zeros(slots + 1)
     size_prior[1 : max_inputs + 1] = np.arange(1.0, max_inputs + 1) ** -prior.size_decay
 
-    kinds = np.where(is_dummy, DUMMY, CONTINUOUS)
-    if not shrinkage:
-        few = np.array([len(np.unique(column)) <= prior.num_basis for column in design.T], bool)
-        kinds[few & ~is_dummy] = DISCRETE
+    few = np.array([ridge_prior.is_discrete(column, prior.num_basis) for column in design.T], bool)
+    kinds = np.where(is_dummy, DUMMY, np.where(few, DISCRETE, CONTINUOUS))
+    rows = np.pad(np.ones(num_rows), (0, pad_rows))
     shared = {name: getattr(prior, name) for name in Problem._fields if hasattr(prior, name)} | {
         "x": np.ascontiguousarray(np.pad(design.T, ((0, pad_columns), (0, pad_rows)))),
-        "rows": np.pad(np.ones(num_rows), (0, pad_rows)),
+        "rows": rows,
+        "level": rows,
+        "mass": num_rows,
+        "offset": 0.0,
         "num_rows": num_rows,
         "column_kinds": np.pad(kinds, (0, pad_columns)),
         "size_prior": size_prior / size_prior.sum(),
@@ -59,7 +62,7 @@ def build_problems(
     }
 
     def proposal_weights(y: np.ndarray) -> np.ndarray:
-        if not shrinkage or not eligible:
+        if not screen or not eligible:
             return weights
         return np.pad(
             screening.proposal_weights(design, y, weights[:num_columns]), (0, pad_columns)
@@ -71,14 +74,14 @@ def build_problems(
             | {
                 "y": np.pad(y[order], (0, pad_rows)),
                 "proposal_weights": proposal_weights(y[order]),
-                "total": y @ y + NOISE_FLOOR * num_rows,
-                "origin": 0.0 if shrinkage else origin,
+                "total": y @ y + residual.noise_floor * num_rows,
+                "origin": 0.0 if ridge_prior.flat_terms else origin,
                 "max_ridges": prior.max_ridges if eligible and y.any() else 0,
             }
         )
         for y, origin in zip(scores.T, origins, strict=True)
     ]
-    return Structure(shrinkage, prior.num_basis, slots), problems
+    return Structure(ridge_prior, residual, prior.num_basis, slots), problems
 
 
 def _as_problem(values: dict[str, Any]) -> Problem:
@@ -88,7 +91,7 @@ def _as_problem(values: dict[str, Any]) -> Problem:
         name: np.asarray(value, np.int32 if name in whole else np.float64)
         for name, value in values.items()
     }
-    return Problem(**arrays)
+    return Problem(**arrays, whitening=Diagonal(arrays["rows"]))
 
 
 def _log_symmetric_sums(weights: np.ndarray, most: int) -> np.ndarray:

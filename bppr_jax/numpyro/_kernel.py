@@ -13,12 +13,12 @@ from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
 from bppr_jax.engine.capacity import capacity, capacity_for, with_capacity
-from bppr_jax.engine.lane import Progress, Stretch, Tally, compact
+from bppr_jax.engine.lane import Progress, Stretch, Tally
 from bppr_jax.engine.plan import Plan
 from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, initial_chain, map_lanes
-from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.model.draw import Draw, compact
 from bppr_jax.model.prior import Prior
 from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
@@ -168,7 +168,8 @@ def _sweep(
 ) -> tuple[Chain, ChainInfo]:
     def one(problem: Problem, key: Array, chain: Chain) -> tuple[Chain, ChainInfo]:
         # Rebuilding the cache keeps rounding error from gathering over a run of any length.
-        states, length = build_states(sampler, problem, chain), jnp.int32(sampler.sweep_length)
+        problem, states = build_states(sampler, problem, chain)
+        length = jnp.int32(sampler.sweep_length)
         chain, _, info = advance(sampler, problem, key, chain, states, index, length, gain)
         return chain, info
 
@@ -231,6 +232,7 @@ def to_fit(mcmc: MCMC) -> Fit:
         kernel._job.options,
         num_chains=num_chains,
         num_warmup=warmup * kernel.sweep_length,
+        max_warmup=warmup * kernel.sweep_length,
         num_samples=num_draws * thinning,
         thinning=thinning,
         seed=int(key.flat[0]),  # so that `resume` and predictive noise follow from the run's key

@@ -13,7 +13,6 @@ import numpy as np
 
 from bppr_jax.data.tables import as_table
 from bppr_jax.job import Job, prepare_job, whole_number
-from bppr_jax.mcmc.gibbs import MAX_SIGNAL_TO_NOISE
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.evaluate import evaluate_in_blocks
 from bppr_jax.result import Fit
@@ -62,9 +61,9 @@ def prior_draws(
     silent = _without_likelihood(job, num_draws)
     draws = Fit(*complete_runs([silent], progress_bar=False)[0])._posterior.components[0]
     tau_prior = invgamma(job.options.prior.tau_shape, scale=job.options.prior.tau_scale)
-    mass = 1.0
-    if job.options.method.shrinkage:
-        mass = tau_prior.cdf(MAX_SIGNAL_TO_NOISE / len(y))
+    ridge_prior = job.options.method.ridge_prior
+    mass = tau_prior.cdf(ridge_prior.max_tau(len(y)))
+    if ridge_prior.flat_terms:
         draws = draws._replace(intercept=0 * draws.intercept)
         draws = draws._replace(intercept=-evaluate_in_blocks(draws, training).mean(axis=1))
     tau = tau_prior.ppf(mass * np.random.default_rng(seed).random(len(draws.tau)))
@@ -89,6 +88,7 @@ def _without_likelihood(job: Job, num_draws: int) -> Job:
         prior=replace(prior, tau_shape=1e10, tau_scale=1e-10),
         num_chains=NUM_CHAINS,
         num_warmup=WARMUP * lifetime,
+        max_warmup=WARMUP * lifetime,
         num_samples=math.ceil(num_draws / NUM_CHAINS) * SPACING * lifetime,
         thinning=SPACING * lifetime,
     )

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax.data import InputEncoding, ResponseEncoding
-from bppr_jax.mcmc.gibbs import Draw
+from bppr_jax.model.draw import Draw
 
 
 class SamplerStats(NamedTuple):

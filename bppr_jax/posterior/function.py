@@ -13,9 +13,7 @@ from jaxtyping import Float, Int
 
 from bppr_jax.data import DataError, InputEncoding
 from bppr_jax.data.errors import listing
-from bppr_jax.engine.capacity import pad_axis
-from bppr_jax.engine.lane import join_draws
-from bppr_jax.mcmc.gibbs import Draw
+from bppr_jax.model.draw import Draw, join_draws, pad_axis
 from bppr_jax.model.problem import CONTINUOUS
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import evaluate

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.cores import in_threads
 from bppr_jax.data import DataError
 from bppr_jax.engine.devices import one_blas_thread
-from bppr_jax.mcmc.gibbs import Draw
+from bppr_jax.model.draw import Draw
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.evaluate import ROW_BLOCKS, evaluate_in_blocks, in_threads
+from bppr_jax.posterior.evaluate import ROW_BLOCKS, evaluate_in_blocks
 
 # The most numbers in one intermediate array.
 BLOCK_SIZE = 2**23

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bppr_jax.mcmc.gibbs import Draw
+from bppr_jax.model.draw import Draw
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import evaluate_in_blocks
 from bppr_jax.posterior.subsets import owners

@@ -10,7 +10,7 @@ import numpy as np
 from bppr_jax.data import InputEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.job import whole_number
-from bppr_jax.mcmc.gibbs import Draw
+from bppr_jax.model.draw import Draw
 from bppr_jax.posterior.draws import Posterior
 
 

@@ -4,7 +4,8 @@ from dataclasses import asdict
 from typing import Any
 
 from bppr_jax.data import Feature, InputEncoding, ResponseEncoding
-from bppr_jax.job import Job, Method, Options
+from bppr_jax.job import Job, Options
+from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior
 from bppr_jax.storage.netcdf import Record
 
@@ -13,6 +14,7 @@ def pack_job(job: Job) -> Record:
     response = job.response
     attributes = {
         "options": _pack_options(job.options),
+        "method": job.options.method.to_dict(),
         "inputs": {
             "named": job.inputs.named,
             "features": [_pack_feature(feature) for feature in job.inputs.features],
@@ -52,30 +54,26 @@ def unpack_job(record: Record) -> Job:
         explained=arrays["explained"],
         held_out_sd=arrays["held_out_sd"],
     )
-    return Job(inputs, response, arrays["X"], arrays["y"], _unpack_options(attributes["options"]))
+    options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
+    return Job(inputs, response, arrays["X"], arrays["y"], options)
 
 
 def _pack_options(options: Options) -> dict[str, Any]:
-    method = options.method
     return {
         "preset": options.preset,
         "prior": asdict(options.prior),  # its field names are public, and so as fixed as ours
         "num_chains": options.num_chains,
         "num_warmup": options.num_warmup,
+        "max_warmup": options.max_warmup,
         "num_samples": options.num_samples,
         "thinning": options.thinning,
         "seed": hex(options.seed),  # text, since JSON readers round or refuse long integers
         "init_strategy": options.init_strategy,
-        "model": "shrinkage" if method.shrinkage else "zellner_siow",
-        "move_names": method.move_names,
-        "move_weights": method.move_weights,
-        "sweep_length": method.sweep_length,
-        "chunk_sweeps": method.chunk_sweeps,
-        "replicas": method.replicas,
+        "filled": sorted(options.filled),
     }
 
 
-def _unpack_options(stored: dict[str, Any]) -> Options:
+def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
     prior: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in stored["prior"].items()
@@ -85,18 +83,13 @@ def _unpack_options(stored: dict[str, Any]) -> Options:
         prior=Prior(**prior),
         num_chains=stored["num_chains"],
         num_warmup=stored["num_warmup"],
+        max_warmup=stored["max_warmup"],
         num_samples=stored["num_samples"],
         thinning=stored["thinning"],
         seed=int(stored["seed"], 16),
         init_strategy=stored["init_strategy"],
-        method=Method(
-            shrinkage={"shrinkage": True, "zellner_siow": False}[stored["model"]],
-            move_names=tuple(stored["move_names"]),
-            move_weights=tuple(stored["move_weights"]),
-            sweep_length=stored["sweep_length"],
-            chunk_sweeps=stored["chunk_sweeps"],
-            replicas=stored["replicas"],
-        ),
+        method=method,
+        filled=frozenset(stored["filled"]),
     )
 
 

@@ -12,22 +12,22 @@ from bppr_jax.engine.capacity import capacity
 from bppr_jax.engine.lane import Progress, Stretch, Tally, join
 from bppr_jax.job import Job
 from bppr_jax.mcmc.chain import Chain
-from bppr_jax.mcmc.gibbs import Draw
 from bppr_jax.mcmc.tempering import Ladder
+from bppr_jax.model.draw import Draw
 from bppr_jax.model.ridge import Ridge
-from bppr_jax.storage.schema import DRAWS, STATE, TALLIES
+from bppr_jax.storage.schema import DRAWS, LATENT, STATE, TALLIES
 
 Arrays = dict[str, np.ndarray]
-_VARIABLES = DRAWS | TALLIES | STATE
+_VARIABLES = DRAWS | TALLIES | STATE | LATENT
 
 
 def pack_lanes(job: Job, lanes: Sequence[Progress]) -> Arrays:
     packed = [_pack_state(lane) | _pack_results(job, lane) for lane in lanes]
     arrays = {}
-    for name, variable in _VARIABLES.items():
+    for name in packed[0]:
         parts = [lane[name] for lane in packed]
         shape = tuple(map(max, zip(*(part.shape for part in parts), strict=True)))
-        stacked = np.zeros((len(parts), *shape), variable.dtype)
+        stacked = np.zeros((len(parts), *shape), _VARIABLES[name].dtype)
         for index, part in enumerate(parts):
             stacked[index, ...][tuple(slice(size) for size in part.shape)] = part
         arrays[name] = stacked.reshape(len(job.response.loadings), job.options.num_chains, *shape)
@@ -37,11 +37,12 @@ def pack_lanes(job: Job, lanes: Sequence[Progress]) -> Arrays:
 def unpack_lanes(job: Job, arrays: Arrays) -> list[Progress]:
     lanes = []
     for index in np.ndindex(len(job.response.loadings), job.options.num_chains):
-        own = {name: arrays[name][index] for name in _VARIABLES}
+        own = {name: arrays[name][index] for name in _VARIABLES if name in arrays}
         has_run, has_tail = own["part_sweeps"] > 0
         stretches = (_unpack_part(own, 0),) if has_run else ()
         tail = _unpack_part(own, 1) if has_tail else None
-        lanes.append(Progress(_unpack_state(own), int(own["state_sweep"]), stretches, tail))
+        sweep, extra = int(own["state_sweep"]), int(own["state_extra_warmup"])
+        lanes.append(Progress(_unpack_state(own), sweep, stretches, tail, extra))
     return lanes
 
 
@@ -53,6 +54,7 @@ def _pack_state(lane: Progress) -> Arrays:
     chain = lane.chain
     state = {
         "state_sweep": lane.sweep,
+        "state_extra_warmup": lane.extra_warmup,
         "state_slots": capacity(chain),
         "state_size": chain.ridges.size,
         "state_columns": chain.ridges.inputs,
@@ -66,7 +68,7 @@ def _pack_state(lane: Progress) -> Arrays:
         "state_log_gaps": chain.ladder.log_gaps,
         "state_log_step": chain.log_step,
     }
-    return {name: np.asarray(value) for name, value in state.items()}
+    return {name: np.asarray(value) for name, value in (state | chain.latent).items()}
 
 
 def _unpack_state(own: dict[str, Any]) -> Chain:
@@ -85,6 +87,7 @@ def _unpack_state(own: dict[str, Any]) -> Chain:
             rung=own["state_rung"], heading=own["state_heading"], log_gaps=own["state_log_gaps"]
         ),
         log_step=own["state_log_step"],
+        latent={name: np.asarray(own[name]) for name in LATENT if name in own},
     )
 
 

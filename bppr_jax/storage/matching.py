@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.job import Job
+from bppr_jax.job import Job, Options
 from bppr_jax.storage.models import Run
 
 
@@ -25,11 +25,12 @@ def differences(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[str]:
 def continued(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
     """The earlier runs, extended to the length of the jobs that match them.
 
-    They keep their own encodings, which another machine may round differently.
+    They keep their own method, and their own encodings, which another machine may round
+    differently.
     """
     runs = []
     for (old, lanes), job in zip(earlier, jobs, strict=True):
-        options = replace(old.options, num_samples=job.options.num_samples)
+        options = replace(old.options, num_samples=_num_samples(old.options, job.options))
         if options.num_samples // options.thinning > old.options.num_samples // options.thinning:
             lanes = [lane._replace(tail=None) for lane in lanes]
         runs.append(Run(replace(old, options=options), lanes))
@@ -57,14 +58,23 @@ def _of_options(old: Job, new: Job) -> Iterator[str]:
         return
     if before.seed != now.seed:
         yield "its seed differs"
-    for name in ("num_chains", "num_warmup", "thinning", "init_strategy"):
-        if getattr(before, name) != getattr(now, name):
-            yield f"its {name} is {getattr(before, name)}, not {getattr(now, name)}"
-    if before.num_samples > now.num_samples:
+    if before.num_samples > _num_samples(before, now):
         yield f"its num_samples is {before.num_samples}, which can be raised but not lowered"
-    for name, value in asdict(before.prior).items():
-        if value != getattr(now.prior, name):
-            yield f"its prior's {name} is {value}, not {getattr(now.prior, name)}"
+    # What both calls left to the preset is as the earlier one had it, whatever the preset is now.
+    stored, wanted = _choices(before), _choices(now)
+    for name, value in stored.items():
+        if value != wanted[name] and name not in before.filled & now.filled:
+            owner = "its prior's" if hasattr(before.prior, name) else "its"
+            yield f"{owner} {name} is {value}, not {wanted[name]}"
+
+
+def _choices(options: Options) -> dict[str, Any]:
+    names = "num_chains", "num_warmup", "thinning", "init_strategy"
+    return {name: getattr(options, name) for name in names} | asdict(options.prior)
+
+
+def _num_samples(before: Options, now: Options) -> int:
+    return (before if "num_samples" in before.filled & now.filled else now).num_samples
 
 
 def _describe_inputs(job: Job) -> list[Any]:

@@ -14,8 +14,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax._version import __version__
+from bppr_jax.storage.migrations import migrate
 from bppr_jax.storage.schema import FORMAT, FORMAT_VERSION, VARIABLES
 
+_JSON = ("options", "method", "inputs", "outputs")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 has no checksum on some of its own records, and can hang on a damaged one. So the file ends
 # with this mark and a digest, which NetCDF readers ignore and we check before HDF5 sees a byte.
@@ -64,9 +66,9 @@ def read_records(path: Path) -> list[Record]:
     content = _checked_content(path)
     try:
         with h5py.File(io.BytesIO(content), "r") as file:
-            _check_format(path, file.attrs)
+            version = _checked_version(path, file.attrs)
             count = int(np.squeeze(file.attrs["num_fits"]))
-            return [_read_group(file[f"fit_{position}"]) for position in range(count)]
+            return [_read_group(file[f"fit_{position}"], version) for position in range(count)]
     except FormatError:
         raise
     except (OSError, KeyError, ValueError, TypeError, RuntimeError) as error:
@@ -78,10 +80,11 @@ def _write_group(group: Any, record: Record) -> None:
         # Escaped to ASCII, JSON carries any name, even one with a NUL or half a surrogate pair.
         group.attrs[name] = json.dumps(value)
     sizes: dict[str, int] = {}
-    for name, variable in VARIABLES.items():
+    present = {name: VARIABLES[name] for name in record.arrays}
+    for name, variable in present.items():
         sizes.update(zip(variable.dimensions, record.arrays[name].shape, strict=True))
     scales = {name: _create_dimension(group, name, size) for name, size in sizes.items()}
-    for name, variable in VARIABLES.items():
+    for name, variable in present.items():
         array = record.arrays[name]
         stored = group.create_dataset(
             name,
@@ -103,10 +106,14 @@ def _create_dimension(group: Any, name: str, size: int) -> Any:
     return scale
 
 
-def _read_group(group: Any) -> Record:
-    attributes = {name: json.loads(group.attrs[name]) for name in ("options", "inputs", "outputs")}
-    arrays = {name: np.asarray(group[name][...], v.dtype) for name, v in VARIABLES.items()}
-    return Record(attributes, arrays)
+def _read_group(group: Any, version: int) -> Record:
+    attributes = {name: json.loads(group.attrs[name]) for name in _JSON if name in group.attrs}
+    arrays = {
+        name: np.asarray(group[name][...], variable.dtype)
+        for name, variable in VARIABLES.items()
+        if name in group
+    }
+    return Record(*migrate(version, attributes, arrays))
 
 
 def _checked_content(path: Path) -> bytes:
@@ -125,7 +132,7 @@ def _checked_content(path: Path) -> bytes:
     return content
 
 
-def _check_format(path: Path, attributes: Any) -> None:
+def _checked_version(path: Path, attributes: Any) -> int:
     # Other NetCDF writers store text as bytes, and a number as an array of one.
     if np.asarray(attributes.get("format", ""), str).ravel().tolist() != [FORMAT]:
         raise _foreign(path)
@@ -134,6 +141,7 @@ def _check_format(path: Path, attributes: Any) -> None:
             f"{path} has format version {version}, from a newer release; bppr_jax {__version__} "
             f"reads up to version {FORMAT_VERSION}. Upgrade with: pip install --upgrade bppr_jax"
         )
+    return version
 
 
 def _foreign(path: Path) -> FormatError:

@@ -1,9 +1,9 @@
-"""The arrays of format version 1. Saved files depend on these names, so none may change."""
+"""The arrays of a file. Saved files depend on these names, so none may change."""
 
 from typing import NamedTuple
 
 FORMAT = "bppr_jax"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class Variable(NamedTuple):
@@ -59,6 +59,7 @@ TALLIES = {
 
 STATE = {
     "state_sweep": _by_lane("i8", "", "sweeps before the state"),
+    "state_extra_warmup": _by_lane("i8", "", "iterations by which warm-up was prolonged"),
     "state_slots": _by_lane("i8", "", "slots of the state; any further ones are padding"),
     "state_size": _by_lane("i4", "replica slot", "number of active inputs; 0 marks a free slot"),
     "state_columns": _by_lane("i4", "replica slot term", "design columns, in the first places"),
@@ -73,4 +74,7 @@ STATE = {
     "state_log_step": _by_lane("f8", "rung", "log of the tuned step of the turn move"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE
+# The rest are present only where a fit has them. A chain's `Latent` is kept under these names.
+LATENT: dict[str, Variable] = {}
+
+VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT

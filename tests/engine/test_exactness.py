@@ -89,14 +89,15 @@ def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     sampler, length = task.sampler, task.sampler.sweep_length
 
     @jax.jit
-    def run(problem, chain):
+    def run(given, chain):
         def one(carry, index):
             *carry, info = advance(sampler, problem, jax.random.key(0), *carry, index, length, 0.0)
             return carry, info.moves[1].sum()
 
-        start = [chain, build_states(sampler, problem, chain)]
+        problem, states = build_states(sampler, given, chain)
+        start = [chain, states]
         (chain, cached), accepted = lax.scan(one, start, jnp.arange(100_000 // length))
-        return cached, build_states(sampler, problem, chain), accepted.sum()
+        return cached, build_states(sampler, given, chain)[1], accepted.sum()
 
     cached, fresh, accepted = jax.device_get(run(task.problem, job.start(task).chain))
     assert accepted > 1000

@@ -15,10 +15,11 @@ import pytest
 from jax import lax
 
 from bppr_jax.mcmc import gibbs, step
+from bppr_jax.mcmc import tau as tau_moves
 from bppr_jax.mcmc.noise import StepNoise
-from bppr_jax.mcmc.state import build_state, no_ridges
+from bppr_jax.mcmc.state import State, build_state, no_ridges
 from bppr_jax.mcmc.sweep import sweep
-from bppr_jax.model.basis import MAX_INFLATION, build_block
+from bppr_jax.model.basis import Shape, build_block
 from bppr_jax.posterior.evaluate import evaluate
 from tests import reference
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
@@ -36,14 +37,15 @@ def replicate(sampler, problem, key, ridges, tau):
     state = build_state(structure, problem, ridges, tau)
     valid = jnp.all(lax.map(lambda r: build_block(structure, problem, r).valid | ~r.active, ridges))
     beta = jax.random.normal(keys[0], state.response.shape)
-    if not structure.shrinkage:
-        valid &= jnp.all(jnp.sum(state.factor.root**2, axis=1) < MAX_INFLATION)
+    flat = structure.ridge_prior.flat_terms
+    if not flat:
+        valid &= structure.ridge_prior.allows(state.factor.root)
         beta = state.factor.root @ beta
     f = jnp.sqrt(tau) * (state.columns @ beta + jax.random.normal(keys[1]) / jnp.sqrt(1.0 * n))
     y = (f + jax.random.normal(keys[2], rows.shape)) * rows
     mean = jnp.sum(y) / n
     centred = (y - mean) * rows
-    origin = 0.0 * mean if structure.shrinkage else mean
+    origin = 0.0 * mean if flat else mean
     problem = problem._replace(y=centred, total=centred @ centred, origin=origin)
 
     def one_sweep(state, key):
@@ -109,7 +111,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(preset, co
         (step, "log_penalty_change", 0.8),
         (step, "log_fit", 1.2),
         (gibbs, "degrees_of_freedom", 1.05),
-        (gibbs, "_log_prior", 0.3),
+        (tau_moves, "_log_prior", 0.3),
     ],
 )
 def test_a_wrong_term_is_caught(monkeypatch, preset, module, name, factor):
@@ -135,8 +137,35 @@ def test_the_walk_of_tau_keeps_its_posterior_only_with_the_right_ratio(shape, in
 
     def walk(tau, choice, normal):
         noise, used = StepNoise(choice, None, None, normal, None), problem._replace(tau_shape=shape)
-        return gibbs.walk_tau(structure, used, state._replace(tau=tau), noise, 1.0).tau
+        return tau_moves.walk_tau(structure, used, state._replace(tau=tau), noise, 1.0).tau
 
     after = jax.jit(jax.vmap(walk))(before, rng.random((50_000, 4)), rng.normal(size=(50_000, 1)))
     z, _ = largest_shift({"tau": np.log(before)}, {"tau": np.log(np.asarray(after))})
+    assert (z < Z_LIMIT) == invariant
+
+
+@pytest.mark.parametrize(("share", "invariant"), [(1.0, True), (0.5, False)])
+def test_the_trade_of_tau_keeps_the_prior_only_with_the_right_ratio(share, invariant):
+    """It leaves τ times each squared scale, and so the likelihood, as it is."""
+    job = mixed_job("default")
+    task, rng = job.tasks()[0], np.random.default_rng(0)
+    structure, ridges = task.sampler.structure, prior_ridges(job, 20_000, seed=0)
+    problem = task.problem._replace(tau_shape=3.0 * share, tau_scale=6.0 * share)
+    before = 6 / rng.gamma(3, size=20_000)
+
+    def trade(ridges, tau, uniform):
+        state = State(ridges, tau, Shape(None, None, None, 1.0, None), 1.0, 1.0, 1.0, None)
+        state = tau_moves.trade_tau(structure, problem, state, uniform)
+        return state.ridges, state.tau, state.columns
+
+    moved, after, factor = jax.jit(jax.vmap(trade))(ridges, before, rng.random((20_000, 2)))
+    np.testing.assert_allclose(after * factor**2, before)
+    shift = np.log(np.asarray(factor))[:, None] * ridges.active
+    np.testing.assert_allclose(6 * (moved.scale - ridges.scale), shift, atol=1e-12)
+    assert np.mean(after != before) > 0.1
+
+    def describe(ridges, tau):
+        return statistics(ridges) | {"log tau": np.log(tau), "spread": np.log(tau / 2) ** 2}
+
+    z, _ = largest_shift(describe(ridges, before), describe(moved, np.asarray(after)))
     assert (z < Z_LIMIT) == invariant

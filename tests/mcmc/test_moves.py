@@ -58,7 +58,7 @@ def mover(preset, *moves):
                     lambda a, b: jnp.where(accept, a.at[slot].set(b), a), ridges, new
                 ), None
 
-            noise, _ = sweep_noise(key, sampler.structure, STEPS, 8, 0, problem.concentration)
+            noise, _ = sweep_noise(key, sampler, STEPS, 8, 0, problem.concentration)
             return lax.scan(one_step, ridges, noise)[0]
 
         return jax.vmap(one_state)(jax.random.split(jax.random.key(0), STATES), ridges)
@@ -101,10 +101,10 @@ def test_change_is_power_spherical(size, concentration):
     ridges = prior_ridges(job, 50, seed=0)
     ridge = jax.tree.map(lambda array: array[ridges.size == size][0], ridges)
     kappa = jnp.float64(concentration)
-    noise, _ = sweep_noise(jax.random.key(1), task.sampler.structure, 20_000, 8, 0, kappa)
+    noise, _ = sweep_noise(jax.random.key(1), task.sampler, 20_000, 8, 0, kappa)
 
     def cosine(noise):
-        context = Context(task.problem, None, None, None, ridge, None, noise)
+        context = Context(task.problem, None, None, None, ridge, None, noise, None)
         return changes.change(context).ridge.direction @ ridge.direction
 
     law = stats.beta(concentration + (size - 1) / 2, (size - 1) / 2)

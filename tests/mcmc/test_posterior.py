@@ -11,7 +11,6 @@ from scipy import stats
 from bppr_jax import Prior
 from bppr_jax.engine import program
 from bppr_jax.mcmc import tempering
-from bppr_jax.model.shrinkage import LOG_SCALES
 from tests import reference
 from tests.sampling import WEIGHTS, mixed_inputs
 from tests.support import quick_fit
@@ -29,7 +28,7 @@ def enumerate_posterior(prior, shrinkage):
     sets = reference.set_prior(prior.input_weights, prior.max_inputs, prior.size_decay)
     tau = np.exp(np.arange(-5, 16, 0.5))
     tau_mass = stats.invgamma(prior.tau_shape, scale=prior.tau_scale).pdf(tau) * tau
-    scales = np.exp(np.interp((np.arange(10) + 0.5) / 10, [0, 1], LOG_SCALES))
+    scales = np.exp(np.interp((np.arange(10) + 0.5) / 10, [0, 1], [-6, 0]))
     mass = Counter()
     for count, count_mass in enumerate(reference.count_prior(prior.mean_ridges, prior.max_ridges)):
         for model in itertools.combinations_with_replacement(sorted(sets), count):

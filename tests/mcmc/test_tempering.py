@@ -5,7 +5,8 @@ import pytest
 from scipy import stats
 
 from bppr_jax.mcmc.noise import GAMMA_TRIES, GammaNoise, gamma
-from bppr_jax.mcmc.tempering import TARGET_SWAP_RATE, Ladder, heats, swap_rungs, tune_ladder
+from bppr_jax.mcmc.schedule import Tuning
+from bppr_jax.mcmc.tempering import Ladder, heats, swap_rungs, tune_ladder
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -35,10 +36,10 @@ def test_when_every_swap_is_accepted_a_round_trip_ends_every_other_sweep():
 
 
 def test_tuning_evens_the_swap_rates_and_stops_with_its_gain():
-    rates = TARGET_SWAP_RATE + np.array([-0.2, 0.0, 0.2])
-    change = tune_ladder(LADDER, rates, 0.1, 1000).log_gaps - LADDER.log_gaps
+    rates = Tuning().swap_rate + np.array([-0.2, 0.0, 0.2])
+    change = tune_ladder(LADDER, rates, 0.1, 1000, Tuning()).log_gaps - LADDER.log_gaps
     assert np.sign(change).tolist() == [-1, 0, 1]
-    assert (tune_ladder(LADDER, rates, 0.0, 20).log_gaps == LADDER.log_gaps).all()
+    assert (tune_ladder(LADDER, rates, 0.0, 20, Tuning()).log_gaps == LADDER.log_gaps).all()
 
 
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5, 1e5])

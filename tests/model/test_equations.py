@@ -11,10 +11,14 @@ from bppr_jax import Prior
 from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.adaptive import wallenius
 from bppr_jax.mcmc.state import build_state, no_ridges
-from bppr_jax.model.basis import block_columns, build_block, spline_basis
+from bppr_jax.model.basis import block_columns, build_block
 from bppr_jax.model.knots import paper_knots
 from bppr_jax.model.likelihood import exchange, exchanged_root, log_fit, log_penalty_change
-from bppr_jax.model.problem import Structure, round_up
+from bppr_jax.model.problem import round_up
+from bppr_jax.model.residuals import White
+from bppr_jax.model.ridge_priors import ZellnerSiow
+from bppr_jax.model.spline import spline_basis
+from bppr_jax.model.structure import Structure
 from tests import reference
 from tests.sampling import mixed_inputs, mixed_job, prior_ridges
 
@@ -62,7 +66,9 @@ def test_wallenius(seed, size, others):
     weights = np.pad(np.exp(rng.uniform(-4, 4, size + others)), (0, 9 - size - others))
     chosen = rng.permutation(size + others)[:size].tolist()
     with jax.enable_x64(True):
-        ours = jax.jit(wallenius)(weights, make_ridge(Structure(False, 4, 6), chosen))
+        ours = jax.jit(wallenius)(
+            weights, make_ridge(Structure(ZellnerSiow(), White(), 4, 6), chosen)
+        )
     np.testing.assert_allclose(ours, reference.wallenius(weights, chosen), rtol=1e-8)
 
 
@@ -102,7 +108,7 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset)
         return ratio, exchanged_root(state.factor.root, 0, change)
 
     def evidence(ridges):
-        if structure.shrinkage:
+        if preset == "default":
             return reference.log_shrinkage_evidence(build(ridges).columns[: len(y)], y, tau)
         B = papers_columns(job, problem, ridges)
         return reference.log_evidence(B, y, tau) if np.linalg.cond(B) < 1e5 else np.nan

@@ -15,8 +15,8 @@ SIZE = 12
 def test_moments_are_the_matrix_products(x64, size):
     rng = np.random.default_rng(size)
     bases, y = rng.normal(size=(2, size, 37)), rng.normal(size=37)
-    sums = jax.jit(jax.vmap(moments, (0, None)))(bases, y)
-    np.testing.assert_allclose(sums.first, bases.sum(axis=2), atol=1e-12)
+    sums = jax.jit(jax.vmap(moments, (0, None, None)))(bases, y**2, y)
+    np.testing.assert_allclose(sums.first, bases @ y**2, atol=1e-12)
     np.testing.assert_allclose(sums.second, bases @ bases.swapaxes(1, 2), atol=1e-12)
     np.testing.assert_allclose(sums.response, bases @ y, atol=1e-12)
 
@@ -34,5 +34,7 @@ def test_derivatives_pass_through(x64):
     np.testing.assert_array_equal([lowest, highest], [[0, 1, 0, 0], [0, 0, 1, 0]])
 
     basis, y = np.arange(6.0).reshape(2, 3), np.array([1.0, -2.0, 4.0])
-    gradient = jax.grad(lambda basis: sum(part.sum() for part in moments(basis, y)))(basis)
+    gradient = jax.grad(lambda basis: sum(part.sum() for part in moments(basis, np.ones(3), y)))(
+        basis
+    )
     np.testing.assert_allclose(gradient, np.tile(1 + 2 * basis.sum(axis=0) + y, (2, 1)))

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
+from bppr_jax.presets import PRESETS
 from bppr_jax.storage import checkpoint, models
 from tests.storage.helpers import LONG, assert_same_fit, mixed_data, small_data, watch_chunks
 from tests.support import quick_fit
@@ -189,6 +190,7 @@ KILLED_RUN = """
 import os, signal, sys
 from bppr_jax import fit
 from bppr_jax.engine import run
+from bppr_jax.presets import PRESETS
 from bppr_jax.storage import checkpoint
 from helpers import LONG, small_data
 
@@ -230,3 +232,14 @@ def test_a_fit_killed_at_several_moments_gives_the_unbroken_draws(path):
         assert not stored.finished
     options = LONG | {"num_samples": 150_000}
     assert_same_fit(quick_fit(X, y, checkpoint=path, **options), quick_fit(X, y, **options))
+
+
+def test_what_a_call_left_to_the_preset_stays_as_it_was_after_an_upgrade(path, monkeypatch):
+    short = PRESETS["paper"]._replace(num_chains=2, num_warmup=300, num_samples=40)
+    monkeypatch.setitem(PRESETS, "paper", short)
+    options = {"preset": "paper", "checkpoint": path, "progress_bar": False}
+    first = bppr.fit(X, y, **options)
+    monkeypatch.setitem(PRESETS, "paper", short._replace(num_chains=3, num_samples=20))
+    assert_same_fit(bppr.fit(X, y, **options), first)
+    with pytest.raises(ValueError, match="num_chains is 2, not 3"):
+        bppr.fit(X, y, num_chains=3, **options)

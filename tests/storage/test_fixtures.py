@@ -9,15 +9,37 @@ import pandas as pd
 import pytest
 
 import bppr_jax as bppr
+from bppr_jax.model.ridge_priors import Shrinkage
+from bppr_jax.presets import PRESETS
 from bppr_jax.storage.models import read_runs
 from bppr_jax.storage.schema import FORMAT_VERSION
 from tests.storage.helpers import watch_chunks
 from tests.support import quick_fit
 
+FIXTURES = Path(__file__).parent / "fixtures"
 
-@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+
+@pytest.fixture(params=sorted(path.name for path in FIXTURES.iterdir()))
 def folder(request):
-    return Path(__file__).parent / "fixtures" / f"v{request.param}"
+    return FIXTURES / request.param
+
+
+@pytest.fixture(autouse=True)
+def a_later_release(monkeypatch):
+    """Every preset has other moves, lengths and defaults, and another constant in its model."""
+    for name, preset in PRESETS.items():
+        changed = preset._replace(
+            ridge_prior=Later(log_scales=(-9.0, -8.0)),
+            schedule=preset.schedule[:2],
+            sweep_length=7,
+            num_chains=3,
+        )
+        monkeypatch.setitem(PRESETS, name, changed)
+
+
+class Later(Shrinkage):
+    def defaults(self):
+        return {"mean_ridges": 3, "num_basis": 2}
 
 
 @pytest.fixture
@@ -29,6 +51,10 @@ def assert_within_intervals(fit, expected):
     """Chains that go on elsewhere may round differently, and so take another path."""
     mean = fit.predict(expected["X_new"])
     assert np.all((expected["lower"] < mean) & (mean < expected["upper"]))
+
+
+def test_the_present_format_has_fixtures():
+    assert (FIXTURES / f"v{FORMAT_VERSION}" / "model.nc").exists()
 
 
 def test_the_model_predicts_as_it_did(folder, expected):
@@ -44,6 +70,7 @@ def test_the_model_resumes(folder, expected):
     fit = bppr.load(folder / "model.nc")
     longer = fit.resume(2000, progress_bar=False)
     assert longer.num_draws == fit.num_draws + 2000 // expected["options"]["thinning"]
+    assert longer._job.options.method == fit._job.options.method
     assert_within_intervals(longer, expected)
 
 
@@ -57,4 +84,8 @@ def test_the_checkpoint_is_picked_up(folder, expected, tmp_path):
         X, y = pd.DataFrame(expected["X"]), pd.DataFrame(expected["y"])
         fit = quick_fit(X, y, checkpoint=path, **expected["options"])
     assert min(chunks) == min(expected["checkpoint_sweeps"]) > 0
+    assert (fit._job.options.method, fit.prior) == (
+        stored.job.options.method,
+        stored.job.options.prior,
+    )
     assert_within_intervals(fit, expected)

@@ -1,7 +1,7 @@
+import json
 import os
 import pickle
 import stat
-from dataclasses import replace
 
 import h5py
 import numpy as np
@@ -11,6 +11,7 @@ import xarray as xr
 
 import bppr_jax as bppr
 from bppr_jax.job import prepare_job
+from bppr_jax.method import Method
 from bppr_jax.presets import PRESETS
 from tests.storage.helpers import LONG, assert_same_fit, mixed_data, small_data
 from tests.support import quick_fit
@@ -82,21 +83,21 @@ def test_fits_pickle(mixed_fit, saved):
 
 def test_the_file_describes_itself(saved, mixed_fit):
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert (tree.attrs["format"], tree.attrs["format_version"]) == ("bppr_jax", 1)
+        assert (tree.attrs["format"], tree.attrs["format_version"]) == ("bppr_jax", 2)
         group = tree["fit_0"]
         assert group["sigma"].sizes == {"component": 2, "chain": 2, "draw": mixed_fit.num_draws}
         assert all(array.attrs["long_name"] for array in group.data_vars.values())
         np.testing.assert_array_equal(group["y"], mixed_data()[1])
 
 
-def test_a_changed_preset_leaves_prediction_alone_and_stops_resume(saved, mixed_fit, monkeypatch):
-    old = PRESETS["default"]
-    monkeypatch.setitem(PRESETS, "default", old._replace(sweep_length=7, schedule=old.schedule[:2]))
-    loaded, X = bppr.load(saved), mixed_data(1)[0]
-    assert loaded._job.options.method == mixed_fit._job.options.method
-    np.testing.assert_array_equal(loaded.predict(X), mixed_fit.predict(X))
-    with pytest.raises(ValueError, match=r"has changed since.*move_names.*sweep_length"):
-        loaded.resume(1000)
+@pytest.mark.parametrize("preset", PRESETS)
+def test_a_method_is_stored_whole_and_needs_every_constant(preset):
+    method = prepare_job(*small_data(), preset=preset).options.method
+    stored = json.loads(json.dumps(method.to_dict()))
+    assert Method.from_dict(stored) == method
+    del stored["ridge_prior"]["min_gap"]
+    with pytest.raises(KeyError, match="min_gap"):
+        Method.from_dict(stored)
 
 
 def test_the_recorded_method_is_the_one_that_runs():
@@ -107,14 +108,6 @@ def test_the_recorded_method_is_the_one_that_runs():
             assert method.sweep_length == task.plan.sweep_length
             assert method.chunk_sweeps == task.plan.chunk_sweeps
             assert method.replicas == len(job.start(task).chain.tau)
-
-
-def test_a_prior_that_lacks_a_later_field_opens_but_does_not_resume(unbroken, path):
-    job = unbroken._job
-    options = replace(job.options, prior=replace(job.options.prior, size_decay=None))
-    loaded = reloaded(bppr.Fit(replace(job, options=options), unbroken._lanes), path)
-    with pytest.raises(ValueError, match="size_decay"):
-        loaded.resume(1000)
 
 
 @pytest.mark.parametrize("share", [0, 0.0001, 0.001, 0.1, 0.5, 0.99])

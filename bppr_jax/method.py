@@ -1,0 +1,57 @@
+"""A method: the model and the sampler of a fit, with every constant.
+
+A preset fills one in when a fit is first made. Everything after that, files included, reads the
+method alone, so a stored fit outlives any change to the presets.
+"""
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
+from bppr_jax.model.residuals import Residual, White
+from bppr_jax.model.responses import Identity, Response
+from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
+from bppr_jax.model.structure import Structure
+
+KINDS: dict[str, Any] = {kind.name: kind for kind in (ZellnerSiow, Shrinkage, White, Identity)}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    ridge_prior: RidgePrior
+    residual: Residual
+    response: Response
+    move_names: tuple[str, ...]
+    move_weights: tuple[float, ...]
+    tau_move: str
+    screening: bool  # whether proposals favour the inputs that a quick fit finds promising
+    tuning: Tuning
+    sweep_length: int
+    chunk_sweeps: int
+    replicas: int  # temperatures for each chain
+
+    def sampler(self, structure: Structure, vectorized: bool) -> Sampler:
+        schedule = tuple(map(Entry, map(MOVES.__getitem__, self.move_names), self.move_weights))
+        tau_move = TAU_MOVES[self.tau_move]
+        return Sampler(structure, schedule, tau_move, self.tuning, self.sweep_length, vectorized)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, for JSON."""
+        stored = asdict(self)
+        for part in ("ridge_prior", "residual", "response"):
+            stored[part]["kind"] = getattr(self, part).name
+        return stored
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Method":
+        parts = {"tuning": _whole(Tuning, stored["tuning"])}
+        for part in ("ridge_prior", "residual", "response"):
+            constants = dict(stored[part])
+            parts[part] = _whole(KINDS[constants.pop("kind")], constants)
+        return _whole(cls, stored | parts)
+
+
+def _whole(kind: Any, stored: dict[str, Any]) -> Any:
+    """A missing constant is an error, since today's default may not be what the fit ran with."""
+    values = {field.name: stored[field.name] for field in fields(kind)}
+    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in values.items()})

@@ -1,0 +1,14 @@
+"""Independent noise of one unknown variance."""
+
+from dataclasses import dataclass
+
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.residuals.base import Latent, Residual
+
+
+@dataclass(frozen=True, kw_only=True)
+class White(Residual):
+    name = "white"
+
+    def view(self, problem: Problem, latent: Latent) -> Problem:
+        return problem

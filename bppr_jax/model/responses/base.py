@@ -1,0 +1,30 @@
+"""What fitting and prediction ask of a response."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+
+@dataclass(frozen=True, kw_only=True)
+class Response(ABC):
+    """Scores and the working response both have mean 0 and variance 1 on the training rows."""
+
+    name: ClassVar[str]
+
+    @abstractmethod
+    def working(self, scores: np.ndarray) -> np.ndarray:
+        """The working response at these scores."""
+
+    @abstractmethod
+    def log_jacobian(self, scores: np.ndarray) -> np.ndarray:
+        """The log of its slope there."""
+
+    @abstractmethod
+    def observed(self, working: Any, xp: Any = np) -> Any:
+        """The way back: the score at a value of the working response."""
+
+    @abstractmethod
+    def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        """The mean score, where the working response is normal with this mean and sd."""

@@ -1,0 +1,25 @@
+"""The ridges fit the score itself."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.model.responses.base import Response
+
+
+@dataclass(frozen=True, kw_only=True)
+class Identity(Response):
+    name = "identity"
+
+    def working(self, scores: np.ndarray) -> np.ndarray:
+        return scores
+
+    def log_jacobian(self, scores: np.ndarray) -> np.ndarray:
+        return np.zeros_like(scores)
+
+    def observed(self, working: Any, xp: Any = np) -> Any:
+        return working
+
+    def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        return mean

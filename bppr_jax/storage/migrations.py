@@ -1,0 +1,89 @@
+"""Records of earlier formats, rewritten as the present one. These figures never change."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+Attributes = dict[str, Any]
+Arrays = dict[str, np.ndarray]
+
+_RIDGE_PRIORS_1: dict[str, Attributes] = {
+    "zellner_siow": {"min_gap": 1e-9, "max_inflation": 1e8},
+    "shrinkage": {
+        "min_gap": 1e-9,
+        "log_scales": [-6.0, 0.0],
+        "log_roughnesses": [-1.5, 0.3],
+        "usual_span": 3.0,
+        "least_span": 0.5,
+        "knot_rows": 128,
+        "even_share": 0.5,
+        "margin": 0.2,
+        "max_signal_to_noise": 1e12,
+    },
+}
+# Chains, warm-up, samples and draws.
+_LENGTHS_1 = {
+    "paper": (4, 9000, 1000, math.inf),
+    "default": (8, 8000, 8000, 160),
+    "thorough": (4, 12_000, 48_000, 400),
+}
+
+
+def migrate(version: int, attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
+    if version == 1:
+        options = attributes["options"]
+        filled = _filled_in_1(options, attributes["inputs"]["features"], len(arrays["X"]))
+        attributes = attributes | {
+            "options": options | {"filled": filled, "max_warmup": options["num_warmup"]},
+            "method": _method_1(options),
+        }
+        arrays = arrays | {"state_extra_warmup": np.zeros_like(arrays["state_sweep"])}
+    return attributes, arrays
+
+
+def _method_1(options: Attributes) -> Attributes:
+    """Format 1 named the ridge prior, and left the rest to the code of its release."""
+    shrinkage = options["model"] == "shrinkage"
+    kept = "move_names", "move_weights", "sweep_length", "chunk_sweeps", "replicas"
+    return {name: options[name] for name in kept} | {
+        "ridge_prior": {"kind": options["model"]} | _RIDGE_PRIORS_1[options["model"]],
+        "residual": {"kind": "white", "noise_floor": 1e-9},
+        "response": {"kind": "identity"},
+        "tau_move": "trade" if shrinkage else "walk",
+        "screening": shrinkage,
+        "tuning": {"turn_rate": 0.3, "swap_rate": 0.35, "min_effective_rows": 10.0},
+    }
+
+
+def _filled_in_1(options: Attributes, features: list[Attributes], rows: int) -> list[str]:
+    """The options that a call could have left out, since they have that release's defaults."""
+    prior, shrinkage = options["prior"], options["model"] == "shrinkage"
+    chains, warmup, samples, draws = _LENGTHS_1[options["preset"]]
+    if shrinkage and rows > 1500:
+        eighths = min(max(round(24_000 / rows), 2), 8)
+        chains, warmup, samples = 4, warmup * eighths // 8, samples * eighths // 8
+    dummies = sum(len(f["columns"]) for f in features if f["kind"] == "categorical")
+    numbers, basis = sum(f["kind"] == "numeric" for f in features), prior["num_basis"]
+    inputs = max(min(3, numbers) + min(3, math.ceil(dummies / 2)), 1)
+    defaults = {
+        "num_chains": chains,
+        "num_warmup": warmup,
+        "num_samples": samples,
+        "thinning": max(options["num_samples"] // draws, 1),
+        "init_strategy": "empty",
+        "mean_ridges": 10,
+        "max_ridges": 150 if shrinkage else max(min(150, rows // basis - 2), 1),
+        "max_inputs": 16 if shrinkage else inputs,
+        "size_decay": 1.5 if shrinkage else 0,
+        "input_weights": [1] * len(features),
+        "num_basis": 4,
+        "knot_quantile": max(1 - max(min(20, rows / 10), basis + 1) / rows, 0.01),
+        "prob_local": 2 / 3,
+        "tau_shape": 0.5,
+        "tau_scale": 0.5 if shrinkage else rows / 2,
+        "concentration": 1000,
+        "size_smoothing": 1,
+        "input_smoothing": 1,
+    }
+    return [name for name, value in defaults.items() if (options | prior)[name] == value]
