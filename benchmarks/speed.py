@@ -25,7 +25,7 @@ from benchmarks.measure import (
 )
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import core_problem, friedman
-from bppr_jax.engine.program import CPU_OPTIONS
+from bppr_jax.engine.options import compile_options
 
 PAPER_ITERATIONS = 10_000
 SCALING_ROWS = (300, 3000, 30_000)
@@ -131,7 +131,10 @@ def _floor(rows: int, passes: int = 200) -> float:
 
             return jax.lax.fori_loop(0, passes, once, block)
 
-        product, run = products[shape], jax.jit(repeat, compiler_options=CPU_OPTIONS)
+        product, run = (
+            products[shape],
+            jax.jit(repeat, compiler_options=compile_options(jax.devices()[0])),
+        )
         arrays = jax.device_put((np.zeros((4, rows)), np.ones(shape)))
         return np.median([seconds(lambda: run(*arrays).block_until_ready()) for _ in range(7)])
 

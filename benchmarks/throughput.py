@@ -13,7 +13,7 @@ from benchmarks.measure import header, row, run_parts, seconds, timed_fit
 from benchmarks.problems import Split, core_problem, friedman
 from bppr_jax import Fit
 from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.engine.program import CPU_OPTIONS
+from bppr_jax.engine.options import compile_options
 from bppr_jax.mcmc.noise import StepNoise, sweep_noise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state
@@ -45,7 +45,7 @@ def proposals() -> None:
     Those after the first accepted one are wasted, and are charged to the others.
     """
     header("rows", "preset", "accepted", *(f"{width} a pass" for width in WIDTHS))
-    options = CPU_OPTIONS if jax.default_backend() == "cpu" else None
+    options = compile_options(jax.devices()[0])
     for rows in (300, 3000):
         for preset in ("paper", "default"):
             fit = _short_fit(friedman(rows, 6, seed=0), preset, num_chains=1)

@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
 
-import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
@@ -64,7 +63,7 @@ def complete_runs(
         raise
     runs = batch.snapshot()
     if file:
-        # No host may return, and perhaps read the checkpoint, before the first has written it.
+        # No host may return, and perhaps read the checkpoint, before all have written it.
         _check_hosts_agree(_count_sweeps(runs))
     return runs
 
@@ -95,7 +94,8 @@ def _advance(batch: _Batch, file: Checkpoint | None, progress_bar: bool) -> None
         def report() -> None:
             nonlocal saved
             update()
-            if file and file.due:
+            # Every process saves at the end. Until then, one is enough for a fit that they share.
+            if file and file.due and devices.leads_fit():
                 runs = batch.snapshot()
                 unfinished = not all(run.finished for run in runs)
                 if unfinished and _count_sweeps(runs) > saved and file.save(runs):
@@ -110,7 +110,7 @@ def _keep_work(batch: _Batch, file: Checkpoint | None, origin: object) -> str:
     """Put an interrupted batch somewhere safe, and say where."""
     runs = batch.snapshot()
     # Hosts stop at different chunks, so only a file gives them one point to go on from.
-    alone = jax.process_count() == 1
+    alone = not devices.shared_fit()
     # Memory comes first, in case the save fails or is interrupted in its turn.
     if alone:
         interrupted.keep(origin, runs)
@@ -129,7 +129,7 @@ def _count_sweeps(runs: Sequence[Run]) -> int:
 
 def _check_hosts_agree(sweeps: int) -> None:
     """Wait for every host. Hosts that set out from different points would wait for ever."""
-    if jax.process_count() > 1 and devices.lane_mesh().is_multi_process:
+    if devices.shared_fit():
         counts = multihost_utils.process_allgather(np.array(divmod(sweeps, 2**31), np.int32))
         if np.any(counts != counts[0]):
             raise ValueError(

@@ -1,8 +1,10 @@
 """Where lanes run, and the way of their arrays there and back."""
 
 import functools
-import os
-from contextlib import AbstractContextManager
+import threading
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import jax
@@ -11,14 +13,35 @@ import threadpoolctl
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bppr_jax.cores import count_cores
 from bppr_jax.engine.program import LANES
 
 
 def lane_mesh() -> Mesh:
-    """Every device of every host, or the one chosen with `jax.default_device`."""
+    """The devices of every process, or the one chosen with `jax.default_device`."""
     chosen = jax.config.jax_default_device
     devices = jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-    return Mesh(np.array(devices), (LANES,))
+    return Mesh(np.array(_distinct(devices)), (LANES,))
+
+
+def _distinct(devices: list[jax.Device]) -> list[jax.Device]:
+    """A process's CPU devices, of which other libraries ask for many, are all one processor."""
+    if devices[0].platform != "cpu":
+        return devices
+    first: dict[int, jax.Device] = {}
+    for device in devices:
+        first.setdefault(device.process_index, device)
+    return list(first.values())
+
+
+def shared_fit() -> bool:
+    """Whether several processes run this fit together, and each holds all of it."""
+    return jax.process_count() > 1 and lane_mesh().is_multi_process
+
+
+def leads_fit() -> bool:
+    """Whether this process does what a fit needs done once. It does, for a fit of its own."""
+    return jax.process_index() == 0 or not shared_fit()
 
 
 def on_cpu(mesh: Mesh) -> bool:
@@ -29,22 +52,61 @@ def count_threads(mesh: Mesh) -> int:
     """A single CPU device is given a thread for each core; any other mesh runs a wave at a time."""
     if mesh.size > 1 or not on_cpu(mesh):
         return 1
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    return count_cores()
 
 
-def one_blas_thread() -> AbstractContextManager[Any]:
-    """LAPACK's own threads make our small factorisations several times slower."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+class _BlasLimit:
+    """The limit belongs to the process, so its first user sets it and its last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._users = 0
+        self._usual: dict[Any, int] = {}
+
+    @contextmanager
+    def held(self) -> Iterator[None]:
+        with self._lock:
+            if not self._users:
+                self._usual = _limit_shared_pools()
+            self._users += 1
+        try:
+            yield
+        finally:
+            with self._lock:
+                self._users -= 1
+                if not self._users:
+                    _set_threads(self._usual)
+
+
+# LAPACK's own threads make our small factorisations several times slower.
+one_blas_thread = _BlasLimit().held
+
+
+def _limit_shared_pools() -> dict[Any, int]:
+    """Hold to one thread the BLAS pools that all threads share, and return their former sizes."""
+    usual = {pool: pool.num_threads for pool in _blas().lib_controllers}
+    _set_threads(dict.fromkeys(usual, 1))
+    # A limit on this thread alone would not reach the lanes, and no other thread could lift it.
+    with ThreadPoolExecutor(1) as other:
+        own = other.submit(lambda: [pool for pool in usual if pool.num_threads != 1]).result()
+    _set_threads({pool: usual.pop(pool) for pool in own})
+    return usual
+
+
+def _set_threads(sizes: dict[Any, int]) -> None:
+    for pool, size in sizes.items():
+        pool.set_num_threads(size)
+    # threadpoolctl lets no other thread change OpenBLAS until this one has left such a block.
+    with _blas().limit(limits=None):
+        pass
 
 
 @functools.cache
-def _thread_pools() -> threadpoolctl.ThreadpoolController:
+def _blas() -> threadpoolctl.ThreadpoolController:
     # JAX takes LAPACK from SciPy, which must be loaded for the search to find it.
     import scipy.linalg  # noqa: F401
 
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
 
 
 def to_devices(mesh: Mesh, tree: Any, split: bool) -> Any:

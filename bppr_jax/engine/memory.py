@@ -1,8 +1,10 @@
 """Estimates of memory, which size the waves and refuse a job that cannot fit."""
 
-from collections.abc import Sequence
+import contextlib
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+import jax
 import numpy as np
 import psutil
 from jax.experimental import multihost_utils
@@ -14,23 +16,49 @@ from bppr_jax.engine.lane import Progress, Task
 
 # The share of a memory that a fit plans to use.
 USABLE = 0.7
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+# Assumed of an accelerator that does not say how much memory it has.
+SMALL_DEVICE = 8 * 2**30
+_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def host_memory() -> int:
-    """Bytes of main memory, or the container's limit if that is lower."""
+    """Bytes of main memory, or the limit of a container or a batch job if that is lower."""
     limits = [psutil.virtual_memory().total]
-    for path in map(Path, _CGROUP_LIMITS):
-        if path.is_file() and (text := path.read_text().strip()).isdigit():
-            limits.append(int(text))
+    for path in _limit_files():
+        with contextlib.suppress(OSError, ValueError):  # a group without a limit says "max"
+            limits.append(int(path.read_text()))
     return min(limits)
+
+
+def _limit_files() -> Iterator[Path]:
+    """Of this process's control group and all above it: Slurm limits the job, not the task."""
+    try:
+        lines = _MEMBERSHIP.read_text().splitlines()
+    except OSError:
+        return
+    for line in lines:
+        _, controllers, name = line.split(":", 2)
+        group = Path(name.lstrip("/"))
+        for folder in (group, *group.parents):
+            if not controllers:
+                yield _CGROUPS / folder / "memory.max"
+            elif "memory" in controllers.split(","):  # version 1
+                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
+
+
+def _device_memory(device: jax.Device) -> int:
+    """Statistics are optional for a device, and so is the limit among them."""
+    try:
+        limit = (device.memory_stats() or {}).get("bytes_limit", 0)
+    except jax.errors.JaxRuntimeError:
+        limit = 0
+    return limit if limit > 0 else SMALL_DEVICE
 
 
 def device_budget(mesh: Mesh) -> int:
     """The bytes that one device may use; the same figure on every process."""
     local = mesh.local_devices
-    stats = None if on_cpu(mesh) else local[0].memory_stats()
-    total = stats["bytes_limit"] if stats else host_memory() // len(local)
+    total = host_memory() // len(local) if on_cpu(mesh) else min(map(_device_memory, local))
     if mesh.is_multi_process:
         total = multihost_utils.process_allgather(np.int64(total)).min()
     return int(USABLE * total)

@@ -10,20 +10,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from bppr_jax.engine.options import compile_options
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.problem import Problem
 
 LANES = "lanes"
-
-CPU_OPTIONS: dict[str, Any] = {
-    # Both passes split an operation into several, which at our sizes only adds overhead.
-    "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-    # Handing such operations to another thread costs more than they do. Lanes fill the cores.
-    "xla_cpu_multi_thread_eigen": False,
-    # Use AVX-512 where the processor has it.
-    "xla_cpu_prefer_vector_width": 512,
-}
 
 _locks: dict[Any, threading.Lock] = {}
 
@@ -78,5 +70,5 @@ def _compile(
         )
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in signature])
-    options = CPU_OPTIONS if mesh.devices.flat[0].platform == "cpu" else None
+    options = compile_options(mesh.devices.flat[0])
     return jax.jit(function, in_shardings=shardings).lower(*shapes).compile(options)

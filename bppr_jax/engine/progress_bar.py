@@ -4,9 +4,9 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-import jax
 import numpy as np
 
+from bppr_jax.engine.devices import leads_fit
 from bppr_jax.engine.lane import Progress, Task
 
 
@@ -15,7 +15,7 @@ def show_progress(
     tasks: Sequence[Task], progress: Sequence[Progress], enabled: bool
 ) -> Iterator[Callable[[], None]]:
     """Yield a function that brings the bar up to date with `progress`."""
-    if not enabled or jax.process_index() > 0:
+    if not enabled or not leads_fit():
         yield lambda: None
         return
     with warnings.catch_warnings():

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-import jax
-
 from bppr_jax.engine.lane import Progress
 from bppr_jax.job import Job
 from bppr_jax.storage import netcdf
@@ -27,9 +25,8 @@ class Run(NamedTuple):
 
 
 def write_runs(path: Path, runs: Sequence[Run]) -> None:
-    """Every host holds the same runs, so the first writes for all."""
-    if jax.process_index() == 0:
-        write_atomically(path, netcdf.to_bytes(map(_pack, runs)))
+    """Several processes may write to one path at once: each replaces the file whole."""
+    write_atomically(path, netcdf.to_bytes(map(_pack, runs)))
 
 
 def read_runs(path: Path) -> list[Run]:

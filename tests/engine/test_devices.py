@@ -33,18 +33,25 @@ def run_together(*argument_lists):
             process.kill()
 
 
+def assert_usual_draws(*paths):
+    expected = sigmas()
+    for path in paths:
+        np.testing.assert_allclose(bppr.load(path)._posterior.sigma, expected, rtol=1e-6)
+
+
 def test_four_devices_give_the_draws_of_one(tmp_path):
-    run_together([tmp_path / "out.npy", "vectorized"])
-    np.testing.assert_allclose(np.load(tmp_path / "out.npy"), sigmas(), rtol=1e-6)
+    run_together([tmp_path])
+    assert_usual_draws(tmp_path / "sharded.nc")
 
 
-def test_two_processes_each_get_the_draws_of_one(tmp_path):
+@pytest.mark.slow
+def test_two_processes_each_get_and_save_the_draws_of_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    run_together(*([tmp_path / f"{i}.npy", "parallel", address, i] for i in range(2)))
-    for i in range(2):
-        np.testing.assert_allclose(np.load(tmp_path / f"{i}.npy"), sigmas(), rtol=1e-6)
+    run_together(*([tmp_path, address, i] for i in range(2)))
+    names = "shared.ckpt", "shared_0.nc", "shared_1.nc", "own.ckpt", "own.nc"
+    assert_usual_draws(*(tmp_path / name for name in names))
 
 
 def assert_stays_on_the_gpu(function, *arguments):

@@ -196,9 +196,3 @@ def test_permissions_are_ordinary_and_links_are_followed(saved, unbroken, tmp_pa
     assert link.is_symlink()
     assert stat.S_IMODE(saved.stat().st_mode) == 0o640
     assert_same_fit(bppr.load(saved), unbroken)
-
-
-def test_only_the_first_host_writes(mixed_fit, path, monkeypatch):
-    monkeypatch.setattr("jax.process_index", lambda: 1)
-    mixed_fit.save(path)
-    assert not path.exists()
