@@ -33,6 +33,9 @@ def fit(call: Call) -> Fit:
         basis: A (D, C) matrix of orthogonal columns, to use instead of principal components.
         scale_outputs: Standardise each output before finding the components.
         categorical: Names or positions of columns that are categories although they hold numbers.
+        missing: "error" refuses missing values; "drop" leaves out the training rows that have
+            them; "impute" fills in inputs, here and at prediction, and lets the model use the
+            fact that they were missing. It leaves out the rows that lack a response.
         init_strategy: "empty" starts each chain with no ridges, as every preset does; "pursuit"
             starts it from a classical projection pursuit fit of its own.
         checkpoint: A file that keeps the work so far. The same call picks up from it, and so

@@ -8,7 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.data import InputEncoding, ResponseEncoding, check_aligned, fit_inputs, fit_response
+from bppr_jax.data import (
+    InputEncoding,
+    ResponseEncoding,
+    check_aligned,
+    fit_inputs,
+    fit_response,
+    usable_rows,
+)
 from bppr_jax.data.errors import listing
 from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.engine.plan import Plan
@@ -95,10 +102,12 @@ def make_job(call: Call) -> Job:
         raise ValueError(f"preset must be one of {listing(PRESETS)}, not {call.preset!r}.")
     if not isinstance(call.prior, Prior | None):
         raise TypeError(f"prior must be a bppr_jax.Prior, not {type(call.prior).__name__}.")
-    inputs, codes = fit_inputs(call.X, call.categorical)
+    X, y, dropped = usable_rows(call.X, call.y, call.missing, call.categorical)
+    inputs, codes = fit_inputs(X, call.categorical, impute=call.missing == "impute")
+    inputs = replace(inputs, num_dropped=int(dropped.sum()))
     options = _fill_options(call, inputs, len(codes))
     response, Y, _ = fit_response(
-        call.y,
+        y,
         len(codes),
         num_components=call.num_components,
         basis=call.basis,

@@ -31,6 +31,7 @@ class Settings:
     basis: Any = None
     scale_outputs: bool = False
     categorical: Any = None
+    missing: str = "error"
     init_strategy: str | None = None
     chain_method: str | None = None
 

@@ -64,10 +64,19 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
         mean, sd = self.fit_._shaped(_moments(posterior, posterior.inputs.codes(X)))
         return mean, sd
 
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing == "impute"
+        return tags
+
     def _table(self, X: Any) -> Any:
         """A frame keeps its names and categories. Anything else must be a dense matrix."""
         if hasattr(X, "columns") or np.ma.is_masked(X):
             return X
+        if isinstance(X, list | tuple) and any(map(np.ma.is_masked, X)):
+            return np.ma.stack(X)
+        if hasattr(X, "to_pandas") and getattr(X, "ndim", 0) == 2:  # a DataArray keeps its labels
+            return X.to_pandas()
         return check_array(X, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
 
 

@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,7 +16,17 @@ from bppr_jax import api
 from bppr_jax._version import __version__
 from bppr_jax.cli.cache import cache_folder
 from bppr_jax.cli.messages import say
-from bppr_jax.cli.options import Decimal, Delimiter, Encoding, Preset, Quiet, Seed, check_output
+from bppr_jax.cli.options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Header,
+    Preset,
+    Quiet,
+    Seed,
+    Sheet,
+    check_output,
+)
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.files import read_table
 from bppr_jax.storage.atomic import check_writable
@@ -31,7 +42,7 @@ def _count(text: str) -> Any:
 def fit(
     data: Annotated[
         list[Path],
-        Argument(metavar="DATA", help="CSV, TSV, whitespace-separated or Parquet files."),
+        Argument(metavar="DATA", help="Delimited text, Excel, Parquet or Feather files."),
     ],
     target: Annotated[
         list[str],
@@ -48,6 +59,10 @@ def fit(
         list[str] | None,
         Option(metavar="NAME", help="A column whose numbers are categories. Repeatable."),
     ] = None,
+    missing: Annotated[
+        str,
+        Option(metavar="error|drop|impute", help="Refuse missing values, drop rows, or fill in."),
+    ] = "error",
     preset: Preset = "default",
     num_chains: Annotated[int | None, _count("Independent chains.")] = None,
     num_warmup: Annotated[int | None, _count("Iterations a chain before any is kept.")] = None,
@@ -68,6 +83,8 @@ def fit(
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    header: Header = None,
+    sheet: Sheet = None,
     quiet: Quiet = False,
 ) -> None:
     """Fit a model to each file and print its summary.
@@ -75,7 +92,17 @@ def fit(
     Every column that is not a target or dropped is an input. Several files run as one batch.
     After an interruption, the same command picks up where it stopped.
     """
-    frames = [read_table(p, encoding=encoding, delimiter=delimiter, decimal=decimal) for p in data]
+    read = partial(
+        read_table,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        expected=_possible_names([*target, *(drop or []), *(categorical or [])]),
+        categories=dict.fromkeys(_possible_names(categorical or []), ()),
+    )
+    frames = [read(path) for path in data]
     pairs = [_split(path, frame, target, drop) for path, frame in zip(data, frames, strict=True)]
     listed = [
         _columns(path, frame, "--categorical", categorical)
@@ -90,6 +117,7 @@ def fit(
         "num_components": _count_or_share(num_components),
         "scale_outputs": scale_outputs,
         "categorical": listed[0],
+        "missing": missing,
         "seed": seed,
     }
     models = _model_paths(data, out)
@@ -134,6 +162,11 @@ def _columns(path: Path, frame: "pd.DataFrame", flag: str, given: list[str] | No
     return [known[name] for name in dict.fromkeys(names)]
 
 
+def _possible_names(given: list[str]) -> set[str]:
+    """What flags may mean, before the file says whether a comma is part of a name."""
+    return {_tidy(name) for text in given for name in (text, *text.split(","))}
+
+
 def _tidy(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
 
@@ -156,7 +189,8 @@ def _model_paths(data: Sequence[Path], out: Path | None) -> list[Path]:
     out = out.expanduser()
     paths = [out]
     if len(data) > 1 or out.is_dir():
-        paths = [out / f"{Path(path.name.removesuffix('.gz')).stem}.nc" for path in data]
+        stems = [Path(re.sub(r"\.(gz|bz2|xz|zip)$", "", path.name)).stem for path in data]
+        paths = [out / f"{stem}.nc" for stem in stems]
         names = [path.name.casefold() for path in paths]
         if clashes := [str(p) for p, n in zip(data, names, strict=True) if names.count(n) > 1]:
             raise ValueError(f"{listing(clashes)} would share a model file. Rename one of them.")
@@ -172,10 +206,16 @@ def _model_paths(data: Sequence[Path], out: Path | None) -> list[Path]:
 
 def _own_checkpoint(models: Sequence[Path], pairs: Sequence[Any], options: Any) -> Path | None:
     """A name that only the same data and options lead to, so a changed command starts afresh."""
+    import pandas as pd
+
     digest = hashlib.sha256(ascii((__version__, options)).encode())
     for X, y in pairs:
         for table in (X, y):
-            digest.update(table.to_csv(index=False).encode(errors="backslashreplace"))
+            for name, column in pd.DataFrame(table).items():
+                values = column.to_numpy()
+                is_plain = values.dtype.kind in "biuf"
+                digest.update(ascii((name, column.dtype)).encode())
+                digest.update(values.tobytes() if is_plain else ascii(values.tolist()).encode())
     folder = models[0].parent if models else cache_folder("checkpoints")
     if folder is None:
         warnings.warn(

@@ -12,7 +12,7 @@ import typer
 from bppr_jax.runner import KEPT_IN_MEMORY
 
 _KEYWORD = re.compile(
-    r'\b(num_chains|num_warmup|num_components|preset|scale_outputs|thinning)="?([\w.]*\w)"?'
+    r'\b(missing|num_chains|num_warmup|num_components|preset|scale_outputs|thinning)="?([\w.]*\w)"?'
 )
 
 

@@ -23,6 +23,13 @@ Delimiter = Annotated[
 Decimal = Annotated[
     str | None, Option(metavar="CHAR", help="The decimal point or comma. Default: detected.")
 ]
+Header = Annotated[
+    str | None,
+    Option(metavar="N|none", help="The line of the names, counted from 1. Default: detected."),
+]
+Sheet = Annotated[
+    str | None, Option(metavar="NAME", help="A workbook's sheet, by name or by number from 1.")
+]
 
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.cli.options import Decimal, Delimiter, Encoding, Model, check_output
+from bppr_jax.cli.options import Decimal, Delimiter, Encoding, Header, Model, Sheet, check_output
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.files import read_table, write_csv
 from bppr_jax.storage.atomic import write_atomically
@@ -30,6 +30,8 @@ def predict(
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
+    header: Header = None,
+    sheet: Sheet = None,
 ) -> None:
     """Write the mean and an interval for each row, as CSV.
 
@@ -42,7 +44,16 @@ def predict(
         out = out.expanduser()
         check_output(out, [model, data])
     fit = api.load(model)
-    frame = read_table(data, encoding=encoding, delimiter=delimiter, decimal=decimal)
+    frame = read_table(
+        data,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        expected=fit.input_names,
+        categories=fit._posterior.inputs.text_levels,
+    )
     try:
         lower, upper = fit.predict_interval(frame, prob, noise)
     except DataError as error:

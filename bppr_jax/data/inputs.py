@@ -1,46 +1,22 @@
 """From the user's inputs to the design matrix.
 
 Data passes through two forms. *Codes* have one column per feature: numbers in the user's units,
-and categories as level indices. The *design* has standardised numbers and 0/1 dummies.
+and categories as level indices. The *design* has standardised numbers and 0/1 dummies. A
+value that is to be imputed is NaN among the codes, and is filled in only in the design.
 """
 
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import asdict, dataclass
-from typing import Any, Literal
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bppr_jax.data.columns import Column
 from bppr_jax.data.errors import DataError, DataTypeError, listing
-from bppr_jax.data.levels import find_levels, in_single_precision, level_indices
-from bppr_jax.data.scaling import center_and_scale
+from bppr_jax.data.features import Feature, Term, fit_feature
+from bppr_jax.data.levels import warn_of_running_number
 from bppr_jax.data.tables import Table, as_new_rows, as_table
-
-
-@dataclass(frozen=True)
-class Feature:
-    """One input as the user knows it.
-
-    Attributes:
-        levels: The sorted levels of a category, the first being the baseline. A constant
-            category has one, and numeric features have none.
-        center, scale: The training mean and standard deviation of a numeric feature.
-        lower, upper: The training range of a feature that was given as numbers.
-        columns: The feature's columns in the design matrix.
-        interpolates: The feature held just two numbers. It is a dummy, but other numbers are
-            accepted and mapped linearly, with `lower` at 0 and `upper` at 1.
-    """
-
-    name: str
-    kind: Literal["numeric", "categorical", "constant"]
-    levels: tuple[Any, ...] = ()
-    center: float = 0.0
-    scale: float = 1.0
-    lower: float = 0.0
-    upper: float = 0.0
-    columns: tuple[int, ...] = ()
-    interpolates: bool = False
 
 
 @dataclass(frozen=True)
@@ -49,15 +25,30 @@ class InputEncoding:
 
     Attributes:
         named: Whether the training columns had names, by which new frames are then matched.
+        imputes: Whether a missing value is filled in, and not refused.
+        num_dropped: The number of training rows that were left out for their missing values.
     """
 
     features: tuple[Feature, ...]
     named: bool
+    imputes: bool = False
+    num_dropped: int = 0
 
     @property
     def names(self) -> tuple[str, ...]:
         """The features' names."""
         return tuple(feature.name for feature in self.features)
+
+    @property
+    def text_levels(self) -> dict[str, set[str]]:
+        """The known levels of each category of text, by name."""
+        with_text = (f for f in self.features if f.levels and isinstance(f.levels[0], str))
+        return {feature.name: set(feature.known_levels) for feature in with_text}
+
+    @cached_property
+    def terms(self) -> tuple[Term, ...]:
+        """What each design column holds."""
+        return tuple(term for feature in self.features for term in feature.terms)
 
     @property
     def column_feature(self) -> np.ndarray:
@@ -67,17 +58,12 @@ class InputEncoding:
     @property
     def is_dummy(self) -> np.ndarray:
         """Whether each design column is a dummy."""
-        return np.array([f.kind == "categorical" for f in self.features for _ in f.columns], bool)
+        return np.array([term.is_dummy for term in self.terms], bool)
 
     @property
     def column_names(self) -> tuple[str, ...]:
         """A name for each design column, such as "age" or "colour=red"."""
-        names = []
-        for feature in self.features:
-            if feature.kind == "numeric":
-                names.append(feature.name)
-            names.extend(f"{feature.name}={level}" for level in feature.levels[1:])
-        return tuple(names)
+        return tuple(term.name for term in self.terms)
 
     def index(self, name_or_position: str | int) -> int:
         """The position of a feature. An integer is a position from 0, never a label."""
@@ -88,34 +74,42 @@ class InputEncoding:
         table = as_new_rows(X, self.names)
         codes = np.empty((table.num_rows, len(self.features)))
         for index, position in enumerate(self._locate(table)):
-            codes[:, index] = _read_codes(self.features[index], table.column(position))
+            codes[:, index] = self.features[index].read(table.column(position), self.imputes)
         return codes
 
     def codes_from_numbers(self, x: Any, xp: Any = np) -> Any:
         """The codes of a numeric array (..., features), by arithmetic that JAX can trace.
 
         A category with numeric levels is given by its value, and any other by its level index.
-        A value that is no level gives NaN, since traced code cannot raise.
+        A value that is no level gives a code that is not finite, since traced code cannot raise.
         """
         x = self._as_floats(x, xp)
         if not any(feature.levels for feature in self.features):
             return x
-        codes = [_trace_codes(feature, x[..., i], xp) for i, feature in enumerate(self.features)]
+        unknown = np.inf if self.imputes else np.nan
+        codes = [f.trace_codes(x[..., i], xp, unknown) for i, f in enumerate(self.features)]
         return xp.stack(codes, axis=-1)
 
     def design(self, codes: Any, xp: Any = np) -> Any:
         """The design (..., p) for codes (..., features), by arithmetic that JAX can trace."""
         spread = self._as_floats(codes, xp)[..., self.column_feature]
-        owners = [f for f in self.features for _ in f.columns]
-        center = xp.asarray(np.array([f.center for f in owners]), dtype=spread.dtype)
-        scale = xp.asarray(np.array([f.scale for f in owners]), dtype=spread.dtype)
-        linear = (spread - center) / scale
-        is_indicator = np.array([bool(f.levels) and not f.interpolates for f in owners])
-        if not is_indicator.any():
-            return linear
-        level = np.array([k + 1 for f in self.features for k in range(len(f.columns))])
-        # A NaN code must stay NaN, or it would pass for the baseline level.
-        return xp.where(is_indicator & ~xp.isnan(spread), spread == level, linear)
+
+        def field(name: str) -> Any:
+            return xp.asarray(np.array([getattr(t, name) for t in self.terms]), dtype=spread.dtype)
+
+        design = (spread - field("center")) / field("scale")
+        is_indicator = np.array([term.level != 0 for term in self.terms], bool)
+        if is_indicator.any():
+            is_level = (spread == field("level")) & (field("level") > 0)
+            # A code that is not finite must give NaN, or it would pass for the baseline level.
+            design = xp.where(is_indicator, xp.where(xp.isfinite(spread), is_level, xp.nan), design)
+        if any(feature.unseen for feature in self.features):
+            ends = np.array([len(f.levels) if f.unseen else np.inf for f in self.features])
+            is_unseen = xp.isfinite(spread) & (spread >= ends[self.column_feature])
+            design = xp.where(is_unseen, field("if_unseen"), design)
+        if self.imputes:
+            design = xp.where(xp.isnan(spread), field("if_missing"), design)
+        return design
 
     def encode(self, X: Any) -> np.ndarray:
         """Check new inputs and return their design matrix, of shape (rows, p)."""
@@ -123,20 +117,18 @@ class InputEncoding:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON holds exactly."""
-        features = [
-            asdict(f) | {"levels": list(f.levels), "columns": list(f.columns)}
-            for f in self.features
-        ]
-        return {"features": features, "named": self.named}
+        return {
+            "features": [feature.to_dict() for feature in self.features],
+            "named": self.named,
+            "imputes": self.imputes,
+            "num_dropped": self.num_dropped,
+        }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "InputEncoding":
         """The inverse of `to_dict`."""
-        features = tuple(
-            Feature(**f | {"levels": tuple(f["levels"]), "columns": tuple(f["columns"])})
-            for f in stored["features"]
-        )
-        return cls(features, bool(stored["named"]))
+        features = tuple(map(Feature.from_dict, stored["features"]))
+        return cls(**{**stored, "features": features})
 
     def _as_floats(self, x: Any, xp: Any) -> Any:
         x = xp.asarray(x)
@@ -167,64 +159,32 @@ class InputEncoding:
         return list(range(len(self.names)))
 
 
-def fit_inputs(X: Any, categorical: Any = None) -> tuple[InputEncoding, np.ndarray]:
+def fit_inputs(
+    X: Any, categorical: Any = None, impute: bool = False
+) -> tuple[InputEncoding, np.ndarray]:
     """Check the training inputs, and return their encoding and codes.
 
     Args:
         X: An array or frame with one row per observation. A vector is one input.
         categorical: Names or positions of columns to treat as categories whatever they hold.
+        impute: Accept missing values, now and at prediction.
     """
     table = as_table(X, "X")
     table.require_trainable()
-    listed = _listed_positions(table.names, categorical)
+    listed = listed_positions(table.names, categorical)
     features: list[Feature] = []
     codes = np.empty((table.num_rows, len(table.names)))
     width = 0
     for position, name in enumerate(table.names):
         column = table.column(position)
-        levels = find_levels(column, listed=position in listed, in_frame=table.named)
-        if levels is None:
-            feature = _numeric_feature(name, column, width)
-        else:
-            kind: Any = "categorical" if len(levels) > 1 else "constant"
-            columns = tuple(range(width, width + len(levels) - 1))
-            feature = Feature(name, kind, levels, columns=columns)
+        feature, codes[:, position] = fit_feature(
+            name, column, width, listed=position in listed, in_frame=table.named, impute=impute
+        )
+        if feature.kind == "numeric" and len(table.names) > 1:
+            warn_of_running_number(column, name, codes[:, position])
         features.append(feature)
-        codes[:, position] = _read_codes(feature, column)
         width += len(feature.columns)
-    return InputEncoding(tuple(features), table.named), codes
-
-
-def _numeric_feature(name: str, column: Column, start: int) -> Feature:
-    values = column.numbers("Correct the value, or name the column as categorical.")
-    center, scale = map(float, center_and_scale(values))
-    lower, upper = float(values.min()), float(values.max())
-    if scale == 0:
-        return Feature(name, "constant", (), center, 1.0, lower, upper)
-    if np.all((values == lower) | (values == upper)):
-        levels = tuple(int(v) if v.is_integer() and abs(v) < 2**53 else v for v in (lower, upper))
-        return Feature(name, "categorical", levels, 0.0, 1.0, lower, upper, (start,), True)
-    return Feature(name, "numeric", (), center, scale, lower, upper, (start,))
-
-
-def _read_codes(feature: Feature, column: Column) -> np.ndarray:
-    if feature.levels and not feature.interpolates:
-        return level_indices(column, feature.levels)
-    values = column.numbers("The column held numbers in training, so correct the value.")
-    return _trace_codes(feature, values, np)
-
-
-def _trace_codes(feature: Feature, values: Any, xp: Any) -> Any:
-    if feature.interpolates:
-        return (values - feature.lower) / (feature.upper - feature.lower)
-    if not feature.levels:
-        return values
-    is_text = isinstance(feature.levels[0], str)
-    levels = [float(v) for v in (range(len(feature.levels)) if is_text else feature.levels)]
-    exact = values[..., None] == np.array(levels)
-    rounded = values[..., None] == np.array([in_single_precision(level) for level in levels])
-    matches = xp.where(exact.any(axis=-1, keepdims=True), exact, rounded)
-    return xp.where(matches.any(axis=-1), matches.argmax(axis=-1).astype(values.dtype), xp.nan)
+    return InputEncoding(tuple(features), table.named, impute), codes
 
 
 def _position(names: tuple[str, ...], key: Any) -> int:
@@ -242,7 +202,8 @@ def _position(names: tuple[str, ...], key: Any) -> int:
     return int(key) % len(names)
 
 
-def _listed_positions(names: tuple[str, ...], categorical: Any) -> set[int]:
+def listed_positions(names: tuple[str, ...], categorical: Any) -> set[int]:
+    """The positions of the columns that `categorical=` names."""
     if categorical is None:
         return set()
     if isinstance(categorical, str) or not isinstance(categorical, Iterable):

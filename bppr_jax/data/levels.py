@@ -4,14 +4,17 @@ import re
 import unicodedata
 import warnings
 from collections import Counter
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from bppr_jax.data.columns import MISSING_WORDS, Column, parse_number
+from bppr_jax.data import spelling
 from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.limits import MAX_LEVELS
+from bppr_jax.data.tables import Column
 
-MAX_LEVELS = 1000
+_JUDGED_VALUES = 5000
 _FEW_LEVELS = 20
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}|\d\d?/\d\d?/\d\d"
@@ -32,22 +35,21 @@ def find_levels(column: Column, *, listed: bool, in_frame: bool) -> tuple[Any, .
     if not (listed or column.is_category or is_text or values.dtype == bool):
         return None
     counts = Counter(values.tolist())
-    if not listed:
-        if is_text and not column.is_category:
-            if _holds_numbers(counts, in_frame):
-                return None
-            if all(_DATE.fullmatch(text) for text in counts):
-                column.refuse_dates(0)
-        if _looks_like_identifier(counts):
-            raise DataError(
-                f"{column.label} looks like an identifier: its {len(values)} rows hold "
-                f"{len(counts)} different values, such as {listing(counts, 3)}. Drop the column, "
-                "convert it to plain numbers, or name it as categorical if these are categories."
-            )
+    if is_text and not (listed or column.is_category):
+        if _holds_numbers(counts, in_frame):
+            return None
+        _refuse_other_text(column, values, counts)
     if len(counts) > MAX_LEVELS:
         raise DataError(
-            f"{column.label} has {len(counts)} levels, and the limit is {MAX_LEVELS}. "
-            "Merge the rare levels or drop the column."
+            f"{column.label} has {len(counts)} levels, such as {listing(islice(counts, 3))}, and "
+            f"the limit is {MAX_LEVELS}. Drop the column if it is an identifier, or merge its "
+            "rare levels."
+        )
+    if not listed and _looks_like_identifier(counts):
+        raise DataError(
+            f"{column.label} looks like an identifier: its {len(values)} rows hold "
+            f"{len(counts)} different values, such as {listing(counts, 3)}. Drop the column, "
+            "convert it to plain numbers, or name it as categorical if these are categories."
         )
     levels = sorted(counts)
     if is_text and not listed:
@@ -57,6 +59,46 @@ def find_levels(column: Column, *, listed: bool, in_frame: bool) -> tuple[Any, .
     return tuple(levels)
 
 
+def missing_rows(column: Column, *, listed: bool) -> np.ndarray:
+    """Which training rows have no value. A word such as "NA" is a level, except among numbers."""
+    blank, words = column.blanks()
+    if words and not (listed or column.is_category):
+        others = ~blank
+        others[list(words)] = False
+        values = column.take(np.flatnonzero(others)).read()
+        if values.dtype != object or _holds_numbers(Counter(values.tolist()), False):
+            return ~others
+    return blank
+
+
+def declared_levels(column: Column, levels: tuple[Any, ...]) -> tuple[Any, ...]:
+    """The levels of a categorical dtype in its own order, spelled as `levels` are."""
+    if column.declared is None or len(column.declared) > MAX_LEVELS:
+        return ()
+    source = Column(column.label, column.declared)
+    try:
+        declared = source.take(np.flatnonzero(~source.blanks()[0])).read().tolist()
+    except DataError:  # a level that no row has is no reason to refuse the column
+        return ()
+    # Beside a declared word, the numbers that the rows hold have become text.
+    spelled = {key: level for level in levels for key in (str(level), level)}
+    return tuple(dict.fromkeys(spelled.get(level, level) for level in declared))
+
+
+def warn_of_running_number(column: Column, name: str, values: np.ndarray) -> None:
+    """Warn of whole numbers that count the rows, or that all differ and have an ID's name."""
+    if len(values) < 8 or np.any(values != np.round(values)):
+        return
+    is_named = re.search(r"(?i:(^|[\W_])(id|index))$|[a-z]I[Dd]$", name)
+    is_id = is_named and len(np.unique(values)) == len(values)
+    if is_id or name.startswith("Unnamed: 0") or np.all(np.diff(values) == 1):
+        warnings.warn(
+            f"{column.label} looks like a row number or an identifier, and is used as an input. "
+            "Drop the column if it is not one.",
+            stacklevel=2,
+        )
+
+
 def level_indices(column: Column, levels: tuple[Any, ...]) -> np.ndarray:
     """The position of each value among `levels`. A value that is none of them is an error."""
     values = column.read().tolist()
@@ -64,16 +106,16 @@ def level_indices(column: Column, levels: tuple[Any, ...]) -> np.ndarray:
     keys = [_loose_key(level) for level in levels]
     counts = Counter(keys)
     loose = {key: index for index, key in enumerate(keys) if counts[key] == 1}
-    found = {value: exact.get(value, loose.get(_loose_key(value))) for value in set(values)}
-    indices = [found[value] for value in values]
-    if None in indices:
-        row = indices.index(None)
-        raise DataError(
-            f"{column.label} has the level {values[row]!r} in {column.row(row)}, which was not "
-            f"seen in training. The known levels are {listing(levels)}. Use one of them, or fit "
-            "again with rows of the new level."
-        )
-    return np.array(indices, dtype=np.float64)
+    found = {}
+    for value in dict.fromkeys(values):
+        found[value] = exact.get(value, loose.get(_loose_key(value)))
+        if found[value] is None:
+            raise DataError(
+                f"{column.label} has the level {value!r} in {column.row(values.index(value))}, "
+                f"which was not seen in training. The known levels are {listing(levels)}. Use one "
+                "of them, or fit again with rows of the new level."
+            )
+    return np.array([found[value] for value in values], dtype=np.float64)
 
 
 def in_single_precision(number: float) -> float:
@@ -83,11 +125,26 @@ def in_single_precision(number: float) -> float:
     return float(np.float32(number))
 
 
+def _refuse_other_text(column: Column, values: np.ndarray, counts: Counter[str]) -> None:
+    """Refuse text that is neither numbers nor categories."""
+    judged = list(islice(counts, _JUDGED_VALUES))
+    if all(_DATE.fullmatch(text) for text in judged):
+        column.refuse_dates(0)
+    if error := next(filter(spelling.is_spreadsheet_error, judged), None):
+        column.refuse_text(error, values.tolist().index(error), "")
+    if all(map(spelling.is_bound, judged)):
+        warnings.warn(
+            f"{column.label} holds only bounds, such as {judged[0]!r} in {column.row(0)}, which "
+            "count as levels. Give numbers, or name the column as categorical to confirm this.",
+            stacklevel=2,
+        )
+
+
 def _loose_key(value: Any) -> Any:
     """What a level keeps when a file or a cast changes its type: "1", 1 and 1.0 are one level."""
     if not isinstance(value, str):
         return in_single_precision(value)
-    number = parse_number(value)
+    number = spelling.parse_number(value)
     if number is None:
         return {"true": 1, "false": 0}.get(value.lower(), value)
     return int(value) if value.isdecimal() else in_single_precision(number)
@@ -112,12 +169,18 @@ def _looks_like_identifier(counts: Counter[Any]) -> bool:
 
 def _holds_numbers(counts: Counter[str], in_frame: bool) -> bool:
     """Whether text stands for numbers, perhaps with stray words that reading it will report."""
-    words = {text: count for text, count in counts.items() if parse_number(text) is None}
+    counts = Counter(dict(islice(counts.items(), _JUDGED_VALUES)))
+    words = {
+        text: count
+        for text, count in counts.items()
+        if spelling.parse_number(text) is None and not spelling.split_symbol(text)[1]
+    }
     numbers = [text for text in counts if text not in words]
     are_codes = len(numbers) <= _FEW_LEVELS and all(text.isdecimal() for text in numbers)
     if not words:
         return not (in_frame and are_codes and len(counts) <= counts.total() / 2)
-    if numbers and all(word.lower() in MISSING_WORDS for word in words):
+    stand_ins = (spelling.is_missing, spelling.is_bound, spelling.is_spreadsheet_error)
+    if numbers and all(any(test(word) for test in stand_ins) for word in words):
         return True
     # In a scale such as 0, 1, 2, "3+" the word is as much a level as the numbers are.
     if are_codes and min(words.values()) > max(1, counts.total() / 20):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bppr_jax.data import Feature
 from bppr_jax.job import whole_number
 from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels, percent
 from bppr_jax.posterior.predict import check_prob
@@ -104,15 +105,17 @@ def ale_2d(
     effect = fit.ale(*columns, output=chosen, **options).mean(("chain", "draw"))
     ax = one_panel(ax)
     edges, marks = [], []
+    codes = fit._posterior.codes
+    codes = codes[~np.isnan(codes[:, columns]).any(axis=1)]
     for axis, column, dim in zip((ax.xaxis, ax.yaxis), columns, effect.dims, strict=True):
-        grid, values = effect[dim].values, _some(fit._posterior.codes[:, column])
+        grid, values = effect[dim].values, _some(codes[:, column])
         if inputs.features[column].kind == "numeric":
             edges.append(np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]])
             marks.append(values)
         else:
             edges.append(np.arange(len(grid) + 1) - 0.5)
             jitter = np.random.default_rng(column).uniform(-0.2, 0.2, len(values))
-            marks.append(values * (len(grid) > 1) + jitter)
+            marks.append(_places(inputs.features[column], values, grid) + jitter)
             axis.set_ticks(range(len(grid)), [literal(level) for level in grid])
         axis.set_label_text(literal(inputs.names[column]))
     limit = float(np.abs(effect).max()) or 1.0
@@ -154,8 +157,15 @@ def sobol(
     return ax
 
 
+def _places(feature: Feature, codes: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Where each code's level stands in the grid."""
+    if len(grid) == 1:
+        return np.zeros(len(codes))
+    return np.argmax(np.array(feature.levels)[codes.astype(int), None] == grid, axis=1)
+
+
 def _rug(ax: "Axes", values: np.ndarray) -> None:
-    marks = _some(values)
+    marks = _some(values[~np.isnan(values)])
     ax.plot(marks, 0 * marks, "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform())
 
 

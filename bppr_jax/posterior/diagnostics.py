@@ -91,7 +91,7 @@ def probe_points(posterior: Posterior, count: int = NUM_POINTS) -> np.ndarray:
     rows = np.linspace(0, len(codes) - 1, min(count, len(codes))).astype(int)
     numeric = np.array([feature.kind == "numeric" for feature in posterior.inputs.features])
     others = codes[(rows + len(codes) // 3) % len(codes)]
-    return codes[rows] + numeric * (others - codes[rows]) / 4
+    return codes[rows] + numeric * np.nan_to_num(others - codes[rows]) / 4
 
 
 def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:

@@ -55,9 +55,13 @@ def ale(
     relevant = subsets.ridges_with(thinned, columns)
 
     is_category = np.array([feature.kind == "categorical" for feature in inputs.features])
-    axes = [build_axis(posterior.codes, is_category, column, num_bins) for column in columns]
+    # A row has no place on the axis of an input that it lacks.
+    codes = posterior.codes[~np.isnan(posterior.codes[:, columns]).any(axis=1)]
+    if not len(codes):
+        raise ValueError("A two-way effect needs training rows in which neither input is missing.")
+    axes = [build_axis(codes, is_category, c, num_bins, inputs.features[c].order) for c in columns]
     if all(len(axis.nodes) > 1 for axis in axes):
-        scores = accumulate(lambda codes: score_blocks(relevant, codes), posterior.codes, axes)
+        scores = accumulate(lambda moved: score_blocks(relevant, moved), codes, axes)
     else:
         grid = (len(axis.nodes) for axis in axes)
         scores = np.zeros((thinned.total_draws, *grid, len(response.loadings)))
@@ -67,8 +71,9 @@ def ale(
         name = feature.name
         while name in coords or (name == "output" and response.multivariate):
             name += "_"
-        scores = scores.take(np.argsort(axis.nodes), axis=dim)
-        coords[name] = _labels(feature, axis)
+        shown = np.arange(len(axis.nodes)) if feature.order else np.argsort(axis.nodes)
+        scores = scores.take(shown, axis=dim)
+        coords[name] = _labels(feature, axis.nodes[shown])
     if response.multivariate and chosen is None:
         values, coords["output"] = scores @ response.loadings, list(response.names)
     else:
@@ -76,14 +81,26 @@ def ale(
     return xr.DataArray(thinned.by_chain(values), coords, list(coords), name="ale")
 
 
-def build_axis(codes: np.ndarray, is_category: np.ndarray, column: int, num_bins: int) -> Axis:
-    """Nodes at quantiles that are values in the data, so that ties leave no bin empty."""
+def build_axis(
+    codes: np.ndarray,
+    is_category: np.ndarray,
+    column: int,
+    num_bins: int,
+    ordered: Sequence[int] = (),
+) -> Axis:
+    """Nodes at quantiles that are values in the data, so that ties leave no bin empty.
+
+    A category's nodes are its levels, in the order of `ordered` if it has one of its own.
+    """
     values = codes[:, column]
     nodes = np.unique(values)
     if len(nodes) == 1:
         return Axis(column, nodes, np.zeros(1), np.zeros((2, len(values)), int), 0 * values)
     if is_category[column]:
-        order = _similarity_order(codes, is_category, column)
+        if ordered:
+            order = np.argsort(np.argsort(ordered)[nodes.astype(int)])
+        else:
+            order = _similarity_order(codes, is_category, column)
         rank = np.argsort(order)[np.searchsorted(nodes, values)]
         bins = np.clip([rank - 1, rank], 0, len(nodes) - 2)
         return Axis(column, nodes[order], np.linspace(0, 1, len(nodes)), bins, 1.0 * rank - bins[0])
@@ -201,11 +218,12 @@ def _similarity_order(codes: np.ndarray, is_category: np.ndarray, column: int) -
     A step between such levels stays near the data. Distances between levels are summed over the
     inputs (Kolmogorov–Smirnov, or total variation for a category), then scaled to one dimension.
     """
-    level = codes[:, column].astype(int)
+    level = np.unique(codes[:, column], return_inverse=True)[1]
     counts = np.bincount(level)
     distance = np.zeros((len(counts), len(counts)))
     for other in np.delete(np.arange(codes.shape[1]), column):
-        values = codes[:, other]
+        # A missing value counts as one below all the others.
+        values = np.nan_to_num(codes[:, other], nan=np.fmin.reduce(codes[:, other], initial=0) - 1)
         edges = np.unique(values if is_category[other] else np.quantile(values, np.r_[0:1:101j]))
         shares = np.zeros((len(counts), len(edges)))
         np.add.at(shares, (level, np.searchsorted(edges, values)), 1 / counts[level])
@@ -219,5 +237,5 @@ def _similarity_order(codes: np.ndarray, is_category: np.ndarray, column: int) -
     return np.argsort(place, kind="stable")
 
 
-def _labels(feature: Feature, axis: Axis) -> np.ndarray:
-    return np.array(feature.levels) if feature.levels else axis.nodes
+def _labels(feature: Feature, nodes: np.ndarray) -> np.ndarray:
+    return np.array(feature.levels)[nodes.astype(int)] if feature.levels else nodes

@@ -56,7 +56,7 @@ def to_arviz(
         groups["posterior_predictive"] = {"y": ((*sample, "observation", "output"), values)}
 
     datasets = {name: _dataset(posterior, variables) for name, variables in groups.items()}
-    levels = {f.name: f.levels for f in posterior.inputs.features if f.levels}
+    levels = {f.name: f.known_levels for f in posterior.inputs.features if f.levels}
     datasets["constant_data"].attrs["levels"] = json.dumps(levels)
     if az.__version__.startswith("0."):
         return az.InferenceData(**datasets)
@@ -69,8 +69,9 @@ def as_numbers(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
     for column, feature in zip(values.T, inputs.features, strict=True):
         if feature.interpolates:
             column[:] = (1 - column) * feature.lower + column * feature.upper
-        elif feature.levels and not isinstance(feature.levels[0], str):
-            column[:] = np.array(feature.levels, float)[column.astype(int)]
+        elif feature.levels:
+            present = ~np.isnan(column)
+            column[present] = feature.level_numbers[column[present].astype(int)]
     return values
 
 

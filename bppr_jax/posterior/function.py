@@ -119,17 +119,18 @@ def _design(inputs: InputEncoding, x: Any) -> Array:
     """Known values are checked, and are standardised before they lose any precision."""
     if _is_traced(x):
         return inputs.design(inputs.codes_from_numbers(x, jnp), jnp)
-    if hasattr(x, "columns") or hasattr(x, "keys"):
+    if hasattr(x, "columns") or hasattr(x, "keys") or _has_labelled_columns(x):
         return jnp.asarray(inputs.encode(x))
-    x = np.asarray(x)
+    x = np.ma.asarray(x)
     if x.dtype.kind in "cmMOSU":
         raise TypeError(
             f"x must hold real numbers, not {x.dtype}. Give a category of text as the index of "
             "its level in sorted order, or pass a data frame."
         )
+    x = x.astype(float).filled(np.nan)
     codes = inputs.codes_from_numbers(x)
-    if not np.isfinite(codes).all():
-        place = tuple(np.argwhere(~np.isfinite(codes))[0].tolist())
+    if (unusable := np.isinf(codes) if inputs.imputes else ~np.isfinite(codes)).any():
+        place = tuple(np.argwhere(unusable)[0].tolist())
         feature = inputs.features[place[-1]]
         wanted = "a finite number"
         if feature.levels and not feature.interpolates:
@@ -137,6 +138,10 @@ def _design(inputs: InputEncoding, x: Any) -> Array:
             wanted = f"{which} of the levels {listing(feature.levels)}"
         raise DataError(f"x{list(place)} is {x[place]}, but {feature.name!r} must be {wanted}.")
     return jnp.asarray(inputs.design(codes))
+
+
+def _has_labelled_columns(x: Any) -> bool:
+    return hasattr(x, "coords") and x.ndim == 2 and x.dims[1] in x.coords
 
 
 def _trimmed(draws: Draw) -> Draw:

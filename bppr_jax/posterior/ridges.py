@@ -62,8 +62,8 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
         else:
             # A direction's sign is arbitrary, so let the formula start with a plus.
             sign = -1 if weights[0] < 0 else 1
-            slopes = sign * weights / [feature.scale for feature in features]
-            projection = sign * projection + slopes @ [feature.center for feature in features]
+            slopes = sign * weights / [inputs.terms[c].scale for c in columns]
+            projection = sign * projection + slopes @ [inputs.terms[c].center for c in columns]
             formula = _sum_of_terms(slopes, terms, inputs.is_dummy[columns])
         names = tuple(dict.fromkeys(feature.name for feature in features))
         sd = float(unit * values.std())

@@ -114,6 +114,7 @@ def _weighted_rows(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         return inputs.design(codes), np.ones(len(codes))
     certain = np.zeros(len(codes), bool)
     for column, feature in zip(codes.T, inputs.features, strict=True):
+        certain[np.flatnonzero(np.isnan(column))[:ROWS_PER_LEVEL]] = True
         for level in range(len(feature.levels)):
             certain[np.flatnonzero(column == level)[:ROWS_PER_LEVEL]] = True
     rest = np.random.default_rng(0).permutation(np.flatnonzero(~certain))

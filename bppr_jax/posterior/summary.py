@@ -56,9 +56,20 @@ def _facts(posterior: Posterior, options: Options) -> list[tuple[str, str]]:
         ("preset", options.preset),
         ("data", ", ".join(_count(*size) for size in sizes)),
         ("inputs", _some([_describe(feature) for feature in features])),
+        *_missing(posterior),
         ("outputs" if len(response.names) > 1 else "output", outputs),
         ("draws", draws),
     ]
+
+
+def _missing(posterior: Posterior) -> list[tuple[str, str]]:
+    inputs, notes = posterior.inputs, []
+    if inputs.num_dropped:
+        notes.append(f"{_count(inputs.num_dropped, 'row')} left out")
+    if inputs.imputes:
+        counts = [f"{f.name} ({f.num_missing:,})" for f in inputs.features if f.num_missing]
+        notes.append(f"imputed in {_some(counts)}" if counts else "imputed at prediction")
+    return [("missing", "; ".join(notes))] if notes else []
 
 
 def _table(posterior: Posterior) -> list[list[str]]:

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from typing import Any
 
-from bppr_jax.data import Feature, InputEncoding, ResponseEncoding
+from bppr_jax.data import InputEncoding, ResponseEncoding
 from bppr_jax.job import Job, Options
 from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior
@@ -15,10 +15,7 @@ def pack_job(job: Job) -> Record:
     attributes = {
         "options": _pack_options(job.options),
         "method": job.options.method.to_dict(),
-        "inputs": {
-            "named": job.inputs.named,
-            "features": [_pack_feature(feature) for feature in job.inputs.features],
-        },
+        "inputs": job.inputs.to_dict(),
         "outputs": {"names": response.names, "multivariate": response.multivariate},
     }
     arrays = {
@@ -38,10 +35,7 @@ def pack_job(job: Job) -> Record:
 
 def unpack_job(record: Record) -> Job:
     attributes, arrays = record
-    inputs = InputEncoding(
-        features=tuple(map(_unpack_feature, attributes["inputs"]["features"])),
-        named=attributes["inputs"]["named"],
-    )
+    inputs = InputEncoding.from_dict(attributes["inputs"])
     response = ResponseEncoding(
         names=tuple(attributes["outputs"]["names"]),
         multivariate=attributes["outputs"]["multivariate"],
@@ -90,32 +84,4 @@ def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
         init_strategy=stored["init_strategy"],
         method=method,
         filled=frozenset(stored["filled"]),
-    )
-
-
-def _pack_feature(feature: Feature) -> dict[str, Any]:
-    return {
-        "name": feature.name,
-        "kind": feature.kind,
-        "levels": feature.levels,
-        "center": feature.center,
-        "scale": feature.scale,
-        "lower": feature.lower,
-        "upper": feature.upper,
-        "columns": feature.columns,
-        "interpolates": feature.interpolates,
-    }
-
-
-def _unpack_feature(stored: dict[str, Any]) -> Feature:
-    return Feature(
-        name=stored["name"],
-        kind=stored["kind"],
-        levels=tuple(stored["levels"]),
-        center=stored["center"],
-        scale=stored["scale"],
-        lower=stored["lower"],
-        upper=stored["upper"],
-        columns=tuple(stored["columns"]),
-        interpolates=stored["interpolates"],
     )

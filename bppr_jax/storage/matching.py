@@ -38,7 +38,10 @@ def continued(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
 
 
 def _of_data(old: Job, new: Job) -> Iterator[str]:
-    if _describe_inputs(old) != _describe_inputs(new) or not np.array_equal(old.codes, new.codes):
+    same_codes = np.array_equal(old.codes, new.codes, equal_nan=True)
+    if old.inputs.imputes != new.inputs.imputes:
+        yield 'only one of them has missing="impute"'
+    elif _describe_inputs(old) != _describe_inputs(new) or not same_codes:
         yield "X differs, in its values, names or categories"
     before, now = old.response, new.response
     same_names = (before.names, before.multivariate) == (now.names, now.multivariate)

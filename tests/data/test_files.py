@@ -14,16 +14,6 @@ EXPECTED = {"size": [1.5, -2.25, 0.125], "région": ["NA", "None", "Île"], "cou
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read_content(content, **options):
-        path = tmp_path / "table.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, **options)
-
-    return read_content
-
-
 FORMS = {
     "clean": CLEAN,
     "tabs": CLEAN.replace(",", "\t"),
@@ -100,7 +90,7 @@ def test_values(read, text, options, expected):
         (CLEAN, {"decimal": ","}, "'1.5' on line 2"),
         ("red,1\nblue,2\n", {}, "not a header"),
         ("", {}, "empty"),
-        (b"PK\x03\x04", {}, "Save the table as CSV"),
+        (b"PK\x03\x04", {}, "not a zip file"),
         (FORMS["parquet"][:-20], {}, "damaged"),
         (CLEAN, {"encoding": "klingon"}, "unknown"),
         (CLEAN, {"delimiter": "::"}, "one character"),

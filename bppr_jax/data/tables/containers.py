@@ -1,65 +1,22 @@
-"""One view of arrays, lists, dictionaries and the frames of any library."""
+"""From arrays, lists, dictionaries and the frames of any library to a `Table`."""
 
 import sys
-from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bppr_jax.data.columns import Column
-from bppr_jax.data.errors import DataError, DataTypeError, listing
-
-MIN_ROWS = 5
-
-
-@dataclass(frozen=True)
-class Table:
-    """Columns that are read on demand, so that an unused one can hold anything.
-
-    Attributes:
-        argument: The name of the argument that the data came in, for messages.
-        names: The columns' names; for an array, the argument's letter and a number from 1.
-        named: Whether the names are the caller's.
-        is_vector: Whether the data had one dimension.
-        column: Reads the column at a position.
-    """
-
-    argument: str
-    names: tuple[str, ...]
-    named: bool
-    num_rows: int
-    is_vector: bool
-    column: Callable[[int], Column]
-
-    def require_unique(self, names: Iterable[str]) -> None:
-        """Refuse the table if one of `names` belongs to several columns."""
-        counts = Counter(self.names)
-        repeated = [name for name in dict.fromkeys(names) if counts[name] > 1]
-        if repeated:
-            raise DataError(
-                f"{self.argument} has duplicate column names: {listing(repeated)}. "
-                "Rename or drop the repeats."
-            )
-
-    def require_trainable(self) -> None:
-        """Refuse a table that is too small to fit, or whose names are ambiguous."""
-        if not self.names:
-            raise DataError(
-                f"{self.argument} has 0 feature(s) (shape=({self.num_rows}, 0)) while a minimum "
-                "of 1 is required. Give it at least one column."
-            )
-        if self.num_rows < MIN_ROWS:
-            raise DataError(
-                f"{self.argument} has too few rows: {self.num_rows} sample(s), while a fit needs "
-                f"at least {MIN_ROWS}. Give one row per observation."
-            )
-        self.require_unique(self.names)
+from bppr_jax.data.errors import DataError, DataTypeError
+from bppr_jax.data.limits import check_columns
+from bppr_jax.data.tables.columns import Column
+from bppr_jax.data.tables.table import Table
 
 
 def as_table(data: Any, argument: str) -> Table:
     """View `data` as a table. A vector is one column."""
+    if isinstance(data, Table):
+        return data
     if _is_instance(data, "scipy.sparse", "sparray", "spmatrix"):
         raise DataTypeError(
             f"{argument} is sparse, and sparse input is not supported. Pass {argument}.toarray()."
@@ -68,12 +25,18 @@ def as_table(data: Any, argument: str) -> Table:
         raise DataTypeError(
             f"{argument} must be an array or a data frame, not {type(data).__name__}."
         )
+    if _is_instance(data, "pandas", "Categorical", "CategoricalIndex"):
+        data = sys.modules["pandas"].Series(data)
     if _is_instance(data, "pandas", "DataFrame", "Series"):
         return _from_pandas(data, argument)
+    if argument == "X" and _labels(data, 1):
+        return _from_mapping(_labels(data, 1), np.asarray(data).T, argument)
+    if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
+        return _from_records(data, argument)
     if isinstance(data, Mapping):
-        return _from_mapping(data, argument)
+        return _from_mapping(list(data), list(data.values()), argument)
     if isinstance(data, np.ndarray) and data.dtype.names:
-        return _from_mapping({name: data[name] for name in data.dtype.names}, argument)
+        return _from_mapping(data.dtype.names, [data[name] for name in data.dtype.names], argument)
     if not isinstance(data, np.ndarray | list | tuple):
         table = _from_narwhals(data, argument)
         if table is not None:
@@ -89,6 +52,11 @@ def as_new_rows(data: Any, names: tuple[str, ...]) -> Table:
         has_names = len(names) > 1 and any(isinstance(label, str) for label in data.index)
         if has_names or {str(label) for label in data.index} == set(names):
             data = data.to_frame().T
+    if labels := set(_labels(data, 0)):
+        if data.ndim == 1 and (len(names) > 1 or labels == set(names)):
+            data = data.expand_dims("_row")
+        elif labels >= set(names) and not set(_labels(data, 1)) >= set(names):
+            data = data.T
     table = as_table(data, "X")
     if table.is_vector and len(names) > 1:
         if table.num_rows != len(names):
@@ -127,7 +95,16 @@ def _is_instance(data: Any, module: str, *classes: str) -> bool:
     return loaded is not None and isinstance(data, tuple(getattr(loaded, c) for c in classes))
 
 
+def _labels(data: Any, axis: int) -> list[str]:
+    """A DataArray's labels along an axis. Counting from 0 is no labelling."""
+    if not _is_instance(data, "xarray", "DataArray") or not axis < data.ndim <= 2:
+        return []
+    labels = [str(label) for label in data.indexes.get(data.dims[axis], ())]
+    return [] if labels == [str(position) for position in range(len(labels))] else labels
+
+
 def _default_names(argument: str, count: int, is_vector: bool) -> tuple[str, ...]:
+    check_columns(count, argument)
     if is_vector and argument == "y":
         return ("y",)
     return tuple(f"{argument.lower()}{position + 1}" for position in range(count))
@@ -152,7 +129,10 @@ def _to_array(data: Any, argument: str) -> np.ndarray:
             f"{argument} is ragged{where}. Give every row one value for each column."
         ) from error
     # NumPy would turn the numbers beside a piece of text into text, NaN included.
-    return np.array(data, dtype=object) if array.dtype.kind in "US" else array
+    array = np.array(data, dtype=object) if array.dtype.kind in "US" else array
+    if any(map(np.ma.is_masked, data)):
+        return np.ma.masked_array(array, [np.ma.getmaskarray(row) for row in data])
+    return array
 
 
 def _from_array(data: Any, argument: str) -> Table:
@@ -175,9 +155,24 @@ def _from_array(data: Any, argument: str) -> Table:
     return Table(argument, names, False, len(matrix), is_vector, column)
 
 
-def _from_mapping(data: Mapping[Any, Any], argument: str) -> Table:
-    names = tuple(str(key) for key in data)
-    parts = [as_table([part] if np.isscalar(part) else part, argument) for part in data.values()]
+def _from_records(records: Sequence[Any], argument: str) -> Table:
+    """A dictionary for each row. A key that a row lacks is a missing value."""
+    for row, record in enumerate(records):
+        if not isinstance(record, Mapping):
+            raise DataTypeError(
+                f"{argument} has a dictionary in row 0 and a {type(record).__name__} in row {row}. "
+                "Give every row in the same form."
+            )
+    keys = list(dict.fromkeys(key for record in records for key in record))
+    check_columns(len(keys), argument)
+    columns = [np.fromiter((r.get(key) for r in records), object, len(records)) for key in keys]
+    return _from_mapping(keys, columns, argument)
+
+
+def _from_mapping(keys: Sequence[Any], columns: Any, argument: str) -> Table:
+    check_columns(len(keys), argument)
+    names = tuple(map(str, keys))
+    parts = [as_table([part] if _is_scalar(part) else part, argument) for part in columns]
     for name, part in zip(names, parts, strict=True):
         if not part.is_vector or part.num_rows != parts[0].num_rows:
             raise DataError(
@@ -186,11 +181,15 @@ def _from_mapping(data: Mapping[Any, Any], argument: str) -> Table:
             )
 
     def column(position: int) -> Column:
-        part = parts[position].column(0)
-        label = _label(argument, names[position])
-        return Column(label, part.values, part.missing, part.is_category, part.index)
+        return replace(parts[position].column(0), label=_label(argument, names[position]))
 
     return Table(argument, names, True, parts[0].num_rows if parts else 0, False, column)
+
+
+def _is_scalar(value: Any) -> bool:
+    return (
+        value is None or np.isscalar(value) or _is_instance(value, "pandas", "Interval", "Period")
+    )
 
 
 def _from_pandas(data: Any, argument: str) -> Table:
@@ -202,16 +201,18 @@ def _from_pandas(data: Any, argument: str) -> Table:
 
     def column(position: int) -> Column:
         series = data if is_vector else data.iloc[:, position]
-        values = series.to_numpy()
-        if series.dtype.name.startswith(("period", "interval")):
-            values = series.astype(str).to_numpy()
-        return Column(
-            _label(argument, names[position]),
-            values,
-            series.isna().to_numpy(),
-            series.dtype.name == "category",
-            data.index,
-        )
+        kind = series.dtype.name
+        if kind.startswith(("period[Y", "period[A")):  # years are numbers
+            series = series.astype(str).where(series.notna())
+        elif kind.startswith(("period", "interval")):
+            series = series.astype("category").cat.as_ordered()
+        label, missing = _label(argument, names[position]), series.isna().to_numpy()
+        if series.dtype.name != "category":
+            return Column(label, series.to_numpy(), missing, index=data.index)
+        declared = series.cat.categories.to_numpy()
+        # Taking from the levels keeps whole numbers whole beside a missing value.
+        values = declared[series.cat.codes.to_numpy()] if len(declared) else series.to_numpy()
+        return Column(label, values, missing, True, data.index, declared, bool(series.cat.ordered))
 
     return Table(argument, names, named, len(data), is_vector, column)
 
@@ -238,11 +239,10 @@ def _from_narwhals(data: Any, argument: str) -> Table | None:
             values = series.to_numpy()
         else:
             values = np.fromiter(series.to_list(), dtype=object, count=len(series))
-        return Column(
-            _label(argument, names[position]),
-            values,
-            series.is_null().to_numpy(),
-            isinstance(series.dtype, nw.Categorical | nw.Enum),
-        )
+        label, missing = _label(argument, names[position]), series.is_null().to_numpy()
+        if isinstance(dtype := series.dtype, nw.Enum):
+            declared = np.array(dtype.categories, dtype=object)
+            return Column(label, values, missing, True, None, declared, True)
+        return Column(label, values, missing, isinstance(dtype, nw.Categorical))
 
     return Table(argument, names, named, len(frame), is_vector, column)

@@ -3,26 +3,17 @@
 import datetime
 import decimal
 import numbers
-import re
 import unicodedata
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
+from bppr_jax.data import spelling
 from bppr_jax.data.errors import DataError, DataTypeError
+from bppr_jax.data.limits import MAX_MAGNITUDE
 
-MAX_MAGNITUDE = 1e300
-MISSING_WORDS = frozenset(
-    {"na", "n/a", "#n/a", "<na>", "nan", "null", "none", "missing", "?", "-", "--", "."}
-)
-_NUMBER = re.compile(r"[+-]?(?:(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?|inf|infinity)", re.IGNORECASE)
 _TIMES = (datetime.date, datetime.time, datetime.timedelta, np.datetime64, np.timedelta64)
-
-
-def parse_number(text: str) -> float | None:
-    """The number that `text` spells, or None."""
-    return float(text) if _NUMBER.fullmatch(text) else None
 
 
 @dataclass(frozen=True)
@@ -35,6 +26,9 @@ class Column:
         missing: The rows that the caller's library marks as missing.
         is_category: Whether the column has a categorical dtype.
         index: The row labels of a pandas object.
+        declared: The levels that a categorical dtype declares, whether or not a row has them.
+        is_ordered: Whether the declared levels are in a meaningful order.
+        origins: Where the rows stood in the caller's data, if some have been left out.
     """
 
     label: str
@@ -42,9 +36,36 @@ class Column:
     missing: np.ndarray | None = None
     is_category: bool = False
     index: Any = None
+    declared: np.ndarray | None = None
+    is_ordered: bool = False
+    origins: np.ndarray | None = None
+
+    def take(self, rows: np.ndarray) -> "Column":
+        """Only the rows at these positions. Messages still count rows as the caller does."""
+        return replace(
+            self,
+            values=self.values[rows],
+            missing=None if self.missing is None else self.missing[rows],
+            origins=rows if self.origins is None else self.origins[rows],
+        )
+
+    def blanks(self) -> tuple[np.ndarray, dict[int, str]]:
+        """Which rows have no value, and the text of those that have a word such as "NA"."""
+        blank = np.zeros(len(self.values), bool) if self.missing is None else self.missing.copy()
+        if self.values.dtype.kind == "f":
+            blank |= np.isnan(self.values)
+        if self.values.dtype.kind not in "OUST":
+            return blank, {}
+        rows = np.flatnonzero(~blank)
+        items = self.take(rows)._items()
+        blank[rows] = [item == "" or item != item for item in items]
+        texts = ((int(r), item) for r, item in zip(rows, items, strict=True) if type(item) is str)
+        return blank, {row: text for row, text in texts if text and spelling.is_missing(text)}
 
     def row(self, position: int) -> str:
         """How messages refer to a row."""
+        if self.origins is not None:
+            position = self.origins[position]
         if self.index is not None and self.index.name == "line":
             return f"line {self.index[position]}"
         if self.index is not None and str(self.index[position]) != str(position):
@@ -71,15 +92,21 @@ class Column:
         values = self.read()
         if values.dtype != object:
             return values.astype(np.float64)
-        parsed = [parse_number(text) for text in values]
+        parsed = [spelling.parse_number(text) for text in values]
         if None in parsed:
-            row = parsed.index(None)
-            self._refuse_missing(np.array([text.lower() in MISSING_WORDS for text in values]), True)
-            raise DataError(
-                f"{self.label} has {values[row]!r} in {self.row(row)}, where a number is needed. "
-                f"{remedy}"
-            )
+            self._refuse_missing(np.array([spelling.is_missing(text) for text in values]), True)
+            return self._finite(self._read_amounts(values.tolist(), remedy))
         return self._finite(np.array(parsed, dtype=np.float64))
+
+    def refuse_text(self, text: str, row: int, remedy: str) -> NoReturn:
+        """Raise the error for text in the place of a number."""
+        if spelling.is_spreadsheet_error(text):
+            cause = "which is a spreadsheet's error. Correct the formula, or empty the cell."
+        elif spelling.is_bound(text):
+            cause = f"which is a censored value: a bound, where a number is needed. {remedy}"
+        else:
+            cause = f"where a number is needed. {remedy}"
+        raise DataError(f"{self.label} has {text!r} in {self.row(row)}, {cause}")
 
     def refuse_dates(self, row: int) -> NoReturn:
         """Raise the error for a column of dates, times or durations."""
@@ -88,8 +115,39 @@ class Column:
             "Convert them to numbers, such as days since a start date, or drop the column."
         )
 
+    def _read_amounts(self, texts: list[str], remedy: str) -> np.ndarray:
+        """Percentages, or amounts of one currency."""
+        parts = {}
+        for text in dict.fromkeys(texts):
+            parts[text] = number, symbol = spelling.split_symbol(text)
+            if not symbol and spelling.parse_number(number) is None:
+                self.refuse_text(text, texts.index(text), remedy)
+        symbol = parts[texts[0]][1]
+        if other := next((text for text in parts if parts[text][1] != symbol), None):
+            raise DataError(
+                f"{self.label} mixes units: it has {texts[0]!r} in {self.row(0)} and {other!r} in "
+                f"{self.row(texts.index(other))}. Write every value in the same way."
+            )
+        digits = [number for number, _ in parts.values()]
+        marks = [m for m in ".," if all(map(spelling.NUMBERS[m].fullmatch, digits))]
+        comma = next((text for text in parts if "," in text), "")
+        # Dollars, pounds and yen are written with commas between thousands.
+        if not marks or (comma and len(marks) == 2 and symbol[-1] not in "$£¥"):
+            raise DataError(
+                f"{self.label} has {comma!r} in {self.row(texts.index(comma))}, whose comma may be "
+                "a decimal mark or a thousands separator. Convert the column to plain numbers."
+            )
+        values = [float(spelling.respell(number, marks[0])) for number in digits]
+        if symbol == "%":
+            values = spelling.from_percent(values)
+        by_text = dict(zip(parts, values, strict=True))
+        return np.array([by_text[text] for text in texts])
+
+    def _items(self) -> list[Any]:
+        return [self._read_item(row, item) for row, item in enumerate(self.values.tolist())]
+
     def _read_objects(self) -> np.ndarray:
-        items = [self._read_item(row, item) for row, item in enumerate(self.values.tolist())]
+        items = self._items()
         self._refuse_missing(np.array([item == "" or item != item for item in items]))
         if any(isinstance(item, str) for item in items):
             return np.array([str(item) for item in items], dtype=object)
@@ -104,6 +162,8 @@ class Column:
             return item.decode(errors="backslashreplace").strip()
         if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
             return np.nan
+        if type(item).__name__ in ("Interval", "Period"):
+            return str(item)
         if isinstance(item, _TIMES):
             self.refuse_dates(row)
         if isinstance(item, bool | np.bool_):
@@ -139,7 +199,8 @@ class Column:
             others = f" and {rows.size - 1} more" if rows.size > 1 else ""
             raise DataError(
                 f"{self.label} has a missing value ({shown}) in {self.row(rows[0])}{others}. "
-                "Fill in the missing values or drop those rows."
+                'Fill in the missing values, or fit with missing="drop" to leave out training '
+                'rows that have them, or with missing="impute" to have inputs filled in.'
             )
 
     def _refuse_complex(self) -> NoReturn:

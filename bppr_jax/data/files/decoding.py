@@ -1,9 +1,11 @@
 """From a file's bytes to its text."""
 
 import codecs
+import re
 import unicodedata
 
 from bppr_jax.data.errors import DataError
+from bppr_jax.data.files.unpacking import USE_A_TABLE
 
 # UTF-32 comes first, because its little-endian mark begins with that of UTF-16.
 _MARKS = (
@@ -13,7 +15,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_SPREADSHEETS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_CONTROLS = re.compile(r"[\x00-\x08\x0e-\x19]")
 
 
 def decode(content: bytes, encoding: str | None) -> str:
@@ -21,10 +23,10 @@ def decode(content: bytes, encoding: str | None) -> str:
 
     A code page is never guessed, because every one of them decodes any file, each differently.
     """
-    if content.startswith(_SPREADSHEETS):
-        raise DataError("this is a spreadsheet or a zip archive. Save the table as CSV.")
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     chosen = marked or encoding or _unmarked_encoding(content)
+    if not (marked or encoding) and _is_binary(content[:4096].decode(chosen, errors="replace")):
+        raise DataError(f"this is a binary file of an unknown format, not text. {USE_A_TABLE}")
     try:
         text = content.decode(chosen)
     except LookupError:
@@ -49,9 +51,18 @@ def decode(content: bytes, encoding: str | None) -> str:
     return unicodedata.normalize("NFC", text.replace("\r\n", "\n").replace("\r", "\n"))
 
 
+def _is_binary(head: str) -> bool:
+    """Whether control characters abound. One alone may be a delimiter, or a blemish in text."""
+    controls = _CONTROLS.findall(head.rstrip("\x00") or head)
+    return len(set(controls)) > 2 or controls.count("\x00") > len(head) / 20
+
+
 def _unmarked_encoding(content: bytes) -> str:
-    """UTF-16 if every other byte is mostly zero, as it is for digits and delimiters; else UTF-8."""
+    """UTF-32 or UTF-16 if zeros pad the bytes of digits and delimiters; else UTF-8."""
     head = content[:4096]
+    for name in ("utf-32-le", "utf-32-be"):
+        if "\n".encode(name) in head and "\ufffd" not in head.decode(name, errors="replace"):
+            return name
     even, odd = head[::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 > min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"

@@ -1,0 +1,176 @@
+"""One input: what training learns about it, and how its values become codes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from bppr_jax.data.errors import DataError
+from bppr_jax.data.levels import (
+    declared_levels,
+    find_levels,
+    in_single_precision,
+    level_indices,
+    missing_rows,
+)
+from bppr_jax.data.scaling import center_and_scale
+from bppr_jax.data.tables import Column
+
+
+class Term(NamedTuple):
+    """One column of the design matrix.
+
+    Attributes:
+        level: The code at which an indicator is 1, and 0 if the column is linear in the code.
+        if_missing, if_unseen: Its value where the input is missing, or is a level without data.
+    """
+
+    name: str
+    is_dummy: bool
+    center: float = 0.0
+    scale: float = 1.0
+    level: int = 0
+    if_missing: float = 0.0
+    if_unseen: float = 0.0
+
+
+@dataclass(frozen=True)
+class Feature:
+    """One input as the user knows it.
+
+    Attributes:
+        levels: The sorted levels of a category, the first being the baseline. A constant
+            category has one, and numeric features have none.
+        center, scale: The training mean and standard deviation of a numeric feature.
+        lower, upper: The training range of a feature that was given as numbers.
+        columns: The feature's columns in the design matrix.
+        interpolates: The feature held just two numbers. It is a dummy, but other numbers are
+            accepted and mapped linearly, with `lower` at 0 and `upper` at 1.
+        unseen: The levels that a categorical dtype declared and no training row had. Their codes
+            follow those of `levels`.
+        order: For an ordered category, the positions of `levels` from the lowest to the highest.
+        num_missing: The number of training rows in which the value was imputed. If there were
+            any, the last of `columns` is a dummy that marks them.
+        shares: What a category's dummies hold where nothing is known of the level: their
+            training means. It is empty if that cannot happen.
+    """
+
+    name: str
+    kind: Literal["numeric", "categorical", "constant"]
+    levels: tuple[Any, ...] = ()
+    center: float = 0.0
+    scale: float = 1.0
+    lower: float = 0.0
+    upper: float = 0.0
+    columns: tuple[int, ...] = ()
+    interpolates: bool = False
+    unseen: tuple[Any, ...] = ()
+    order: tuple[int, ...] = ()
+    num_missing: int = 0
+    shares: tuple[float, ...] = ()
+
+    @property
+    def known_levels(self) -> tuple[Any, ...]:
+        """The levels that new rows may have, by code."""
+        return self.levels + self.unseen
+
+    @property
+    def terms(self) -> list["Term"]:
+        """What each of the feature's design columns holds."""
+        terms = [Term(self.name, False, self.center, self.scale)] * (self.kind == "numeric")
+        for code, level in enumerate(self.levels[1:], start=1):
+            term = Term(f"{self.name}={level}", True, level=0 if self.interpolates else code)
+            share = self.shares[code - 1] if self.shares else 0.0
+            # A missing level that has its own dummy needs no help from the others.
+            terms.append(term._replace(if_unseen=share, if_missing=share * (not self.num_missing)))
+        if self.num_missing:
+            terms.append(Term(f"{self.name} is missing", True, level=-1, if_missing=1.0))
+        return terms
+
+    def read(self, column: Column, impute: bool) -> np.ndarray:
+        """The codes of a column. With `impute` a missing value is NaN, and not an error."""
+        if impute:
+            blank, words = column.blanks()
+            blank[[row for row, word in words.items() if word not in self.known_levels]] = True
+            codes = np.full(len(blank), np.nan)
+            codes[~blank] = self.read(column.take(np.flatnonzero(~blank)), False)
+            return codes
+        if self.levels and not self.interpolates:
+            return level_indices(column, self.known_levels)
+        values = column.numbers("The column held numbers in training, so correct the value.")
+        return self.trace_codes(values, np, np.nan)
+
+    def trace_codes(self, values: Any, xp: Any, unknown: float) -> Any:
+        """The codes of numbers, by arithmetic that JAX can trace. A non-level gives `unknown`."""
+        if self.interpolates:
+            return (values - self.lower) / (self.upper - self.lower)
+        if not self.levels:
+            return values
+        exact = values[..., None] == self.level_numbers
+        rounded = values[..., None] == np.array(list(map(in_single_precision, self.level_numbers)))
+        matches = xp.where(exact.any(axis=-1, keepdims=True), exact, rounded)
+        codes = xp.where(
+            matches.any(axis=-1), matches.argmax(axis=-1).astype(values.dtype), unknown
+        )
+        return xp.where(xp.isnan(values), xp.nan, codes)
+
+    @property
+    def level_numbers(self) -> np.ndarray:
+        """What stands for each known level in a numeric array: itself, or for text its code."""
+        if isinstance(self.levels[0], str):
+            return np.arange(len(self.known_levels), dtype=float)
+        return np.array([np.nan if isinstance(v, str) else v for v in self.known_levels], float)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values that JSON holds exactly."""
+        return {k: list(v) if isinstance(v, tuple) else v for k, v in vars(self).items()}
+
+    @classmethod
+    def from_dict(cls, stored: Mapping[str, Any]) -> "Feature":
+        """The inverse of `to_dict`."""
+        values: Any = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.items()}
+        return cls(**values)
+
+
+def fit_feature(
+    name: str, column: Column, start: int, *, listed: bool, in_frame: bool, impute: bool
+) -> tuple[Feature, np.ndarray]:
+    """Learn a feature whose design columns begin at `start`, and return it with its codes."""
+    codes = np.full(len(column.values), np.nan)
+    rows: Any = np.flatnonzero(~missing_rows(column, listed=listed)) if impute else slice(None)
+    present = column.take(rows) if impute else column
+    if not len(present.values):
+        raise DataError(f"{column.label} has only missing values. Drop the column.")
+    levels = find_levels(present, listed=listed, in_frame=in_frame)
+    feature = _category(name, present, levels) if levels else _numeric_feature(name, present)
+    codes[rows] = feature.read(present, False)
+    feature = replace(feature, num_missing=len(codes) - len(present.values))
+    if feature.levels and (impute or feature.unseen):
+        shares = np.bincount(codes[rows].astype(int))[1:] / len(present.values)
+        feature = replace(feature, shares=tuple(shares.tolist()))
+    return replace(feature, columns=tuple(range(start, start + len(feature.terms)))), codes
+
+
+def _category(name: str, column: Column, levels: tuple[Any, ...]) -> Feature:
+    declared, positions = declared_levels(column, levels), {v: i for i, v in enumerate(levels)}
+    order = tuple(positions[level] for level in declared if level in positions)
+    return Feature(
+        name,
+        "categorical" if len(levels) > 1 else "constant",
+        levels,
+        unseen=tuple(level for level in declared if level not in positions),
+        order=order if column.is_ordered and len(order) == len(levels) else (),
+    )
+
+
+def _numeric_feature(name: str, column: Column) -> Feature:
+    values = column.numbers("Correct the value, or name the column as categorical.")
+    center, scale = map(float, center_and_scale(values))
+    lower, upper = float(values.min()), float(values.max())
+    if scale == 0:
+        return Feature(name, "constant", (), center, 1.0, lower, upper)
+    if np.all((values == lower) | (values == upper)):
+        levels = tuple(int(v) if v.is_integer() and abs(v) < 2**53 else v for v in (lower, upper))
+        return Feature(name, "categorical", levels, 0.0, 1.0, lower, upper, interpolates=True)
+    return Feature(name, "numeric", (), center, scale, lower, upper)
