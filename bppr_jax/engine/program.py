@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
@@ -50,6 +51,10 @@ def wave_program(
     sampler: Sampler, mesh: Mesh, arguments: Any, work: Callable[..., Any] = run_wave
 ) -> Callable[..., Any]:
     """`work(sampler, shared, lanes)`, compiled for these shapes and sharded over the mesh."""
+    if work is run_wave and sampler.vectorized:
+        # There every sweep costs as much as a whole one, so short ones get a program of their own.
+        longest = int(np.max(np.asarray(arguments[0][1])))
+        sampler = sampler._replace(steps=longest if 2 * longest <= sampler.sweep_length else None)
     leaves, tree = jax.tree.flatten(arguments)
     signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
     key = work, sampler, mesh, tree, signature

@@ -1,11 +1,16 @@
 """The adaptive proposal of Nott, Kuk and Duc: favour the sizes and inputs that other ridges use."""
 
+import functools
+import math
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from bppr_jax.mcmc.proposal import Context, pick, unit
+from bppr_jax.model.lockstep import entry, in_lockstep, total
 from bppr_jax.model.ridge import Ridge
 
 # Trapezoid nodes in log time for Wallenius's integral, whose integrand is smooth and dies off
@@ -16,23 +21,46 @@ _WEIGHTS = _SPACING * _TIMES * np.exp(-_TIMES)
 
 
 def size_weights(context: Context) -> Float[Array, " slots+1"]:
-    """ω, normalised, from the ridges outside the context's slot."""
+    """ω, from the ridges outside the context's slot."""
     prior = context.problem.size_prior
-    sizes = jnp.where(_others(context), context.ridges.size, -1)
-    counts = jnp.sum(sizes[:, None] == jnp.arange(len(prior)), axis=0)
-    weights = context.problem.size_smoothing * prior * jnp.sum(prior > 0) + counts
-    return weights / jnp.sum(weights)
+    return context.problem.size_smoothing * prior * total(prior > 0) + _count_sizes(context)
 
 
 def input_weights(context: Context) -> Float[Array, " p"]:
     """υ, from the ridges outside the context's slot."""
-    base = context.problem.input_smoothing * context.problem.proposal_weights
+    return _add_uses(context, context.problem.input_smoothing * context.problem.proposal_weights)
+
+
+def _count_both(context: Context) -> tuple[Array, Array]:
+    """The other ridges of each size, and those that use each input, from one reduction."""
+    ridges, inputs = context.ridges, len(context.problem.x)
+    codes = jnp.column_stack([jnp.where(ridges.used, ridges.inputs, -1), inputs + ridges.size])
+    codes = jnp.where(_others(context)[:, None], codes, -1).ravel()
+    kinds = np.arange(inputs + len(context.problem.size_prior), dtype=np.int32)
+    counts = lax.optimization_barrier(jnp.sum(codes == kinds[:, None], axis=1, dtype=jnp.int32))
+    return counts[inputs:], counts[:inputs]
+
+
+@in_lockstep(lambda context: _count_both(context)[0])
+def _count_sizes(context: Context) -> Array:
+    sizes = jnp.where(_others(context), context.ridges.size, -1)
+    return jnp.sum(sizes[:, None] == jnp.arange(len(context.problem.size_prior)), axis=0)
+
+
+@in_lockstep(lambda context, base: base + _count_both(context)[1])
+def _add_uses(context: Context, base: Array) -> Array:
     used = context.ridges.used & _others(context)[:, None]
     return base.at[context.ridges.inputs.ravel()].add(
         used.ravel().astype(float), mode="promise_in_bounds"
     )
 
 
+def _members_one_by_one(ridge: Ridge, num_inputs: int) -> Array:
+    held = jnp.unstack(jnp.where(ridge.used, ridge.inputs, -1))
+    return functools.reduce(operator.or_, (each == np.arange(num_inputs) for each in held))
+
+
+@in_lockstep(_members_one_by_one)
 def members(ridge: Ridge, num_inputs: int) -> Bool[Array, " p"]:
     return jnp.any((ridge.inputs[:, None] == jnp.arange(num_inputs)) & ridge.used[:, None], axis=0)
 
@@ -52,7 +80,7 @@ def draw_ridge(context: Context, sizes: Array, inputs: Array) -> Ridge:
 def log_proposal(context: Context, ridge: Ridge, sizes: Array, inputs: Array) -> Array:
     """The log probability that `draw_ridge` gives this size and set of inputs."""
     weights = _set_weights(context, ridge.size, inputs)
-    return jnp.log(sizes[ridge.size] * wallenius(weights, ridge))
+    return jnp.log(entry(sizes, ridge.size) / total(sizes) * wallenius(weights, ridge))
 
 
 def wallenius(weights: Float[Array, " p"], ridge: Ridge) -> Float[Array, ""]:
@@ -61,10 +89,14 @@ def wallenius(weights: Float[Array, " p"], ridge: Ridge) -> Float[Array, ""]:
     It is the chance that all of them arrive before the first of the rest: an integral of positive
     terms, where the inclusion–exclusion sum would cancel.
     """
-    rest = jnp.sum(jnp.where(members(ridge, len(weights)), 0.0, weights))
-    arrived = 1 - jnp.exp(-(weights[ridge.inputs] / rest)[:, None] * _TIMES)
-    integrand = jnp.prod(jnp.where(ridge.used[:, None], arrived, 1.0), axis=0)
+    rest = total(jnp.where(members(ridge, len(weights)), 0.0, weights))
+    integrand = _all_arrived(jnp.where(ridge.used, entry(weights, ridge.inputs) / rest, jnp.inf))
     return jnp.where(rest > 0, integrand @ _WEIGHTS, 1.0)
+
+
+@in_lockstep(lambda rates: math.prod(1 - jnp.exp(-rate * _TIMES) for rate in jnp.unstack(rates)))
+def _all_arrived(rates: Array) -> Array:
+    return jnp.prod(1 - jnp.exp(-rates[:, None] * _TIMES), axis=0)
 
 
 def _set_weights(context: Context, size: Array, inputs: Array) -> Array:

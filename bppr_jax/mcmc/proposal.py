@@ -1,6 +1,7 @@
 """What every move is given and what it returns: a new ridge for one slot."""
 
 from collections.abc import Callable
+from itertools import accumulate
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ from jax import Array
 from jaxtyping import Float, Int
 
 from bppr_jax.mcmc.noise import StepNoise
+from bppr_jax.model.lockstep import MAX_TERMS, in_lockstep, total
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.ridge_priors import RidgePrior
@@ -41,11 +43,27 @@ def only_if(possible: Array | bool, log_ratio: Array) -> Array:
     return jnp.where(possible, log_ratio, -jnp.inf)
 
 
-def pick(weights: Float[Array, " m"], uniform: Array) -> Int[Array, ""]:
-    """An index, with probability proportional to its weight."""
+def _pick_by_counting(weights: Array, uniform: Array) -> Array:
+    weights = weights.astype(jnp.int32) if weights.dtype == bool else weights
+    if len(weights) > MAX_TERMS:
+        return _pick_by_search(weights, uniform)
+    *running, whole = accumulate(jnp.unstack(weights))
+    return sum((value <= uniform * whole for value in running), jnp.int32(0))
+
+
+def _pick_by_search(weights: Float[Array, " m"], uniform: Array) -> Int[Array, ""]:
     running = jnp.cumsum(weights)
     return jnp.argmax((running > uniform * running[-1]) & (weights > 0)).astype(jnp.int32)
 
 
+@in_lockstep(_pick_by_counting)
+def pick(weights: Float[Array, " m"], uniform: Array) -> Int[Array, ""]:
+    """An index, with probability proportional to its weight."""
+    return _pick_by_search(weights, uniform)
+
+
 def unit(vector: Array) -> Array:
-    return vector / jnp.sqrt(jnp.sum(vector**2))
+    """The vector at length one; zero stays zero."""
+    squares = total(vector**2)
+    # XLA takes a plain x / f(Σ g(x)) for a softmax, and spends minutes on its tilings for a GPU.
+    return vector / jnp.sqrt(jnp.where(squares > 0, squares, 1.0))

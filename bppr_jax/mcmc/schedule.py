@@ -55,6 +55,7 @@ class Sampler(NamedTuple):
     tuning: Tuning
     sweep_length: int  # the most iterations between two Gibbs steps
     vectorized: bool = False  # under `vmap`, where no chain can skip work that another needs
+    steps: int | None = None  # that a sweep runs there, if none needs the whole sweep length
 
     @property
     def draws_gammas(self) -> bool:

@@ -11,6 +11,7 @@ from jax import Array
 
 from bppr_jax.mcmc.adaptive import input_weights, members
 from bppr_jax.mcmc.proposal import Context, Proposal, only_if, pick, unit
+from bppr_jax.model.lockstep import entry, total
 from bppr_jax.model.ridge import Ridge, log_prior_inputs
 
 # The angle is proposed with density ∝ 1 / (|φ| + this): about as often at every scale above it.
@@ -31,8 +32,8 @@ def add(context: Context) -> Proposal:
         inputs=jnp.where(place, new, ridge.inputs),
         direction=unit(jnp.where(place, sine, jnp.cos(angle) * ridge.direction)),
     )
-    log_ratio = _log_add_ratio(context, ridge, wide, weights[new] / jnp.sum(free), angle)
-    return Proposal(wide, only_if(jnp.any(place) & jnp.any(free > 0), log_ratio))
+    log_ratio = _log_add_ratio(context, ridge, wide, entry(weights, new) / total(free), angle)
+    return Proposal(wide, only_if((ridge.size < len(place)) & (total(free) > 0), log_ratio))
 
 
 def drop(context: Context) -> Proposal:
@@ -41,14 +42,14 @@ def drop(context: Context) -> Proposal:
     index = jnp.arange(len(ridge.inputs))
 
     def without(values: Array) -> Array:
-        return jnp.where(index < last, jnp.where(index == place, values[last], values), 0)
+        return jnp.where(index < last, jnp.where(index == place, entry(values, last), values), 0)
 
     narrow = ridge._replace(
         size=last, inputs=without(ridge.inputs), direction=unit(without(ridge.direction))
     )
     weights = input_weights(context)
-    chance = weights[ridge.inputs[place]] / jnp.sum(_outside(weights, narrow))
-    angle = jnp.arcsin(jnp.abs(ridge.direction[place]))
+    chance = entry(weights, entry(ridge.inputs, place)) / total(_outside(weights, narrow))
+    angle = jnp.arcsin(jnp.abs(entry(ridge.direction, place)))
     log_ratio = -_log_add_ratio(context, narrow, ridge, chance, angle)
     return Proposal(narrow, only_if(last > 0, log_ratio))
 
@@ -59,17 +60,17 @@ def swap(context: Context) -> Proposal:
     weights = input_weights(context)
     free = _outside(weights, ridge)
     place = _any_place(context)
-    old, new = ridge.inputs[place], pick(free, noise.uniform[1])
+    old, new = entry(ridge.inputs, place), pick(free, noise.uniform[1])
     here = jnp.arange(len(ridge.inputs)) == place
     swapped = ridge._replace(
         inputs=jnp.where(here, new, ridge.inputs),
         direction=jnp.where(here, jnp.sign(noise.normal[0]), 1.0) * ridge.direction,
     )
-    forward = weights[new] / jnp.sum(free)
-    backward = weights[old] / jnp.sum(_outside(weights, swapped))
+    forward = entry(weights, new) / total(free)
+    backward = entry(weights, old) / total(_outside(weights, swapped))
     prior = context.problem.input_weights
-    log_ratio = jnp.log(prior[new] / prior[old] * backward / forward)
-    return Proposal(swapped, only_if(jnp.any(free > 0), log_ratio))
+    log_ratio = jnp.log(entry(prior, new) / entry(prior, old) * backward / forward)
+    return Proposal(swapped, only_if(total(free) > 0, log_ratio))
 
 
 def _log_add_ratio(
@@ -79,7 +80,7 @@ def _log_add_ratio(
     # Under a uniform direction φ has density cos^(a - 1) φ times this, the Jacobian included.
     sizes = range(1, len(narrow.inputs) + 1)
     log_norm = np.array([math.lgamma((a + 1) / 2) - math.lgamma(a / 2) for a in sizes])
-    log_angle_prior = jnp.asarray(log_norm - math.log(math.pi) / 2)[narrow.size - 1]
+    log_angle_prior = entry(log_norm - math.log(math.pi) / 2, narrow.size - 1)
     log_angle_prior += (narrow.size - 1) * jnp.log(jnp.cos(angle))
     angle_proposal = 1 / (2 * _LOG_RANGE * (angle + SMALLEST_ANGLE))
     log_prior = log_prior_inputs(context.problem, wide) - log_prior_inputs(context.problem, narrow)

@@ -14,7 +14,7 @@ from bppr_jax.mcmc import jumps
 from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.mcmc.proposal import Context, Proposal, only_if, pick
 from bppr_jax.mcmc.schedule import Sampler
-from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis, take
+from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis
 from bppr_jax.model.basis import Block, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import (
     Exchange,
@@ -24,6 +24,7 @@ from bppr_jax.model.likelihood import (
     log_fit,
     log_penalty_change,
 )
+from bppr_jax.model.lockstep import entry, in_lockstep, on_both
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.smallmath import combine
@@ -49,8 +50,14 @@ def step(
     """A Metropolis–Hastings step whose target has the fit factor raised to the power `heat`."""
     candidate, info = judge(sampler, problem, state, noise, heat, log_step)
     commit = partial(_commit, sampler, problem, candidate=candidate, accepted=info.accepted)
-    state, accepted = _when(sampler, info.accepted, commit, state)
+    state, accepted = _when(info.accepted, commit, state)
     return state, info._replace(accepted=accepted)
+
+
+def count_move(moves: Int[Array, "2 moves"], info: StepInfo) -> Array:
+    """Add a step to the counts of possible proposals and of accepted ones."""
+    happened = jnp.stack([info.possible, info.accepted])
+    return moves + (happened[:, None] & (jnp.arange(moves.shape[1]) == info.move))
 
 
 def judge(
@@ -71,15 +78,21 @@ def propose(
 ) -> tuple[Array, Array, Proposal]:
     """Choose a move with fixed probabilities, whatever the state; an impossible one is rejected."""
     moves, weights = zip(*sampler.schedule, strict=True)
-    move = jnp.sum(noise.choice[0] > np.cumsum(weights)[:-1] / sum(weights), dtype=jnp.int32)
+    move = _edges_below(noise.choice[0], np.cumsum(weights)[:-1] / sum(weights))
     count = jnp.sum(ridges.active, dtype=jnp.int32)
     is_birth = move == (moves.index(jumps.birth) if jumps.birth in moves else -1)
     # A birth takes the first free slot, so that spare capacity changes nothing.
     slot = pick(ridges.active != is_birth, jnp.where(is_birth, 0.0, noise.choice[1]))
     prior = sampler.structure.ridge_prior
-    context = Context(problem, ridges, count, slot, take(ridges, slot), log_step, noise, prior)
+    present = jax.tree.map(lambda array: entry(array, slot), ridges)
+    context = Context(problem, ridges, count, slot, present, log_step, noise, prior)
     ridge, log_ratio = lax.switch(move, [partial(each, context) for each in moves])
     return move, slot, Proposal(ridge, only_if(is_birth | (count > 0), log_ratio))
+
+
+@in_lockstep(lambda value, edges: sum((value > edge for edge in edges), jnp.int32(0)))
+def _edges_below(value: Array, edges: np.ndarray) -> Array:
+    return jnp.sum(value > edges, dtype=jnp.int32)
 
 
 def _evaluate(
@@ -110,9 +123,9 @@ def _log_likelihood_ratio(
     sampler: Sampler, problem: Problem, state: State, candidate: Candidate, heat: Array
 ) -> Array:
     structure, change = sampler.structure, candidate.change
-    before = log_fit(structure, problem, state.factor.whitened, state.tau)
-    after = log_fit(structure, problem, change.whitened, state.tau)
-    added = candidate.block.shape.width - take(state.shapes.width, candidate.slot)
+    fit = partial(log_fit, structure, problem, tau=state.tau)
+    before, after = on_both(fit, state.factor.whitened, change.whitened)
+    added = candidate.block.shape.width - entry(state.shapes.width, candidate.slot)
     return heat * (after - before) + log_penalty_change(structure, change, added, state.tau)
 
 
@@ -125,10 +138,9 @@ def _commit(
     root = exchanged_root(state.factor.root, slot, candidate.change)
     allowed = sampler.structure.ridge_prior.allows(root)
     accepted &= allowed
-    certain = allowed is True and not sampler.vectorized
 
     def choose(new: Array, old: Array) -> Array:
-        return new if certain else jnp.where(accepted, new, old)
+        return new if allowed is True else jnp.where(accepted, new, old)
 
     def write(array: Array, new: Array, at: Array, axis: int = 0) -> Array:
         old = lax.dynamic_slice_in_dim(array, at, new.shape[axis], axis)
@@ -152,11 +164,9 @@ def _commit(
 
 
 def _when(
-    sampler: Sampler, wanted: Array, commit: Callable[[State], tuple[State, Array]], state: State
+    wanted: Array, commit: Callable[[State], tuple[State, Array]], state: State
 ) -> tuple[State, Array]:
     """Skip a commit that would change nothing."""
-    if sampler.vectorized:
-        return commit(state)
     # A loop of one turn or none updates B in place, where `lax.cond` would copy it.
     _, state, accepted = lax.while_loop(
         lambda carry: carry[0],

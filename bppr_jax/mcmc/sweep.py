@@ -10,7 +10,8 @@ from bppr_jax.mcmc.gibbs import gibbs
 from bppr_jax.mcmc.noise import sweep_noise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, take
-from bppr_jax.mcmc.step import step
+from bppr_jax.mcmc.step import count_move, step
+from bppr_jax.mcmc.together import steps_together
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.likelihood import log_fit
 from bppr_jax.model.problem import Problem
@@ -43,18 +44,20 @@ def sweep(
         len(state.response),
         problem.concentration,
     )
-    names = jnp.arange(len(sampler.schedule))
 
     def iterate(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
         state, moves, full = carry
         noise = take(step_noise, index)
         state, info = step(sampler, problem, state, noise, heat, log_step)
         state = sampler.tau_move.each_step(structure, problem, state, noise, heat)
-        moves += jnp.stack([info.possible, info.accepted])[:, None] & (names == info.move)
-        return state, moves, full | jnp.all(state.ridges.active)
+        return state, count_move(moves, info), full | jnp.all(state.ridges.active)
 
-    start = state, jnp.zeros((2, len(names)), jnp.int32), jnp.bool_(False)
-    state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
+    start = state, jnp.zeros((2, len(sampler.schedule)), jnp.int32), jnp.bool_(False)
+    if sampler.vectorized:
+        settings = step_noise, length, heat, log_step
+        state, moves, full = steps_together(sampler, problem, start, *settings)
+    else:
+        state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
     state, draw = gibbs(sampler, problem, state, gibbs_noise, heat)
     fit = log_fit(structure, problem, state.factor.whitened, state.tau)
     full &= capacity < problem.max_ridges

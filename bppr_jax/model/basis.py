@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from bppr_jax.model.lockstep import entry, greatest, in_lockstep, total
 from bppr_jax.model.problem import CONTINUOUS, DUMMY, Problem
 from bppr_jax.model.reductions import moments
 from bppr_jax.model.ridge import Ridge
@@ -40,11 +41,11 @@ def projection_weights(ridge: Ridge, kind: Array) -> Float[Array, "*slots A"]:
 def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
     """The centred columns of an active ridge, scaled to suit the prior on their coefficients."""
     prior, num_basis = structure.ridge_prior, structure.num_basis
-    kind = jnp.max(jnp.where(ridge.used, problem.column_kinds[ridge.inputs], DUMMY))
+    kind = greatest(jnp.where(ridge.used, entry(problem.column_kinds, ridge.inputs), DUMMY))
     u = _project(problem.x, ridge.inputs, projection_weights(ridge, kind))
     knots = prior.knots(problem, u, ridge.position, num_basis)
     spline = kind == CONTINUOUS
-    distinct = jnp.min(knots[2:] - knots[1:-1]) > prior.min_gap
+    distinct = greatest(knots[1:-1] - knots[2:]) < -prior.min_gap
     knots = jnp.where(spline & distinct, knots, jnp.arange(num_basis + 2.0))
     width = jnp.where(spline, num_basis, 1).astype(jnp.int32)
 
@@ -56,10 +57,11 @@ def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
         ridge, knots, width, spline, gram, jnp.diag(sums.second)
     )
     valid &= distinct | ~spline
-    response = jnp.sum(transform * sums.response, axis=1)
+    response = total(transform * sums.response)
     return Block(Shape(kind, knots, mean, transform, width), basis, gram, response, valid)
 
 
+@in_lockstep(lambda x, inputs, weights: sum(map(lambda i, w: w * entry(x, i), inputs, weights)))
 def _project(x: Float[Array, "p n"], inputs: Array, weights: Array) -> Float[Array, " n"]:
     """weights @ x[inputs], in the quickest form for these sizes."""
     if len(inputs) <= 4:

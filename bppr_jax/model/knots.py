@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from bppr_jax.model.lockstep import in_lockstep
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ranks import Lookup, order_statistics
 from bppr_jax.model.reductions import extremes
@@ -52,5 +53,10 @@ def _knots(
 
 def _interpolate(lookup: Lookup, ranks: Array, last: Array) -> Array:
     low = jnp.minimum(ranks.astype(jnp.int32), last)
-    left, right = lookup(jnp.concatenate([low, jnp.minimum(low + 1, last)])).reshape(2, -1)
+    left, right = _look_up_both(lookup, low, jnp.minimum(low + 1, last))
     return left + (ranks - low) * (right - left)
+
+
+@in_lockstep(lambda lookup, low, high: (lookup(low), lookup(high)))
+def _look_up_both(lookup: Lookup, low: Array, high: Array) -> Array:
+    return lookup(jnp.concatenate([low, high])).reshape(2, -1)

@@ -13,8 +13,17 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 from bppr_jax.model.basis import Block
+from bppr_jax.model.lockstep import total
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.smallmath import combine, inner, orthonormalise, whiten
+from bppr_jax.model.smallmath import (
+    combine,
+    get_block,
+    inner,
+    log_product,
+    orthonormalise,
+    put_block,
+    whiten,
+)
 from bppr_jax.model.structure import Structure
 
 
@@ -56,30 +65,26 @@ def exchange(
     tau: Array,
 ) -> Exchange:
     """Score `block` in `slot`; `cross` is its columns against the present ones."""
-    num_basis = structure.num_basis
-    freed, old_pivots = orthonormalise(
-        lax.dynamic_slice_in_dim(factor.root, slot * num_basis, num_basis)
-    )
+    freed, old_pivots = orthonormalise(get_block(factor.root, structure.num_basis, slot))
     stacked = jnp.concatenate([cross @ factor.root, factor.whitened[None]])
     stacked -= combine(inner(stacked, freed), freed)
     overlap, kept = stacked[:-1], stacked[-1]
     products = inner(overlap, stacked)
     own = _precision(structure, block.gram, tau)
     schur_root, new_pivots = whiten(own - products[:, :-1])
-    gained = jnp.sum(schur_root * (block.response - products[:, -1]), axis=1)
+    gained = total(schur_root * (block.response - products[:, -1]))
     whitened = kept + combine(gained[None], freed)[0]
     # The old block's rows of R give the inverse of its Schur complement, hence a product.
-    log_det_change = jnp.sum(jnp.log(new_pivots * old_pivots))
+    log_det_change = log_product(new_pivots * old_pivots)
     return Exchange(freed, overlap, schur_root, whitened, log_det_change)
 
 
 def exchanged_root(root: Array, slot: Array, change: Exchange) -> Float[Array, "d d"]:
     """R after an exchange: the new block takes the directions that the old one freed."""
-    num_basis = len(change.freed)
     direction = change.freed + combine(change.schur_root, change.overlap)
     others = root - combine(root @ direction.T, change.freed)
     own = combine(change.schur_root.T, change.freed)
-    return lax.dynamic_update_slice_in_dim(others, own, slot * num_basis, axis=0)
+    return put_block(others, own, slot)
 
 
 def sum_of_squares(structure: Structure, problem: Problem, whitened: Array, tau: Array) -> Array:

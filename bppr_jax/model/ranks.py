@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from bppr_jax.model.lockstep import entry, in_lockstep
 from bppr_jax.model.reductions import extremes, from_keys, to_keys
 
 # From ranks, counted from zero, to the values that hold them.
@@ -19,6 +20,12 @@ ROOM = 8
 _WORD, _LINE = 32, 16
 
 
+def _by_one_sort(values: Array) -> Lookup:
+    keys = lax.sort(to_keys(values), is_stable=False)
+    return lambda ranks: from_keys(entry(keys, ranks))
+
+
+@in_lockstep(_by_one_sort)
 def order_statistics(values: Float[Array, " n"]) -> Lookup:
     """An exact lookup of the finite values; padding is +inf."""
     if len(values) <= MAX_SORTED:

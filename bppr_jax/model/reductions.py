@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from bppr_jax.model.lockstep import in_lockstep
+
 # With more basis functions than this, a matrix product is quicker than a single pass.
 MAX_SINGLE_PASS = 5
 
@@ -36,6 +38,14 @@ def _plain_moments(basis: Array, level: Array, y: Array) -> Moments:
     return Moments(basis @ level, basis @ basis.T, basis @ y)
 
 
+def _moments_as_one_sum(basis: Array, level: Array, y: Array) -> Moments:
+    last = np.arange(len(basis) + 2)[:, None] - len(basis)
+    others = jnp.where(last < 0, jnp.pad(basis, ((0, 2), (0, 0))), jnp.where(last == 0, level, y))
+    sums = lax.optimization_barrier(jnp.sum(basis[:, None] * others, axis=-1))
+    return Moments(sums[:, -2], sums[:, :-2], sums[:, -1])
+
+
+@in_lockstep(_moments_as_one_sum)
 @_differentiated_as(_plain_moments)
 def moments(
     basis: Float[Array, "K n"], level: Float[Array, " n"], y: Float[Array, " n"]
@@ -60,6 +70,13 @@ def _plain_extremes(values: Array) -> tuple[Array, Array]:
     return jnp.min(values), jnp.max(jnp.where(values < jnp.inf, values, -jnp.inf))
 
 
+def _extremes_as_one_maximum(values: Array) -> tuple[Array, Array]:
+    signed = jnp.where(values < jnp.inf, values * np.array([[-1.0], [1.0]]), -jnp.inf)
+    both = lax.optimization_barrier(jnp.max(signed, axis=1))
+    return -both[0], both[1]
+
+
+@in_lockstep(_extremes_as_one_maximum)
 @_differentiated_as(_plain_extremes)
 def extremes(values: Float[Array, " n"]) -> tuple[Array, Array]:
     """The least and the greatest of the finite values; padding is +inf."""

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
+from bppr_jax.model.lockstep import entry, total
 from bppr_jax.model.problem import Problem
 
 
@@ -34,6 +35,6 @@ class Ridge(NamedTuple):
 
 def log_prior_inputs(problem: Problem, ridge: Ridge) -> Float[Array, ""]:
     """log π(a) π(J | a)."""
-    weights = jnp.where(ridge.used, problem.input_weights[ridge.inputs], 1.0)
-    log_set = jnp.sum(jnp.log(weights)) - problem.log_set_norm[ridge.size]
-    return jnp.log(problem.size_prior[ridge.size]) + log_set
+    weights = jnp.where(ridge.used, entry(problem.input_weights, ridge.inputs), 1.0)
+    log_set = total(jnp.log(weights)) - entry(problem.log_set_norm, ridge.size)
+    return jnp.log(entry(problem.size_prior, ridge.size)) + log_set

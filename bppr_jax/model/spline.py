@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.problem import CONTINUOUS, DUMMY
-from bppr_jax.model.smallmath import positive
+from bppr_jax.model.smallmath import at_most, positive
 
 
 class Curve(NamedTuple):
@@ -24,7 +25,7 @@ class Curve(NamedTuple):
     ramps: list[tuple[Array, Array]]
 
     def __call__(self, u: Array) -> Array:
-        inside = jnp.where(u > self.end, self.end, u)
+        inside = at_most(u, self.end)
         terms = [weight * positive(inside - knot) ** 3 for weight, knot in self.cubics]
         terms += [weight * positive(u - knot) for weight, knot in self.ramps]
         return sum(terms[1:], terms[0])
@@ -44,7 +45,7 @@ class RidgeFunction(NamedTuple):
 def _functions(knots: Float[Array, "*slots K+2"]) -> Curve:
     """The K functions, along the last axis."""
     end, left, right = knots[..., -1:], knots[..., :-2], knots[..., 1:-1]
-    hinge = jnp.arange(left.shape[-1]) == 0
+    hinge = np.arange(left.shape[-1]) == 0
     # The hinge has no cubic part, and its gap t₁ - t₀ may be zero.
     weight = ~hinge / (3 * jnp.where(hinge, 1.0, right - left))
     cubics = [(weight / (end - left), left), (-weight / (end - right), right)]
@@ -57,7 +58,7 @@ def spline_basis(u: Float[Array, " n"], knots: Float[Array, " K+2"]) -> Float[Ar
 
 def ridge_basis(u: Float[Array, " n"], kind: Array, knots: Array) -> Float[Array, "K n"]:
     """A ridge's basis at its projections; indicators and lines fill the first row alone."""
-    first = jnp.arange(len(knots) - 2)[:, None] == 0
+    first = np.arange(len(knots) - 2)[:, None] == 0
     single = jnp.where(first, _single(u, kind), 0.0)
     return jnp.where(kind == CONTINUOUS, spline_basis(u, knots), single)
 

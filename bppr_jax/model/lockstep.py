@@ -1,0 +1,100 @@
+"""Second forms of small operations, for lanes that take their steps together under `vmap`.
+
+That is how a GPU runs, and at our sizes its time goes on launching kernels. So these forms are the
+ones that XLA fuses into the fewest. They give the results of the plain forms, up to rounding, and
+the choice is not by platform, so a CPU can run and check all that a GPU would.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+Function = Callable[..., Any]
+
+# A sum of this many terms or fewer is written out, since a reduction takes a kernel of its own.
+MAX_TERMS = 17
+
+_active = ContextVar("lockstep", default=False)
+
+
+@contextmanager
+def lockstep() -> Iterator[None]:
+    """Trace the second forms. JAX's caches do not see this, so call no jitted function of ours."""
+    token = _active.set(True)
+    try:
+        yield
+    finally:
+        _active.reset(token)
+
+
+def in_lockstep(second: Function) -> Callable[[Function], Function]:
+    """Give a function its second form."""
+
+    def decorate(plain: Function) -> Function:
+        @functools.wraps(plain)
+        def either(*arguments: Any) -> Any:
+            return (second if _active.get() else plain)(*arguments)
+
+        return either
+
+    return decorate
+
+
+def _term_by_term(values: Array) -> Array:
+    if values.shape[-1] > MAX_TERMS:
+        return jnp.sum(values, axis=-1)
+    return sum(jnp.unstack(values, axis=-1), jnp.int32(0))
+
+
+@in_lockstep(_term_by_term)
+def total(values: Array) -> Array:
+    """The sum along the last axis."""
+    return jnp.sum(values, axis=-1)
+
+
+@in_lockstep(lambda values: functools.reduce(jnp.maximum, jnp.unstack(values)))
+def greatest(values: Array) -> Array:
+    """The greatest entry of a short vector."""
+    return jnp.max(values)
+
+
+def _on_a_pair(function: Function, first: Any, second: Any) -> tuple[Array, Array]:
+    def pair(a: Array, b: Array) -> Array:
+        return jnp.where(lax.broadcasted_iota(jnp.int32, (2, *a.shape), 0) == 0, a, b)
+
+    results = jax.vmap(function)(jax.tree.map(pair, first, second))
+    return results[0], results[1]
+
+
+@in_lockstep(_on_a_pair)
+def on_both(function: Function, first: Any, second: Any) -> tuple[Array, Array]:
+    return function(first), function(second)
+
+
+@custom_vmap
+def _gather(table: Array, index: Array) -> Array:
+    return table.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+@_gather.def_vmap
+def _gather_in_lanes(size: int, mapped: list[bool], table: Array, index: Array) -> tuple[Any, bool]:
+    # With the lanes' tables end to end, no kernel is needed to pair each index with its lane.
+    if mapped[0]:
+        index = index if mapped[1] else jnp.broadcast_to(index, (size, *index.shape))
+        lane = lax.broadcasted_iota(index.dtype, index.shape, 0)
+        index = lane * table.shape[1] + jnp.clip(index, 0, table.shape[1] - 1)
+        table = table.reshape(-1, *table.shape[2:])
+    return _gather(table, index), True
+
+
+@in_lockstep(_gather)
+def entry(table: Array, index: Array) -> Array:
+    """table[index]. An index out of range gives some entry."""
+    return jnp.asarray(table)[index]
