@@ -276,3 +276,23 @@ def test_a_signal_stops_the_process_and_keeps_the_work(folder, number, code):
         f"Interrupted. The work so far is saved in {checkpoints(folder)[0]}. "
         "The same command picks up from there.\n"
     )
+
+
+def test_a_workbook_with_several_sheets(model):
+    pytest.importorskip("openpyxl")
+    with pd.ExcelWriter("book.xlsx") as book:
+        table(1).to_excel(book, sheet_name="old")
+        table(2).round(6).to_excel(book, sheet_name="new", startrow=2)
+    assert "--sheet" in run("predict model.nc book.xlsx", code=1).stderr
+    output = read_output(run("predict model.nc book.xlsx --sheet new --header 3").stdout)
+    np.testing.assert_allclose(output["mean"], model.predict(table(2).round(6)))
+
+
+def test_categories_stay_as_they_were_typed():
+    data = table()[["a"]].assign(v=["1.1", "1.10", "1.2"] * 16)
+    data.assign(a=np.arange(48) % 3 + data["a"] / 1000).to_csv("data.csv", index=False)
+    assert (
+        "v (3 levels)" in run(f"fit data.csv --target a --categorical v --out m.nc {QUICK}").stdout
+    )
+    Path("new.csv").write_text("v\n1.10\n")
+    assert read_output(run("predict m.nc new.csv").stdout)["mean"][0] == pytest.approx(1, abs=0.1)

@@ -101,6 +101,7 @@ def fit(
         sheet=sheet,
         expected=_possible_names([*target, *(drop or []), *(categorical or [])]),
         categories=dict.fromkeys(_possible_names(categorical or []), ()),
+        unused=_possible_names(drop or []),
     )
     frames = [read(path) for path in data]
     pairs = [_split(path, frame, target, drop) for path, frame in zip(data, frames, strict=True)]

@@ -11,7 +11,7 @@ import numpy as np
 
 from bppr_jax.data import spelling
 from bppr_jax.data.errors import DataError, listing
-from bppr_jax.data.limits import MAX_LEVELS
+from bppr_jax.data.limits import MAX_LEVELS, check_levels
 from bppr_jax.data.tables import Column
 
 _JUDGED_VALUES = 5000
@@ -39,12 +39,7 @@ def find_levels(column: Column, *, listed: bool, in_frame: bool) -> tuple[Any, .
         if _holds_numbers(counts, in_frame):
             return None
         _refuse_other_text(column, values, counts)
-    if len(counts) > MAX_LEVELS:
-        raise DataError(
-            f"{column.label} has {len(counts)} levels, such as {listing(islice(counts, 3))}, and "
-            f"the limit is {MAX_LEVELS}. Drop the column if it is an identifier, or merge its "
-            "rare levels."
-        )
+    check_levels(counts, column.label)
     if not listed and _looks_like_identifier(counts):
         raise DataError(
             f"{column.label} looks like an identifier: its {len(values)} rows hold "

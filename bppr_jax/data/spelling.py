@@ -35,12 +35,13 @@ _SPREADSHEET_ERROR = re.compile(
     r"|VALOR)[!?]|#NV|#N/D|Err:\d{3}"
 )
 _UNIT = re.compile(
-    r"[\[(].*[\])]|.*[/^%°²³µμΩ$€£·*].*|[-=_]{3,}"
+    r"[\[(]\D.*[\])]|(?![nN]/[dD]$)(?:[^\d<>]*|\D.*|1|10)[/^%°²³µμΩ$€£·].*|[-=_]{3,}"
     r"|(?:[pnumcdhkMGT]?(?:m|g|s|N|Pa|J|W|Wh|V|A|K|Hz|L|l|mol|M|bar|eV|rad|S|T|F|Nm|cal|B)-?\d?"
     r"|(?i:h|hr|d|t|C|min|sec|yr|in|ft|mi|lbs?|lbf|oz|psi|atm|rpm|pp[mb]|mph|kph|dB|pH|mmHg|pct"
     r"|deg ?[CFK]?|usd|eur|gbp|percent|kelvin|celsius|none|unitless|dimensionless|a\.u\."
     r"|(?:unit|count|second|minute|hour|day|week|month|year|degree|(?:kilo)?gram|met(?:er|re)"
-    r"|newton|volt|watt|ohm|dollar|euro)s?))"
+    r"|newton|pascal|joule|volt|amp|watt|ohm|lit(?:er|re)|mile|pound|dollar|euro)s?"
+    r"|feet|inches))"
 )
 
 

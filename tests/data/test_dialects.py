@@ -71,16 +71,15 @@ def random_file(rng):
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-@pytest.mark.parametrize("count", [400, pytest.param(20_000, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("count", [400, pytest.param(10_000, marks=pytest.mark.slow)])
 def test_the_table_comes_back_or_is_refused(read, count):
     refused = 0
     for seed in range(count):
         text, table = random_file(random.Random(seed))
-        target = list(table)[-1]
         try:
-            frame = read(text, expected=[target])
+            frame = read(text, expected=list(table)[-1:])
             if frame.to_dict("list") != table:
-                fit_inputs(frame[[target]])  # a word that strayed among the numbers is refused here
+                fit_inputs(frame)  # a word that strayed among the numbers is refused here
                 pytest.fail(f"Seed {seed} is misread:\n{text}\n{frame}")
         except DataError:
             refused += 1

@@ -116,6 +116,7 @@ def test_other_files_are_called_what_they_are(read, content, message):
 @pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
 def test_limit_on_unpacked_size(read, monkeypatch, pack):
     monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_BZIP2_BYTES", 10_000)
     assert len(read(pack(b"a,b\n" + b"1,2\n" * 2000))) == 2000
     with pytest.raises(DataError, match=r"limit of 0\.01 MB"):
         read(pack(b"a,b\n" + b"1,2\n" * 3000))
@@ -137,3 +138,11 @@ def test_limit_on_levels_gives_advice_that_helps():
     with pytest.raises(DataError, match="limit is 1000") as error:
         fit_inputs([f"run{i}" for i in range(6000)])
     assert "as categorical" not in str(error.value)
+
+
+def test_a_long_file_is_refused_for_its_levels_before_its_end(read, monkeypatch):
+    monkeypatch.setattr("bppr_jax.data.files.body._BLOCK_CELLS", 4000)
+    content = "id,y\n" + "".join(f"run{i},{i}\n" for i in range(5000))
+    with pytest.raises(DataError, match=r"'id', in its first 2,000 rows.*limit is 1000"):
+        read(content + "a,ragged,row\n", unused=())
+    assert read(content, unused=["id"])["y"].tolist() == list(range(5000))

@@ -51,6 +51,10 @@ def test_savetxt(read, header, delimiter):
     assert read(stream.getvalue()).to_dict("list") == EXPECTED
 
 
+def test_a_commented_header_tells_a_decimal_comma_from_a_delimiter(read):
+    assert read("# c y\nred 1,5\ntan 2,25\n", expected=["y"])["y"].tolist() == [1.5, 2.25]
+
+
 def test_index_that_pandas_saved_twice(read):
     twice = pd.read_csv(io.StringIO(TABLE.to_csv())).to_csv()
     assert read(twice).to_dict("list") == EXPECTED
@@ -58,7 +62,7 @@ def test_index_that_pandas_saved_twice(read):
 
 
 @DELIMITERS
-@pytest.mark.parametrize("units", ["m,kg,N", "[m/s],[-],(°C)", "-,%,USD", "1,mm,kPa"])
+@pytest.mark.parametrize("units", ["m,kg,N", "[m/s],[-],(°C)", "-,%,USD", "1,mm,kPa", "-,-,-"])
 def test_units_are_left_out(read, units, delimiter):
     with pytest.warns(UserWarning, match="Line 3 is taken for units"):
         frame = read(text("A title", HEADER, units, *ROWS, delimiter=delimiter))
@@ -100,6 +104,9 @@ def test_header_option(read):
     [
         ([HEADER, "lost,lost,lost", *ROWS], {}, "line 2 has words.*--header 2.*put #"),
         (["c,y", "A1,1", "#12,2", "B7,3"], {}, "line 3.*a value or a comment.*quotes"),
+        ([HEADER, "1.5*,n/d,n/d", *ROWS], {}, "line 2 has words"),
+        (["# a,b,m", "m,kg,N", *ROWS], {"expected": ["m"]}, "line 1 or 2.*--header"),
+        ([HEADER, *ROWS, "Total,22,12.25"], {}, "line 6.*sums up"),
         (["a,b", *ROWS], {}, "line 1 has 2 field.*row names"),
         (["# c,d", "red,big", "tan,big"], {}, "line 1 may be a comment.*--header"),
         ([HEADER, *ROWS], {"header": 9}, "past the end"),

@@ -2,14 +2,16 @@
 
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator
-from itertools import pairwise
+from collections.abc import Callable, Collection, Iterable, Iterator
+from functools import partial
+from itertools import chain, pairwise
 from typing import NamedTuple
 
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.files.header import Header
 from bppr_jax.data.files.rows import Row, Shape
-from bppr_jax.data.spelling import is_missing, is_number, is_spreadsheet_error
+from bppr_jax.data.limits import MAX_LEVELS, check_levels
+from bppr_jax.data.spelling import is_missing, is_number, is_quantity, is_spreadsheet_error
 
 _BLOCK_CELLS = 500_000
 _COLOUR = re.compile(r"#(?:[0-9a-f]{3,4}|[0-9a-f]{6}|[0-9a-f]{8})", re.IGNORECASE)
@@ -29,19 +31,32 @@ class TextColumn(NamedTuple):
 
 
 def read_body(
-    head: list[Row], rest: Iterator[Row], header: Header, shape: Shape, expected: Collection[str]
+    head: list[Row],
+    rest: Iterator[Row],
+    header: Header,
+    shape: Shape,
+    expected: Collection[str],
+    unused: Collection[str] | None,
 ) -> tuple[list[TextColumn], list[int]]:
     """The columns of data, and the line of each row. `head` holds the first rows of the body."""
     has_row_names = len(header.names) + 1 == shape.width == shape.filled and header.line > 0
     names = [""] * has_row_names + header.names
     first_cells = {row.cells[0] for row in head if row.start != "#"}
-    rows = (
-        row
-        for part in (head, rest)
-        for row in part
-        if row.start != "#" or not _is_comment(row, shape, first_cells)
-    )
-    columns, lines = _gather(rows, names, header)
+    is_comment = partial(_is_comment, shape=shape, first_cells=first_cells)
+    columns, lines = [TextColumn(name, []) for name in names], []
+    for block, numbers in _blocks(chain(head, rest), names, is_comment):
+        for position, column in enumerate(columns):
+            cells = block[position :: len(names)]
+            column.blocks.append("\0".join(cells))
+            is_used = unused is not None and column.name not in unused
+            if (
+                is_used
+                and not lines
+                and len(block) >= _BLOCK_CELLS
+                and position not in shape.numeric
+            ):
+                _refuse_many_levels(column.name, cells)
+        lines += numbers
     if has_row_names and lines:
         is_quoted = all(row.start in '"#' for row in head)
         if not _are_row_names(columns[0].cells(), is_quoted):
@@ -80,19 +95,18 @@ def _is_comment(row: Row, shape: Shape, first_cells: set[str]) -> bool:
     )
 
 
-def _gather(
-    rows: Iterable[Row], names: list[str], header: Header
-) -> tuple[list[TextColumn], list[int]]:
-    columns, lines, width = [TextColumn(name, []) for name in names], [], len(names)
-    repeat = None if all(map(is_number, header.names)) else names
+def _blocks(
+    rows: Iterable[Row], names: list[str], is_comment: Callable[[Row], bool]
+) -> Iterator[tuple[list[str], list[int]]]:
+    """The cells of many rows in one list, and the lines of those rows."""
+    width = len(names)
+    repeat = None if all(is_number(name) for name in names if name) else names
     block: list[str] = []
-
-    def store() -> None:
-        for position, column in enumerate(columns):
-            column.blocks.append("\0".join(block[position::width]))
-        block.clear()
-
-    for line, cells, _ in rows:
+    lines: list[int] = []
+    for row in rows:
+        line, cells, start = row
+        if start == "#" and is_comment(row):
+            continue
         if len(cells) != width:
             if len(cells) < width or any(cells[width:]):
                 raise DataError(
@@ -106,10 +120,16 @@ def _gather(
         lines.append(line)
         block += cells
         if len(block) >= _BLOCK_CELLS:
-            store()
+            yield block, lines
+            block, lines = [], []
     if block:
-        store()
-    return columns, lines
+        yield block, lines
+
+
+def _refuse_many_levels(name: str, cells: list[str]) -> None:
+    distinct = list(dict.fromkeys(cells))
+    if not _UNNAMED.fullmatch(name) and not any(map(is_quantity, distinct[:MAX_LEVELS])):
+        check_levels(distinct, f"column {name!r}, in its first {len(cells):,} rows,")
 
 
 def _are_row_names(cells: list[str], is_quoted: bool) -> bool:

@@ -1,5 +1,6 @@
 """From a file's columns of text to numbers, booleans and categories."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
@@ -15,6 +16,8 @@ from bppr_jax.data.spelling import (
     respell,
     split_symbol,
 )
+
+_SUMMARY = re.compile(r"((grand )?totals?|sum|mean|average):?", re.IGNORECASE)
 
 
 def convert_columns(
@@ -52,6 +55,19 @@ def convert_columns(
             values = _keep_levels_apart(typed, values, levels)
         converted.append(np.array(from_percent(values)) if symbol == "%" else values)
     return converted
+
+
+def refuse_totals(columns: Sequence[np.ndarray], lines: Sequence[int]) -> None:
+    """Refuse a last row that is labelled as a total or a mean, and is that of the rows above."""
+    labels = [c[-1] for c in columns if len(c) > 3 and c.dtype == object and c[-1] not in c[:-1]]
+    if label := next((text for text in labels if _SUMMARY.fullmatch(str(text))), None):
+        for values in (column for column in columns if column.dtype.kind in "if"):
+            total, count = np.nansum(values[:-1]), len(values) - 1
+            if (
+                values[-1] != values[0]
+                and np.isclose(values[-1], [total, total / count], 1e-3).any()
+            ):
+                raise DataError(f"line {lines[-1]} ({label!r}) sums up the rows above. Remove it.")
 
 
 def _sample(cells: Sequence[str]) -> list[str]:
@@ -137,7 +153,7 @@ def _keep_levels_apart(typed: list[str], values: np.ndarray, levels: Collection[
 
 
 def _as_text(cells: Sequence[str]) -> np.ndarray:
-    return np.array([cell or None for cell in cells], dtype=object)
+    return np.array(cells if all(cells) else [cell or None for cell in cells], dtype=object)
 
 
 def _plain_numbers(cells: Sequence[str]) -> np.ndarray | None:

@@ -2,7 +2,7 @@
 
 import csv
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
 from bppr_jax.data.errors import DataError
@@ -21,36 +21,46 @@ _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 _REMARK = re.compile(r'(?<=\d)[ \t]+#[ \t][^"]*$')
 
 
-def split_rows(text: str, delimiter: str | None, first_line: int) -> tuple[Iterator[Row], str]:
+def split_rows(
+    text: str, delimiter: str | None, first_line: int, expected: Collection[str]
+) -> tuple[Iterator[Row], str]:
     """The rows from `first_line` on that are not blank, and the delimiter."""
     if declared := _DECLARATION.match(text):
         delimiter, first_line = delimiter or declared[1], max(first_line, 2)
-    delimiter = delimiter or _find_delimiter(text, first_line)
+    delimiter = delimiter or _find_delimiter(text, first_line, expected)
     return _split(text, delimiter, first_line, strict=True), delimiter
 
 
 def _lines(text: str, first_line: int) -> Iterator[tuple[int, str]]:
     """Numbered lines, split a block at a time to spare memory."""
+    return chain.from_iterable(_blocks(text, first_line))
+
+
+def _blocks(text: str, first_line: int) -> Iterator[Iterable[tuple[int, str]]]:
     start, number = 0, 1
     while start < len(text):
         end = text.find("\n", start + 2**16)
         block = text[start : len(text) if end < 0 else end]
         lines = block.split("\n")
         skipped = max(first_line - number, 0)
-        yield from enumerate(lines[skipped:], number + skipped)
+        yield enumerate(lines[skipped:], number + skipped)
         start, number = start + len(block) + 1, number + len(lines)
 
 
 def _split(text: str, delimiter: str, first_line: int, *, strict: bool) -> Iterator[Row]:
     lines = _lines(text, first_line)
+    indent = " " if delimiter == "\t" else " \t"
+    is_padded = not text.isascii() or any(space in text for space in indent)
     for number, line in lines:
-        start = line.lstrip(" \t" if delimiter != "\t" else " ")[:1]
-        if start != "#" and "#" in line:
+        start = line.lstrip(indent)[:1]
+        if "#" in line and start != "#":
             line = _without_remark(line, delimiter)
         if delimiter == WHITESPACE:
             cells = _split_words(line)
         elif '"' not in line:
-            cells = list(map(str.strip, line.split(delimiter)))
+            cells = line.split(delimiter)
+            if is_padded:
+                cells = [cell.strip() for cell in cells]
         else:
             # A stray quote in a comment must not reach into the lines below it.
             rest = () if start == "#" else (following for _, following in lines)
@@ -65,7 +75,7 @@ def _split(text: str, delimiter: str, first_line: int, *, strict: bool) -> Itera
         if len(cells) > MAX_COLUMNS and strict:
             check_columns(len(cells), f"line {number}")
         if any(cells):
-            yield Row(number, cells, start)
+            yield tuple.__new__(Row, (number, cells, start))  # twice as fast as Row(...)
 
 
 def _without_remark(line: str, delimiter: str) -> str:
@@ -79,6 +89,8 @@ def _without_remark(line: str, delimiter: str) -> str:
 
 
 def _split_words(line: str) -> list[str]:
+    if '"' not in line and line.isascii():
+        return line.split()
     words = _WORD.findall(line.strip())
     return [bare or quoted.replace('""', '"').strip() for quoted, bare in words]
 
@@ -103,17 +115,17 @@ def _swallows_rows(cells: list[str], delimiter: str) -> bool:
     return _END in cells[-1]
 
 
-def _find_delimiter(text: str, first_line: int) -> str:
+def _find_delimiter(text: str, first_line: int, expected: Collection[str]) -> str:
     """The delimiter that gives the most even rows and the most numbers."""
 
-    def sample(delimiter: str) -> list[Row]:
-        return uncommented(take_head(_split(text, delimiter, first_line, strict=False)))
+    def head(delimiter: str) -> list[Row]:
+        return take_head(_split(text, delimiter, first_line, strict=False))
 
-    if _is_column_of_numbers([row.cells[0] for row in sample(_ONE_COLUMN)]):
+    if _is_column_of_numbers([row.cells[0] for row in uncommented(head(_ONE_COLUMN))]):
         return _ONE_COLUMN
     scores, widths = {}, {}
     for delimiter in _CANDIDATES:
-        rows = sample(delimiter)
+        rows = uncommented(all_rows := head(delimiter))
         width = commonest(len(row.cells) for row in rows) if rows else 1
         widths[delimiter] = width
         # Where tabs alone separate the values, a space is part of a name.
@@ -125,7 +137,10 @@ def _find_delimiter(text: str, first_line: int) -> str:
         numbers = sum(map(is_quantity, chain(*even))) / (len(even[0]) * len(rows))
         # Spaces also separate the words of a single column of text.
         if delimiter != WHITESPACE or numbers > 0 or len(even) == len(rows):
-            scores[delimiter] = len(even) / len(rows) + numbers
+            # The names break a tie, as between the two ways to split "red 1,5".
+            top = (cell for row in all_rows if row.line <= rows[0].line for cell in row.cells)
+            names = len(set(expected) & {cell.lstrip("# ") for cell in top})
+            scores[delimiter] = (len(even) / len(rows) + numbers, names)
     return max(scores, key=scores.__getitem__, default=_ONE_COLUMN)
 
 

@@ -52,7 +52,7 @@ def find_header(head: list[Row], shape: Shape, expected: Collection[str], spaced
     for row in above:
         header = read_header(row, shape, expected)
         if (doubt := _doubt(row, header.names, shape)) is not None:
-            ranked.append((-sum(name in expected for name in header.names), doubt, header))
+            ranked.append((-len(set(header.names).intersection(expected)), doubt, header))
     if not ranked:
         return _without_header([row for row in above if row.start != "#"], data, shape)
     best = min(rank[:2] for rank in ranked)
@@ -64,6 +64,9 @@ def find_header(head: list[Row], shape: Shape, expected: Collection[str], spaced
                 f"line {ranked[0][2].line} may be a comment or the names. {_NAME_THE_LINE}"
             )
         return first
+    rival = next((h for hits, _, h in ranked if hits == best[0] and h.line == first.line - 1), None)
+    if best[0] and rival and _mostly_units(first.names):
+        raise DataError(f"line {rival.line} or {first.line} may be the names. {_NAME_THE_LINE}")
     # Titles and comments come before the names, and units after them.
     if first.line in comments or (spaced and best[1] == 0):
         return [first, *(header for header in others if not _mostly_units(header.names))][-1]
@@ -78,13 +81,16 @@ def skip_units(rows: list[Row], shape: Shape, header: Header) -> list[Row]:
         values, words = shape.sort_cells(row.cells)
         if len(row.cells) != shape.width and not values:
             words = [cell for cell in row.cells if not is_missing(cell)]
-        # 1 is the unit of a pure number.
+        # A dash or 1 is the unit of a pure number.
+        is_dashes = "-" in row.cells and all(c in ("", "-") or is_unit(c) for c in row.cells)
+        if is_dashes and len(row.cells) > 1:
+            words = words or ["-"]
         is_words = not values or (set(values) == {"1"} and len(words) > 1 and _mostly_units(words))
         if row.start == "#" or not (shape.numeric and words and is_words):
             return rows[position:]
         if row.cells[: row.filled] == header.names:
             return rows[position:]
-        if not any(map(is_unit, words)):
+        if not (is_dashes or any(map(is_unit, words))):
             if len(words) == 1 or len(row.cells) != shape.width:
                 return rows[position:]
             raise DataError(

@@ -10,7 +10,7 @@ import numpy as np
 
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.files.body import TextColumn, read_body
-from bppr_jax.data.files.cells import convert_columns
+from bppr_jax.data.files.cells import convert_columns, refuse_totals
 from bppr_jax.data.files.decoding import decode
 from bppr_jax.data.files.delimited import WHITESPACE, split_rows
 from bppr_jax.data.files.header import find_header, numbered_header, read_header, skip_units
@@ -45,6 +45,7 @@ def read_table(
     sheet: str | None = None,
     expected: Collection[str] = (),
     categories: Mapping[str, Collection[str]] | None = None,
+    unused: Collection[str] | None = None,
 ) -> "pd.DataFrame":
     """Read delimited text, an Excel workbook, Parquet or Feather, compressed or not.
 
@@ -61,6 +62,8 @@ def read_table(
             and keep a column that would pass for row labels.
         categories: The columns of categories, each with its levels of text if they are known.
             In these, values that are typed differently stay different.
+        unused: The only columns that a fit will not use. If this is given, too many levels in
+            another column are refused without reading a long file to its end.
 
     Raises:
         DataError: The file cannot be read, or can be read in more than one way.
@@ -77,13 +80,16 @@ def read_table(
         if kind in ("Parquet", "Feather"):
             return _read_arrow(content, kind)
         if kind == "text":
-            rows, delimiter = split_rows(decode(content, encoding), delimiter, first_line)
+            rows, delimiter = split_rows(decode(content, encoding), delimiter, first_line, expected)
         else:
             cells = sheet_rows(content, kind, sheet, decimal)
             rows, delimiter = (row for row in cells if row.line >= first_line), ","
         del content
-        columns, lines = _read_columns(rows, header_line, set(expected), delimiter == WHITESPACE)
+        columns, lines = _read_columns(
+            rows, header_line, set(expected), delimiter == WHITESPACE, unused
+        )
         values = convert_columns(columns, lines, delimiter, decimal, categories or {})
+        refuse_totals(values, lines)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     return _as_frame([column.name for column in columns], values, lines)
@@ -100,7 +106,11 @@ def _header_line(header: str | int | None) -> HeaderLine:
 
 
 def _read_columns(
-    rows: Iterator[Row], line: HeaderLine, expected: set[str], spaced: bool
+    rows: Iterator[Row],
+    line: HeaderLine,
+    expected: set[str],
+    spaced: bool,
+    unused: Collection[str] | None,
 ) -> tuple[list[TextColumn], list[int]]:
     head = take_head(rows)
     if isinstance(line, int) and (not head or head[0].line != line):
@@ -116,7 +126,7 @@ def _read_columns(
         header = read_header(head[0], shape, expected)
     if header.line:
         head = skip_units([row for row in head if row.line > header.line], shape, header)
-    return read_body(head, rows, header, shape, expected)
+    return read_body(head, rows, header, shape, expected, unused)
 
 
 def _as_frame(names: list[str], values: list[np.ndarray], lines: list[int]) -> "pd.DataFrame":
@@ -142,7 +152,7 @@ def _read_arrow(content: bytes, kind: str) -> "pd.DataFrame":
         layout = parquet.read_metadata(io.BytesIO(content))
         check_columns(layout.num_columns, "the table")
         if (size := 8 * layout.num_rows * layout.num_columns) > _PARQUET_RATIO * len(content):
-            check_unpacked_size(size)
+            check_unpacked_size(size, kind)
         return pd.read_parquet(io.BytesIO(content))
     except DataError:
         raise

@@ -50,10 +50,10 @@ def unpack(path: Path) -> tuple[bytes, str]:
     """A file's content, decompressed, and its format: text, Parquet, Feather, xlsx or xls."""
     try:
         with path.open("rb") as stream:
-            content, kind = _read(stream, packed=False)
+            content, kind = _read(stream, packing=None)
         if kind in _COMPRESSED:
             with _COMPRESSED[kind](io.BytesIO(content)) as stream:
-                content, kind = _read(stream, packed=True)
+                content, kind = _read(stream, packing=kind)
         if kind == "zip":
             content, kind = _unzip(content)
         if kind == "zip":  # a workbook is an archive itself
@@ -65,16 +65,17 @@ def unpack(path: Path) -> tuple[bytes, str]:
     return content, kind
 
 
-def check_unpacked_size(size: int) -> None:
+def check_unpacked_size(size: int, kind: str) -> None:
     """Refuse a compressed file that holds too much."""
-    if size > limits.MAX_UNPACKED_BYTES:
+    limit = limits.MAX_BZIP2_BYTES if kind == "bzip2" else limits.MAX_UNPACKED_BYTES
+    if size > limit:
         raise DataError(
-            f"this file unpacks to more than the limit of {limits.MAX_UNPACKED_BYTES / 1e6:g} MB. "
+            f"this {kind} file unpacks to more than the limit of {limit / 1e6:g} MB. "
             "If the table is meant to be so large, give it as uncompressed CSV."
         )
 
 
-def _read(stream: Any, *, packed: bool) -> tuple[bytes, str]:
+def _read(stream: Any, *, packing: str | None) -> tuple[bytes, str]:
     """Read by chunks, so that a refusal comes before the rest of the file is in memory."""
     chunk = stream.read(_CHUNK)
     kind = _identify(chunk[:4096])
@@ -82,8 +83,8 @@ def _read(stream: Any, *, packed: bool) -> tuple[bytes, str]:
     while chunk:
         offset = content.tell()
         content.write(chunk)
-        if packed:
-            check_unpacked_size(content.tell())
+        if packing:
+            check_unpacked_size(content.tell(), packing)
         if kind == "text":
             ends = [end for end in (chunk.find(b"\n"), chunk.find(b"\r")) if end >= 0]
             if offset + min(ends, default=len(chunk)) - line_start > limits.MAX_LINE_BYTES:
@@ -109,7 +110,7 @@ def _identify(head: bytes) -> str:
 
 def _unzip(content: bytes) -> tuple[bytes, str]:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
-        check_unpacked_size(sum(member.file_size for member in archive.infolist()))
+        check_unpacked_size(sum(member.file_size for member in archive.infolist()), "zip")
         # macOS adds hidden files to an archive.
         names = [n for n in archive.namelist() if not re.search(r"/$|(^|/)(\.[^/.]|__MACOSX)", n)]
         if "xl/workbook.xml" in names:
@@ -126,4 +127,4 @@ def _unzip(content: bytes) -> tuple[bytes, str]:
         except RuntimeError as error:  # a password, or an unknown method
             raise DataError(f"this zip archive cannot be opened: {error}.") from None
         with stream:
-            return _read(stream, packed=True)
+            return _read(stream, packing="zip")

@@ -144,10 +144,15 @@ class Column:
         return np.array([by_text[text] for text in texts])
 
     def _items(self) -> list[Any]:
-        return [self._read_item(row, item) for row, item in enumerate(self.values.tolist())]
+        items = self.values.tolist()
+        if set(map(type, items)) == {str} and "".join(items).isascii():
+            return list(map(str.strip, items))
+        return [self._read_item(row, item) for row, item in enumerate(items)]
 
     def _read_objects(self) -> np.ndarray:
         items = self._items()
+        if set(map(type, items)) == {str} and all(items):
+            return np.array(items, dtype=object)
         self._refuse_missing(np.array([item == "" or item != item for item in items]))
         if any(isinstance(item, str) for item in items):
             return np.array([str(item) for item in items], dtype=object)
