@@ -137,10 +137,10 @@ def _find_delimiter(text: str, first_line: int, expected: Collection[str]) -> st
         numbers = sum(map(is_quantity, chain(*even))) / (len(even[0]) * len(rows))
         # Spaces also separate the words of a single column of text.
         if delimiter != WHITESPACE or numbers > 0 or len(even) == len(rows):
-            # The names break a tie, as between the two ways to split "red 1,5".
-            top = (cell for row in all_rows if row.line <= rows[0].line for cell in row.cells)
-            names = len(set(expected) & {cell.lstrip("# ") for cell in top})
-            scores[delimiter] = (len(even) / len(rows) + numbers, names)
+            # The names settle a close call, as between the two ways to split "red 1,5".
+            top = (cell for row in all_rows if row.line <= rows[:3][-1].line for cell in row.cells)
+            has_names = any(cell.lstrip("# ") in expected for cell in top)
+            scores[delimiter] = len(even) / len(rows) + numbers + 0.3 * has_names
     return max(scores, key=scores.__getitem__, default=_ONE_COLUMN)
 
 

@@ -62,8 +62,8 @@ def read_table(
             and keep a column that would pass for row labels.
         categories: The columns of categories, each with its levels of text if they are known.
             In these, values that are typed differently stay different.
-        unused: The only columns that a fit will not use. If this is given, too many levels in
-            another column are refused without reading a long file to its end.
+        unused: For a fit, the only columns that it will not use. Too many levels in another are
+            then refused without reading a long file to its end, and so is a row of totals.
 
     Raises:
         DataError: The file cannot be read, or can be read in more than one way.
@@ -89,7 +89,8 @@ def read_table(
             rows, header_line, set(expected), delimiter == WHITESPACE, unused
         )
         values = convert_columns(columns, lines, delimiter, decimal, categories or {})
-        refuse_totals(values, lines)
+        if unused is not None:
+            refuse_totals(values, lines)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     return _as_frame([column.name for column in columns], values, lines)
