@@ -5,6 +5,7 @@ from numbers import Integral
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from bppr_jax import api
 from bppr_jax.job import whole_number
@@ -75,7 +76,9 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
             return X
         if isinstance(X, list | tuple) and any(map(np.ma.is_masked, X)):
             return np.ma.stack(X)
-        if hasattr(X, "to_pandas") and getattr(X, "ndim", 0) == 2:  # a DataArray keeps its labels
+        if isinstance(X, list | tuple) and X and isinstance(X[0], dict):
+            return pd.DataFrame(X)
+        if hasattr(X, "coords") and X.ndim == 2 and X.dims[1] in X.coords:  # a labelled DataArray
             return X.to_pandas()
         return check_array(X, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
 

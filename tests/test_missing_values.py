@@ -93,6 +93,7 @@ def test_files_and_checkpoints(fit, tmp_path):
 def test_estimator_and_batch(fit):
     estimator = clone(BPPRRegressor(missing="impute", random_state=0, **QUICK)).fit(X, Y)
     assert_array_equal(estimator.predict(X), fit.predict(X))
+    assert_array_equal(estimator.predict(X.to_dict("records")), fit.predict(X))
     with pytest.warns(UserWarning, match="Left out 13 of 48 rows"):
         (dropped,) = bppr.fit_batch([(X, Y)], missing="drop", progress_bar=False, **QUICK)
     assert "13 rows left out" in str(dropped)

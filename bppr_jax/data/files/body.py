@@ -43,7 +43,8 @@ def read_body(
     names = [""] * has_row_names + header.names
     first_cells = {row.cells[0] for row in head if row.start != "#"}
     is_comment = partial(_is_comment, shape=shape, first_cells=first_cells)
-    columns, lines = [TextColumn(name, []) for name in names], []
+    columns = [TextColumn(name, []) for name in names]
+    lines: list[int] = []
     for block, numbers in _blocks(chain(head, rest), names, is_comment):
         for position, column in enumerate(columns):
             cells = block[position :: len(names)]
