@@ -68,7 +68,8 @@ def working_bytes(task: Task, progress: Progress) -> int:
     """While a lane runs: B with room to rebuild it, d × d matrices, data and a chunk's draws."""
     inputs, rows = task.problem.x.shape
     columns = capacity(progress.chain) * task.sampler.structure.num_basis
-    replica = 3 * rows * columns + 8 * columns**2 + 40 * rows
+    # Under `vmap`, a CPU holds one more copy of B.
+    replica = (3 + task.sampler.vectorized) * rows * columns + 8 * columns**2 + 40 * rows
     replica += 4 * task.sampler.sweep_length * inputs
     numbers = len(progress.chain.tau) * replica + 2 * rows * inputs
     return 8 * numbers + task.plan.chunk_sweeps * _draw_bytes(task, progress)

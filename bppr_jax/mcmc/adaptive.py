@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from bppr_jax.mcmc.proposal import Context, pick, unit
-from bppr_jax.model.lockstep import entry, in_lockstep, total
+from bppr_jax.model.lockstep import entry, in_lockstep, once, total
 from bppr_jax.model.ridge import Ridge
 
 # Trapezoid nodes in log time for Wallenius's integral, whose integrand is smooth and dies off
@@ -31,11 +31,12 @@ def input_weights(context: Context) -> Float[Array, " p"]:
     return _add_uses(context, context.problem.input_smoothing * context.problem.proposal_weights)
 
 
+@once
 def _count_both(context: Context) -> tuple[Array, Array]:
     """The other ridges of each size, and those that use each input, from one reduction."""
     ridges, inputs = context.ridges, len(context.problem.x)
     codes = jnp.column_stack([jnp.where(ridges.used, ridges.inputs, -1), inputs + ridges.size])
-    codes = jnp.where(_others(context)[:, None], codes, -1).ravel()
+    codes = lax.optimization_barrier(jnp.where(_others(context)[:, None], codes, -1).ravel())
     kinds = np.arange(inputs + len(context.problem.size_prior), dtype=np.int32)
     counts = lax.optimization_barrier(jnp.sum(codes == kinds[:, None], axis=1, dtype=jnp.int32))
     return counts[inputs:], counts[:inputs]

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from bppr_jax.mcmc import jumps
 from bppr_jax.mcmc.noise import StepNoise
-from bppr_jax.mcmc.proposal import Context, Proposal, only_if, pick
+from bppr_jax.mcmc.proposal import Context, Move, Proposal, only_if, pick
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis
 from bppr_jax.model.basis import Block, block_columns, build_block, empty_block
@@ -86,8 +86,17 @@ def propose(
     prior = sampler.structure.ridge_prior
     present = jax.tree.map(lambda array: entry(array, slot), ridges)
     context = Context(problem, ridges, count, slot, present, log_step, noise, prior)
-    ridge, log_ratio = lax.switch(move, [partial(each, context) for each in moves])
+    ridge, log_ratio = _make_move(move, moves, context)
     return move, slot, Proposal(ridge, only_if(is_birth | (count > 0), log_ratio))
+
+
+def _make_all_moves(move: Array, moves: tuple[Move, ...], context: Context) -> Proposal:
+    return jax.tree.map(partial(lax.select_n, move), *(each(context) for each in moves))
+
+
+@in_lockstep(_make_all_moves)
+def _make_move(move: Array, moves: tuple[Move, ...], context: Context) -> Proposal:
+    return lax.switch(move, [partial(each, context) for each in moves])
 
 
 @in_lockstep(lambda value, edges: sum((value > edge for edge in edges), jnp.int32(0)))

@@ -74,7 +74,9 @@ def _commit(
 
     # B is too large to be written whole.
     numbers = lax.ScatterDimensionNumbers((0, 1), (), (axis,))
-    columns = jnp.moveaxis(block_columns(problem, block), 0, axis)
+    # Without the barrier a CPU computes the transform again for every row.
+    shape = block.shape._replace(transform=lax.optimization_barrier(block.shape.transform))
+    columns = jnp.moveaxis(block_columns(problem, block._replace(shape=shape)), 0, axis)
     first = (slot * len(block.gram))[None]
     factor = Factor(root, candidate.change.whitened)
     return state._replace(

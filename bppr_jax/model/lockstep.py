@@ -2,7 +2,7 @@
 
 That is how a GPU runs, and at our sizes its time goes on launching kernels. So these forms are the
 ones that XLA fuses into the fewest. They give the results of the plain forms, up to rounding, and
-the choice is not by platform, so a CPU can run and check all that a GPU would.
+a CPU runs them too under `chain_method="vectorized"`, so it can check what a GPU would compute.
 """
 
 import functools
@@ -19,19 +19,20 @@ from jax.custom_batching import custom_vmap
 Function = Callable[..., Any]
 
 # A sum of this many terms or fewer is written out, since a reduction takes a kernel of its own.
-MAX_TERMS = 17
+MAX_TERMS = 20
 
-_active = ContextVar("lockstep", default=False)
+# While in lockstep, what the functions marked `once` have returned.
+_results: ContextVar[dict[Any, Any] | None] = ContextVar("lockstep", default=None)
 
 
 @contextmanager
 def lockstep() -> Iterator[None]:
     """Trace the second forms. JAX's caches do not see this, so call no jitted function of ours."""
-    token = _active.set(True)
+    token = _results.set({})
     try:
         yield
     finally:
-        _active.reset(token)
+        _results.reset(token)
 
 
 def in_lockstep(second: Function) -> Callable[[Function], Function]:
@@ -40,11 +41,25 @@ def in_lockstep(second: Function) -> Callable[[Function], Function]:
     def decorate(plain: Function) -> Function:
         @functools.wraps(plain)
         def either(*arguments: Any) -> Any:
-            return (second if _active.get() else plain)(*arguments)
+            return (plain if _results.get() is None else second)(*arguments)
 
         return either
 
     return decorate
+
+
+def once(function: Function) -> Function:
+    """For a second form that several moves need: trace it once for the very same argument."""
+
+    @functools.wraps(function)
+    def remembered(argument: Any) -> Any:
+        results, key = _results.get(), (function, id(argument))
+        assert results is not None
+        if key not in results:
+            results[key] = function(argument), argument  # held, so that its id stays its own
+        return results[key][0]
+
+    return remembered
 
 
 def _term_by_term(values: Array) -> Array:

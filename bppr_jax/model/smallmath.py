@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -51,13 +52,22 @@ def inner(a: Float[Array, "i m"], b: Float[Array, "j m"]) -> Float[Array, "i j"]
     return jnp.sum(a[:, None, :] * b[None, :, :], axis=-1)
 
 
-@in_lockstep(lambda weights, rows: jnp.sum(weights[:, :, None] * rows, axis=1))
-def combine(weights: Float[Array, "i k"], rows: Float[Array, "k m"]) -> Float[Array, "i m"]:
-    """weights @ rows, as one elementwise operation."""
+def _combine_by_rows(weights: Array, rows: Array) -> Array:
     result = weights[:, :1] * rows[0]
     for k in range(1, len(rows)):
         result += weights[:, k : k + 1] * rows[k]
     return result
+
+
+def _combine_by_sum(weights: Array, rows: Array) -> Array:
+    """A GPU may copy each of the rows in a kernel of its own. But a CPU is slow at this sum."""
+    return jnp.sum(weights[:, :, None] * rows, axis=1)
+
+
+@in_lockstep(partial(lax.platform_dependent, cpu=_combine_by_rows, default=_combine_by_sum))
+def combine(weights: Float[Array, "i k"], rows: Float[Array, "k m"]) -> Float[Array, "i m"]:
+    """weights @ rows, as one elementwise operation."""
+    return _combine_by_rows(weights, rows)
 
 
 def mask_in(array: Array, block: Array, slot: Array) -> Array:

@@ -60,21 +60,27 @@ def assert_stays_on_the_gpu(function, *arguments):
     assert exported.platforms == ("cuda",) and "stablehlo.while" in text
     assert not re.findall(r"custom_call @\w*(?:callback|lapack)\w*", text)
     assert not re.findall(r"stablehlo\.(?:send|recv|infeed|outfeed)", text)
-    return text
+
+
+def equations(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation
+        for value in jax.tree.leaves(equation.params):
+            if hasattr(value, "eqns"):
+                yield from equations(value)
 
 
 @pytest.mark.parametrize("preset", ["paper", "default", "thorough"])
-def test_the_sampler_lowers_for_cuda_without_host_callbacks_or_branches(x64, preset):
+def test_the_vectorized_sampler_never_waits_for_the_host(x64, preset):
+    """A GPU does at each branch, and at each turn of a loop whose length is not fixed."""
     job = mixed_job(preset)
     task = job.tasks(vectorized=True)[0]
     lane = task.problem, task.key, job.start(task).chain
     wave = jax.tree.map(lambda array: np.stack([array] * 4), lane)
-    text = assert_stays_on_the_gpu(
-        functools.partial(run_wave, task.sampler), task.plan.chunk(0)[:3], wave
-    )
-    # A GPU waits for the host at each branch. The two factorisations choose their platform by two
-    # cases each, on a constant, and there must be no other.
-    assert text.count("stablehlo.case") <= 4
+    run_sweeps = functools.partial(run_wave, task.sampler)
+    found = list(equations(jax.make_jaxpr(run_sweeps)(task.plan.chunk(0)[:3], wave).jaxpr))
+    names = {each.primitive.name for each in found if not each.params.get("branches_platforms")}
+    assert "scan" in names and not [n for n in names if n in ("while", "cond") or "callback" in n]
 
 
 def test_the_histogram_for_long_tables_stays_off_the_gpu(x64):

@@ -134,6 +134,19 @@ def test_chains_under_vmap_equal_chains_on_threads(preset):
     assert_same_draws(apart._posterior.components[0], together._posterior.components[0], 1e-5)
 
 
+@pytest.mark.slow
+def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
+    """Sweeps after warm-up get a program of their own, and no sum is written out."""
+    wide = np.column_stack([X, np.random.default_rng(2).normal(size=(60, 19))])
+    options = {"prior": bppr.Prior(num_basis=6), "num_warmup": 2010, "thinning": 3}
+    apart, together = (
+        quick_fit(wide, Y, preset="paper", chain_method=method, **options)
+        for method in ("parallel", "vectorized")
+    )
+    assert_same_draws(apart._posterior.components[0], together._posterior.components[0], 1e-5)
+    np.testing.assert_array_equal(*(fit._posterior.stats.accepted for fit in (apart, together)))
+
+
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_ways_of_a_long_table_give_the_draws_of_a_short_one(preset, monkeypatch):
     """B stored by column, and quantiles from a histogram."""

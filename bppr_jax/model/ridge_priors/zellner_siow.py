@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.model.knots import paper_knots
+from bppr_jax.model.lockstep import total
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.ridge_priors.base import RidgePrior
@@ -37,7 +38,8 @@ class ZellnerSiow(RidgePrior):
     ) -> tuple[Array, Array, Array]:
         """The prior depends on a block's span alone, so take orthonormal columns."""
         transform, pivots = whiten(gram + jnp.diag(jnp.arange(len(gram)) >= width))
-        return transform, jnp.eye(len(gram)), jnp.all(pivots * self.max_inflation > squares)
+        valid = total(pivots * self.max_inflation > squares) == len(gram)
+        return transform, jnp.eye(len(gram)), valid
 
     def log_scale(self, ridge: Ridge) -> Array:
         return jnp.zeros_like(ridge.scale)
