@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
@@ -195,11 +195,11 @@ class Fit:
         self,
         X: Any = None,
         *,
-        log_likelihood: bool | None = None,
+        log_likelihood: bool | Literal["by_output"] | None = None,
         posterior_predictive: bool | None = None,
         seed: int | None = None,
     ) -> Any:
-        """The draws for ArviZ: a DataTree under ArviZ 1, and an InferenceData under 0.23.
+        """The draws for ArviZ: a DataTree under ArviZ 1, and an InferenceData before it.
 
         The posterior holds `sigma` (in y's units), `tau` and `num_ridges`, by component if y had
         two dimensions.
@@ -207,7 +207,8 @@ class Fit:
         Args:
             X: Inputs at which the posterior also holds `f`.
             log_likelihood, posterior_predictive: Whether to build these large groups. By default
-                each is built unless it would take more than half a gigabyte.
+                each is built unless it would take more than half a gigabyte. For `az.loo_pit`,
+                `log_likelihood="by_output"` repeats each row's value for every output.
             seed: For the noise of the posterior predictive; by default the fit's own.
         """
         codes = None if X is None else self._job.inputs.codes(X)

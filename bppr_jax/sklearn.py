@@ -50,7 +50,7 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
             seed = int(check_random_state(state).randint(np.iinfo(np.int32).max))
         X = self._table(X)
         # Names come last, so that a fit that fails leaves the earlier one whole.
-        fit = api.fit(X, y, seed=seed, **options)
+        fit = api.fit(X, _by_position(X, y), seed=seed, **options)
         validate_data(self, X, skip_check_array=True)
         self.fit_ = fit
         return self
@@ -81,6 +81,13 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
         if hasattr(X, "coords") and X.ndim == 2 and X.dims[1] in X.coords:  # a labelled DataArray
             return X.to_pandas()
         return check_array(X, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
+
+
+def _by_position(X: Any, y: Any) -> Any:
+    """scikit-learn pairs rows by position, where `fit` refuses indexes that differ."""
+    if hasattr(X, "set_axis") and hasattr(y, "set_axis") and len(X) == len(y):
+        return y.set_axis(X.index)
+    return y
 
 
 def _moments(posterior: Posterior, codes: np.ndarray) -> np.ndarray:

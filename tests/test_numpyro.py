@@ -1,5 +1,10 @@
 import itertools
+import os
+import pickle
+import subprocess
+import sys
 
+import arviz as az
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -89,6 +94,40 @@ def test_the_fit_diagnoses_saves_and_resumes(mcmc, tmp_path):
     assert longer.num_draws == 105
     np.testing.assert_allclose(longer.predict_draws(X)[:, :100], fit.predict_draws(X))
     assert np.abs(longer.predict_draws(X)[:, 100:] - fit.predict(X)).max() < 6
+
+
+def test_a_pickle_keeps_64_bits_and_its_fit_resumes(mcmc):
+    copy = pickle.loads(pickle.dumps(mcmc))
+    np.testing.assert_array_equal(copy.get_samples()["sigma"], mcmc.get_samples()["sigma"])
+    more = 2 * mcmc.sampler.sweep_length
+    ours, theirs = (to_fit(each).resume(more, progress_bar=False) for each in (copy, mcmc))
+    np.testing.assert_array_equal(ours.predict_draws(X), theirs.predict_draws(X))
+    np.testing.assert_array_equal(*(each._posterior.stats.acceptance for each in (ours, theirs)))
+
+
+def test_arviz_reads_the_run(mcmc):
+    data = az.from_numpyro(mcmc)
+    np.testing.assert_array_equal(data.posterior["sigma"], to_fit(mcmc)._posterior.sigma[..., 0])
+    assert data.sample_stats["acceptance_rate"].shape == (2, 100, 1)
+
+
+@pytest.mark.slow
+def test_parallel_chains_run_under_a_scoped_x64():
+    code = """
+import numpyro
+numpyro.set_host_device_count(2)
+import jax, numpy as np, bppr_jax.numpyro
+X = np.random.default_rng(0).random((48, 3))
+kernel = bppr_jax.numpyro.BPPRKernel(X, X[:, 0], preset="paper")
+mcmc = numpyro.infer.MCMC(kernel, num_warmup=10, num_samples=10, num_chains=2)
+with jax.enable_x64(True):
+    mcmc.run(jax.random.key(0))
+print(mcmc.chain_method, np.unique(mcmc.get_samples()["sigma"]).size)
+"""
+    # Under either name NumPyro shows no bar anyway.
+    names = {k: v for k, v in os.environ.items() if k not in ("CI", "PYTEST_XDIST_WORKER")}
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=names)
+    assert result.stdout == "parallel 20\n" and "progress bar is off" in result.stderr
 
 
 @pytest.mark.slow

@@ -81,6 +81,14 @@ def test_a_frame_keeps_its_names_and_categories(data):
         model.predict(frame.iloc[:, ::-1])
 
 
+@pytest.mark.parametrize("kind", [pd.Series, pd.DataFrame])
+def test_rows_are_paired_by_position_whatever_their_labels(data, kind):
+    X, y = data
+    frame, shuffled = pd.DataFrame(X), kind(y, index=np.arange(60)[::-1])
+    predicted = regressor().fit(frame, shuffled).predict(frame)
+    np.testing.assert_allclose(predicted.ravel(), regressor().fit(X, y).predict(X), atol=1e-6)
+
+
 def test_a_pipeline_is_cross_validated(data):
     assert cross_val_score(make_pipeline(StandardScaler(), regressor()), *data, cv=3).min() > 0.8
 

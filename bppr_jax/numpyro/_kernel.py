@@ -21,6 +21,13 @@ from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.draw import Draw, compact
 from bppr_jax.model.prior import Prior
 from bppr_jax.model.problem import Problem
+from bppr_jax.numpyro._precision import (
+    ExactDraw,
+    ExactSites,
+    drop_failing_progress_bar,
+    pickle_on_host,
+    require_x64,
+)
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
 
@@ -40,6 +47,9 @@ class BPPRState(NamedTuple):
     gains: Float[Array, " num_warmup+1"]  # of the tuning at each step of warm-up, and then zero
     rng_key: Array
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return pickle_on_host(self)
+
 
 class BPPRKernel(MCMCKernel):
     """The sampler of `bppr_jax.fit`, for `numpyro.infer.MCMC` to drive. It needs 64-bit JAX.
@@ -56,6 +66,7 @@ class BPPRKernel(MCMCKernel):
 
     sample_field = "z"
     default_fields = ("z", "draw", "accept_prob")
+    model = None  # ArviZ asks every kernel for its NumPyro model
 
     def __init__(
         self,
@@ -112,7 +123,8 @@ class BPPRKernel(MCMCKernel):
         model_kwargs: Any = None,
     ) -> BPPRState:
         """The state with no ridges: of one chain, or of one for each of a batch of keys."""
-        _require_x64()
+        require_x64()
+        drop_failing_progress_bar(self)
         if model_args or model_kwargs:
             raise TypeError("BPPRKernel(X, y) holds the data, so call mcmc.run with a key alone.")
         if init_params is not None:
@@ -131,7 +143,7 @@ class BPPRKernel(MCMCKernel):
 
     def sample(self, state: BPPRState, model_args: Any = (), model_kwargs: Any = None) -> BPPRState:
         """One sweep of every component."""
-        _require_x64()
+        require_x64()
         if jnp.ndim(state.i):
             vectorized = self._sampler._replace(vectorized=True)
             return jax.vmap(functools.partial(self._step, vectorized))(state)
@@ -159,7 +171,8 @@ class BPPRKernel(MCMCKernel):
         }
         if not response.multivariate:
             z = {name: values[0] for name, values in z.items()}
-        return z, draw, jnp.sum(info.moves[:, 1], axis=1) / self.sweep_length
+        accepted = jnp.sum(info.moves[:, 1], axis=1) / self.sweep_length
+        return ExactSites(sorted(z.items())), ExactDraw(*draw), accepted
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -186,14 +199,6 @@ def _stack(trees: list[Any]) -> Any:
     return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
 
 
-def _require_x64() -> None:
-    if jax.dtypes.canonicalize_dtype(float) != np.float64:
-        raise ValueError(
-            "BPPRKernel needs 64-bit floats. Call numpyro.enable_x64() first, or put mcmc.run "
-            "inside `with jax.enable_x64(True):`."
-        )
-
-
 def to_fit(mcmc: MCMC) -> Fit:
     """The latest run of an `MCMC` over a `BPPRKernel`, as a `Fit` like any other.
 
@@ -206,7 +211,10 @@ def to_fit(mcmc: MCMC) -> Fit:
     if mcmc.last_state is None:
         raise ValueError("There are no samples yet. Call mcmc.run first.")
     fields = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
-    num_chains, num_draws, num_components = fields["accept_prob"].shape
+    # A pickle may have rounded these shares of a sweep to 32 bits.
+    accepted = np.rint(fields["accept_prob"].astype(float) * kernel.sweep_length)
+    collected = Draw(*fields["draw"]), accepted / kernel.sweep_length
+    num_chains, num_draws, num_components = accepted.shape
     key = np.asarray(jax.random.key_data(mcmc.last_state.rng_key))
     last = jax.device_get(mcmc.last_state._replace(rng_key=None))
     if not np.ndim(last.i):
@@ -218,9 +226,7 @@ def to_fit(mcmc: MCMC) -> Fit:
         raise ValueError("The samples are those of mcmc.warmup. Call mcmc.run first.")
 
     def lane(component: int, chain: int) -> Progress:
-        draws, acceptance = jax.tree.map(
-            lambda array: array[chain, :, component], (fields["draw"], fields["accept_prob"])
-        )
+        draws, acceptance = jax.tree.map(lambda array: array[chain, :, component], collected)
         state, tally = jax.tree.map(
             lambda array: np.asarray(array[chain, component]), (last.chain, last.tally)
         )

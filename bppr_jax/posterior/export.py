@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -20,7 +20,7 @@ Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 def to_arviz(
     posterior: Posterior,
     codes: np.ndarray | None,
-    log_likelihood: bool | None,
+    log_likelihood: bool | Literal["by_output"] | None,
     posterior_predictive: bool | None,
     rng: np.random.Generator,
 ) -> Any:
@@ -28,6 +28,8 @@ def to_arviz(
     import arviz as az
     import xarray as xr
 
+    if isinstance(log_likelihood, str) and log_likelihood != "by_output":
+        raise ValueError(f'log_likelihood must be a bool or "by_output", not {log_likelihood!r}.')
     sample = ("chain", "draw")
     by_component = (*sample, "component")
     groups: dict[str, Variables] = {
@@ -49,7 +51,12 @@ def to_arviz(
     if log_likelihood is None and not posterior.response.component_sd.any():
         log_likelihood = False
     if _wanted("log_likelihood", log_likelihood, posterior.total_draws * len(posterior.Y)):
-        groups["log_likelihood"] = {"y": ((*sample, "observation"), _log_likelihood(posterior))}
+        dims, values = (*sample, "observation"), _log_likelihood(posterior)
+        groups["log_likelihood"] = {"y": (dims, values)}
+        if log_likelihood == "by_output":
+            # `loo_pit` wants y's shape. Each output takes the weights that leave out its whole row.
+            values = np.repeat(values[..., None], posterior.Y.shape[1], axis=-1)
+            groups["log_likelihood"] = {"y": ((*dims, "output"), values)}
     size = posterior.total_draws * posterior.Y.size
     if _wanted("posterior_predictive", posterior_predictive, size):
         values = predict.draws(posterior, posterior.codes, rng)
@@ -88,7 +95,7 @@ def _dataset(posterior: Posterior, variables: Variables) -> Any:
     )
 
 
-def _wanted(group: str, choice: bool | None, size: int) -> bool:
+def _wanted(group: str, choice: bool | str | None, size: int) -> bool:
     if choice is None and size > MAX_GROUP_SIZE:
         warnings.warn(
             f"The {group} group is left out, because it would take {8 * size / 1e9:.1f} GB. Pass "

@@ -45,6 +45,20 @@ def test_groups_of_several_outputs():
     np.testing.assert_allclose(data.log_likelihood["y"], expected.sum(axis=-1), atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_loo_pit_of_several_outputs_leaves_out_whole_rows():
+    def loo_pit(data):
+        old = az.__version__.startswith("0.")
+        return np.asarray(az.loo_pit(data, y="y") if old else az.loo_pit(data)["y"])
+
+    fit, _, Y = curves()
+    pit = loo_pit(fit.to_arviz(log_likelihood="by_output"))
+    assert pit.shape == Y.shape and 0.4 < pit.mean() < 0.6
+    np.testing.assert_allclose(pit[:, 1], loo_pit(fit.to_arviz().isel(output=1)))
+    with pytest.raises(ValueError, match="by_output"):
+        fit.to_arviz(log_likelihood="outputs")
+
+
 def test_large_groups_can_be_switched_off_and_on(monkeypatch):
     fit = mixed()[0]
     data = fit.to_arviz(**dict.fromkeys(LARGE, False))
