@@ -1,8 +1,9 @@
 """What JAX's default devices can do: the table for a GPU owner. It needs no peer.
 
-python -m benchmarks.throughput [chains] [proposals] [precision]
+python -m benchmarks.throughput [agreement] [chains] [proposals] [precision]
 """
 
+import sys
 from functools import partial
 
 import jax
@@ -22,6 +23,31 @@ from bppr_jax.model.likelihood import factorise, log_fit
 from bppr_jax.model.problem import Problem
 
 PROPOSALS, WIDTHS = 960, (1, 4, 8)
+# Rounding grows along a chain, but a single decision taken otherwise would exceed this by far.
+TOLERANCE = 1e-4
+
+
+def agreement() -> None:
+    """Seeded fits under `vmap` on the default devices, against the CPU's own way. Fails if apart.
+
+    The figures are the largest differences in a draw of f, in standard deviations of y.
+    """
+    print(f"{jax.device_count()} × {jax.devices()[0].device_kind}\n")
+    header("preset", "from sampling", "from predicting")
+    split, apart = friedman(300, 6, seed=0), []
+    for preset in ("paper", "default", "thorough"):
+        options = {"num_chains": 4, "num_warmup": 500, "num_samples": 500, "thinning": 50}
+        fit = timed_fit(split, preset=preset, chain_method="vectorized", **options)[0]
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            reference = timed_fit(split, preset=preset, chain_method="parallel", **options)[0]
+            expected, sampled = (each.predict_draws(split.X) for each in (reference, fit))
+        pairs = (sampled, expected), (fit.predict_draws(split.X), sampled)
+        errors = [float(np.max(np.abs(a - b)) / split.y.std()) for a, b in pairs]
+        row(preset, *errors)
+        if not np.max(errors) < TOLERANCE:
+            apart.append(preset)
+    if apart:
+        sys.exit(f"These presets differ from the CPU's results: {', '.join(apart)}.")
 
 
 def chains() -> None:
@@ -113,4 +139,4 @@ def _last_state(task: Task, lane: Progress) -> State:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, chains, proposals, precision)
+    run_parts(__doc__, agreement, chains, proposals, precision)

@@ -1,0 +1,121 @@
+"""Compile a fit's programs for an A100, with no GPU, and check what they ask of it.
+
+python -m benchmarks.cuda [--short] [--only TEXT]
+
+It needs the extra `cuda-compiler`. It fails if a program breaks a limit. Nothing runs, so it says
+nothing about speed.
+"""
+
+import argparse
+import os
+import sys
+import threading
+from importlib.util import find_spec
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jax.stages import Compiled
+
+from benchmarks.a100 import absent_devices
+from benchmarks.cuda_cases import ALL, SHORT, Case
+from benchmarks.hlo import Program
+from benchmarks.measure import header, row
+from benchmarks.workers import describe_environment
+from bppr_jax.engine.program import LANES
+from bppr_jax.mcmc.together import STEPS_SCOPE
+
+MAX_COMPILE_RATIO = 3.0
+MAX_LAUNCHES = 70
+MAX_DEVICES = 4
+# A compilation that has stalled cannot be interrupted, so the process ends after this long.
+GIVE_UP_SECONDS = 600
+
+
+class Findings(NamedTuple):
+    gpu_seconds: float
+    cpu_seconds: float
+    launches: int  # of a step; zero if the program has none
+    open_loops: int
+    other_waits: int  # branches and transfers
+    xla_bytes: int  # on each device: the greater of the two platforms'
+
+
+def broken_limits(case: Case, found: Findings) -> list[str]:
+    ratio = found.gpu_seconds / found.cpu_seconds
+    limits = {
+        f"compiles in {ratio:.1f} times the CPU's time": ratio > MAX_COMPILE_RATIO,
+        f"has {found.launches} launches a step": case.sweeps
+        and not 0 < found.launches <= MAX_LAUNCHES,
+        "has a loop of unknown length": case.sweeps and found.open_loops > 0,
+        "has a branch or a transfer to the host": found.other_waits > 0,
+        "needs more memory than the estimate": found.xla_bytes > (case.estimate or np.inf),
+    }
+    return [f"{case.name} {text}." for text, broken in limits.items() if broken]
+
+
+def examine(case: Case) -> Findings:
+    on_cpu, cpu_seconds = _compile(case, jax.devices("cpu")[: case.devices])
+    on_gpu, gpu_seconds = _compile(case, absent_devices(case.devices))
+    program = Program(on_gpu.as_text())
+    launches = program.launches_a_turn(STEPS_SCOPE)
+    waits = [each.opcode for each in program.waits()]
+    open_loops = waits.count("while")
+    held = max(_held_bytes(on_cpu), _held_bytes(on_gpu))
+    return Findings(gpu_seconds, cpu_seconds, launches, open_loops, len(waits) - open_loops, held)
+
+
+def _compile(case: Case, devices: list[jax.Device]) -> tuple[Compiled, float]:
+    """With its processor time, from tracing to the assembler, which other work does not inflate."""
+
+    def give_up() -> None:
+        print(f"{case.name} had not compiled after {GIVE_UP_SECONDS} s.", file=sys.stderr)
+        os._exit(1)
+
+    jax.clear_caches()
+    watch = threading.Timer(GIVE_UP_SECONDS, give_up)
+    watch.start()
+    try:
+        start = sum(os.times()[:4])
+        compiled = case.compile(Mesh(np.array(devices), (LANES,)))
+        return compiled, sum(os.times()[:4]) - start
+    finally:
+        watch.cancel()
+
+
+def _held_bytes(compiled: Compiled) -> int:
+    sizes = compiled.memory_analysis()
+    return sizes.argument_size_in_bytes + sizes.output_size_in_bytes + sizes.temp_size_in_bytes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--short", action="store_true", help="a few programs, as in CI")
+    parser.add_argument("--only", default="", help="the programs whose names contain this")
+    arguments = parser.parse_args()
+    if not find_spec("jax_cuda13_plugin"):
+        parser.error('the CUDA compiler is missing: pip install ".[cuda-compiler]"')
+    jax.config.update("jax_platforms", "cpu")
+    jax.config.update("jax_num_cpu_devices", MAX_DEVICES)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    cases = [make() for make in (SHORT if arguments.short else ALL)]
+    if not (cases := [case for case in cases if arguments.only in case.name]):
+        parser.error(f"no program's name contains {arguments.only!r}")
+
+    print(describe_environment(), end="\n\n")
+    header("program", "A100, s", "CPU, s", "launches a step", "open loops", "XLA, MB", "ours, MB")
+    failures = []
+    for case in cases:
+        found = examine(case)
+        times = (f"{seconds:.1f}" for seconds in (found.gpu_seconds, found.cpu_seconds))
+        sizes = (f"{size / 1e6:,.1f}" if size else "" for size in (found.xla_bytes, case.estimate))
+        row(case.name, *times, found.launches or "", found.open_loops, *sizes)
+        failures += broken_limits(case, found)
+    if failures:
+        sys.exit("\n".join(failures))
+
+
+if __name__ == "__main__":
+    main()
