@@ -10,6 +10,9 @@ from benchmarks.peers import quiet
 from benchmarks.problems import Split
 from benchmarks.scoring import Gaussian
 
+# Without some noise GPBoost's nugget vanishes, and its predictions are lost in rounding.
+DITHER = 2e-4
+
 
 def hetgpy_gp(split: Split, seed: int, noise: bool = True, kernel: str = "Matern5_2") -> Gaussian:
     """hetgpy's homoscedastic model. Its own bounds stop the length scales far too short."""
@@ -33,7 +36,7 @@ def gpboost_gp(split: Split, seed: int, noise: bool = True) -> Gaussian:
     X, X_test, y = _standardised(split)
     with quiet():
         model = GPModel(gp_coords=X, cov_function="matern_ard", cov_fct_shape=2.5, seed=seed)
-        model.fit(y)
+        model.fit(y + DITHER * np.random.default_rng(seed).standard_normal(len(y)))
         found = model.predict(gp_coords_pred=X_test, predict_var=True, predict_response=noise)
     return _in_units(split, found["mu"], found["var"])
 

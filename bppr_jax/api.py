@@ -24,8 +24,14 @@ def fit(call: Call) -> Fit:
         preset: "default" for the best predictions in seconds; "thorough" adds tempering and runs
             longer, for chains that agree; "paper" is the model and sampler of the paper.
         prior: Hyperparameters to use instead of the preset's.
+        background: A Gaussian process for what the ridges leave: True, False, or "auto", which
+            keeps it where the data ask for it. That is the default, except under "paper" or a
+            prior that sets `max_ridges=1` or limits `max_inputs`.
+        transform: What the model fits: "identity" for y itself, "log", or "auto" for a learned
+            power of y. Results are in y's units under each.
         num_chains: Independent chains, whose draws are pooled.
-        num_warmup: Iterations per chain before any draw is kept.
+        num_warmup: Iterations per chain before any draw is kept. Left at None, warm-up goes on
+            while a chain still improves, up to three times the preset's length.
         num_samples: Iterations per chain after warm-up.
         thinning: Keep one iteration in this many, so `num_samples // thinning` draws a chain.
         num_components: For several outputs, the principal components to fit: a count, or the

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.data import (
+    DataError,
     InputEncoding,
     ResponseEncoding,
     check_aligned,
@@ -22,12 +23,24 @@ from bppr_jax.engine.plan import Plan
 from bppr_jax.engine.start import INIT_STRATEGIES, start_lane
 from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior, complete_prior
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.responses import Power, Response
+from bppr_jax.model.structure import Structure
 from bppr_jax.model.tabulate import build_problems
-from bppr_jax.presets import PRESETS
+from bppr_jax.presets import PRESETS, Preset
 from bppr_jax.settings import Call, takes
 
 # The options that a preset fills in, besides the fields of the prior.
-PRESET_OPTIONS = ("num_chains", "num_warmup", "num_samples", "thinning", "init_strategy")
+PRESET_OPTIONS = (
+    "num_chains",
+    "num_warmup",
+    "num_samples",
+    "thinning",
+    "init_strategy",
+    "background",
+    "transform",
+)
+TRANSFORMS = ("auto", "identity", "log")
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,9 @@ class Options:
     thinning: int
     seed: int
     init_strategy: str
+    background: bool | str
+    transform: str
+    warps: bool  # whether long-tailed inputs may be warped
     method: Method
     # The options and the fields of the prior that the caller left out.
     filled: frozenset[str] = field(compare=False)
@@ -56,21 +72,29 @@ class Job:
     Y: np.ndarray  # (n, outputs)
     options: Options
 
-    def tasks(self, vectorized: bool = False) -> list[Task]:
-        """One task for each chain of each component, the chains varying fastest."""
-        options, inputs, method = self.options, self.inputs, self.options.method
-        weights = np.array(options.prior.input_weights, float)[inputs.column_feature]
-        structure, problems = build_problems(
-            options.prior,
+    def problems(self) -> tuple[Structure, list[Problem]]:
+        """One for each component."""
+        inputs, prior, method = self.inputs, self.options.prior, self.options.method
+        return build_problems(
+            prior,
             method.ridge_prior,
             method.residual,
             method.screening,
             inputs.design(self.codes),
             inputs.is_dummy,
-            weights,
+            np.array(prior.input_weights, float)[inputs.column_feature],
             method.response.working(self.response.scores(self.Y)),
-            self.response.origin,
+            self.response.origin * method.response.linear,
         )
+
+    def with_response(self, response: Response) -> "Job":
+        method = replace(self.options.method, response=response)
+        return replace(self, options=replace(self.options, method=method))
+
+    def tasks(self, vectorized: bool = False) -> list[Task]:
+        """One task for each chain of each component, the chains varying fastest."""
+        options, method = self.options, self.options.method
+        structure, problems = self.problems()
         sampler = method.sampler(structure, vectorized)
         plan = Plan(
             options.num_warmup,
@@ -78,6 +102,7 @@ class Job:
             options.thinning,
             method.sweep_length,
             method.chunk_sweeps,
+            options.max_warmup,
         )
         # A key depends on the lane's place in its job alone, not on where or with what it runs.
         return [
@@ -114,7 +139,28 @@ def make_job(call: Call) -> Job:
         scale_outputs=call.scale_outputs,
     )
     check_aligned(call.X, call.y)
-    return Job(inputs, response, codes, Y, options)
+    job = Job(inputs, response, codes, Y, options)
+    if options.transform != "identity" and Y.shape[1] > 1 and call.transform is not None:
+        raise ValueError(
+            f"transform={options.transform!r} does not work with several outputs. Transform y "
+            "yourself, or fit each output alone."
+        )
+    return _with_log(job) if options.transform == "log" else job
+
+
+def _with_log(job: Job) -> Job:
+    scores, origin = job.response.scores(job.Y), -float(job.response.origin[0])
+    if job.Y.min() <= 0:
+        raise DataError(
+            f'transform="log" needs a positive y, but its least value is {job.Y.min():g}. '
+            'Shift y, or use transform="auto".'
+        )
+    if scores.any() and scores.min() - origin < 1e-12 * abs(origin):
+        raise DataError(
+            f'transform="log" cannot tell y = {job.Y.min():g} from zero beside values up to '
+            f"{job.Y.max():g}. Take the log yourself."
+        )
+    return job.with_response(Power.for_scores(scores, origin, 0.0)) if scores.any() else job
 
 
 def _fill_options(call: Call, inputs: InputEncoding, num_rows: int) -> Options:
@@ -135,20 +181,40 @@ def _fill_options(call: Call, inputs: InputEncoding, num_rows: int) -> Options:
         )
     given = call.prior or Prior()
     prior = complete_prior(given, preset.ridge_prior.defaults(), num_rows, inputs.is_dummy)
+    background = _background(call, preset, inputs)
+    transform = preset.transform if call.transform is None else call.transform
+    if not isinstance(transform, str) or transform not in TRANSFORMS:
+        raise ValueError(f"transform must be one of {listing(TRANSFORMS)}, not {transform!r}.")
     values = {name: getattr(call, name) for name in PRESET_OPTIONS} | vars(given)
     return Options(
         preset=call.preset,
         prior=replace(prior, input_weights=_feature_weights(prior.input_weights, inputs)),
         num_chains=whole_number("num_chains", call.num_chains, 1, preset.num_chains),
         num_warmup=num_warmup,
-        max_warmup=num_warmup,
+        max_warmup=num_warmup * (preset.patience if call.num_warmup is None else 1),
         num_samples=num_samples,
         thinning=thinning,
         seed=whole_number("seed", call.seed, 0),
         init_strategy=init_strategy,
-        method=preset.method(num_rows),
+        background=background,
+        transform=transform,
+        warps=not preset.as_printed,
+        method=preset.method(num_rows, background),
         filled=frozenset(name for name, value in values.items() if value is None),
     )
+
+
+def _background(call: Call, preset: Preset, inputs: InputEncoding) -> bool | str:
+    wanted, prior = call.background, call.prior or Prior()
+    if isinstance(wanted, bool | np.bool_):
+        if wanted and preset.as_printed:
+            raise ValueError('background=True does not work with preset="paper", which has none.')
+        return bool(wanted)
+    if wanted is not None and not (isinstance(wanted, str) and wanted == "auto"):
+        raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
+    # A background would undo a single-index model, or a limit on the order of interactions.
+    restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
+    return False if preset.as_printed or (restricted and wanted is None) else "auto"
 
 
 def whole_number(name: str, value: Any, least: int, default: int | None = None) -> int:

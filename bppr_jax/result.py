@@ -10,8 +10,6 @@ import numpy as np
 
 from bppr_jax.engine.lane import Progress
 from bppr_jax.job import Job, whole_number
-from bppr_jax.mcmc.tempering import heats
-from bppr_jax.model.draw import join_draws
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior import (
     diagnostics,
@@ -24,7 +22,8 @@ from bppr_jax.posterior import (
     summary,
 )
 from bppr_jax.posterior.diagnostics import Diagnosis
-from bppr_jax.posterior.draws import Posterior, SamplerStats
+from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.gathering import gather
 from bppr_jax.runner import complete_runs
 
 if TYPE_CHECKING:
@@ -41,7 +40,7 @@ class Fit:
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return _gather(self._job, self._lanes)
+        return gather(self._job, self._lanes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_job": self._job, "_lanes": self._lanes}
@@ -236,11 +235,11 @@ class Fit:
         """The posterior mean, or one draw, as a pure JAX function in the user's units.
 
         The function is `f(x, draw=None)`, for x of shape (..., inputs). `draw` indexes the pooled
-        draws, as chain * num_draws + draw, and may be traced.
+        draws, as chain * num_draws + draw, and may be traced. The function pickles.
         """
-        from bppr_jax.posterior.function import as_function
+        from bppr_jax.posterior.function import Emulator
 
-        return as_function(self._posterior)
+        return Emulator(self._posterior)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file, which `load` opens."""
@@ -253,28 +252,3 @@ class Fit:
 
     def _shaped(self, values: np.ndarray) -> np.ndarray:
         return values if self._job.response.multivariate else values[..., 0]
-
-
-def _gather(job: Job, lanes: list[Progress]) -> Posterior:
-    chains = job.options.num_chains
-    results = [lane.result() for lane in lanes]
-    components = tuple(
-        join_draws([result.draws for result in results[first : first + chains]])
-        for first in range(0, len(results), chains)
-    )
-
-    def table(values: list[Any]) -> np.ndarray:
-        stacked = np.stack(values)
-        return stacked.reshape(len(components), chains, *stacked.shape[1:]).swapaxes(0, 1)
-
-    tallies = [result.tally for result in results]
-    stats = SamplerStats(
-        move_names=job.options.method.move_names,
-        proposed=table([tally.moves[0] for tally in tallies]),
-        accepted=table([tally.moves[1] for tally in tallies]),
-        acceptance=table([result.acceptance for result in results]),
-        swap_rates=table([tally.swap_rates / tally.sweeps for tally in tallies]),
-        round_trips=table([tally.round_trips for tally in tallies]),
-        heats=table([heats(lane.chain.ladder, np) for lane in lanes]),
-    )
-    return Posterior(job.inputs, job.response, job.codes, job.Y, components, chains, stats)

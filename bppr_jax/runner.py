@@ -11,6 +11,7 @@ from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.engine.progress_bar import show_progress
 from bppr_jax.engine.run import run_lanes
 from bppr_jax.job import Job
+from bppr_jax.scales import learn_scales
 from bppr_jax.storage import interrupted
 from bppr_jax.storage.atomic import PathLike, check_writable
 from bppr_jax.storage.checkpoint import Checkpoint
@@ -46,7 +47,9 @@ def complete_runs(
     origin = starts[0][0].chain if starts else None
     given = list(map(Run, jobs, starts)) if starts else None
     earlier = [runs for runs in (interrupted.take(origin, jobs), stored, given) if runs]
-    runs = max(earlier, key=_count_sweeps, default=[Run(job, []) for job in jobs])
+    runs = max(earlier, key=_count_sweeps, default=[])
+
+    runs = runs or [Run(learn_scales(job), []) for job in jobs]
 
     if chain_method is None:
         chain_method = "parallel" if devices.on_cpu(devices.lane_mesh()) else "vectorized"

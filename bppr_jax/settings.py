@@ -23,6 +23,8 @@ class Settings:
 
     preset: str = "default"
     prior: Prior | None = None
+    background: bool | str | None = None
+    transform: str | None = None
     num_chains: int | None = None
     num_warmup: int | None = None
     num_samples: int | None = None

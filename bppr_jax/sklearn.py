@@ -10,7 +10,6 @@ import pandas as pd
 from bppr_jax import api
 from bppr_jax.job import whole_number
 from bppr_jax.posterior import predict
-from bppr_jax.posterior.draws import Posterior
 from bppr_jax.settings import Settings
 
 try:
@@ -62,7 +61,7 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
         if not return_std:
             return self.fit_.predict(X)
         posterior = self.fit_._posterior
-        mean, sd = self.fit_._shaped(_moments(posterior, posterior.inputs.codes(X)))
+        mean, sd = self.fit_._shaped(predict.moments(posterior, posterior.inputs.codes(X)))
         return mean, sd
 
     def __sklearn_tags__(self) -> Any:
@@ -88,15 +87,3 @@ def _by_position(X: Any, y: Any) -> Any:
     if hasattr(X, "set_axis") and hasattr(y, "set_axis") and len(X) == len(y):
         return y.set_axis(X.index)
     return y
-
-
-def _moments(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
-    """(2, m, output): the predictive mean and sd. Components are independent a posteriori."""
-    mean, variance = np.empty((2, len(codes), len(posterior.components)))
-    for rows, block in predict.score_blocks(posterior, codes):
-        mean[rows], variance[rows] = block.mean(axis=0), block.var(axis=0)
-    noise = np.hypot.reduce(predict.noise_sd(posterior)) / np.sqrt(posterior.total_draws)
-    # In units of the noise, squares stay in range whatever the scale of y.
-    unit = np.where(noise > 0, noise, 1.0)
-    spread = unit * np.sqrt(variance @ (posterior.response.loadings / unit) ** 2)
-    return np.stack([predict.to_outputs(posterior, mean), np.hypot(spread, noise)])

@@ -73,3 +73,20 @@ def count_prior(mean, most):
     """The Poisson prior on M, cut off at M_max."""
     mass = np.array([mean**count / math.factorial(count) for count in range(most + 1)])
     return mass / mass.sum()
+
+
+def background_covariance(kernel, a, b):
+    """ρK, from the textbook forms of the three terms."""
+    rates, roughness, variances = map(np.asarray, kernel)
+    r = np.linalg.norm((a[:, None] - b) * rates[: a.shape[1]], axis=-1)
+    t = roughness * r
+    terms = [np.exp(-(r**2) / 2), (1 + t) * np.exp(-t), (1 + t + t**2 / 3) * np.exp(-t)]
+    return np.tensordot(variances, terms, 1)
+
+
+def log_restricted_evidence(covariance, y):
+    """For y = flat intercept + N(0, σ² covariance), with σ² integrated out; up to a constant."""
+    contrasts = np.linalg.svd(np.ones((1, len(y))))[2][1:]
+    covariance, y = contrasts @ covariance @ contrasts.T, contrasts @ y
+    squares = y @ np.linalg.solve(covariance, y)
+    return -np.linalg.slogdet(covariance)[1] / 2 - len(y) / 2 * np.log(squares)

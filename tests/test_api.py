@@ -1,5 +1,7 @@
 """`fit` and `fit_batch` as users meet them."""
 
+import dataclasses
+import inspect
 import subprocess
 import sys
 import warnings
@@ -10,7 +12,10 @@ import pytest
 
 import bppr_jax as bppr
 from benchmarks.problems import core_problem, friedman, functional_friedman
+from bppr_jax.cli.fit import fit as command
 from bppr_jax.engine import program
+from bppr_jax.settings import Settings
+from bppr_jax.sklearn import BPPRRegressor
 from tests.support import quick_fit
 
 RNG = np.random.default_rng(0)
@@ -142,6 +147,9 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
         {"chain_method": "sequential"},
         {"num_components": 0},
         {"categorical": ["x9"]},
+        {"background": "yes"},
+        {"background": 1},
+        {"background": True, "preset": "paper"},
         {"init_strategy": "warm"},
         {"init_strategy": "pursuit", "preset": "paper"},
     ],
@@ -194,3 +202,14 @@ def test_a_bad_data_set_is_named_before_any_work(monkeypatch):
         bppr.fit_batch([X, Y])
     with pytest.raises(TypeError, match="no option 'chains'"):
         bppr.fit_batch([(X, Y)], chains=2)
+
+
+def test_every_option_reaches_the_estimator_and_the_command_line():
+    options = set(inspect.signature(bppr.fit).parameters) - {"X", "y"}
+    assert {field.name for field in dataclasses.fields(Settings)} < options
+    assert options - set(BPPRRegressor().get_params()) == {"checkpoint", "seed"}
+    python_only = {"prior", "basis", "init_strategy", "chain_method", "progress_bar"}
+    assert options - set(inspect.signature(command).parameters) == python_only
+    assert [name for name in options if name not in bppr.fit.__doc__] == []
+    with pytest.raises(TypeError, match=r"fit\(\) got an unexpected keyword argument 'chains'"):
+        bppr.fit(X, Y, chains=2)

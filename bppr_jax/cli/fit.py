@@ -1,6 +1,7 @@
 """`bppr fit`: from files of data to files of models."""
 
 import hashlib
+import itertools
 import re
 import unicodedata
 import warnings
@@ -13,7 +14,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax._version import __version__
 from bppr_jax.cli.cache import cache_folder
 from bppr_jax.cli.messages import say
 from bppr_jax.cli.options import (
@@ -29,6 +29,7 @@ from bppr_jax.cli.options import (
 )
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.files import read_table
+from bppr_jax.settings import Settings
 from bppr_jax.storage.atomic import check_writable
 
 if TYPE_CHECKING:
@@ -64,6 +65,14 @@ def fit(
         Option(metavar="error|drop|impute", help="Refuse missing values, drop rows, or fill in."),
     ] = "error",
     preset: Preset = "default",
+    background: Annotated[
+        str | None,
+        Option(metavar="auto|true|false", help="A Gaussian process behind the ridges."),
+    ] = None,
+    transform: Annotated[
+        str | None,
+        Option(metavar="auto|identity|log", help="Fit a learned power of the target, or its log."),
+    ] = None,
     num_chains: Annotated[int | None, _count("Independent chains.")] = None,
     num_warmup: Annotated[int | None, _count("Iterations a chain before any is kept.")] = None,
     num_samples: Annotated[int | None, _count("Iterations a chain after warm-up.")] = None,
@@ -118,9 +127,11 @@ def fit(
         "num_components": _count_or_share(num_components),
         "scale_outputs": scale_outputs,
         "categorical": listed[0],
-        "missing": missing,
         "seed": seed,
     }
+    # An option that is left out stays out of a checkpoint's name, and so an upgrade keeps the name.
+    given = {"missing": missing, "background": _switch(background), "transform": transform}
+    options |= {name: value for name, value in given.items() if value != getattr(Settings, name)}
     models = _model_paths(data, out)
     own = None if checkpoint else _own_checkpoint(models, pairs, options)
     if own and own.exists() and not quiet:
@@ -172,6 +183,11 @@ def _tidy(name: str) -> str:
     return unicodedata.normalize("NFC", name.strip())
 
 
+def _switch(text: str | None) -> bool | str | None:
+    words: dict[str | None, bool] = {"true": True, "yes": True, "false": False, "no": False}
+    return words.get(text and text.lower(), text)
+
+
 def _count_or_share(text: str | None) -> int | float | None:
     """As in Python, 1 is one component and 1.0 is all of the variance."""
     if text is None:
@@ -209,7 +225,7 @@ def _own_checkpoint(models: Sequence[Path], pairs: Sequence[Any], options: Any) 
     """A name that only the same data and options lead to, so a changed command starts afresh."""
     import pandas as pd
 
-    digest = hashlib.sha256(ascii((__version__, options)).encode())
+    digest = hashlib.sha256(ascii(options).encode())
     for X, y in pairs:
         for table in (X, y):
             for name, column in pd.DataFrame(table).items():
@@ -225,7 +241,18 @@ def _own_checkpoint(models: Sequence[Path], pairs: Sequence[Any], options: Any) 
             stacklevel=1,
         )
         return None
-    return folder / f"bppr-{digest.hexdigest()[:16]}.ckpt"
+    path = folder / f"bppr-{digest.hexdigest()[:16]}.ckpt"
+    if not path.exists() and any(folder.glob("bppr-*.ckpt")):
+        earlier = folder / _name_in_format_1(pairs, options)
+        return earlier if earlier.exists() else path
+    return path
+
+
+def _name_in_format_1(pairs: Sequence[Any], options: Any) -> str:
+    digest = hashlib.sha256(ascii(("0.1.0", options)).encode())
+    for table in itertools.chain.from_iterable(pairs):
+        digest.update(table.to_csv(index=False).encode(errors="backslashreplace"))
+    return f"bppr-{digest.hexdigest()[:16]}.ckpt"
 
 
 @contextmanager

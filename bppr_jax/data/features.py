@@ -16,6 +16,7 @@ from bppr_jax.data.levels import (
 )
 from bppr_jax.data.scaling import center_and_scale
 from bppr_jax.data.tables import Column
+from bppr_jax.data.warps import Warp
 
 
 class Term(NamedTuple):
@@ -24,6 +25,7 @@ class Term(NamedTuple):
     Attributes:
         level: The code at which an indicator is 1, and 0 if the column is linear in the code.
         if_missing, if_unseen: Its value where the input is missing, or is a level without data.
+        warp: If there is one, it takes the place of `center` and `scale`.
     """
 
     name: str
@@ -33,6 +35,7 @@ class Term(NamedTuple):
     level: int = 0
     if_missing: float = 0.0
     if_unseen: float = 0.0
+    warp: Warp | None = None
 
 
 @dataclass(frozen=True)
@@ -54,6 +57,7 @@ class Feature:
             any, the last of `columns` is a dummy that marks them.
         shares: What a category's dummies hold where nothing is known of the level: their
             training means. It is empty if that cannot happen.
+        warp: The fields of a numeric feature's `Warp`, if it has one.
     """
 
     name: str
@@ -69,6 +73,7 @@ class Feature:
     order: tuple[int, ...] = ()
     num_missing: int = 0
     shares: tuple[float, ...] = ()
+    warp: tuple[float, ...] = ()
 
     @property
     def known_levels(self) -> tuple[Any, ...]:
@@ -78,7 +83,10 @@ class Feature:
     @property
     def terms(self) -> list["Term"]:
         """What each of the feature's design columns holds."""
-        terms = [Term(self.name, False, self.center, self.scale)] * (self.kind == "numeric")
+        warp = Warp(*self.warp) if self.warp else None
+        terms = [Term(self.name, False, self.center, self.scale, warp=warp)] * (
+            self.kind == "numeric"
+        )
         for code, level in enumerate(self.levels[1:], start=1):
             term = Term(f"{self.name}={level}", True, level=0 if self.interpolates else code)
             share = self.shares[code - 1] if self.shares else 0.0

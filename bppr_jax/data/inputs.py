@@ -7,7 +7,7 @@ value that is to be imputed is NaN among the codes, and is filled in only in the
 
 import numbers
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -17,6 +17,7 @@ from bppr_jax.data.errors import DataError, DataTypeError, listing
 from bppr_jax.data.features import Feature, Term, fit_feature
 from bppr_jax.data.levels import warn_of_running_number
 from bppr_jax.data.tables import Table, as_new_rows, as_table
+from bppr_jax.data.warps import fit_warp
 
 
 @dataclass(frozen=True)
@@ -98,6 +99,10 @@ class InputEncoding:
             return xp.asarray(np.array([getattr(t, name) for t in self.terms]), dtype=spread.dtype)
 
         design = (spread - field("center")) / field("scale")
+        for column, term in enumerate(self.terms):
+            if term.warp:
+                here = np.arange(len(self.terms)) == column
+                design = xp.where(here, term.warp(spread[..., column, None], xp), design)
         is_indicator = np.array([term.level != 0 for term in self.terms], bool)
         if is_indicator.any():
             is_level = (spread == field("level")) & (field("level") > 0)
@@ -110,6 +115,14 @@ class InputEncoding:
         if self.imputes:
             design = xp.where(xp.isnan(spread), field("if_missing"), design)
         return design
+
+    def warped(self, codes: np.ndarray) -> "InputEncoding":
+        """This encoding, with a warp for each input whose training codes have a long tail."""
+        features = (
+            replace(f, warp=tuple(fit_warp(column) or ())) if f.kind == "numeric" else f
+            for f, column in zip(self.features, codes.T, strict=True)
+        )
+        return replace(self, features=tuple(features))
 
     def encode(self, X: Any) -> np.ndarray:
         """Check new inputs and return their design matrix, of shape (rows, p)."""

@@ -1,17 +1,22 @@
 """A lane: one chain of one component of one data set. Every job is a list of them."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from bppr_jax.engine.capacity import first_capacity, grow, settle
+from bppr_jax.engine.capacity import capacity, first_capacity, grow, settle
 from bppr_jax.engine.plan import Plan
 from bppr_jax.mcmc.chain import Chain, ChainInfo
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.draw import Draw, compact, join_draws
 from bppr_jax.model.problem import Problem
+
+# The share of a chain's slots that its rehearsal may fill.
+REHEARSAL_SHARE = 0.75
+# In posterior sds of log σ.
+LEAST_FALL = 0.7
 
 
 class Task(NamedTuple):
@@ -21,6 +26,14 @@ class Task(NamedTuple):
     plan: Plan
     problem: Problem
     key: np.ndarray  # the two words of a Threefry key
+
+
+class Lane(NamedTuple):
+    """What a compiled program takes for each lane."""
+
+    problem: Any  # a `Problem` of host arrays
+    key: np.ndarray
+    chain: Chain
 
 
 class Tally(NamedTuple):
@@ -52,15 +65,36 @@ class Progress(NamedTuple):
     stretches: tuple[Stretch, ...] = ()  # what those sweeps gave
     tail: Stretch | None = None
     extra_warmup: int = 0  # the iterations by which its warm-up has been prolonged
+    refitted: bool = False  # whether `chain` has had the refit that comes before its next chunk
+
+    def plan(self, plan: Plan) -> Plan:
+        """The task's plan, with this lane's own warm-up."""
+        return plan._replace(num_warmup=plan.num_warmup + self.extra_warmup)
 
     def finished(self, plan: Plan) -> bool:
-        return self.tail is not None or self.sweep >= plan.num_sweeps
+        return self.tail is not None or self.sweep >= self.plan(plan).num_sweeps
 
     def iterations(self, plan: Plan) -> int:
-        return int(plan.iterations(plan.num_sweeps if self.finished(plan) else self.sweep))
+        own = self.plan(plan)
+        return int(own.iterations(own.num_sweeps if self.finished(plan) else self.sweep))
 
     def result(self) -> Stretch:
         return join([*self.stretches, *([] if self.tail is None else [self.tail])])
+
+
+def needs_refit(task: Task, progress: Progress) -> bool:
+    """At the start, and before each whole chunk of warm-up."""
+    due = not progress.sweep or progress.plan(task.plan).chunks_to_warm(progress.sweep) > 0
+    return task.sampler.structure.residual.refitted and due and not progress.refitted
+
+
+def rehearsing(lane: Lane) -> Lane:
+    """A lane for the chunk before the first refit, in which the ridges have the data alone.
+
+    A residual that came first would leave them nothing to find. They stay within their slots.
+    """
+    most = np.minimum(lane.problem.max_ridges, np.int32(REHEARSAL_SHARE * capacity(lane.chain)))
+    return lane._replace(problem=lane.problem._replace(max_ridges=np.asarray(most)))
 
 
 def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) -> Progress:
@@ -72,7 +106,7 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
             "A chain's linear algebra lost all precision. Look for extreme outliers among the "
             "inputs, or extreme values in the Prior."
         )
-    plan = task.plan
+    plan = progress.plan(task.plan)
     sweeps = plan.chunk(progress.sweep)
     counted = sweeps.wanted & (sweeps.number >= plan.warmup_sweeps)
     stretches = progress.stretches
@@ -88,10 +122,18 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
         stretches += (stretch,)
     least = first_capacity(task.sampler.structure, task.problem)
     lately = np.count_nonzero(info.draw.size[plan.chunk_sweeps // 2 :], axis=1).max()
-    chain = settle(chain, least, lately)
-    return progress._replace(
-        chain=chain, sweep=progress.sweep + plan.chunk_sweeps, stretches=stretches
-    )
+    extra = progress.extra_warmup
+    if plan.chunks_to_warm(progress.sweep) == 1 and _improving(task, info):
+        chunk = plan.chunk_sweeps * plan.sweep_length
+        extra += chunk * (plan.num_warmup + chunk <= plan.max_warmup)
+    sweep = progress.sweep + plan.chunk_sweeps
+    return Progress(settle(chain, least, lately), sweep, stretches, extra_warmup=extra)
+
+
+def _improving(task: Task, info: ChainInfo) -> bool:
+    """Whether σ fell from the first half of a chunk to the second, by more than it wanders."""
+    first, second = (np.log(half).mean() for half in np.array_split(info.draw.sigma, 2))
+    return bool((first - second) * np.sqrt(2 * task.problem.num_rows) > LEAST_FALL)
 
 
 def join(stretches: Sequence[Stretch]) -> Stretch:

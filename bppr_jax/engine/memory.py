@@ -72,6 +72,7 @@ def working_bytes(task: Task, progress: Progress) -> int:
     replica = (3 + task.sampler.vectorized) * rows * columns + 8 * columns**2 + 40 * rows
     replica += 4 * task.sampler.sweep_length * inputs
     numbers = len(progress.chain.tau) * replica + 2 * rows * inputs
+    numbers += task.sampler.structure.residual.working_size(rows, inputs)
     return 8 * numbers + task.plan.chunk_sweeps * _draw_bytes(task, progress)
 
 

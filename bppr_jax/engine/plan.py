@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     thinning: int
     sweep_length: int
     chunk_sweeps: int
+    max_warmup: int = 0  # a chain that is still improving warms up by whole chunks up to this
 
     @property
     def warmup_sweeps(self) -> int:
@@ -41,11 +42,20 @@ class Plan(NamedTuple):
     def num_sweeps(self) -> int:
         return self.warmup_sweeps + self.num_draws * self.draw_sweeps
 
+    def chunks_to_warm(self, sweep: int) -> int:
+        """How many whole chunks of warm-up are left."""
+        return (self.warmup_sweeps - sweep) // self.chunk_sweeps
+
     def iterations(self, sweeps: np.ndarray | int) -> np.ndarray:
         """The iterations in a chain's first `sweeps` sweeps."""
         draws, rest = np.divmod(np.maximum(sweeps - self.warmup_sweeps, 0), self.draw_sweeps)
         warmup = np.minimum(sweeps * self.sweep_length, self.num_warmup)
         return warmup + draws * self.thinning + rest * self.sweep_length
+
+    def rehearsal(self) -> Sweeps:
+        """A chunk of warm-up that counts for nothing, with random numbers of its own."""
+        sweeps = self._replace(num_warmup=self.chunk_sweeps * self.sweep_length).chunk(0)
+        return sweeps._replace(number=sweeps.number + 2**28)
 
     def chunk(self, first: int) -> Sweeps:
         index = first + np.arange(self.chunk_sweeps)

@@ -25,12 +25,18 @@ def show_progress(
     def done() -> int:
         return sum(state.iterations(task.plan) for task, state in zip(tasks, progress, strict=True))
 
-    total, start = sum(int(task.plan.iterations(task.plan.num_sweeps)) for task in tasks), done()
-    with tqdm(total=total, initial=start, desc="compiling", unit_scale=True, smoothing=0.1) as bar:
+    def total() -> int:
+        plans = (state.plan(task.plan) for task, state in zip(tasks, progress, strict=True))
+        return sum(int(plan.iterations(plan.num_sweeps)) for plan in plans)
+
+    with tqdm(
+        total=total(), initial=done(), desc="compiling", unit_scale=True, smoothing=0.1
+    ) as bar:
 
         def update() -> None:
             if (now := done()) > bar.n:
                 ridges = np.mean([np.sum(state.chain.ridges.active[0]) for state in progress])
+                bar.total = total()
                 bar.set_description("sampling", refresh=False)
                 bar.set_postfix_str(f"{ridges:.0f} ridges", refresh=False)
                 bar.update(now - bar.n)

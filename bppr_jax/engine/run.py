@@ -4,15 +4,20 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from operator import itemgetter
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from bppr_jax.cores import one_blas_thread
 from bppr_jax.engine import devices, memory
 from bppr_jax.engine.capacity import capacity
-from bppr_jax.engine.lane import Progress, Task, record_chunk
-from bppr_jax.engine.program import wave_program
+from bppr_jax.engine.lane import Lane, Progress, Task, needs_refit, record_chunk, rehearsing
+from bppr_jax.engine.program import run_wave, wave_program
+from bppr_jax.mcmc.refit import refit_wave
+from bppr_jax.mcmc.schedule import Sampler
 
 REPORT_SECONDS = 0.2
 
@@ -30,7 +35,7 @@ def run_lanes(
     with jax.enable_x64(True):
         budget = memory.device_budget(mesh)
     memory.check_fits(budget, tasks, progress)
-    with devices.one_blas_thread():
+    with one_blas_thread():
         if mesh.size == 1 and devices.on_cpu(mesh) and not tasks[0].sampler.vectorized:
             _run_on_threads(mesh, budget, tasks, progress, report)
         else:
@@ -53,7 +58,12 @@ def next_waves(
     for i in waiting:
         if progress[i].sweep == behind:
             task = tasks[i]
-            program = task.sampler, task.plan, task.problem.x.shape, capacity(progress[i].chain)
+            program = (
+                task.sampler,
+                progress[i].plan(task.plan),
+                task.problem.x.shape,
+                capacity(progress[i].chain),
+            )
             groups[program].append(i)
     waves = []
     for lanes in groups.values():
@@ -66,22 +76,41 @@ def next_waves(
 
 
 def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave: list[int]) -> None:
-    """One chunk for lanes that share a program. Repeats pad the wave to a reusable width."""
-    task = tasks[wave[0]]
-    each = -(-len(wave) // mesh.size)
-    padded = np.resize(wave, mesh.size << (each - 1).bit_length())
-    lanes = [(tasks[i].problem, tasks[i].key, progress[i].chain) for i in padded]
-    stacked = jax.tree.map(_stack, *lanes)
-    sweeps = task.plan.chunk(progress[wave[0]].sweep)
+    """One chunk for lanes that share a program and a plan, after any refit that is due."""
+    first, sampler = progress[wave[0]], tasks[wave[0]].sampler
+    plan = first.plan(tasks[wave[0]].plan)
+
+    def call(work: Callable[..., Any], shared: Any, lanes: list[Lane]) -> list[Any]:
+        return _call(work, sampler, mesh, shared, lanes)
+
+    def present(chosen: list[int]) -> list[Lane]:
+        return [Lane(tasks[i].problem, tasks[i].key, progress[i].chain) for i in chosen]
+
+    if due := [i for i in wave if needs_refit(tasks[i], progress[i])]:
+        lanes = present(due)
+        if not first.sweep:
+            ends = call(run_wave, plan.rehearsal()[:3], list(map(rehearsing, lanes)))
+            lanes = [lane._replace(chain=end[0]) for lane, end in zip(lanes, ends, strict=True)]
+        for i, chain in zip(due, call(refit_wave, (), lanes), strict=True):
+            progress[i] = progress[i]._replace(chain=chain, refitted=True)
+    ends = call(run_wave, plan.chunk(first.sweep)[:3], present(wave))
+    for i, (chain, info) in zip(wave, ends, strict=True):
+        progress[i] = record_chunk(tasks[i], progress[i], chain, info)
+
+
+def _call(
+    work: Callable[..., Any], sampler: Sampler, mesh: Mesh, shared: Any, lanes: list[Lane]
+) -> list[Any]:
+    """Each lane's result of a compiled program. Repeats pad the wave to a reusable width."""
+    each = -(-len(lanes) // mesh.size)
+    padded = [tuple(lanes[i % len(lanes)]) for i in range(mesh.size << (each - 1).bit_length())]
     with jax.enable_x64(True):
         arguments = (
-            devices.to_devices(mesh, (sweeps.number, sweeps.length, sweeps.gain), split=False),
-            devices.to_devices(mesh, stacked, split=True),
+            devices.to_devices(mesh, shared, split=False),
+            devices.to_devices(mesh, jax.tree.map(_stack, *padded), split=True),
         )
-        results = devices.to_host(mesh, wave_program(task.sampler, mesh, arguments)(*arguments))
-    for place, i in enumerate(wave):
-        chain, info = jax.tree.map(lambda array, place=place: array[place], results)
-        progress[i] = record_chunk(tasks[i], progress[i], chain, info)
+        results = devices.to_host(mesh, wave_program(sampler, mesh, arguments, work)(*arguments))
+    return [jax.tree.map(itemgetter(place), results) for place in range(len(lanes))]
 
 
 def _stack(*arrays: np.ndarray) -> np.ndarray:

@@ -55,7 +55,7 @@ def initial_chain(structure: Structure, problem: Problem, replicas: int) -> Chai
 
 def build_states(sampler: Sampler, problem: Problem, chain: Chain) -> tuple[Problem, State]:
     """The problem as the chain's residual whitens it, and every replica's cache on that."""
-    problem = sampler.structure.residual.view(problem, chain.latent)
+    problem = sampler.structure.residual.view(problem, chain.latent, not sampler.vectorized)
 
     def build(ridges: Ridge, tau: Array) -> State:
         return build_state(sampler.structure, problem, ridges, tau)

@@ -35,9 +35,9 @@ def no_ridges(structure: Structure, shape: tuple[int, ...]) -> Ridge:
     return Ridge(*arrays)
 
 
-def build_state(structure: Structure, problem: Problem, ridges: Ridge, tau: Array) -> State:
-    """Compute the cache afresh, which also clears the rounding error that updates gather."""
-
+def build_columns(
+    structure: Structure, problem: Problem, ridges: Ridge
+) -> tuple[Shape, Float[Array, "d n"]]:
     def one(ridge: Ridge) -> tuple[Shape, Array]:
         block = lax.cond(
             ridge.active,
@@ -47,7 +47,12 @@ def build_state(structure: Structure, problem: Problem, ridges: Ridge, tau: Arra
         return block.shape, block_columns(problem, block)
 
     shapes, blocks = lax.map(one, ridges)
-    flat = blocks.reshape(-1, len(problem.y))
+    return shapes, blocks.reshape(-1, len(problem.y))
+
+
+def build_state(structure: Structure, problem: Problem, ridges: Ridge, tau: Array) -> State:
+    """Compute the cache afresh, which also clears the rounding error that updates gather."""
+    shapes, flat = build_columns(structure, problem, ridges)
     columns, gram, response = as_stored(problem, flat), flat @ flat.T, flat @ problem.y
     unused = jnp.arange(structure.num_basis) >= shapes.width[:, None]
     gram += structure.ridge_prior.padding * jnp.diag(unused.ravel())

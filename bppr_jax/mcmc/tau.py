@@ -35,7 +35,7 @@ def trade_tau(structure: Structure, problem: Problem, state: State, uniform: Arr
     before, after = (prior.log_scale(ridges._replace(scale=place)) for place in (0 * shift, shift))
     factor = jnp.exp(after - before)
     tau = state.tau / factor**2
-    log_ratio = _log_prior(problem, tau) - _log_prior(problem, state.tau)
+    log_ratio = problem.log_prior_tau(tau) - problem.log_prior_tau(state.tau)
     accepted = (jnp.log(uniform[1]) < log_ratio) & (tau < prior.max_tau(problem.num_rows))
     factor = jnp.where(accepted, factor, 1.0)
     return state._replace(
@@ -46,11 +46,6 @@ def trade_tau(structure: Structure, problem: Problem, state: State, uniform: Arr
         gram=state.gram * factor**2,
         response=state.response * factor,
     )
-
-
-def _log_prior(problem: Problem, tau: Array) -> Array:
-    """The density of log τ, up to a constant."""
-    return -problem.tau_shape * jnp.log(tau) - problem.tau_scale / tau
 
 
 def walk_tau(
@@ -66,7 +61,7 @@ def walk_tau(
     def log_density(tau: Array) -> Array:
         fit = log_fit(structure, problem, state.factor.whitened, tau)
         penalty = structure.ridge_prior.log_penalty_change(jnp.zeros(()), count, tau)
-        return _log_prior(problem, tau) + heat * fit + penalty
+        return problem.log_prior_tau(tau) + heat * fit + penalty
 
     proposed = state.tau * jnp.exp(2.4 * noise.normal[-1] / jnp.sqrt(problem.tau_shape + count / 2))
     accepted = jnp.log(noise.choice[3]) < log_density(proposed) - log_density(state.tau)

@@ -8,11 +8,11 @@ Exchanging a block then costs O(d²K), and loses half the digits that an explici
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
-from jax.custom_batching import sequential_vmap
+from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.basis import Block
+from bppr_jax.model.dense import inverse_root
 from bppr_jax.model.lockstep import total
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.smallmath import (
@@ -43,17 +43,8 @@ class Exchange(NamedTuple):
 
 
 def factorise(structure: Structure, gram: Array, response: Array, tau: Array) -> Factor:
-    precision = _precision(structure, gram, tau)
-    # Batched LAPACK calls wait for XLA's thread pool, so those of several CPU devices can deadlock.
-    root = lax.platform_dependent(
-        precision, cpu=sequential_vmap(_inverse_root), default=_inverse_root
-    )
+    root = inverse_root(_precision(structure, gram, tau))
     return Factor(root, response @ root)
-
-
-def _inverse_root(matrix: Array) -> Array:
-    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return lax.linalg.triangular_solve(lower, jnp.eye(len(matrix)), left_side=True, lower=True).T
 
 
 def exchange(

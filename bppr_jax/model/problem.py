@@ -48,6 +48,11 @@ class Problem(NamedTuple):
     size_smoothing: Float[Array, ""]  # ω₀
     input_smoothing: Float[Array, ""]  # υ₀
 
+    def log_prior_tau(self, tau: Array) -> Array:
+        """The density of log τ, up to a constant that makes it 0 at its mode."""
+        ratio = self.tau_scale / self.tau_shape / tau
+        return self.tau_shape * (jnp.log(ratio) + 1 - ratio)
+
     def seen_through(self, whitening: Whitening, noise_floor: float) -> "Problem":
         """From a problem whose y has not been whitened."""
         level, y = whitening(jnp.stack([self.rows, self.y]))

@@ -57,6 +57,9 @@ class BPPRKernel(MCMCKernel):
     One step is a sweep: `sweep_length` iterations, then the Gibbs step. The samples are `sigma`,
     `tau` and `num_ridges`; `to_fit` turns the whole run into a `Fit`.
 
+    The model is the ridges alone, as under `background=False`, with no warp or transform: those
+    are fitted outside the sweeps that NumPyro drives.
+
     The arguments are those of `bppr_jax.fit`, except that the prior's `max_ridges` is at most 32
     unless it is given. It is also the size of the arrays, so a larger value is slower.
 
@@ -85,6 +88,7 @@ class BPPRKernel(MCMCKernel):
             y,
             preset=preset,
             prior=prior,
+            background=False,
             num_chains=1,
             num_components=num_components,
             basis=basis,

@@ -36,6 +36,7 @@ def prior_draws(
 ) -> np.ndarray:
     """Nearly independent draws of f from the prior, of shape (draw, m).
 
+    The model is the ridges alone: a background's kernel and any warp come from the data.
     Where the intercept has a flat prior, as it has except under "paper", each draw has mean zero
     over the rows of X.
 
@@ -54,7 +55,9 @@ def prior_draws(
         raise ValueError(f"sigma must be positive and finite, not {sigma!r}.")
     num_draws = whole_number("num_draws", num_draws, 1)
     y = np.linspace(-1, 1, as_table(X, "X").num_rows)  # any response that varies round zero
-    job = prepare_job(X, y, preset=preset, prior=prior, categorical=categorical, seed=seed)
+    job = prepare_job(
+        X, y, preset=preset, prior=prior, background=False, categorical=categorical, seed=seed
+    )
     training = job.inputs.design(job.codes)
     design = training if X_new is None else job.inputs.encode(X_new)
 
@@ -86,6 +89,7 @@ def _without_likelihood(job: Job, num_draws: int) -> Job:
     options = replace(
         job.options,
         prior=replace(prior, tau_shape=1e10, tau_scale=1e-10),
+        warps=False,
         num_chains=NUM_CHAINS,
         num_warmup=WARMUP * lifetime,
         max_warmup=WARMUP * lifetime,

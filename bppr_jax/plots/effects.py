@@ -29,6 +29,10 @@ def ridges(
     shown = found[: whole_number("max_ridges", max_ridges, 1)]
     figure, axes = panels(max(len(shown), 1))
     for ax, view in zip(axes, shown, strict=False):
+        if view.kind == "background":
+            ax.plot(view.projection[:MAX_MARKS], view.values[:MAX_MARKS], ".", markersize=3)
+            ax.set_xlabel(literal(_wrapped(f"background, along {view.inputs[0]}")))
+            continue
         projection, rows = np.unique(view.projection, return_index=True)
         ax.plot(projection, view.values[rows], "-" if view.kind == "spline" else "o")
         if view.kind == "indicator":
@@ -41,7 +45,7 @@ def ridges(
         axes[0].text(0.5, 0.5, "This draw has no ridges", ha="center", va="center")
         axes[0].set_axis_off()
     if len(shown) < len(found):
-        figure.suptitle(f"The {len(shown)} largest of {len(found)} ridges")
+        figure.suptitle(f"The {len(shown)} largest of {len(found)} terms")
     target = fit.output_names[0] if len(fit.output_names) == 1 else f"component {component}"
     figure.supylabel(literal(f"contribution to {target}"), fontsize="medium")
     return figure

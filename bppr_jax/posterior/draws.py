@@ -7,6 +7,8 @@ import numpy as np
 
 from bppr_jax.data import InputEncoding, ResponseEncoding
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.responses import Response
+from bppr_jax.posterior.background import BackgroundDraws
 
 
 class SamplerStats(NamedTuple):
@@ -19,17 +21,20 @@ class SamplerStats(NamedTuple):
     swap_rates: np.ndarray  # (..., temperatures - 1)
     round_trips: np.ndarray
     heats: np.ndarray  # (..., temperatures): the power of the fit factor on each rung
+    warmup: np.ndarray  # the iterations that it took
 
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
     inputs: InputEncoding
     response: ResponseEncoding
+    transform: Response  # between the scores and what the ridges fit
     codes: np.ndarray  # (n, features): the training inputs
     Y: np.ndarray  # (n, outputs): the training response
-    # For each component, NumPy draws of its standardised score. Their leading axis runs over the
+    # For each component, NumPy draws of its ridges. Their leading axis runs over the
     # draws of the first chain, then the second, and so on; the active ridges come first.
     components: tuple[Draw, ...]
+    backgrounds: tuple[BackgroundDraws | None, ...]  # in step with those draws
     num_chains: int
     stats: SamplerStats
 
@@ -47,10 +52,34 @@ class Posterior:
         return values.reshape(self.num_chains, len(values) // self.num_chains, *values.shape[1:])
 
     @property
+    def design(self) -> np.ndarray:
+        """That of the training rows."""
+        return self.inputs.design(self.codes)
+
+    @property
+    def units(self) -> np.ndarray:
+        """One unit of each component's working response, in those of y or of the component.
+
+        Under a transform it differs by row, and this is its root mean square in training.
+        """
+        if self.transform.linear:
+            return self.response.component_sd
+        slopes = np.exp(-self.transform.log_jacobian(self.response.scores(self.Y)))
+        return self.response.component_sd * np.sqrt(np.mean(slopes**2, axis=0))
+
+    @property
     def sigma(self) -> np.ndarray:
         """(chain, draw, component): the noise sd, in the units of y or of the component."""
-        return (
-            self._collect([draws.sigma for draws in self.components]) * self.response.component_sd
+        return self._collect([draws.sigma for draws in self.components]) * self.units
+
+    def resolution(self, component: int) -> np.ndarray:
+        """For each draw, the sd of what it cannot tell about one row from the others.
+
+        It is σ without a background. With one, σ can be far below anything that the data resolve.
+        """
+        background = self.backgrounds[component]
+        return np.asarray(self.components[component].sigma) * (
+            background.spread() if background else 1.0
         )
 
     @property

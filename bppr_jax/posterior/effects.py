@@ -52,7 +52,7 @@ def ale(
     num_bins = whole_number("num_bins", num_bins, 1, NUM_BINS[len(columns)])
     chosen = None if output is None else subsets.output_index(posterior, output)
     thinned, coords = subsets.thin(posterior, num_draws)
-    relevant = subsets.ridges_with(thinned, columns)
+    relevant = subsets.terms_with(thinned, columns)
 
     is_category = np.array([feature.kind == "categorical" for feature in inputs.features])
     # A row has no place on the axis of an input that it lacks.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bppr_jax._version import __version__
 from bppr_jax.data import InputEncoding
-from bppr_jax.posterior import predict
+from bppr_jax.posterior import pointwise, predict
 from bppr_jax.posterior.draws import Posterior
 
 # A group of more numbers than this (half a gigabyte) is built only on request.
@@ -51,7 +51,7 @@ def to_arviz(
     if log_likelihood is None and not posterior.response.component_sd.any():
         log_likelihood = False
     if _wanted("log_likelihood", log_likelihood, posterior.total_draws * len(posterior.Y)):
-        dims, values = (*sample, "observation"), _log_likelihood(posterior)
+        dims, values = (*sample, "observation"), pointwise.log_likelihood(posterior)
         groups["log_likelihood"] = {"y": (dims, values)}
         if log_likelihood == "by_output":
             # `loo_pit` wants y's shape. Each output takes the weights that leave out its whole row.
@@ -104,17 +104,3 @@ def _wanted(group: str, choice: bool | str | None, size: int) -> bool:
         )
         return False
     return choice is None or bool(choice)
-
-
-def _log_likelihood(posterior: Posterior) -> np.ndarray:
-    """(chain, draw, row): the log density of y or, for several outputs, of its components."""
-    response = posterior.response
-    if not response.component_sd.any():
-        raise ValueError("y is constant, so it has no density. Pass log_likelihood=False.")
-    sigma = np.stack([draws.sigma for draws in posterior.components], axis=-1)[:, None]
-    constant = np.sum(np.log(np.sqrt(2 * np.pi) * sigma * response.component_sd), axis=-1)
-    scores = response.scores(posterior.Y)
-    values = np.empty((posterior.total_draws, len(scores)))
-    for rows, block in predict.score_blocks(posterior, posterior.codes):
-        values[:, rows] = -np.sum(((scores[rows] - block) / sigma) ** 2, axis=-1) / 2 - constant
-    return posterior.by_chain(values)

@@ -1,8 +1,6 @@
 """A fit as a pure JAX function, for other programs to transform."""
 
-import functools
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -14,17 +12,14 @@ from jaxtyping import Float, Int
 from bppr_jax.data import DataError, InputEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.model.draw import Draw, join_draws, pad_axis
-from bppr_jax.model.problem import CONTINUOUS
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import evaluate
+from bppr_jax.posterior.precision import warn_of_rounding
+from bppr_jax.posterior.traced_background import background_function
 
 # The mean is a sum over the ridges of all draws, which are dealt into blocks of this shape. A
 # gradient then needs the memory of one block, however many draws there are.
 BLOCK = (64, 4)
-# Single precision is too coarse if it rounds a draw by this share of its noise sd,
-MAX_DRAW_ROUNDING = 0.1
-# or an input or an output by this share of its own sd.
-MAX_DATA_ROUNDING = 1e-3
 
 
 class Blocks(NamedTuple):
@@ -35,39 +30,61 @@ class Blocks(NamedTuple):
     intercept: Float[Array, " components"]
 
 
-def as_function(posterior: Posterior) -> Callable[..., Array]:
+class Emulator:
     """A function f(x, draw=None) in the user's units, which computes in the caller's precision."""
-    response, total = posterior.response, posterior.total_draws
 
-    # Host arrays, since one made on a device during a trace would outlive it.
-    @functools.cache
-    def tables(for_mean: bool, dtype: np.dtype) -> Any:
-        if dtype == np.float32:
-            _warn_of_rounding(posterior)
-        ridges = (_deal if for_mean else _stack)(posterior.components)
-        with np.errstate(over="ignore"):
-            return jax.tree.map(
-                lambda array: array.astype(dtype if array.dtype.kind == "f" else np.int32),
-                (ridges, response.loadings, response.center),
-            )
+    def __init__(self, posterior: Posterior) -> None:
+        self._posterior = posterior
+        self._tables: dict[tuple[bool, np.dtype], Any] = {}
+        self._background = background_function(posterior)
 
-    def f(x: Any, draw: Any = None) -> Array:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Emulator, (self._posterior,)
+
+    def __call__(self, x: Any, draw: Any = None) -> Array:
         """The posterior mean at x (..., features) or, given its index, one of the pooled draws."""
-        index = None if draw is None else _checked_index(draw, total)
+        posterior = self._posterior
+        index = None if draw is None else _checked_index(draw, posterior.total_draws)
         design = _design(posterior.inputs, x)
         batch = design.shape[:-1]
         rows = design.reshape(np.prod(batch, dtype=int), design.shape[-1])
-        ridges, loadings, center = tables(index is None, np.dtype(design.dtype))
-        if index is None:
-            scores = _mean_scores(ridges, rows)
-        elif isinstance(index, int):
-            scores = _draw_scores(Draw(*(array[index] for array in ridges)), rows)
+        summed = index is None and posterior.transform.linear
+        ridges, loadings, center = self._table(summed, np.dtype(design.dtype))
+        if summed:
+            scores = _mean_scores(ridges, rows) + self._background(rows, None)
+        elif index is None:
+            working = _draw_scores(Draw(*(array[:, 0] for array in ridges)), rows)
+            working += self._background(rows, None)
+            scores = posterior.transform.expected(working, ridges.sigma, jnp).mean(axis=0)[None]
         else:
-            scores = _traced_draw_scores(ridges, rows, index)
+            scores = self._draw(ridges, rows, index)
         values = jnp.matmul(scores.T, loadings, precision="highest") + center[None]
-        return values.reshape((*batch, len(center)) if response.multivariate else batch)
+        return values.reshape((*batch, len(center)) if posterior.response.multivariate else batch)
 
-    return f
+    def _draw(self, ridges: Draw, rows: Array, index: int | Array) -> Array:
+        total, factor = self._posterior.total_draws, jnp.ones((), rows.dtype)
+        if not isinstance(index, int):
+            ridges = jax.tree.map(jnp.asarray, ridges)
+            exists = (index < total) & (index.dtype.kind == "u" or -total <= index)
+            # JAX cannot raise for an index out of range. A factor makes the gradient NaN as well.
+            factor = jnp.where(exists, factor, jnp.nan)
+        one = Draw(*(array[index % total] for array in ridges))
+        working = _draw_scores(one, rows) + self._background(rows, index % total)
+        return factor * self._posterior.transform.expected(working, one.sigma[:, None], jnp)
+
+    def _table(self, summed: bool, dtype: np.dtype) -> Any:
+        """Host arrays, since one made on a device during a trace would outlive it."""
+        if (summed, dtype) not in self._tables:
+            posterior = self._posterior
+            if dtype == np.float32:
+                warn_of_rounding(posterior)
+            ridges = (_deal if summed else _stack)(posterior.components)
+            with np.errstate(over="ignore"):
+                self._tables[summed, dtype] = jax.tree.map(
+                    lambda array: array.astype(dtype if array.dtype.kind == "f" else np.int32),
+                    (ridges, posterior.response.loadings, posterior.response.center),
+                )
+        return self._tables[summed, dtype]
 
 
 @jax.jit
@@ -85,15 +102,6 @@ def _mean_scores(blocks: Blocks, design: Float[Array, "m p"]) -> Float[Array, "c
 
 
 _draw_scores = jax.jit(evaluate)
-
-
-@jax.jit
-def _traced_draw_scores(draws: Draw, design: Array, index: Array) -> Array:
-    total = len(draws.sigma)
-    exists = index < total if index.dtype.kind == "u" else (-total <= index) & (index < total)
-    # JAX clamps an index that is out of range. A factor makes the gradient NaN as well.
-    scores = evaluate(Draw(*(array[index] for array in draws)), design)
-    return scores * jnp.where(exists, 1.0, jnp.nan)
 
 
 def _is_traced(value: Any) -> bool:
@@ -175,36 +183,3 @@ def _deal_component(draws: Draw) -> Draw:
         return pad_axis(array[active], 0, count * size).reshape(count, *BLOCK, *array.shape[2:])
 
     return jax.tree.map(deal, draws._replace(coefficients=draws.coefficients / len(active)))
-
-
-def _warn_of_rounding(posterior: Posterior) -> None:
-    response = posterior.response
-    spreads = [(f.name, f.center, f.scale) for f in posterior.inputs.features if f.columns]
-    spreads += zip(response.names, response.center, np.hypot.reduce(response.loadings), strict=True)
-    limits = np.finfo(np.float32)
-    eps, tiny, huge = float(limits.eps), float(limits.tiny), float(limits.max)
-    coarse = [
-        name
-        for name, center, sd in spreads
-        if sd and (eps * abs(center) + tiny > MAX_DATA_ROUNDING * sd or sd > eps * huge)
-    ]
-    if coarse:
-        cause = f"it cannot resolve {listing(coarse)} at the offset or scale of the data"
-    elif any(np.any(_rounding(d) > MAX_DRAW_ROUNDING * d.sigma) for d in posterior.components):
-        cause = "some draws are differences of much larger terms, and round by as much as the noise"
-    else:
-        return
-    warnings.warn(
-        f"Single precision is too coarse for this fit: {cause}. Call "
-        'jax.config.update("jax_enable_x64", True) first.',
-        stacklevel=4,
-    )
-
-
-def _rounding(draws: Draw) -> np.ndarray:
-    """Roughly, each draw's error in single precision: that of the terms which `evaluate` sums."""
-    spline = np.asarray(draws.kind == CONTINUOUS)[..., None]
-    knots = np.where(spline, draws.knots, np.arange(draws.knots.shape[-1]))
-    reach, gaps = knots[..., -1:] - knots[..., :-2], np.diff(knots[..., 1:-1])
-    sizes = np.concatenate([reach[..., :1], reach[..., 1:] ** 2 / (3 * gaps)], axis=-1)
-    return 2.0**-24 * np.sqrt(np.sum((draws.coefficients * sizes) ** 2, axis=(1, 2)))

@@ -3,15 +3,15 @@
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from bppr_jax.cores import in_threads
+from bppr_jax.cores import in_threads, one_blas_thread
 from bppr_jax.data import DataError
-from bppr_jax.engine.devices import one_blas_thread
-from bppr_jax.model.draw import Draw
+from bppr_jax.model.responses import Identity
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import ROW_BLOCKS, evaluate_in_blocks
 
@@ -24,17 +24,22 @@ SORT_SIZE = 2**17
 MANY_OUTPUTS = 100
 
 
-def score_draws(
-    posterior: Posterior, codes: np.ndarray, index: np.ndarray | None = None
-) -> np.ndarray:
-    """(draws, m, component): standardised scores under all draws, or under those in `index`."""
+def working_draws(posterior: Posterior, component: int, design: np.ndarray) -> np.ndarray:
+    """(draws, m): the ridges and the background of one component. Every analysis reads f here."""
+    values = evaluate_in_blocks(posterior.components[component], design)
+    if background := posterior.backgrounds[component]:
+        background.add_to(values, design)
+    return values
+
+
+def score_draws(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
+    """(draws, m, component): the standardised scores."""
     design = posterior.inputs.design(codes)
-    components = posterior.components
-    if index is not None:
-        components = tuple(Draw(*(array[index] for array in draws)) for draws in components)
-    if len(components) == 1:
-        return evaluate_in_blocks(components[0], design)[:, :, None]
-    return np.stack([evaluate_in_blocks(draws, design) for draws in components], axis=-1)
+    parts = [
+        posterior.transform.expected(working_draws(posterior, c, design), ridges.sigma[:, None])
+        for c, ridges in enumerate(posterior.components)
+    ]
+    return parts[0][:, :, None] if len(parts) == 1 else np.stack(parts, axis=-1)
 
 
 def to_outputs(
@@ -68,9 +73,9 @@ def draws(
     posterior: Posterior, codes: np.ndarray, rng: np.random.Generator | None = None
 ) -> np.ndarray:
     """(chain, draw, m, output): draws of f or, given a generator, of new observations."""
+    if rng is not None and not posterior.transform.linear:
+        return _observed(posterior, draws(untransformed(posterior), codes, rng))
     truncation = posterior.response.truncation_sd
-    if len(truncation) == 1 and rng is None:
-        return posterior.by_chain(_single_output(posterior, codes))
     values = np.empty((posterior.total_draws, len(codes), len(truncation)))
     for rows, block in score_blocks(posterior, codes):
         if rng is not None:
@@ -82,16 +87,28 @@ def draws(
     return posterior.by_chain(values)
 
 
-def _single_output(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
-    """(draws, m, 1). With y's units in the coefficients, the result is written only once."""
-    scores, response = posterior.components[0], posterior.response
-    scale, center = response.loadings[0, 0], response.center[0]
-    rescaled = scores._replace(
-        intercept=scale * scores.intercept + center, coefficients=scale * scores.coefficients
-    )
-    values = evaluate_in_blocks(rescaled, posterior.inputs.design(codes))[:, :, None]
-    _require_finite(values, 0)
-    return values
+def moments(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
+    """(2, m, output): the mean and sd of a new observation. Components are independent."""
+    response, transform, sd = posterior.response, posterior.transform, _score_sd(posterior)[:, None]
+    middle, variance = np.empty((2, len(codes), len(posterior.components)))
+    for rows, working in score_blocks(untransformed(posterior), codes):
+        scores = transform.expected(working, sd)
+        middle[rows] = scores.mean(axis=0)
+        variance[rows] = scores.var(axis=0) + transform.variance(working, sd).mean(axis=0)
+    unit = _output_unit(posterior)
+    spread = unit * np.sqrt(variance @ (response.loadings / unit) ** 2)
+    return np.stack([to_outputs(posterior, middle), np.hypot(spread, response.truncation_sd)])
+
+
+def untransformed(posterior: Posterior) -> Posterior:
+    """A posterior whose scores are the working response of this one."""
+    return replace(posterior, transform=Identity())
+
+
+def _observed(posterior: Posterior, values: np.ndarray) -> np.ndarray:
+    """From the one output of `untransformed(posterior)` to that of the posterior."""
+    working = (values - posterior.response.center) / posterior.response.loadings[0]
+    return to_outputs(posterior, posterior.transform.observed(working))
 
 
 def check_prob(prob: Any) -> float:
@@ -108,6 +125,8 @@ def interval(posterior: Posterior, codes: np.ndarray, prob: float, noise: bool) 
     """
     from scipy.special import ndtri
 
+    if noise and not posterior.transform.linear:
+        return _observed(posterior, interval(untransformed(posterior), codes, prob, noise))
     total, tail = posterior.total_draws, (1 - prob) / 2
     num_outputs = len(posterior.response.center)
     wanted = max(4000 if num_outputs == 1 else 1000, min(10 / tail, 1e6))

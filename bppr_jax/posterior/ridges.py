@@ -1,11 +1,13 @@
-"""One draw's ridges, written in the user's names and units."""
+"""One draw's ridges and background, written in the user's names and units."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from bppr_jax.data.features import Term
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY
+from bppr_jax.posterior.background import BackgroundDraws
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import evaluate_in_blocks
 from bppr_jax.posterior.subsets import position
@@ -17,7 +19,10 @@ KINDS = {DUMMY: "indicator", DISCRETE: "linear", CONTINUOUS: "spline"}
 
 
 class RidgeView(NamedTuple):
-    """A ridge as a function of the projection that `formula` states."""
+    """A ridge as a function of the projection that `formula` states.
+
+    A background has no projection, and is shown along the first of its inputs.
+    """
 
     kind: str
     inputs: tuple[str, ...]
@@ -45,10 +50,10 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     # Each ridge as a draw of its own.
     alone = Draw._make(array[:count, None] if array.ndim else np.zeros(count) for array in whole)
     inputs = posterior.inputs
-    design = inputs.design(posterior.codes)
+    design = posterior.design
     scores = evaluate_in_blocks(alone, design)
     scores -= scores.mean(axis=1, keepdims=True)
-    unit = posterior.response.component_sd[component]
+    unit = posterior.units[component]
 
     found = []
     for slot, values in enumerate(scores):
@@ -62,18 +67,40 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
         else:
             # A direction's sign is arbitrary, so let the formula start with a plus.
             sign = -1 if weights[0] < 0 else 1
-            slopes = sign * weights / [inputs.terms[c].scale for c in columns]
-            projection = sign * projection + slopes @ [inputs.terms[c].center for c in columns]
-            formula = _sum_of_terms(slopes, terms, inputs.is_dummy[columns])
+            scalings = [inputs.terms[c].warp or inputs.terms[c] for c in columns]
+            slopes = sign * weights / [each.scale for each in scalings]
+            projection = sign * projection + slopes @ [each.center for each in scalings]
+            formula = _sum_of_terms(slopes, [inputs.terms[c] for c in columns])
         names = tuple(dict.fromkeys(feature.name for feature in features))
         sd = float(unit * values.std())
         found.append(RidgeView(KINDS[kind], names, formula, sd, projection, unit * values))
+    if background := posterior.backgrounds[component]:
+        found += _background(posterior, background.take(np.array([index])), unit)
     return sorted(found, key=lambda view: -view.sd)
 
 
-def _sum_of_terms(slopes: np.ndarray, terms: list[str], is_dummy: np.ndarray) -> str:
+def _background(posterior: Posterior, draw: BackgroundDraws, unit: float) -> list[RidgeView]:
+    """Its inputs go from the shortest length scale to the longest."""
+    inputs, kernel = posterior.inputs, draw.source.kernels[draw.chains[0]]
+    if not kernel.variances.any():
+        return []
+    values = np.zeros((1, len(posterior.codes)))
+    draw.add_to(values, posterior.design)
+    values = unit * (values[0] - values.mean())
+    owners = inputs.column_feature[np.argsort(-kernel.rates)[: np.count_nonzero(kernel.rates)]]
+    names = tuple(dict.fromkeys(inputs.names[owner] for owner in owners))
+    along = posterior.codes[:, owners[0]]
+    return [RidgeView("background", names, "Gaussian process", float(values.std()), along, values)]
+
+
+def _sum_of_terms(slopes: np.ndarray, terms: list[Term]) -> str:
+    def written(term: Term) -> str:
+        if term.warp:
+            return term.warp.formula(term.name)
+        return f"[{term.name}]" if term.is_dummy else term.name
+
     text = "".join(
-        f" {'-' if slope < 0 else '+'} {abs(slope):.3g} {f'[{term}]' if dummy else term}"
-        for slope, term, dummy in zip(slopes, terms, is_dummy, strict=True)
+        f" {'-' if slope < 0 else '+'} {abs(slope):.3g} {written(term)}"
+        for slope, term in zip(slopes, terms, strict=True)
     )
     return text.removeprefix(" + ")

@@ -109,7 +109,7 @@ def covariances(
 
 def _predictor(posterior: Posterior) -> Predictor:
     def predict(codes: np.ndarray, feature: int | None) -> np.ndarray:
-        terms = posterior if feature is None else subsets.ridges_with(posterior, [feature])
+        terms = posterior if feature is None else subsets.terms_with(posterior, [feature])
         return score_draws(terms, codes)
 
     return predict

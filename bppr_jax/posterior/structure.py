@@ -1,25 +1,27 @@
-"""Which inputs the ridges use, alone and together, and whether that use changes f."""
+"""Which inputs a fit uses, alone and together, and whether that use changes f."""
 
 import itertools
 import math
+from collections import defaultdict
+from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bppr_jax.model.draw import Draw
+from bppr_jax.posterior import subsets
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.evaluate import evaluate_in_blocks
-from bppr_jax.posterior.subsets import owners
+from bppr_jax.posterior.predict import untransformed, working_draws
 
 if TYPE_CHECKING:
     import xarray as xr
 
 # Sums of squares over more rows than this are estimated from a sample.
-MAX_ROWS = 1024
+MAX_ROWS, MAX_BACKGROUND_ROWS = 1024, 256
 ROWS_PER_LEVEL = 8
-# The parts of f that are evaluated at a time.
-PART_BLOCK = 512
+
+# From ascending sets of features to draws.
+Sets = dict[tuple[int, ...], np.ndarray]
 
 
 def inclusion(posterior: Posterior, threshold: float) -> "xr.DataArray":
@@ -42,75 +44,82 @@ def _probabilities(posterior: Posterior, order: int, threshold: float) -> np.nda
         raise TypeError(f"threshold must be a number, not {threshold!r}.")
     if not 0 <= threshold < math.inf:
         raise ValueError(f"threshold must be finite and not negative, not {threshold}.")
-    found = []
-    for draws in posterior.components:
-        uses = _uses(owners(posterior.inputs, draws), order)
-        parts, part_of = np.unique(uses[:, :-1], axis=0, return_inverse=True)
-        if threshold > 0 and len(parts):
-            squares = _sums_of_squares(posterior, draws, uses, part_of)
-            parts = parts[squares > threshold * np.asarray(draws.sigma)[parts[:, 0]] ** 2]
-        found.append(parts)
-    counts = np.zeros((len(posterior.inputs.names),) * order)
-    np.add.at(counts, tuple(np.unique(np.concatenate(found), axis=0)[:, 1:].T), 1)
-    return counts / posterior.total_draws
+    working, counted = untransformed(posterior), defaultdict(set)
+    for component in range(len(posterior.components)):
+        for features, draws in _active(working, component, order, threshold).items():
+            counted[features].update(draws.tolist())
+    shares = np.zeros((len(posterior.inputs.names),) * order)
+    for features, index in counted.items():
+        shares[features] = len(index) / posterior.total_draws
+    return shares
+
+
+def _active(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
+    """The draws in which each set of features changes one component by enough."""
+    ridges, background = posterior.components[component], posterior.backgrounds[component]
+    held = _held(posterior, component, order, threshold)
+    if not threshold:
+        return held
+    alone = replace(posterior, components=(ridges,), backgrounds=(background,))
+    design, weights = _weighted_rows(posterior, MAX_BACKGROUND_ROWS if background else MAX_ROWS)
+    least = threshold * posterior.resolution(component) ** 2
+    for features, draws in held.items():
+        change = _difference(
+            subsets.terms_with(subsets.take(alone, draws), features), features, design
+        )
+        change -= np.average(change, axis=1, weights=weights, keepdims=True)
+        held[features] = draws[change**2 @ weights > least[draws]]
+    return held
+
+
+def _held(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
+    """The draws in which each set is in one term: a ridge, or the background."""
+    found = defaultdict(set)
+    uses = _uses(subsets.owners(posterior.inputs, posterior.components[component]), order)
+    for draw, *features in uses.tolist():
+        found[tuple(features)].add(draw)
+    if posterior.backgrounds[component]:
+        count = len(posterior.inputs.names)
+        read: Sets = {
+            (f,): np.flatnonzero(subsets.background_reads(posterior, component, [f]))
+            for f in range(count)
+        }
+        if order > 1:
+            # The background holds every pair, so only those of active inputs are measured.
+            active = _active(posterior, component, 1, threshold)
+            read = {f: np.intersect1d(read[f], draws) for f, draws in active.items()}
+        for singles in itertools.combinations(sorted(read), order):
+            found[sum(singles, ())] |= set.intersection(*(set(read[f].tolist()) for f in singles))
+    return {features: np.array(sorted(draws)) for features, draws in found.items() if draws}
 
 
 def _uses(held: np.ndarray, order: int) -> np.ndarray:
-    """Sorted rows (draw, *features, slot): one for each set of features that a ridge holds."""
+    """Sorted rows (draw, *features): one for each set of features that a ridge holds."""
     held = np.sort(held, axis=-1)
-    uses = [np.empty((0, order + 2), int)]
+    uses = [np.empty((0, order + 1), int)]
     for places in itertools.combinations(range(held.shape[-1]), order):
         features = held[..., list(places)]
         draw, slot = np.nonzero(np.all(np.diff(features, prepend=-1) > 0, axis=-1))
-        uses.append(np.column_stack([draw, features[draw, slot], slot]))
+        uses.append(np.column_stack([draw, features[draw, slot]]))
     return np.unique(np.concatenate(uses), axis=0)
 
 
-def _sums_of_squares(
-    posterior: Posterior, draws: Draw, uses: np.ndarray, part_of: np.ndarray
-) -> np.ndarray:
-    """For each part, a draw with a set of features, its centred sum of squares on the data."""
-    design, weights = _weighted_rows(posterior)
-    counts = np.bincount(part_of)
-    starts = np.cumsum(counts) - counts
-    squares = np.empty(len(counts))
-    # Parts of equally many ridges are evaluated together, so that none is padded.
-    for count in np.unique(counts):
-        alike = np.flatnonzero(counts == count)
-        for parts in np.array_split(alike, math.ceil(len(alike) / PART_BLOCK)):
-            difference = _difference(posterior, draws, uses[starts[parts, None] + np.arange(count)])
-            values = evaluate_in_blocks(difference, design)
-            values -= np.average(values, axis=1, weights=weights, keepdims=True)
-            squares[parts] = np.einsum("pm,pm,m->p", values, values, weights)
-    return squares
+def _difference(posterior: Posterior, features: tuple[int, ...], design: np.ndarray) -> np.ndarray:
+    """(draws, rows): what f loses when a feature is dropped, or for two the second difference.
 
-
-def _difference(posterior: Posterior, draws: Draw, uses: np.ndarray) -> Draw:
-    """What f loses when a feature is dropped, or for two the second difference, as sums of ridges.
-
-    `uses` is (parts, ridges, order + 2). A weight of zero drops a feature from a ridge: it holds a
-    number at its mean, and a category at its first level.
+    Zero in the design holds a number at its mean, and a category at its first level.
     """
-    draw, features, slot = uses[..., 0], uses[..., 1:-1], uses[..., -1]
-    ridges = Draw._make(
-        array[draw, slot] if array.ndim > 1 else array[draw[:, 0]] for array in draws
-    )
-    is_feature = owners(posterior.inputs, ridges)[..., None] == features[:, :, None]
-    terms = [
-        ridges._replace(
-            weights=ridges.weights * ~np.any(is_feature & np.array(dropped), axis=-1),
-            coefficients=ridges.coefficients * (-1) ** sum(dropped),
-        )
-        for dropped in itertools.product((False, True), repeat=features.shape[-1])
-    ]
-    fields = zip(*terms, strict=True)
-    return Draw._make(np.concatenate(a, axis=1) if a[0].ndim > 1 else a[0] for a in fields)
+    owner = posterior.inputs.column_feature
+    drops = [d for size in range(len(features) + 1) for d in itertools.combinations(features, size)]
+    values = working_draws(posterior, 0, np.vstack([design * ~np.isin(owner, d) for d in drops]))
+    signs = np.array([(-1) ** len(dropped) for dropped in drops])
+    return signs @ values.reshape(len(values), len(drops), -1)
 
 
-def _weighted_rows(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+def _weighted_rows(posterior: Posterior, most: int) -> tuple[np.ndarray, np.ndarray]:
     """Rows of the design, with how many each stands for. Rare levels are sure to be among them."""
     inputs, codes = posterior.inputs, posterior.codes
-    if len(codes) <= MAX_ROWS:
+    if len(codes) <= most:
         return inputs.design(codes), np.ones(len(codes))
     certain = np.zeros(len(codes), bool)
     for column, feature in zip(codes.T, inputs.features, strict=True):
@@ -118,6 +127,6 @@ def _weighted_rows(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
         for level in range(len(feature.levels)):
             certain[np.flatnonzero(column == level)[:ROWS_PER_LEVEL]] = True
     rest = np.random.default_rng(0).permutation(np.flatnonzero(~certain))
-    sample = rest[: max(MAX_ROWS - certain.sum(), MAX_ROWS // 2)]
+    sample = rest[: max(most - certain.sum(), most // 2)]
     weights = np.r_[np.ones(certain.sum()), np.full(len(sample), len(rest) / max(len(sample), 1))]
     return inputs.design(codes[np.r_[np.flatnonzero(certain), sample]]), weights

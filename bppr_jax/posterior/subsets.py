@@ -17,7 +17,8 @@ from bppr_jax.posterior.draws import Posterior
 def take(posterior: Posterior, index: np.ndarray | slice, num_chains: int = 1) -> Posterior:
     """The draws at `index`, which counts through the chains."""
     components = tuple(Draw(*(array[index] for array in draws)) for draws in posterior.components)
-    return replace(posterior, components=components, num_chains=num_chains)
+    backgrounds = tuple(each and each.take(index) for each in posterior.backgrounds)
+    return replace(posterior, components=components, backgrounds=backgrounds, num_chains=num_chains)
 
 
 def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[str, Any]]:
@@ -35,8 +36,10 @@ def owners(inputs: InputEncoding, draws: Draw) -> np.ndarray:
     return np.append(inputs.column_feature, -1)[np.where(used, draws.inputs, -1)]
 
 
-def ridges_with(posterior: Posterior, features: Sequence[int]) -> Posterior:
-    """The sum of the ridges that hold all of `features`; no other survives a difference in them."""
+def terms_with(posterior: Posterior, features: Sequence[int]) -> Posterior:
+    """The terms that read all of `features`; no other survives a difference in them."""
+    if not posterior.transform.linear:
+        return posterior
 
     def select(draws: Draw) -> Draw:
         held = owners(posterior.inputs, draws)
@@ -50,7 +53,21 @@ def ridges_with(posterior: Posterior, features: Sequence[int]) -> Posterior:
             coefficients=moved.coefficients * keep[index][..., None],
         )
 
-    return replace(posterior, components=tuple(map(select, posterior.components)))
+    components = tuple(map(select, posterior.components))
+    backgrounds = tuple(
+        each if background_reads(posterior, c, features).any() else None
+        for c, each in enumerate(posterior.backgrounds)
+    )
+    return replace(posterior, components=components, backgrounds=backgrounds)
+
+
+def background_reads(posterior: Posterior, component: int, features: Sequence[int]) -> np.ndarray:
+    """Whether each draw has a background that depends on all of `features`."""
+    if (background := posterior.backgrounds[component]) is None:
+        return np.zeros(posterior.total_draws, bool)
+    return np.all(
+        [background.reads(posterior.inputs.features[f].columns) for f in features], axis=0
+    )
 
 
 def output_index(posterior: Posterior, output: str | int) -> int:

@@ -48,9 +48,12 @@ def _facts(posterior: Posterior, options: Options) -> list[tuple[str, str]]:
             f"{response.explained.sum():.1%} of the variance"
         )
     sizes = (len(posterior.Y), "row"), (len(features), "input"), (len(response.names), "output")
+    warmup = " to ".join(
+        f"{n:,}" for n in np.unique(np.quantile(posterior.stats.warmup, [0, 1]).astype(int))
+    )
     draws = (
         f"{_count(posterior.num_chains, 'chain')} x {_count(posterior.num_draws, 'draw')} (warm-up "
-        f"{options.num_warmup:,}, thinning {options.thinning:,}, seed {options.seed})"
+        f"{warmup}, thinning {options.thinning:,}, seed {options.seed})"
     )
     return [
         ("preset", options.preset),
@@ -58,8 +61,22 @@ def _facts(posterior: Posterior, options: Options) -> list[tuple[str, str]]:
         ("inputs", _some([_describe(feature) for feature in features])),
         *_missing(posterior),
         ("outputs" if len(response.names) > 1 else "output", outputs),
+        ("model", _model(posterior, options)),
         ("draws", draws),
     ]
+
+
+def _model(posterior: Posterior, options: Options) -> str:
+    """What the options and the data chose."""
+    kept = sum(int(each.source.kept.sum()) for each in posterior.backgrounds if each)
+    lanes = posterior.stats.warmup.size
+    if kept:
+        text = "ridges and a background" + f" (kept by {kept} of {lanes} chains)" * (kept < lanes)
+    else:
+        text = f"ridges, no background{' needed' if options.background else ''}"
+    if options.transform != "identity":
+        text += f"; transform: {posterior.transform}"
+    return text
 
 
 def _missing(posterior: Posterior) -> list[tuple[str, str]]:
@@ -98,7 +115,7 @@ def _mean_and_interval(values: np.ndarray) -> list[float]:
 
 def _describe(feature: Feature) -> str:
     notes = {"categorical": f" ({len(feature.levels)} levels)", "constant": " (constant)"}
-    return feature.name + notes.get(feature.kind, "")
+    return feature.name + notes.get(feature.kind, " (warped)" if feature.warp else "")
 
 
 def _some(names: Sequence[str]) -> str:

@@ -63,6 +63,9 @@ def _pack_options(options: Options) -> dict[str, Any]:
         "thinning": options.thinning,
         "seed": hex(options.seed),  # text, since JSON readers round or refuse long integers
         "init_strategy": options.init_strategy,
+        "background": options.background,
+        "transform": options.transform,
+        "warps": options.warps,
         "filled": sorted(options.filled),
     }
 
@@ -82,6 +85,9 @@ def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
         thinning=stored["thinning"],
         seed=int(stored["seed"], 16),
         init_strategy=stored["init_strategy"],
+        background=stored["background"],
+        transform=stored["transform"],
+        warps=stored["warps"],
         method=method,
         filled=frozenset(stored["filled"]),
     )

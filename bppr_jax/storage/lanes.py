@@ -42,7 +42,8 @@ def unpack_lanes(job: Job, arrays: Arrays) -> list[Progress]:
         stretches = (_unpack_part(own, 0),) if has_run else ()
         tail = _unpack_part(own, 1) if has_tail else None
         sweep, extra = int(own["state_sweep"]), int(own["state_extra_warmup"])
-        lanes.append(Progress(_unpack_state(own), sweep, stretches, tail, extra))
+        refitted = bool(own["state_refitted"])
+        lanes.append(Progress(_unpack_state(own), sweep, stretches, tail, extra, refitted))
     return lanes
 
 
@@ -55,6 +56,7 @@ def _pack_state(lane: Progress) -> Arrays:
     state = {
         "state_sweep": lane.sweep,
         "state_extra_warmup": lane.extra_warmup,
+        "state_refitted": lane.refitted,
         "state_slots": capacity(chain),
         "state_size": chain.ridges.size,
         "state_columns": chain.ridges.inputs,

@@ -72,7 +72,7 @@ def _of_options(old: Job, new: Job) -> Iterator[str]:
 
 
 def _choices(options: Options) -> dict[str, Any]:
-    names = "num_chains", "num_warmup", "thinning", "init_strategy"
+    names = "num_chains", "num_warmup", "thinning", "init_strategy", "background", "transform"
     return {name: getattr(options, name) for name in names} | asdict(options.prior)
 
 

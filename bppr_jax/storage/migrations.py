@@ -34,11 +34,14 @@ def migrate(version: int, attributes: Attributes, arrays: Arrays) -> tuple[Attri
     if version == 1:
         options = attributes["options"]
         filled = _filled_in_1(options, attributes["inputs"]["features"], len(arrays["X"]))
-        attributes = attributes | {
-            "options": options | {"filled": filled, "max_warmup": options["num_warmup"]},
-            "method": _method_1(options),
+        added = {"background": False, "transform": "identity", "warps": False}
+        added |= {
+            "filled": [*filled, "background", "transform"],
+            "max_warmup": options["num_warmup"],
         }
-        arrays = arrays | {"state_extra_warmup": np.zeros_like(arrays["state_sweep"])}
+        attributes = attributes | {"options": options | added, "method": _method_1(options)}
+        zeros = np.zeros_like(arrays["state_sweep"])
+        arrays = arrays | {"state_extra_warmup": zeros, "state_refitted": zeros}
     return attributes, arrays
 
 

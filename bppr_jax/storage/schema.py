@@ -60,6 +60,7 @@ TALLIES = {
 STATE = {
     "state_sweep": _by_lane("i8", "", "sweeps before the state"),
     "state_extra_warmup": _by_lane("i8", "", "iterations by which warm-up was prolonged"),
+    "state_refitted": _by_lane("i4", "", "1 if the kernel is already fitted for the next chunk"),
     "state_slots": _by_lane("i8", "", "slots of the state; any further ones are padding"),
     "state_size": _by_lane("i4", "replica slot", "number of active inputs; 0 marks a free slot"),
     "state_columns": _by_lane("i4", "replica slot term", "design columns, in the first places"),
@@ -75,6 +76,10 @@ STATE = {
 }
 
 # The rest are present only where a fit has them. A chain's `Latent` is kept under these names.
-LATENT: dict[str, Variable] = {}
+LATENT = {
+    "kernel_rates": _by_lane("f8", "column", "inverse length scale of each padded design column"),
+    "kernel_roughness": _by_lane("f8", "", "rates of the Matern terms over the Gaussian term's"),
+    "kernel_variances": _by_lane("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
+}
 
 VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT

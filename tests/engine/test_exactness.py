@@ -47,7 +47,14 @@ def assert_same_draws(a, b, tolerance=0.0):
 )
 def test_a_run_whose_capacity_grows_equals_one_at_full_capacity(preset, prior):
     job = prepare_job(
-        X, Y, preset=preset, prior=prior, num_warmup=500, num_samples=2000, thinning=50
+        X,
+        Y,
+        preset=preset,
+        prior=prior,
+        background=False,
+        num_warmup=500,
+        num_samples=2000,
+        thinning=50,
     )
     task = job.tasks()[0]
     chain = job.start(task).chain

@@ -20,6 +20,7 @@ from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.model.basis import Shape, build_block
+from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.evaluate import evaluate
 from tests import reference
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
@@ -27,11 +28,34 @@ from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, stat
 pytestmark = pytest.mark.usefixtures("x64")
 
 SWEEPS = 4
-TAU_PRIORS = {"paper": (3, 15), "default": (3, 6)}
+TAU_PRIORS = {"paper": (3, 15), "default": (3, 6), "background": (3, 6)}
+# A row for each kind of residual: the options that give it, and a `Latent` to hold.
+KERNEL = {
+    "rates": np.r_[0.5, 1, 0.2, 1, 0.5, 0, 0, 0],
+    "roughness": 1.3,
+    "variances": np.r_[4.0, 1, 2],
+}
+MODELS = {
+    "paper": ({"preset": "paper"}, {}),
+    "default": ({"preset": "default"}, {}),
+    "background": (
+        {"preset": "default", "background": True},
+        {f"kernel_{name}": value for name, value in KERNEL.items()},
+    ),
+}
 
 
-def replicate(sampler, problem, key, ridges, tau):
+def residual_root(problem, latent):
+    """L, with L L' the residual's covariance over σ²."""
+    covariance, x = np.eye(len(problem.y)), problem.x.T
+    if latent:
+        covariance += reference.background_covariance(latent.values(), x, x)
+    return np.linalg.cholesky(covariance) * problem.rows[:, None]
+
+
+def replicate(sampler, given, key, ridges, tau):
     """Generate y from the parameters, sample, and return what was before and what came after."""
+    problem, latent, root = given
     structure, rows, n = sampler.structure, problem.rows, problem.num_rows
     keys = jax.random.split(key, 3 + SWEEPS)
     state = build_state(structure, problem, ridges, tau)
@@ -42,11 +66,12 @@ def replicate(sampler, problem, key, ridges, tau):
         valid &= structure.ridge_prior.allows(state.factor.root)
         beta = state.factor.root @ beta
     f = jnp.sqrt(tau) * (state.columns @ beta + jax.random.normal(keys[1]) / jnp.sqrt(1.0 * n))
-    y = (f + jax.random.normal(keys[2], rows.shape)) * rows
+    y = (f + root @ jax.random.normal(keys[2], rows.shape)) * rows
     mean = jnp.sum(y) / n
     centred = (y - mean) * rows
     origin = 0.0 * mean if flat else mean
     problem = problem._replace(y=centred, total=centred @ centred, origin=origin)
+    problem = structure.residual.view(problem, latent, True)
 
     def one_sweep(state, key):
         state, info = sweep(sampler, problem, key, state, sampler.sweep_length, 1.0, -1.5)
@@ -76,16 +101,16 @@ compiled_once = functools.cache(compile_replicates)
 
 
 def joint_shift(preset, tau_prior, count, compile_=compiled_once):
-    job = mixed_job(preset, tau_shape=tau_prior[0], tau_scale=tau_prior[1], concentration=20)
+    options, latent = MODELS[preset]
+    job = mixed_job(**options, tau_shape=tau_prior[0], tau_scale=tau_prior[1], concentration=20)
     task = job.tasks()[0]
+    given = task.problem, latent, residual_root(task.problem, latent)
     start = prior_ridges(job, count, seed=1)
     tau = tau_prior[1] / np.random.default_rng(2).gamma(tau_prior[0], size=count)
     keys = jax.random.split(jax.random.key(3), count)
-    valid, before, after, end = jax.device_get(
-        compile_(task.sampler)(task.problem, keys, start, tau)
-    )
+    valid, before, after, end = jax.device_get(compile_(task.sampler)(given, keys, start, tau))
     # Singular states have prior probability zero, and only Zellner–Siow has any.
-    assert valid.all() if preset == "default" else 0.8 < valid.mean() < 1
+    assert valid.all() if preset != "paper" else 0.8 < valid.mean() < 1
     assert np.mean(start.size[valid] != end.size[valid]) > 0.3
     before, after = (
         {name: value[valid] for name, value in (numbers | statistics(ridges)).items()}
@@ -104,22 +129,34 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(preset, co
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("preset", TAU_PRIORS)
+@pytest.mark.parametrize("preset", ["paper", "default"])
 @pytest.mark.parametrize(
     ("module", "name", "factor"),
     [
         (step, "log_penalty_change", 0.8),
         (step, "log_fit", 1.2),
         (gibbs, "degrees_of_freedom", 1.05),
-        (tau_moves, "_log_prior", 0.3),
+        (Problem, "log_prior_tau", 0.3),
     ],
 )
 def test_a_wrong_term_is_caught(monkeypatch, preset, module, name, factor):
-    if (preset, name) == ("paper", "_log_prior"):
+    if (preset, name) == ("paper", "log_prior_tau"):
         pytest.skip("the Gibbs step that ends a sweep hides it; the walk has a test of its own")
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *arguments: factor * right(*arguments))
     assert joint_shift(preset, TAU_PRIORS[preset], 4000, compile_replicates)[0] > Z_LIMIT
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("field", ["mass", "offset", "total"])
+def test_a_wrong_term_of_the_background_is_caught(monkeypatch, field):
+    right = Problem.seen_through
+
+    def wrong(problem, *arguments):
+        return right(problem, *arguments)._replace(**{field: getattr(problem, field)})
+
+    monkeypatch.setattr(Problem, "seen_through", wrong)
+    assert joint_shift("background", (3, 6), 2000, compile_replicates)[0] > Z_LIMIT
 
 
 @pytest.mark.parametrize(("shape", "invariant"), [(3.0, True), (2.5, False)])

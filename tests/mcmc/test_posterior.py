@@ -63,7 +63,9 @@ def distance(seen, exact):
 
 
 def distance_from_enumeration(preset):
-    fit = quick_fit(DUMMIES, Y, preset=preset, prior=PRIOR, num_samples=60_000, thinning=20)
+    fit = quick_fit(
+        DUMMIES, Y, preset=preset, prior=PRIOR, num_samples=60_000, thinning=20, background=False
+    )
     exact = enumerate_posterior(fit.prior, preset != "paper")
     assert max(exact.values()) < 0.7
     return distance(sampled_models(fit), exact)

@@ -39,7 +39,7 @@ def test_warm_starts_differ_by_chain_and_obey_the_prior():
 
 
 def test_a_warm_fit_is_good_from_its_first_draws():
-    options = {"num_warmup": 0, "num_samples": 10, "thinning": 1}
+    options = {"num_warmup": 0, "num_samples": 10, "thinning": 1, "background": False}
     warm, cold = (quick_fit(X, Y, init_strategy=name, **options) for name in ("pursuit", "empty"))
     assert np.std(warm.predict(X) - Y) < 0.5 * np.std(cold.predict(X) - Y)
 

@@ -1,5 +1,8 @@
 """Basis, knots, marginal likelihood and Wallenius probabilities against the NumPy reference."""
 
+import functools
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +13,8 @@ from hypothesis import strategies as st
 from bppr_jax import Prior
 from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.adaptive import wallenius
-from bppr_jax.mcmc.state import build_state, no_ridges
+from bppr_jax.mcmc.state import build_columns, build_state, no_ridges
+from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.basis import block_columns, build_block
 from bppr_jax.model.knots import paper_knots
 from bppr_jax.model.likelihood import exchange, exchanged_root, log_fit, log_penalty_change
@@ -86,18 +90,28 @@ def papers_columns(job, problem, ridges):
     return np.hstack(blocks)
 
 
-@pytest.mark.parametrize("preset", ["paper", "default"])
-def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset):
-    job, tau = mixed_job(preset), 7.0
+@pytest.mark.parametrize(
+    ("preset", "background"), [("paper", False), ("default", False), ("default", True)]
+)
+def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset, background):
+    job, tau = mixed_job(preset, background), 7.0
     task = job.tasks()[0]
     problem, structure = task.problem, task.sampler.structure
+    if background:
+        structure = structure._replace(residual=replace(structure.residual, noise_floor=0.0))
     y = problem.y[: problem.num_rows] + problem.origin
-    build = jax.jit(lambda ridges: build_state(structure, problem_on_device, ridges, tau))
-    problem_on_device = jax.tree.map(jnp.asarray, problem)
+    x, plain = problem.x.T[: len(y)], jax.tree.map(jnp.asarray, problem)
+    kernel = Kernel(np.linspace(1, 0, 8), np.array(0.8), np.array([9.0, 1, 3]) * background)
+    latent = {f"kernel_{name}": value for name, value in kernel._asdict().items()}
+    problem = jax.jit(lambda plain: structure.residual.view(plain, latent, False))(plain)
+    build_from = jax.jit(lambda problem, ridges: build_state(structure, problem, ridges, tau))
+    build = functools.partial(build_from, problem)
+
+    plain_columns = jax.jit(lambda ridges: build_columns(structure, plain, ridges)[1])
 
     @jax.jit
     def replace_first(state, ridge):
-        block = build_block(structure, problem_on_device, ridge)
+        block = build_block(structure, problem, ridge)
         cross = block_columns(problem, block) @ state.columns
         change = exchange(structure, state.factor, 0, block, cross, tau)
         ratio = log_fit(structure, problem, change.whitened, tau)
@@ -109,8 +123,10 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset)
 
     def evidence(ridges):
         if preset == "default":
-            return reference.log_shrinkage_evidence(build(ridges).columns[: len(y)], y, tau)
-        B = papers_columns(job, problem, ridges)
+            B = np.asarray(plain_columns(ridges))[:, : len(y)].T
+            covariance = np.eye(len(y)) + reference.background_covariance(kernel, x, x)
+            return reference.log_restricted_evidence(covariance + tau * B @ B.T, y)
+        B = papers_columns(job, task.problem, ridges)
         return reference.log_evidence(B, y, tau) if np.linalg.cond(B) < 1e5 else np.nan
 
     states, checked = prior_ridges(job, 60, seed=0), 0

@@ -1,4 +1,4 @@
-"""Small fits that the tests of prediction, analysis and plots share, and a plain evaluator."""
+"""Small fits of ridges alone that the tests of prediction, analysis and plots share."""
 
 from functools import cache
 
@@ -27,7 +27,7 @@ def mixed():
     )
     y = 4 * X[COST] + X[SIZE] / 25 * (X["colour"] == "red") + X["draw"] / 3
     y = (y + 0.1 * rng.standard_normal(64)).rename(r"$\yield$")
-    return quick_fit(X, y), X, y
+    return quick_fit(X, y, background=False), X, y
 
 
 @cache
@@ -37,7 +37,7 @@ def curves(num_outputs=12):
     X, t = rng.random((64, 3)), np.linspace(0, 1, num_outputs)
     Y = 5 + 6 * (1 - t) * X[:, :1] + 3 * t * X[:, 1:2]
     Y += 0.03 * rng.standard_normal(Y.shape)
-    return quick_fit(X, Y, num_components=2), X, Y
+    return quick_fit(X, Y, num_components=2, background=False), X, Y
 
 
 @cache

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bppr_jax.posterior.function import as_function
+from bppr_jax.posterior.function import Emulator
 from tests.support import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -136,6 +136,6 @@ def test_single_precision_warns_of_draws_that_cancel(friedman, friedman_fit):
     draws = posterior.components[0]
     knots = draws.knots.copy()
     knots[..., 3] = knots[..., 2] + 1e-8
-    f = as_function(replace(posterior, components=(draws._replace(knots=knots),)))
+    f = Emulator(replace(posterior, components=(draws._replace(knots=knots),)))
     with pytest.warns(UserWarning, match="differences of much larger terms"):
         jax.eval_shape(f, friedman.X[0])

@@ -4,8 +4,8 @@ import pytest
 from scipy.special import ndtr
 
 from bppr_jax import DataError
-from bppr_jax.model.basis import ridge_basis
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.spline import ridge_basis
 from bppr_jax.posterior import evaluate, predict
 from tests.posterior.analysed import constant, curves, mixed, plain_scores
 

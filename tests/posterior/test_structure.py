@@ -50,7 +50,7 @@ def test_a_sample_of_rows_stands_for_all_and_holds_the_rare_level():
     posterior = mixed()[0]._posterior
     codes = np.repeat(posterior.codes[posterior.codes[:, 2] < 2], 500, axis=0)
     codes[-1, 2] = 2
-    design, weights = structure._weighted_rows(replace(posterior, codes=codes))
+    design, weights = structure._weighted_rows(replace(posterior, codes=codes), structure.MAX_ROWS)
     assert len(design) == structure.MAX_ROWS
     assert weights.sum() == pytest.approx(len(codes))
     assert weights @ design[:, 3] == 1

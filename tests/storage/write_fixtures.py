@@ -21,6 +21,7 @@ OPTIONS = {
     "num_samples": 5000,
     "thinning": 500,
     "num_components": 2,
+    "background": True,
     "seed": 2**70 + 1,
 }
 

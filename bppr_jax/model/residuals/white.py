@@ -10,5 +10,5 @@ from bppr_jax.model.residuals.base import Latent, Residual
 class White(Residual):
     name = "white"
 
-    def view(self, problem: Problem, latent: Latent) -> Problem:
+    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
         return problem

@@ -2,5 +2,6 @@
 
 from bppr_jax.model.responses.base import Response
 from bppr_jax.model.responses.identity import Identity
+from bppr_jax.model.responses.power import Power
 
-__all__ = ["Identity", "Response"]
+__all__ = ["Identity", "Power", "Response"]

@@ -12,6 +12,7 @@ class Response(ABC):
     """Scores and the working response both have mean 0 and variance 1 on the training rows."""
 
     name: ClassVar[str]
+    linear: ClassVar[bool]  # whether a term of the working response is a term of the score
 
     @abstractmethod
     def working(self, scores: np.ndarray) -> np.ndarray:
@@ -28,3 +29,7 @@ class Response(ABC):
     @abstractmethod
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
         """The mean score, where the working response is normal with this mean and sd."""
+
+    @abstractmethod
+    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """The score's variance there."""

@@ -11,6 +11,10 @@ from bppr_jax.model.responses.base import Response
 @dataclass(frozen=True, kw_only=True)
 class Identity(Response):
     name = "identity"
+    linear = True
+
+    def __str__(self) -> str:
+        return "identity"
 
     def working(self, scores: np.ndarray) -> np.ndarray:
         return scores
@@ -23,3 +27,6 @@ class Identity(Response):
 
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
         return mean
+
+    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        return np.broadcast_to(sd**2, mean.shape)

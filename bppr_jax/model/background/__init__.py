@@ -1,0 +1,1 @@
+"""The mathematics of the Gaussian process behind the ridges."""

@@ -1,0 +1,195 @@
+"""A Gaussian process for what the ridges leave: the residual has covariance σ² (I + ρK).
+
+The process is integrated out. Each chain fits its own kernel during warm-up, by marginal
+likelihood given its ridges, and then holds it.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bppr_jax.model.background.evidence import Sample, white_evidence
+from bppr_jax.model.background.exact import Triangular, exact_whitening
+from bppr_jax.model.background.kernel import Kernel
+from bppr_jax.model.background.neighbours import Sparse, neighbour_whitening
+from bppr_jax.model.background.search import Objective, Summit, best_start, climb
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.residuals.base import Latent, Residual, Ridges
+
+
+class _Switched(NamedTuple):
+    """A whitening that costs nothing while the chain has no background."""
+
+    on: Array
+    whitening: Triangular | Sparse
+    rows: Array
+
+    def __call__(self, columns: Array) -> Array:
+        return lax.cond(self.on, self.whitening.__call__, lambda c: c * self.rows, columns)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Background(Residual):
+    name = "background"
+    refitted = True
+
+    # Above the white residual's, or ridges would go on chasing errors of a ten-thousandth.
+    noise_floor: float = 1e-7
+    # An optional background is dropped unless it raises the log evidence by `least_gain`.
+    optional: bool = True
+    least_gain: float = 3.0
+    # Sampling is exact up to this many padded rows, and uses neighbours beyond,
+    exact_rows: int = 1024
+    neighbours: int = 31
+    cell_rows: int = 8192  # which are sought among at most this many rows.
+    # The same for prediction, which factorises only once.
+    exact_prediction_rows: int = 4096
+    prediction_neighbours: int = 96
+    features: int = 1024  # the random cosines of a chain's prior draws
+    # The kernel is fitted on the first rows of the shuffled table, and its start chosen on fewer.
+    fit_rows: int = 1024
+    start_rows: int = 512
+    few_ridges: tuple[int, ...] = (8, 3, 0)  # the first fit tries these counts, besides all
+    ridge_charge: float = 0.4  # as a share of what Schwarz's criterion would charge
+    probes: int = 32
+    first_steps: int = 15
+    later_steps: int = 5
+    tolerance: float = 0.5
+    # Rates and roughness are log-normal a priori, and a rate also pays for its size.
+    rate_spread: float = 3.0
+    rate_cost: float = 0.5
+    roughness_spread: float = 1.0
+    # With more, I + ρK could not be factorised.
+    max_variance: float = 1e10
+
+    def start(self, problem: Problem) -> Latent:
+        return {
+            "kernel_rates": np.zeros(len(problem.x)),
+            "kernel_roughness": np.ones(()),
+            "kernel_variances": np.zeros(3),
+        }
+
+    def working_size(self, rows: int, inputs: int) -> int:
+        fitted = min(rows, self.fit_rows)
+        search = 8 * 64 * min(rows, self.cell_rows) + 6 * rows * (self.neighbours + inputs)
+        return (
+            8 * fitted**2 + 12 * fitted * (inputs + self.probes) + search * (rows > self.exact_rows)
+        )
+
+    def kernel(self, latent: Latent) -> Kernel:
+        return Kernel(*(latent[f"kernel_{name}"] for name in Kernel._fields))
+
+    def whitening(self, kernel: Kernel, x: Array, rows: Array) -> Triangular | Sparse:
+        if len(x) <= self.exact_rows:
+            return exact_whitening(kernel, x, rows)
+        return neighbour_whitening(kernel, x, rows, self.neighbours, self.cell_rows)
+
+    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
+        kernel = self.kernel(latent)
+
+        def build() -> Any:
+            return self.whitening(kernel, problem.x.T, problem.rows)
+
+        def blank() -> Any:
+            return jax.tree.map(
+                lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(build)
+            )
+
+        if not may_skip:
+            return problem.seen_through(build(), self.noise_floor)
+        on = jnp.any(kernel.variances > 0)
+        whitening = _Switched(on, lax.cond(on, build, blank), problem.rows)
+        return problem.seen_through(whitening, self.noise_floor)
+
+    def refit(
+        self, problem: Problem, latent: Latent, ridges: Ridges, key: Array
+    ) -> tuple[Latent, Ridges]:
+        objective, kernel = self._objective(problem, ridges), self.kernel(latent)
+        # A background that was dropped is tried again, as a faint one.
+        variances = jnp.where(jnp.any(kernel.variances > 0), kernel.variances, 0.1)
+        held = jnp.log(jnp.hstack([kernel.rates, kernel.roughness, variances, ridges.tau]))
+        fresh = jnp.all(kernel.rates == 0)
+        present = jnp.clip(held, objective.lowest, objective.highest), ridges.sizes > 0
+        start, keep = self._first_fit(objective, ridges, problem.num_rows, key, fresh, present)
+        objective = objective.with_ridges(keep)
+        best = self._climb(objective, start, jnp.where(fresh, 2, 1) * self.later_steps, key)
+
+        taus = jnp.exp(jnp.linspace(objective.lowest[-1], objective.highest[-1], 100))
+        white = white_evidence(objective.sample, taus) + problem.log_prior_tau(taus)
+        lead = best.value - jnp.max(white)
+        kept = (lead > (self.least_gain if self.optional else -jnp.inf)) & (problem.max_ridges > 0)
+        kernel = objective.kernel(best.point)
+        kernel = kernel._replace(variances=kernel.variances * kept)
+        tau = jnp.where(kept, jnp.exp(best.point[-1]), taus[jnp.argmax(white)])
+        return {
+            f"kernel_{name}": value for name, value in kernel._asdict().items()
+        }, ridges._replace(sizes=ridges.sizes * keep, tau=tau)
+
+    def _first_fit(
+        self,
+        objective: Objective,
+        ridges: Ridges,
+        num_rows: Array,
+        key: Array,
+        wanted: Array,
+        otherwise: tuple[Array, Array],
+    ) -> tuple[Array, Array]:
+        """A start, and the ridges to keep with it: all, the largest few, or none.
+
+        The ridges came first, and may have taken on what a background does better. The evidence
+        takes their directions as given, so each is charged for them.
+        """
+        small = objective._replace(sample=objective.sample.first(self.start_rows))
+        squares = small.sample.contributions(len(ridges.sizes), ridges.tau)
+        ranks = jnp.argsort(jnp.argsort(-squares))
+        choices = (ridges.sizes > 0) & (ranks < jnp.array([len(ranks), *self.few_ridges])[:, None])
+        rows = jnp.sum(small.sample.rows)
+
+        def attempt(number: Array, best: Any) -> Any:
+            keep = choices[number]
+            own = small.with_ridges(keep)
+            start = best_start(own, jnp.log(ridges.tau))
+            found = self._climb(own, start, self.first_steps, key)
+            unexplained = jnp.exp(-2 * found.value / rows)
+            charge = jnp.sum(keep * ridges.sizes * jnp.log1p(squares / unexplained)) / 2
+            value = found.value - self.ridge_charge * charge * rows / num_rows
+            return jax.tree.map(
+                partial(jnp.where, value > best[0]), (value, found.point, keep), best
+            )
+
+        # A loop of no turns, since under `vmap` a branch would not spare later refits the work.
+        return lax.fori_loop(0, wanted * len(choices), attempt, (-jnp.inf, *otherwise))[1:]
+
+    def evidence_alone(self, problem: Problem, key: Array) -> Array:
+        """The log evidence of the best background without any ridges."""
+        none = Ridges(jnp.zeros((len(problem.y), 1)), jnp.zeros(1), jnp.ones(()), jnp.array(1e6))
+        objective = self._objective(problem, none)
+        start = best_start(objective, jnp.log(problem.tau_scale))
+        return self._climb(objective, start, self.first_steps, key).value
+
+    def _climb(self, objective: Objective, start: Array, steps: Any, key: Array) -> Summit:
+        with jax.threefry_partitionable(True):
+            probes = jax.random.rademacher(key, (len(objective.sample.y), self.probes), float)
+        return climb(objective, start, probes, steps, self.tolerance)
+
+    def _objective(self, problem: Problem, ridges: Ridges) -> Objective:
+        used = problem.input_weights > 0
+        usual = -jnp.log(jnp.sum(used)) / 2 - 1
+
+        def log_prior(point: Array) -> Array:
+            rates = ((point[:-5] - usual) / self.rate_spread) ** 2 / 2
+            rates += self.rate_cost * jnp.exp(point[:-5])
+            roughness = ((point[-5] - 0.5) / self.roughness_spread) ** 2 / 2
+            return problem.log_prior_tau(jnp.exp(point[-1])) - jnp.sum(rates * used) - roughness
+
+        sample = Sample(problem.x.T, problem.y, problem.rows, ridges.columns, self.noise_floor)
+        lowest = jnp.log(np.array([*[1e-7] * len(used), 0.05, *[1e-3] * 3, 1e-20]))
+        ends = [*[100.0] * len(used), 20.0, *[self.max_variance] * 3, ridges.max_tau / 2]
+        highest = jnp.log(jnp.array(ends))
+        sample = sample.first(self.fit_rows).without_copies()
+        return Objective(sample, used, log_prior, lowest, highest)

@@ -1,0 +1,235 @@
+"""Draws of the background, each one function: a prior draw, corrected to fit the training rows.
+
+This is the pathwise conditioning of Wilson and others (2020). The random numbers follow from the
+seed and the draw's place in its chain, so a file needs to keep only each chain's kernel.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.model.background.kernel import Kernel
+from bppr_jax.model.background.neighbours import nearest
+from bppr_jax.model.background.spectrum import Cosines, draw_cosines
+from bppr_jax.model.dense import backward, cholesky, forward
+from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.problem import round_up
+from bppr_jax.model.residuals import Background
+from bppr_jax.model.tabulate import row_order
+from bppr_jax.posterior.evaluate import evaluate_in_blocks
+
+
+class Paths(NamedTuple):
+    """Draws of one chain's background."""
+
+    kernel: Kernel
+    cosines: Cosines
+    x: Float[Array, "n p"]
+    rows: Float[Array, " n"]
+    prior: Float[Any, "draws features"]  # the weights of the cosines
+    # What each prior draw leaves of the training rows; times (I + ρK)⁻¹ unless by neighbours.
+    misfit: Float[Any, "draws n"]
+
+    def take(self, index: Any) -> "Paths":
+        return self._replace(prior=self.prior[index], misfit=self.misfit[index])
+
+
+def evaluate_paths(paths: Paths, design: Array, neighbours: int) -> Float[Array, "draws m"]:
+    """Pure JAX, in float64, and differentiable. With no `neighbours` it is exact."""
+    kernel = paths.kernel
+    prior = _prior_values(paths.cosines, paths.prior, design)
+    if not neighbours:
+        return prior + paths.misfit @ (kernel(paths.x, design) * paths.rows[:, None])
+
+    def correction(point: Array) -> Array:
+        distances = lax.stop_gradient(kernel.distances(point[None], paths.x)[0])
+        index = nearest(jnp.where(paths.rows > 0, distances, jnp.inf), neighbours)
+        near, real = paths.x[index], paths.rows[index]
+        weights = _solve(kernel, near, real, kernel(near, point[None]))
+        return paths.misfit[:, index] @ weights[:, 0]
+
+    return prior + lax.map(correction, design).T
+
+
+def _prior_values(cosines: Cosines, weights: Array, design: Array) -> Array:
+    waves = jnp.cos(cosines.frequencies @ design.T + cosines.phases[:, None])
+    return (weights * cosines.amplitudes) @ waves
+
+
+def _solve(kernel: Kernel, x: Array, rows: Array, columns: Array) -> Array:
+    lower = cholesky(kernel.covariance(x, rows))
+    return backward(lower, forward(lower, columns * rows[:, None]))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _precision_products(
+    residual: Background, kernel: Kernel, x: Array, rows: Array, vectors: Array
+) -> tuple[Array, Array]:
+    """vectors @ W'W, and the diagonal of W'W."""
+    whitening = residual.whitening(kernel, x, rows)
+    squared = jax.tree.map(lambda a: a**2 if a.dtype.kind == "f" else a, whitening)
+    whitened = lax.map(lambda vector: whitening(vector[None])[0], vectors)
+    return whitening.transposed(whitened), squared.transposed(rows[None])[0]
+
+
+_evaluate_block = jax.jit(evaluate_paths, static_argnums=2)
+_prior_block, _solve_all = jax.jit(_prior_values), jax.jit(_solve)
+
+
+@dataclass(frozen=True, eq=False)
+class Conditioning:
+    """One component's training rows, ridges and kernels, and the paths that follow from them."""
+
+    residual: Background
+    problem: Any  # a `Problem` of host arrays
+    kernels: Sequence[Kernel]  # of each chain
+    ridges: Draw
+    seed: int
+    component: int
+
+    @property
+    def num_draws(self) -> int:
+        return len(self.ridges.sigma) // len(self.kernels)
+
+    @property
+    def kept(self) -> np.ndarray:
+        """Whether each chain has a background."""
+        return np.array([kernel.variances.any() for kernel in self.kernels])
+
+    @property
+    def neighbours(self) -> int:
+        exact = len(self.problem.y) <= self.residual.exact_prediction_rows
+        return 0 if exact else self.residual.prediction_neighbours
+
+    @functools.cached_property
+    def paths(self) -> dict[int, Paths]:
+        """By chain, for those that have a background."""
+        chains = np.flatnonzero(self.kept).tolist()
+        with one_blas_thread():
+            return dict(zip(chains, in_threads(self._condition, chains), strict=True))
+
+    @functools.cached_property
+    def precisions(self) -> np.ndarray:
+        """(chain, n): each row's precision given all the others, times σ²."""
+        return self.held_out(lambda chain: self.problem.y[None])[1]
+
+    def held_out(self, residuals: Callable[[int], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+        """What the other rows cannot predict of each chain's residuals, and those precisions.
+
+        The results have no padding, and are in the user's order of rows.
+        """
+        problem, back = self.problem, np.argsort(row_order(int(self.problem.num_rows)))
+
+        def one(chain: int) -> tuple[np.ndarray, np.ndarray]:
+            arguments = self.kernels[chain], problem.x.T, problem.rows, residuals(chain)
+            pulls, precisions = jax.device_get(_precision_products(self.residual, *arguments))
+            return pulls[:, back] / precisions[back], precisions[back]
+
+        with one_blas_thread():
+            errors, precisions = zip(*in_threads(one, range(len(self.kernels))), strict=True)
+        return np.concatenate(errors), np.stack(precisions)
+
+    def left_by_ridges(self, chain: int) -> np.ndarray:
+        """(draws, n), in the problem's order of rows."""
+        own = slice(chain * self.num_draws, (chain + 1) * self.num_draws)
+        values = evaluate_in_blocks(Draw(*(array[own] for array in self.ridges)), self.problem.x.T)
+        return np.subtract(self.problem.y, values, out=values)
+
+    def _condition(self, chain: int) -> Paths:
+        kernel, x, rows = self.kernels[chain], self.problem.x.T, self.problem.rows
+        features, count = self.residual.features, self.num_draws
+        stream = _Stream(self.seed, self.component, chain)
+        cosines = draw_cosines(kernel, stream.uniform(x.shape[1]), stream.uniform(features))
+        misfit, prior = self.left_by_ridges(chain), np.empty((count, features))
+        for draw, sigma in enumerate(self.ridges.sigma[chain * count : (chain + 1) * count]):
+            prior[draw] = sigma * stream.normal(features)
+            misfit[draw] -= sigma * stream.normal(len(x))
+        weights = _padded_draws(prior)
+        for span, block in _row_blocks(x):
+            values = np.asarray(_prior_block(cosines, weights, block))
+            misfit[:, span] -= values[:count, : span.stop - span.start]
+        if not self.neighbours:
+            misfit = np.asarray(_solve_all(kernel, x, rows, _padded_draws(misfit).T)).T[:count]
+        return Paths(kernel, cosines, x, rows, prior, misfit)
+
+
+@dataclass(frozen=True, eq=False)
+class BackgroundDraws:
+    """Some of a component's draws of the background, in step with its draws of the ridges."""
+
+    source: Conditioning
+    index: np.ndarray  # among all the draws, which count through the chains
+
+    @property
+    def chains(self) -> np.ndarray:
+        return self.index // self.source.num_draws
+
+    def take(self, index: np.ndarray | slice) -> "BackgroundDraws":
+        return replace(self, index=self.index[index])
+
+    def reads(self, columns: Sequence[int]) -> np.ndarray:
+        """Whether each draw depends on any of these design columns."""
+        by_chain = [kernel.rates[list(columns)].any() for kernel in self.source.kernels]
+        return (by_chain & self.source.kept)[self.chains]
+
+    def spread(self) -> np.ndarray:
+        """For each draw, the typical sd of a row given the others, over σ."""
+        return self.source.precisions.mean(axis=1)[self.chains] ** -0.5
+
+    def held_out_errors(self) -> tuple[np.ndarray, np.ndarray]:
+        """(draws, n): each row's error when predicted from the others, and its sd over σ."""
+        errors, precisions = self.source.held_out(self.source.left_by_ridges)
+        return errors[self.index], precisions[self.chains] ** -0.5
+
+    def add_to(self, values: np.ndarray, design: np.ndarray) -> None:
+        """Add the draws at the design's rows to `values` (draws, m)."""
+        chains, draws = np.divmod(self.index, self.source.num_draws)
+        design, all_paths = pad_axis(design, 1, len(self.source.problem.x)), self.source.paths
+
+        def add(chain: int) -> None:
+            places = np.flatnonzero(chains == chain)
+            paths = all_paths[chain].take(draws[places])
+            paths = paths._replace(
+                prior=_padded_draws(paths.prior), misfit=_padded_draws(paths.misfit)
+            )
+            paths = jax.device_put(paths)
+            for span, block in _row_blocks(design):
+                found = np.asarray(_evaluate_block(paths, block, self.source.neighbours))
+                values[places, span] += found[: len(places), : span.stop - span.start]
+
+        with one_blas_thread():
+            in_threads(add, [chain for chain in all_paths if chain in chains])
+
+
+class _Stream:
+    """Random numbers from PCG64's raw bits, which NumPy promises never to change."""
+
+    def __init__(self, seed: int, component: int, chain: int) -> None:
+        self._bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=(component, chain, 1)))
+
+    def uniform(self, *shape: int) -> np.ndarray:
+        return ((self._bits.random_raw(shape) >> 12) + 0.5) * 2.0**-52
+
+    def normal(self, *shape: int) -> np.ndarray:
+        from scipy.special import ndtri
+
+        return ndtri(self.uniform(*shape))
+
+
+def _padded_draws(array: np.ndarray) -> np.ndarray:
+    return pad_axis(array, 0, round_up(len(array), 64, steps=2))
+
+
+def _row_blocks(design: np.ndarray) -> list[tuple[slice, np.ndarray]]:
+    """Padded to one of two heights, so that few programs are compiled."""
+    height = 64 if len(design) <= 256 else 512
+    spans = (slice(top, min(top + height, len(design))) for top in range(0, len(design), height))
+    return [(span, pad_axis(design[span], 0, height)) for span in spans]

@@ -1,0 +1,30 @@
+"""Each training row's log likelihood under each draw, as leave-one-out methods need it."""
+
+import numpy as np
+
+from bppr_jax.posterior import predict
+from bppr_jax.posterior.draws import Posterior
+
+
+def log_likelihood(posterior: Posterior) -> np.ndarray:
+    """(chain, draw, row): the log density of y or, for several outputs, of its components.
+
+    A background ties the rows together, so it is then a row's density given all the others
+    (Bürkner, Gabry and Vehtari, 2021).
+    """
+    response, transform = posterior.response, posterior.transform
+    if not response.component_sd.any():
+        raise ValueError("y is constant, so it has no density. Pass log_likelihood=False.")
+    scores = response.scores(posterior.Y)
+    values = np.zeros((posterior.total_draws, len(scores)))
+    for component, score in enumerate(scores.T):
+        sd = posterior.components[component].sigma[:, None]
+        if background := posterior.backgrounds[component]:
+            errors, spreads = background.held_out_errors()
+            sd = sd * spreads
+        else:
+            errors = predict.working_draws(posterior, component, posterior.design)
+            errors -= transform.working(score)
+        values -= (errors / sd) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) * sd)
+        values += transform.log_jacobian(score) - np.log(response.component_sd[component])
+    return posterior.by_chain(values)

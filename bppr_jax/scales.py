@@ -1,0 +1,62 @@
+"""The scales that a new fit learns before it samples: warps of the inputs, and a power of y.
+
+Each candidate is scored by the marginal likelihood of a Gaussian process alone, with the Jacobian
+of its transform. All chains then share the best.
+"""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+from jax import Array
+
+from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.job import Job
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.residuals import Background
+from bppr_jax.model.responses import Power
+from bppr_jax.model.tabulate import row_order
+
+POWERS = (0.5, 0.25, 0.0, -0.5)
+MAX_ROWS = 384
+# A transform must raise the log evidence by this much.
+LEAST_GAIN = 5.0
+# The evidence cannot see what a long tail costs beyond the data, so a warp starts this far ahead.
+WARP_LEAD = 20.0
+
+
+def learn_scales(job: Job) -> Job:
+    """A job that has not begun, on the scales that suit its data."""
+    options, scores = job.options, job.response.scores(job.Y)
+    if not scores.any():
+        return job
+    if options.warps and (warped := job.inputs.warped(job.codes)) != job.inputs:
+        job = _best([replace(job, inputs=warped), job], WARP_LEAD)
+    if options.transform == "auto" and scores.shape[1] == job.Y.shape[1] == 1:
+        # Where y is not positive, the curve starts a little below its least value.
+        origin = -job.response.origin[0] if job.Y.min() > 0 else scores.min() - 0.1
+        if origin < scores.min():
+            powers = (Power.for_scores(scores, float(origin), power) for power in POWERS)
+            job = _best([job, *(job.with_response(power) for power in powers)], LEAST_GAIN)
+    return job
+
+
+def _best(jobs: list[Job], least_gain: float) -> Job:
+    """The first, unless another leads it."""
+    with one_blas_thread():
+        values = np.array(in_threads(_log_evidence, jobs))
+    values[0] += least_gain
+    return jobs[int(np.argmax(np.nan_to_num(values, nan=-np.inf)))]
+
+
+def _log_evidence(job: Job) -> float:
+    """Of the first component, on a fair sample of the rows."""
+    rows = row_order(len(job.codes))[:MAX_ROWS]
+    sample = replace(job, codes=job.codes[rows], Y=job.Y[rows])
+    jacobian = job.options.method.response.log_jacobian(job.response.scores(sample.Y)[:, 0])
+    return float(_alone(sample.problems()[1][0]) + jacobian.sum())
+
+
+@jax.jit
+def _alone(problem: Problem) -> Array:
+    return Background().evidence_alone(problem, jax.random.key(0, impl="threefry2x32"))
