@@ -27,6 +27,8 @@ from bppr_jax.engine.program import LANES
 from bppr_jax.mcmc.together import STEPS_SCOPE
 
 MAX_COMPILE_RATIO = 3.0
+# Even one matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.
+LEAST_SECONDS = 1.0
 MAX_LAUNCHES = 70
 MAX_DEVICES = 4
 # A compilation that has stalled cannot be interrupted, so the process ends after this long.
@@ -43,7 +45,7 @@ class Findings(NamedTuple):
 
 
 def broken_limits(case: Case, found: Findings) -> list[str]:
-    ratio = found.gpu_seconds / found.cpu_seconds
+    ratio = found.gpu_seconds / max(found.cpu_seconds, LEAST_SECONDS)
     limits = {
         f"compiles in {ratio:.1f} times the CPU's time": ratio > MAX_COMPILE_RATIO,
         f"has {found.launches} launches a step": case.sweeps
