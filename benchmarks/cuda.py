@@ -27,8 +27,8 @@ from bppr_jax.engine.program import LANES
 from bppr_jax.mcmc.together import STEPS_SCOPE
 
 MAX_COMPILE_RATIO = 3.0
-# Even one matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.
-LEAST_SECONDS = 1.0
+# Each matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.
+LEAST_SECONDS = 2.0
 MAX_LAUNCHES = 70
 MAX_DEVICES = 4
 # A compilation that has stalled cannot be interrupted, so the process ends after this long.

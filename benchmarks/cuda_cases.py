@@ -17,8 +17,12 @@ from bppr_jax.engine.program import wave_program
 from bppr_jax.engine.start import WARM_RIDGES
 from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.pursuit import pursue
+from bppr_jax.mcmc.refit import refit_wave
+from bppr_jax.model.background.kernel import Kernel
+from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.draw import Draw
-from bppr_jax.posterior import evaluate
+from bppr_jax.model.residuals import Background
+from bppr_jax.posterior import background, evaluate
 
 
 class Case(NamedTuple):
@@ -44,13 +48,17 @@ def _wave(task: Task, lane: Progress, lanes: int) -> Any:
     return jax.tree.map(stacked, (task.problem, task.key, lane.chain))
 
 
-def _compile_jitted(function: Any, static: tuple, arguments: Any, mesh: Mesh) -> Compiled:
+def _placed(arguments: Any, mesh: Mesh) -> Any:
     sharding = NamedSharding(mesh, PartitionSpec())
 
     def placed(array: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
 
-    return function.lower(*static, *jax.tree.map(placed, arguments)).compile()
+    return jax.tree.map(placed, arguments)
+
+
+def _compile_jitted(function: Any, static: tuple, arguments: Any, mesh: Mesh) -> Compiled:
+    return function.lower(*static, *_placed(arguments, mesh)).compile()
 
 
 def sampling(
@@ -67,12 +75,39 @@ def sampling(
     task, lane = _lane(preset, rows, inputs, slots)
     sweeps = task.plan.chunk(task.plan.warmup_sweeps if warm else 0)
     arguments = (sweeps.number, sweeps.length, sweeps.gain), _wave(task, lane, lanes)
-    name = f"`{preset}`{' after warm-up' * warm}, {rows:,} × {inputs}, {lanes} lanes, {slots} slots"
+    name = f"`{preset}`{' after warm-up' * warm}, {rows:,} × {inputs}"
+    name += f", {lanes:,} lanes, {slots} slots"
     name += f", {devices} devices" * (devices > 1)
     estimate = lanes // devices * memory.working_bytes(task, lane)
     return Case(
         name, partial(wave_program, task.sampler, arguments=arguments), estimate, devices, True
     )
+
+
+def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
+    task, lane = _lane("default", rows, inputs, 32)
+    arguments = (), _wave(task, lane, lanes)
+    build = partial(wave_program, task.sampler, arguments=arguments, work=refit_wave)
+    name = f"kernel fit, {rows:,} × {inputs}, {lanes} lanes"
+    return Case(name, build, lanes * memory.working_bytes(task, lane))
+
+
+def background_prediction(rows: int, neighbours: int) -> Case:
+    features, inputs, draws = Background().features, 8, 192
+    paths = background.Paths(
+        Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
+        Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
+        x=np.zeros((rows, inputs)),
+        rows=np.zeros(rows),
+        prior=np.zeros((draws, features)),
+        misfit=np.zeros((draws, rows)),
+    )
+
+    def build(mesh: Mesh) -> Compiled:
+        arguments = _placed((paths, np.zeros((512, inputs))), mesh)
+        return background._evaluate_block.lower(*arguments, neighbours).compile()
+
+    return Case(f"prediction of a background on {rows:,} rows", build)
 
 
 def warm_start(rows: int) -> Case:
@@ -106,11 +141,15 @@ ALL: list[Callable[[], Case]] = [
     *SHORT,
     partial(sampling, "paper", 300, 4, 12),
     partial(sampling, "paper", 300, 256, 12, warm=True),
-    partial(sampling, "default", 300, 4, 32),
+    partial(sampling, "default", 1000, 4, 32),
     partial(sampling, "default", 20_000, 256, 48),
     partial(sampling, "default", 3000, 4, 150, inputs=40),
     partial(sampling, "thorough", 300, 256, 32),
     partial(sampling, "thorough", 20_000, 4, 72),
+    partial(kernel_fit, 1000, 4),
+    partial(kernel_fit, 20_000, 256),
+    partial(background_prediction, 1024, 0),
+    partial(background_prediction, 20_480, Background().prediction_neighbours),
     partial(warm_start, 3000),
     partial(prediction, 64, 48),
 ]

@@ -6,6 +6,7 @@ import pytest
 
 from bppr_jax.mcmc.proposal import pick, unit
 from bppr_jax.model import reductions, smallmath
+from bppr_jax.model.background.neighbours import Sparse
 from bppr_jax.model.lockstep import entry, greatest, lockstep, total
 from bppr_jax.model.ranks import order_statistics
 
@@ -42,6 +43,10 @@ CASES = {
     "large whiten": (smallmath.whiten, positive_definite(7)),
     "orthonormalise": (smallmath.orthonormalise, normal(4, 30)),
     "moments": (reductions.moments, normal(3, 30), normal(30), normal(30)),
+    "neighbours": (
+        lambda places, weights, columns: Sparse(places, weights)(columns),
+        *(RNG.integers(30, size=(2, 3, 30, 5), dtype=np.int32), normal(30, 5), normal(4, 30)),
+    ),
     "extremes": (reductions.extremes, PADDED),
     "ranks": (lambda values, rank: order_statistics(values)(rank), PADDED, SLOT),
 }

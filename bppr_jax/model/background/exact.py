@@ -8,6 +8,7 @@ from jaxtyping import Float
 
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.dense import inverse_root
+from bppr_jax.model.lockstep import in_lockstep
 
 # Each panel spares the product some of the triangle's zeros, and costs one more operation.
 PANEL_ROWS = 192
@@ -29,8 +30,13 @@ class Triangular(NamedTuple):
         return total
 
 
+@in_lockstep(lambda rows: 1)
+def _count_panels(rows: int) -> int:
+    return min(max(rows // PANEL_ROWS, 1), 4)
+
+
 def exact_whitening(kernel: Kernel, x: Float[Array, "n p"], rows: Array) -> Triangular:
     root = inverse_root(kernel.covariance(x, rows)) * rows
-    width = -(-len(x) // min(max(len(x) // PANEL_ROWS, 1), 4))
+    width = -(-len(x) // _count_panels(len(x)))
     starts = range(0, len(x), width)
     return Triangular(tuple(root[: start + width, start : start + width] for start in starts))

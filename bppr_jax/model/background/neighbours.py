@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.dense import inverse_root
+from bppr_jax.model.lockstep import entry, in_lockstep
 
 # The rows that are handled at a time.
 BATCH = 64
@@ -25,6 +27,11 @@ class Sparse(NamedTuple):
     places: Int[Array, "n m+1"]  # each row's neighbours, then itself
     weights: Float[Array, "n m+1"]
 
+    def _as_one_sum(self, columns: Array) -> Array:
+        starts = columns.shape[1] * np.arange(len(columns), dtype=np.int32)[:, None, None]
+        return jnp.sum(entry(columns.ravel(), self.places + starts) * self.weights, axis=-1)
+
+    @in_lockstep(_as_one_sum)
     def __call__(self, columns: Array) -> Array:
         # One reduction of all the columns is five times as quick on a CPU as a plain sum.
         terms = [

@@ -18,6 +18,7 @@ from bppr_jax.model.background.exact import Triangular, exact_whitening
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import Sparse, neighbour_whitening
 from bppr_jax.model.background.search import Objective, Summit, best_start, climb
+from bppr_jax.model.lockstep import lockstep
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.residuals.base import Latent, Residual, Ridges
 
@@ -101,7 +102,8 @@ class Background(Residual):
             )
 
         if not may_skip:
-            return problem.seen_through(build(), self.noise_floor)
+            with lockstep():
+                return problem.seen_through(build(), self.noise_floor)
         on = jnp.any(kernel.variances > 0)
         whitening = _Switched(on, lax.cond(on, build, blank), problem.rows)
         return problem.seen_through(whitening, self.noise_floor)
