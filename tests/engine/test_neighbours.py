@@ -12,6 +12,7 @@ import pytest
 import threadpoolctl
 
 import bppr_jax as bppr
+from bppr_jax import cores
 from bppr_jax.engine import devices, memory, options, run
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
@@ -54,7 +55,7 @@ def blas_threads():
 @pytest.fixture
 def two_blas_threads():
     """Set from a thread that then ends, since threadpoolctl obeys one living thread at a time."""
-    devices._blas()
+    cores._blas()
     usual = max(blas_threads())
 
     def set_threads(count):
