@@ -1,6 +1,7 @@
 """Accuracy, coverage and convergence on the core problems. Run it with nothing else running.
 
-python -m benchmarks.accuracy [core] [paper] [thorough] [robustness] [start] [losses] --data FOLDER
+python -m benchmarks.accuracy [core] [paper] [thorough] [robustness] [start] [skewed]
+    [transforms] --data FOLDER
 """
 
 from concurrent.futures import Executor
@@ -12,7 +13,7 @@ import numpy as np
 from benchmarks.measure import coverage, header, row, run_parts, timed_fit
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import CORE_PROBLEMS, REAL, Split, core_problem, friedman, simulate
-from benchmarks.scenarios import SIMULATED
+from benchmarks.scenarios import all_scenarios
 from benchmarks.workers import available_cores, pinned_pool
 
 SEEDS = (0, 1, 2)
@@ -157,15 +158,31 @@ def start(data: Path) -> None:
     row("geometric mean", np.exp(np.mean(np.log(ratios))))
 
 
-def losses() -> None:
-    """Whether a longer search helps where the default loses the bake-off; one split."""
-    header("problem", "verdict", "RMSE with num_warmup=40_000 over the default's")
-    for name in ("borehole", "wing", "robot-arm", "franke", "steps"):
-        split = SIMULATED[name].split(0)
-        fits = [timed_fit(split, num_warmup=length)[0] for length in (None, 40_000)]
-        usual, longer = (split.rmse(fit.predict(split.X_test)) for fit in fits)
-        row(name, fits[0].diagnose().verdict, longer / usual)
+def skewed() -> None:
+    """RMSE on ten splits of MASS's `cpus`, whose inputs and response all have long tails."""
+    splits = [all_scenarios(None)["cpus"].split(seed) for seed in range(10)]
+    header("method", "mean RMSE", "geometric mean")
+
+    def show(method: str, errors: list[float]) -> None:
+        row(method, np.mean(errors), np.exp(np.mean(np.log(errors))))
+
+    for transform in ("identity", "auto"):
+        fits = [timed_fit(s, transform=transform, seed=i)[0] for i, s in enumerate(splits)]
+        errors = [s.rmse(fit.predict(s.X_test)) for s, fit in zip(splits, fits, strict=True)]
+        show(f'`transform="{transform}"`', errors)
+    with pinned_pool(min(len(available_cores()), PEER_CHAINS)) as pool:
+        show("4 peer chains", [_peer(pool, split, seed)[1] for seed, split in enumerate(splits)])
+
+
+def transforms(data: Path) -> None:
+    """`transform="auto"` beside none, on the core problems of under 1,000 rows; one seed."""
+    header("problem", "chosen", "RMSE over that without")
+    for name in CORE_PROBLEMS:
+        if len((split := core_problem(name, 0, data)).y) < 1000:
+            learnt, plain = (timed_fit(split, transform=each)[0] for each in ("auto", "identity"))
+            errors = [split.rmse(fit.predict(split.X_test)) for fit in (learnt, plain)]
+            row(name, learnt._posterior.transform, errors[0] / errors[1])
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, core, paper, thorough, robustness, start, losses)
+    run_parts(__doc__, core, paper, thorough, robustness, start, skewed, transforms)

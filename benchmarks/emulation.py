@@ -19,6 +19,7 @@ import pandas as pd
 import bppr_jax as bppr
 from benchmarks import gaussian_processes
 from benchmarks.measure import coverage, header, row
+from benchmarks.methods import BACKGROUND_ALONE
 from benchmarks.peers import quiet
 from benchmarks.problems import Split
 from benchmarks.scoring import Draws, Prediction
@@ -47,7 +48,7 @@ def _peer(method: Callable[..., Prediction], split: Split, seed: int, **options:
 METHODS: dict[str, Callable[[Split, int], Outcome]] = {
     "default": _ours,
     "ridges alone": partial(_ours, background=False),
-    "background alone": partial(_ours, background=True, prior=bppr.Prior(mean_ridges=1e-300)),
+    "background alone": partial(_ours, **BACKGROUND_ALONE),
     "hetgpy Matern": partial(_peer, gaussian_processes.hetgpy_gp),
     "hetgpy Gaussian": partial(_peer, gaussian_processes.hetgpy_gp, kernel="Gaussian"),
     "GPBoost": partial(_peer, gaussian_processes.gpboost_gp),

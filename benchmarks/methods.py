@@ -3,12 +3,13 @@
 import importlib
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import numpy as np
 
 import bppr_jax
-from benchmarks import peers
+from benchmarks import gaussian_processes, peers
 from benchmarks.problems import Split
 from benchmarks.scoring import Draws, Gaussian, Prediction
 from bppr_jax.job import prepare_job
@@ -18,11 +19,12 @@ from bppr_jax.posterior.evaluate import evaluate_in_blocks
 Method = Callable[[Split, int], Prediction]
 
 PPR_RIDGE_COUNTS = (1, 3, 5, 10)
+# So small a λ admits no ridge.
+BACKGROUND_ALONE: dict[str, Any] = {"background": True, "prior": bppr_jax.Prior(mean_ridges=1e-300)}
 
 
-def bayesian_ppr(split: Split, seed: int, preset: str, max_ridges: int | None = None) -> Draws:
+def bayesian_ppr(split: Split, seed: int, preset: str, **options: Any) -> Draws:
     """This package under one of its presets."""
-    options = {} if max_ridges is None else {"prior": bppr_jax.Prior(max_ridges=max_ridges)}
     with peers.quiet():
         fit = bppr_jax.fit(
             split.X, split.y, preset=preset, seed=seed, progress_bar=False, **options
@@ -44,7 +46,7 @@ def classical_ppr(split: Split, seed: int) -> Gaussian:
 
 
 def _pursuit(X: np.ndarray, y: np.ndarray, X_new: np.ndarray, count: int, seed: int) -> np.ndarray:
-    job = prepare_job(X, y, seed=seed)
+    job = prepare_job(X, y, background=False, seed=seed)
     task = job.tasks()[0]
     with jax.enable_x64(True):
         _, draw = pursue(
@@ -58,16 +60,20 @@ def _pursuit(X: np.ndarray, y: np.ndarray, X_new: np.ndarray, count: int, seed: 
 
 METHODS: dict[str, Method] = {
     "default": partial(bayesian_ppr, preset="default"),
+    "ridges alone": partial(bayesian_ppr, preset="default", background=False),
+    "background alone": partial(bayesian_ppr, preset="default", **BACKGROUND_ALONE),
     "paper": partial(bayesian_ppr, preset="paper"),
     "pyBayesPPR": peers.pybayesppr,
     "BART": peers.bart,
     "BMARS": peers.bass,
     "GP": peers.gaussian_process,
+    "hetgpy": gaussian_processes.hetgpy_gp,
+    "GPBoost": gaussian_processes.gpboost_gp,
     "forest": peers.random_forest,
     "boosting": peers.gradient_boosting,
     "lasso": peers.lasso,
     "PPR": classical_ppr,
-    "single-index": partial(bayesian_ppr, preset="paper", max_ridges=1),
+    "single-index": partial(bayesian_ppr, preset="paper", prior=bppr_jax.Prior(max_ridges=1)),
     "pyBayesPPR-4": partial(peers.pybayesppr, num_chains=4),
 }
 # Four pooled chains of the peer take as long as all the other peers together.
@@ -79,6 +85,8 @@ _MODULES = {
     "BART": "stochtree",
     "BMARS": "pyBASS",
     "GP": "sklearn.gaussian_process",
+    "hetgpy": "hetgpy",
+    "GPBoost": "gpboost",
     "forest": "sklearn.ensemble",
     "boosting": "sklearn.ensemble",
     "lasso": "sklearn.linear_model",

@@ -107,7 +107,8 @@ def _held_fit(rows: int, preset: str) -> float:
     # So large a λ keeps every slot full, and so M equal.
     prior = bppr.Prior(mean_ridges=1e100, max_ridges=HELD_RIDGES)
     lengths = {"num_warmup": HELD_ITERATIONS - 400, "num_samples": 400, "thinning": 100}
-    return timed_fit(friedman(rows, 6, 0), preset=preset, prior=prior, num_chains=1, **lengths)[1]
+    options = {"preset": preset, "prior": prior, "background": False, "num_chains": 1}
+    return timed_fit(friedman(rows, 6, 0), **options, **lengths)[1]
 
 
 def _bytes_gained(rows: int, preset: str) -> int:

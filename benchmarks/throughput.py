@@ -130,7 +130,7 @@ def _single_precision_error(task: Task, lane: Progress) -> float:
 
 def _short_fit(split: Split, preset: str, num_chains: int) -> Fit:
     lengths = {"num_warmup": 4000, "num_samples": 2000, "thinning": 100}
-    return timed_fit(split, preset=preset, num_chains=num_chains, **lengths)[0]
+    return timed_fit(split, preset=preset, background=False, num_chains=num_chains, **lengths)[0]
 
 
 def _last_state(task: Task, lane: Progress) -> State:

@@ -13,6 +13,7 @@ import psutil
 
 _THREAD_LIMITS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
 _PACKAGES = ("bppr_jax", "jax", "numpy", "scikit-learn", "pyBayesPPR", "stochtree", "pybass-emu")
+_PACKAGES += ("hetgpy", "gpboost")
 
 
 def available_cores() -> list[int]:

@@ -21,8 +21,9 @@ POWERS = (0.5, 0.25, 0.0, -0.5)
 MAX_ROWS = 384
 # A transform must raise the log evidence by this much.
 LEAST_GAIN = 5.0
-# The evidence cannot see what a long tail costs beyond the data, so a warp starts this far ahead.
-WARP_LEAD = 20.0
+# The evidence cannot see what a long tail costs beyond the data, so a warp starts ahead: by this
+# much for each row.
+WARP_LEAD = 0.3
 
 
 def learn_scales(job: Job) -> Job:
@@ -31,7 +32,7 @@ def learn_scales(job: Job) -> Job:
     if not scores.any():
         return job
     if options.warps and (warped := job.inputs.warped(job.codes)) != job.inputs:
-        job = _best([replace(job, inputs=warped), job], WARP_LEAD)
+        job = _best([replace(job, inputs=warped), job], WARP_LEAD * min(len(scores), MAX_ROWS))
     if options.transform == "auto" and scores.shape[1] == job.Y.shape[1] == 1:
         # Where y is not positive, the curve starts a little below its least value.
         origin = -job.response.origin[0] if job.Y.min() > 0 else scores.min() - 0.1

@@ -1,1 +1,1 @@
-"""What a fit offers: draws, prediction, diagnostics, effects, storage and export."""
+"""Reading a finished fit: prediction, diagnostics, effects, sensitivity and export."""
