@@ -40,6 +40,8 @@ PRESET_OPTIONS = (
     "background",
     "transform",
 )
+# On fewer rows a fitted kernel is far too sure of itself, so "auto" leaves it out.
+MIN_BACKGROUND_ROWS = 20
 TRANSFORMS = ("auto", "identity", "log")
 
 
@@ -181,7 +183,7 @@ def _fill_options(call: Call, inputs: InputEncoding, num_rows: int) -> Options:
         )
     given = call.prior or Prior()
     prior = complete_prior(given, preset.ridge_prior.defaults(), num_rows, inputs.is_dummy)
-    background = _background(call, preset, inputs)
+    background = _background(call, preset, inputs, num_rows)
     transform = preset.transform if call.transform is None else call.transform
     if not isinstance(transform, str) or transform not in TRANSFORMS:
         raise ValueError(f"transform must be one of {listing(TRANSFORMS)}, not {transform!r}.")
@@ -204,7 +206,7 @@ def _fill_options(call: Call, inputs: InputEncoding, num_rows: int) -> Options:
     )
 
 
-def _background(call: Call, preset: Preset, inputs: InputEncoding) -> bool | str:
+def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int) -> bool | str:
     wanted, prior = call.background, call.prior or Prior()
     if isinstance(wanted, bool | np.bool_):
         if wanted and preset.as_printed:
@@ -214,7 +216,9 @@ def _background(call: Call, preset: Preset, inputs: InputEncoding) -> bool | str
         raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
     # A background would undo a single-index model, or a limit on the order of interactions.
     restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
-    return False if preset.as_printed or (restricted and wanted is None) else "auto"
+    if preset.as_printed or num_rows < MIN_BACKGROUND_ROWS or (restricted and wanted is None):
+        return False
+    return "auto"
 
 
 def whole_number(name: str, value: Any, least: int, default: int | None = None) -> int:

@@ -65,5 +65,5 @@ PRESETS = {
         ZellnerSiow(), PAPER_MOVES, "walk", 20, 1, 4, 9000, 1000, None, as_printed=True
     ),
     "default": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 6000, 6000, 120, patience=3),
-    "thorough": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 6, 4, 12_000, 48_000, 400, patience=3),
+    "thorough": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
 }

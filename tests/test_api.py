@@ -110,7 +110,7 @@ def test_noiseless_functions(preset, f, tolerance):
 
 def test_a_numerical_breakdown_is_an_error_and_not_a_nan():
     with pytest.raises(FloatingPointError, match="Prior"):
-        quick_fit(X, Y, prior=bppr.Prior(tau_shape=1e-300, tau_scale=1e300))
+        quick_fit(X, Y, prior=bppr.Prior(tau_shape=1e-300, tau_scale=1e300), background=False)
 
 
 def test_a_zero_weight_keeps_an_input_out():

@@ -169,7 +169,9 @@ def test_errors_are_messages_and_come_before_any_sampling(model, command, messag
 def test_warnings_are_plain_lines_that_name_flags():
     result = run("fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 5")
     assert re.fullmatch(r"Warning: Run more: [^\n]*\n", result.stderr)
-    result = run("fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 40")
+    result = run(
+        "fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 40 --background false"
+    )
     assert "--num-warmup 8000" in result.stderr and "num_" not in result.stderr
 
 

@@ -81,7 +81,7 @@ def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave:
     plan = first.plan(tasks[wave[0]].plan)
 
     def call(work: Callable[..., Any], shared: Any, lanes: list[Lane]) -> list[Any]:
-        return _call(work, sampler, mesh, shared, lanes)
+        return _prepare(work, sampler, mesh, shared, lanes)()
 
     def present(chosen: list[int]) -> list[Lane]:
         return [Lane(tasks[i].problem, tasks[i].key, progress[i].chain) for i in chosen]
@@ -89,7 +89,9 @@ def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave:
     if due := [i for i in wave if needs_refit(tasks[i], progress[i])]:
         lanes = present(due)
         if not first.sweep:
-            ends = call(run_wave, plan.rehearsal()[:3], list(map(rehearsing, lanes)))
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(_prepare, refit_wave, sampler, mesh, (), lanes)  # compiles meanwhile
+                ends = call(run_wave, plan.rehearsal()[:3], list(map(rehearsing, lanes)))
             lanes = [lane._replace(chain=end[0]) for lane, end in zip(lanes, ends, strict=True)]
         for i, chain in zip(due, call(refit_wave, (), lanes), strict=True):
             progress[i] = progress[i]._replace(chain=chain, refitted=True)
@@ -98,10 +100,10 @@ def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave:
         progress[i] = record_chunk(tasks[i], progress[i], chain, info)
 
 
-def _call(
+def _prepare(
     work: Callable[..., Any], sampler: Sampler, mesh: Mesh, shared: Any, lanes: list[Lane]
-) -> list[Any]:
-    """Each lane's result of a compiled program. Repeats pad the wave to a reusable width."""
+) -> Callable[[], list[Any]]:
+    """Compile a program, to be called for each lane's result. Repeats pad the wave's width."""
     each = -(-len(lanes) // mesh.size)
     padded = [tuple(lanes[i % len(lanes)]) for i in range(mesh.size << (each - 1).bit_length())]
     with jax.enable_x64(True):
@@ -109,8 +111,14 @@ def _call(
             devices.to_devices(mesh, shared, split=False),
             devices.to_devices(mesh, jax.tree.map(_stack, *padded), split=True),
         )
-        results = devices.to_host(mesh, wave_program(sampler, mesh, arguments, work)(*arguments))
-    return [jax.tree.map(itemgetter(place), results) for place in range(len(lanes))]
+        program = wave_program(sampler, mesh, arguments, work)
+
+    def results() -> list[Any]:
+        with jax.enable_x64(True):
+            stacked = devices.to_host(mesh, program(*arguments))
+        return [jax.tree.map(itemgetter(place), stacked) for place in range(len(lanes))]
+
+    return results
 
 
 def _stack(*arrays: np.ndarray) -> np.ndarray:

@@ -119,8 +119,16 @@ def test_as_function_has_the_background_in_either_precision(noiseless, double, t
     np.testing.assert_allclose(draws, noiseless.predict_draws(x)[[0, 1], [3, -1]], atol=tolerance)
 
 
+@pytest.mark.slow
+def test_as_function_has_a_hessian_in_single_precision(noisy):
+    f = noisy.as_function()
+    gradient = jax.jit(jax.grad(f))
+    bends = [gradient(X_NEW[0] + h) - gradient(X_NEW[0] - h) for h in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.hessian(f))(X_NEW[0]), np.array(bends) / 2e-3, atol=0.02)
+
+
 def test_it_beats_the_ridges_alone_on_a_smooth_function(noiseless):
-    alone = quick_fit(X, bump(X), background=False)
+    alone = quick_fit(X, bump(X), background=False, prior=bppr.Prior(max_ridges=32))
     errors = [np.std(fit.predict(X_NEW) - bump(X_NEW)) for fit in (noiseless, alone)]
     assert errors[0] < 0.3 * errors[1]
     lower, upper = noiseless.predict_interval(X_NEW, noise=False)
@@ -210,7 +218,7 @@ def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_
     )
     monkeypatch.setitem(PRESETS, "default", short)
     monkeypatch.setattr(type(short), "for_rows", lambda self, rows: self)
-    options = {"background": False, "progress_bar": False}
+    options = {"background": False, "prior": bppr.Prior(max_ridges=32), "progress_bar": False}
     fit = bppr.fit(X, bump(X), **options)
     taken = fit._posterior.stats.warmup
     assert taken.min() > 2000 and taken.max() <= 6000 and f"{taken.max():,}" in str(fit)

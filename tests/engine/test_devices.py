@@ -106,13 +106,13 @@ def test_waves_fit_the_budget_and_part_lanes_of_different_capacity():
 
 
 def test_a_batch_run_in_waves_gives_the_same_draws(monkeypatch):
-    widths, run_one = [], run._run_wave
+    widths, run_one, options = [], run._run_wave, {"background": False}
     monkeypatch.setattr(memory, "working_bytes", lambda *lane: 10**9)
     monkeypatch.setattr(memory, "device_budget", lambda mesh: 2 * 10**9)
     monkeypatch.setattr(run, "_run_wave", lambda *a: (widths.append(len(a[-1])), run_one(*a)))
-    in_waves = sigmas(chain_method="vectorized")
+    in_waves = sigmas(chain_method="vectorized", **options)
     assert max(widths) == 2
-    np.testing.assert_allclose(in_waves, sigmas(), rtol=1e-6)
+    np.testing.assert_allclose(in_waves, sigmas(**options), rtol=1e-6)
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):

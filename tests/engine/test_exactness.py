@@ -91,7 +91,7 @@ def test_settling_keeps_every_replicas_ridges_in_order(most_used, slots):
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     """With no rebuild in between, although the engine makes one at every chunk."""
-    job = prepare_job(X, Y, preset=preset, prior=bppr.Prior(max_ridges=12))
+    job = prepare_job(X, Y, preset=preset, prior=bppr.Prior(max_ridges=12), background=False)
     task = job.tasks()[0]
     sampler, length = task.sampler, task.sampler.sweep_length
 
@@ -116,10 +116,18 @@ def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     np.testing.assert_allclose(*explained, rtol=1e-9)
 
 
-@pytest.mark.parametrize("preset", ["paper", "default", "thorough"])
-def test_resuming_equals_an_unbroken_run(preset):
-    whole = quick_fit(X, Y, preset=preset, num_warmup=777, num_samples=3000, thinning=70)
-    first = quick_fit(X, Y, preset=preset, num_warmup=777, num_samples=500, thinning=70)
+@pytest.mark.parametrize(
+    ("preset", "background"),
+    [
+        ("paper", None),
+        ("default", None),
+        ("thorough", False),
+        pytest.param("thorough", True, marks=pytest.mark.slow),
+    ],
+)
+def test_resuming_equals_an_unbroken_run(preset, background):
+    options = {"preset": preset, "background": background, "num_warmup": 777, "thinning": 70}
+    whole, first = (quick_fit(X, Y, num_samples=count, **options) for count in (3000, 500))
     resumed = first.resume(1300, progress_bar=False).resume(1200, progress_bar=False)
     assert (first.num_draws, resumed.num_draws) == (7, 42)
     assert_same_draws(resumed._posterior.components[0], whole._posterior.components[0])
@@ -157,11 +165,11 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_ways_of_a_long_table_give_the_draws_of_a_short_one(preset, monkeypatch):
     """B stored by column, and quantiles from a histogram."""
-    short = quick_fit(X, Y, preset=preset)
+    short = quick_fit(X, Y, preset=preset, background=False)
     monkeypatch.setattr(state, "LONG_TABLE", 0)
     monkeypatch.setattr(ranks, "MAX_SORTED", 0)
     monkeypatch.setattr(program, "_compile", functools.cache(program._compile.__wrapped__))
-    long = quick_fit(X, Y, preset=preset)
+    long = quick_fit(X, Y, preset=preset, background=False)
     assert_same_draws(short._posterior.components[0], long._posterior.components[0], 1e-6)
 
 

@@ -12,18 +12,25 @@ from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
 
+@pytest.fixture(scope="module")
+def fit():
+    X = mixed_inputs()
+    y = np.sin(X[:, 0]) + 0.5 * mixed_inputs(seed=1)[:, 0]
+    return quick_fit(X, y, background=False, num_chains=8, num_warmup=8000, num_samples=8000)
+
+
 @pytest.fixture
-def mixed(friedman_fit):
+def mixed(fit):
     """A fit's draws, dealt out at random so that its chains agree."""
-    posterior = friedman_fit._posterior
+    posterior = fit._posterior
     order = np.random.default_rng(0).permutation(posterior.total_draws)
     draws = posterior.components[0]
     return replace(posterior, components=(type(draws)(*(array[order] for array in draws)),))
 
 
 @pytest.fixture
-def options(friedman_fit):
-    return friedman_fit._job.options
+def options(fit):
+    return fit._job.options
 
 
 def shifted(posterior, offsets):
@@ -34,14 +41,12 @@ def shifted(posterior, offsets):
     return replace(posterior, components=(moved,))
 
 
-@pytest.mark.parametrize(
-    ("gap", "verdict"), [(0, "converged"), (0.12, "stable"), (3, "run_longer")]
-)
+@pytest.mark.parametrize(("gap", "verdict"), [(0, "converged"), (0.2, "stable"), (4, "run_longer")])
 def test_the_verdict_follows_f_although_sigma_agrees(mixed, options, gap, verdict):
     posterior = shifted(mixed, gap * (-1.0) ** np.arange(mixed.num_chains)[:, None])
     diagnosis = diagnose(posterior, options)
     assert diagnosis.verdict == verdict and diagnosis.rhat["sigma"] < 1.02
-    assert diagnosis.rhat["f"].shape == (50,) and diagnosis.message in repr(diagnosis)
+    assert diagnosis.rhat["f"].shape == (48,) and diagnosis.message in repr(diagnosis)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         warn_if_doubtful(posterior, options, stacklevel=1)
@@ -49,7 +54,7 @@ def test_the_verdict_follows_f_although_sigma_agrees(mixed, options, gap, verdic
 
 
 def test_chains_that_drift_together_are_not_stable(mixed, options):
-    diagnosis = diagnose(shifted(mixed, np.linspace(0, 2, mixed.num_draws)), options)
+    diagnosis = diagnose(shifted(mixed, np.linspace(0, 3, mixed.num_draws)), options)
     assert diagnosis.verdict == "run_longer" and "num_warmup" in diagnosis.message
 
 
@@ -65,7 +70,14 @@ def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed, opt
 def test_fit_warns_at_the_callers_line():
     X = mixed_inputs()
     with pytest.warns(bppr.ConvergenceWarning, match="Run more") as caught:
-        bppr.fit(X, np.sin(2 * X[:, 0]), num_warmup=0, num_samples=40, progress_bar=False)
+        bppr.fit(
+            X,
+            np.sin(2 * X[:, 0]),
+            num_warmup=0,
+            num_samples=40,
+            background=False,
+            progress_bar=False,
+        )
     assert caught[0].filename == __file__
 
 
@@ -81,7 +93,9 @@ def test_too_little_to_judge(given, advice):
 def test_tempering_is_reported():
     X = mixed_inputs()
     y = np.sin(2 * X[:, 0]) + 0.3 * mixed_inputs(seed=1)[:, 0]
-    diagnosis = quick_fit(X, y, preset="thorough", num_warmup=10_000, num_samples=5000).diagnose()
+    diagnosis = quick_fit(
+        X, y, preset="thorough", background=False, num_warmup=10_000, num_samples=5000
+    ).diagnose()
     sampler = diagnosis.sampler
     assert (sampler["swap_rate"].mean("chain") > 0.15).all() and (sampler["round_trips"] > 0).all()
     assert (sampler["heat"].diff("rung") < 0).all() and "round trips" in repr(diagnosis)

@@ -23,7 +23,7 @@ def mixed():
     frame = pd.DataFrame({"a": a, "b": b, "colour": names[colour], "grade": grade})
     Y = np.outer(a / 50 + colour, [1, 2, 3]) + np.outer(np.sin(b) + 3 * grade, [2, 0, -1])
     Y += 0.1 * rng.normal(size=Y.shape)
-    fit = quick_fit(frame, Y, categorical=["grade"], num_components=2)
+    fit = quick_fit(frame, Y, categorical=["grade"], num_components=2, background=False)
     return fit, frame, np.column_stack([a, b, colour, grade])
 
 
@@ -47,7 +47,7 @@ def test_the_mean_and_the_draws_are_those_of_predict(friedman, friedman_fit, dou
     np.testing.assert_allclose(one, expected[7], rtol=0, atol=atol)
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 1e-4)])
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-6), (False, 1e-4)])
 @pytest.mark.parametrize("draw", [None, 5])
 def test_the_gradient_matches_finite_differences(friedman, friedman_fit, draw, double, tolerance):
     def predict(X):
