@@ -11,16 +11,8 @@ import numpy as np
 from bppr_jax.engine.lane import Progress
 from bppr_jax.job import Job, whole_number
 from bppr_jax.model.prior import Prior
-from bppr_jax.posterior import (
-    diagnostics,
-    effects,
-    export,
-    predict,
-    ridges,
-    sensitivity,
-    structure,
-    summary,
-)
+from bppr_jax.posterior import diagnostics, export, predict, summary
+from bppr_jax.posterior.analysis import effects, ridges, sensitivity, structure
 from bppr_jax.posterior.diagnostics import Diagnosis
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.gathering import gather

@@ -9,7 +9,8 @@ from scipy import stats
 
 import bppr_jax as bppr
 from bppr_jax.model.responses import Power
-from bppr_jax.posterior import predict, ridges
+from bppr_jax.posterior import predict
+from bppr_jax.posterior.analysis import ridges
 from tests.storage.helpers import assert_same_fit
 from tests.support import quick_fit
 

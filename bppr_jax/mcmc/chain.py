@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.mcmc import changes
+from bppr_jax.mcmc.moves import changes
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.mcmc.sweep import sweep

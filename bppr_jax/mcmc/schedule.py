@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from bppr_jax.mcmc import changes, jumps, selection
-from bppr_jax.mcmc.proposal import Move
-from bppr_jax.mcmc.tau import TauMove, trade_tau, walk_tau
+from bppr_jax.mcmc.moves import changes, jumps, selection
+from bppr_jax.mcmc.moves.proposal import Move
+from bppr_jax.mcmc.moves.tau import TauMove, trade_tau, walk_tau
 from bppr_jax.model.structure import Structure
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from bppr_jax.mcmc import jumps
+from bppr_jax.mcmc.moves import jumps
+from bppr_jax.mcmc.moves.proposal import Context, Move, Proposal, only_if, pick
 from bppr_jax.mcmc.noise import StepNoise
-from bppr_jax.mcmc.proposal import Context, Move, Proposal, only_if, pick
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis
 from bppr_jax.model.basis import Block, block_columns, build_block, empty_block
@@ -24,10 +24,10 @@ from bppr_jax.model.likelihood import (
     log_fit,
     log_penalty_change,
 )
-from bppr_jax.model.lockstep import entry, in_lockstep, on_both
+from bppr_jax.model.numerics.lockstep import entry, in_lockstep, on_both
+from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
-from bppr_jax.model.smallmath import combine
 
 
 class StepInfo(NamedTuple):

@@ -17,9 +17,9 @@ from bppr_jax.mcmc.state import State, column_axis, take
 from bppr_jax.mcmc.step import Candidate, count_move, judge
 from bppr_jax.model.basis import block_columns
 from bppr_jax.model.likelihood import Factor, exchanged_root
-from bppr_jax.model.lockstep import lockstep
+from bppr_jax.model.numerics.lockstep import lockstep
+from bppr_jax.model.numerics.smallmath import mask_in
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.smallmath import mask_in
 
 # The name of the steps in a profile or a compiled program.
 STEPS_SCOPE = "steps"

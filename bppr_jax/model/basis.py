@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.model.lockstep import entry, greatest, in_lockstep, total
+from bppr_jax.model.numerics.lockstep import entry, greatest, in_lockstep, total
+from bppr_jax.model.numerics.reductions import moments
+from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import CONTINUOUS, DUMMY, Problem
-from bppr_jax.model.reductions import moments
 from bppr_jax.model.ridge import Ridge
-from bppr_jax.model.smallmath import combine
 from bppr_jax.model.spline import ridge_basis
 from bppr_jax.model.structure import Structure
 

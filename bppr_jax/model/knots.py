@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bppr_jax.model.lockstep import in_lockstep
+from bppr_jax.model.numerics.lockstep import in_lockstep
+from bppr_jax.model.numerics.ranks import Lookup, order_statistics
+from bppr_jax.model.numerics.reductions import extremes
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.ranks import Lookup, order_statistics
-from bppr_jax.model.reductions import extremes
 
 
 def paper_knots(

@@ -12,10 +12,9 @@ from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.basis import Block
-from bppr_jax.model.dense import inverse_root
-from bppr_jax.model.lockstep import total
-from bppr_jax.model.problem import Problem
-from bppr_jax.model.smallmath import (
+from bppr_jax.model.numerics.dense import inverse_root
+from bppr_jax.model.numerics.lockstep import total
+from bppr_jax.model.numerics.smallmath import (
     combine,
     get_block,
     inner,
@@ -24,6 +23,7 @@ from bppr_jax.model.smallmath import (
     put_block,
     whiten,
 )
+from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 
 

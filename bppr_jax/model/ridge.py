@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.model.lockstep import entry, total
+from bppr_jax.model.numerics.lockstep import entry, total
 from bppr_jax.model.problem import Problem
 
 

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from bppr_jax.model.numerics.smallmath import at_most, positive
 from bppr_jax.model.problem import CONTINUOUS, DUMMY
-from bppr_jax.model.smallmath import at_most, positive
 
 
 class Curve(NamedTuple):

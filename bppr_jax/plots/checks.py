@@ -8,7 +8,7 @@ from bppr_jax.data import DataError, check_aligned
 from bppr_jax.data.tables import as_table
 from bppr_jax.plots.canvas import literal, one_panel, panels, percent
 from bppr_jax.posterior import predict
-from bppr_jax.posterior.subsets import output_index, position
+from bppr_jax.posterior.analysis.subsets import output_index, position
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:

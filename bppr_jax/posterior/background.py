@@ -19,8 +19,8 @@ from bppr_jax.cores import in_threads, one_blas_thread
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import nearest
 from bppr_jax.model.background.spectrum import Cosines, draw_cosines
-from bppr_jax.model.dense import backward, cholesky, forward
 from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.numerics.dense import backward, cholesky, forward
 from bppr_jax.model.problem import round_up
 from bppr_jax.model.residuals import Background
 from bppr_jax.model.tabulate import row_order

@@ -10,8 +10,8 @@ from jaxtyping import Float
 
 from bppr_jax.cores import in_threads
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import round_up
-from bppr_jax.model.smallmath import combine
 from bppr_jax.model.spline import ridge_function
 
 # Blocks of draws × rows that stay in a CPU's cache. Few shapes mean few compilations.

@@ -76,6 +76,11 @@ def draws(
     if rng is not None and not posterior.transform.linear:
         return _observed(posterior, draws(untransformed(posterior), codes, rng))
     truncation = posterior.response.truncation_sd
+    if rng is None and len(truncation) == 1:
+        # In one piece and in place, which spares a copy of the result.
+        scores = score_draws(posterior, codes)
+        _require_finite(scores, 0)
+        return posterior.by_chain(to_outputs(posterior, scores, out=scores))
     values = np.empty((posterior.total_draws, len(codes), len(truncation)))
     for rows, block in score_blocks(posterior, codes):
         if rng is not None:

@@ -16,7 +16,7 @@ from bppr_jax.engine import memory, run
 from bppr_jax.engine.capacity import grow
 from bppr_jax.engine.program import run_wave
 from bppr_jax.job import prepare_job
-from bppr_jax.model.ranks import order_statistics
+from bppr_jax.model.numerics.ranks import order_statistics
 from bppr_jax.posterior.evaluate import evaluate
 from tests.engine.sharded_fit import sigmas
 from tests.sampling import mixed_inputs, mixed_job

@@ -13,7 +13,6 @@ import threadpoolctl
 
 import bppr_jax as bppr
 from bppr_jax import cores
-from bppr_jax import cores
 from bppr_jax.engine import devices, memory, options, run
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit

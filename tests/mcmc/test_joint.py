@@ -15,7 +15,7 @@ import pytest
 from jax import lax
 
 from bppr_jax.mcmc import gibbs, step
-from bppr_jax.mcmc import tau as tau_moves
+from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges
 from bppr_jax.mcmc.sweep import sweep

@@ -11,9 +11,9 @@ import pytest
 from jax import lax
 from scipy import stats
 
-from bppr_jax.mcmc import changes, jumps, selection
+from bppr_jax.mcmc.moves import changes, jumps, selection
+from bppr_jax.mcmc.moves.proposal import Context
 from bppr_jax.mcmc.noise import sweep_noise
-from bppr_jax.mcmc.proposal import Context
 from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Entry
 from bppr_jax.mcmc.step import propose
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics

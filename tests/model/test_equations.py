@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 from bppr_jax import Prior
 from bppr_jax.job import prepare_job
-from bppr_jax.mcmc.adaptive import wallenius
+from bppr_jax.mcmc.moves.adaptive import wallenius
 from bppr_jax.mcmc.state import build_columns, build_state, no_ridges
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.basis import block_columns, build_block

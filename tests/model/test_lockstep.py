@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from bppr_jax.mcmc.proposal import pick, unit
-from bppr_jax.model import reductions, smallmath
+from bppr_jax.mcmc.moves.proposal import pick, unit
 from bppr_jax.model.background.neighbours import Sparse
-from bppr_jax.model.lockstep import entry, greatest, lockstep, total
-from bppr_jax.model.ranks import order_statistics
+from bppr_jax.model.numerics import reductions, smallmath
+from bppr_jax.model.numerics.lockstep import entry, greatest, lockstep, total
+from bppr_jax.model.numerics.ranks import order_statistics
 
 RNG = np.random.default_rng(0)
 

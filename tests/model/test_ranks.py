@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bppr_jax.model import ranks
+from bppr_jax.model.numerics import ranks
 
 SIZE = ranks.MAX_SORTED + 250
 SHAPES = {

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bppr_jax.model.reductions import MAX_SINGLE_PASS, extremes, moments
+from bppr_jax.model.numerics.reductions import MAX_SINGLE_PASS, extremes, moments
 
 SIZE = 12
 

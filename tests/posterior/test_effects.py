@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bppr_jax.posterior import effects
+from bppr_jax.posterior.analysis import effects
 from tests.posterior.analysed import COST, SAMPLE, SIZE, constant, curves, mixed
 
 

@@ -7,7 +7,7 @@ from scipy import stats
 import bppr_jax as bppr
 from benchmarks.analysis import ISHIGAMI
 from benchmarks.problems import core_problem, ishigami_function
-from bppr_jax.posterior import sensitivity
+from bppr_jax.posterior.analysis import sensitivity
 from tests.posterior.analysed import COST, SAMPLE, SIZE, constant, curves, mixed
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from bppr_jax.posterior import ridges, structure
+from bppr_jax.posterior.analysis import ridges, structure
 from tests.posterior.analysed import COST, SIZE, constant, curves, mixed
 
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.dense import backward, cholesky, forward
+from bppr_jax.model.numerics.dense import backward, cholesky, forward
 
 # So many rows of an n × n matrix stay in a CPU's cache.
 BLOCK_ROWS = 32

@@ -7,8 +7,8 @@ from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.dense import inverse_root
-from bppr_jax.model.lockstep import in_lockstep
+from bppr_jax.model.numerics.dense import inverse_root
+from bppr_jax.model.numerics.lockstep import in_lockstep
 
 # Each panel spares the product some of the triangle's zeros, and costs one more operation.
 PANEL_ROWS = 192

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.dense import inverse_root
-from bppr_jax.model.lockstep import entry, in_lockstep
+from bppr_jax.model.numerics.dense import inverse_root
+from bppr_jax.model.numerics.lockstep import entry, in_lockstep
 
 # The rows that are handled at a time.
 BATCH = 64

@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float
 
 from bppr_jax.model.background.evidence import Sample, derivatives, evidence
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.dense import backward, cholesky, forward
+from bppr_jax.model.numerics.dense import backward, cholesky, forward
 
 # No step changes a log by more than this.
 MAX_CHANGE = 2.5

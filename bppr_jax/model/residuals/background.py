@@ -18,7 +18,7 @@ from bppr_jax.model.background.exact import Triangular, exact_whitening
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import Sparse, neighbour_whitening
 from bppr_jax.model.background.search import Objective, Summit, best_start, climb
-from bppr_jax.model.lockstep import lockstep
+from bppr_jax.model.numerics.lockstep import lockstep
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.residuals.base import Latent, Residual, Ridges
 

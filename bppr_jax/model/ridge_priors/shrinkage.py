@@ -17,10 +17,10 @@ from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.knots import spread_knots
+from bppr_jax.model.numerics.smallmath import combine, inner
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.ridge_priors.base import RidgePrior
-from bppr_jax.model.smallmath import combine, inner
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.model.knots import paper_knots
-from bppr_jax.model.lockstep import total
+from bppr_jax.model.numerics.lockstep import total
+from bppr_jax.model.numerics.smallmath import whiten
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.ridge_priors.base import RidgePrior
-from bppr_jax.model.smallmath import whiten
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.mcmc.proposal import Context, Proposal, symmetric, unit
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, symmetric, unit
 
 
 def change(context: Context) -> Proposal:

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.model.lockstep import entry, in_lockstep
-from bppr_jax.model.reductions import extremes, from_keys, to_keys
+from bppr_jax.model.numerics.lockstep import entry, in_lockstep
+from bppr_jax.model.numerics.reductions import extremes, from_keys, to_keys
 
 # From ranks, counted from zero, to the values that hold them.
 Lookup = Callable[[Array], Array]

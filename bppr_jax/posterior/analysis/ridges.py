@@ -7,10 +7,10 @@ import numpy as np
 from bppr_jax.data.features import Term
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY
+from bppr_jax.posterior.analysis.subsets import position
 from bppr_jax.posterior.background import BackgroundDraws
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import evaluate_in_blocks
-from bppr_jax.posterior.subsets import position
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.mcmc.adaptive import draw_ridge, input_weights, log_proposal, size_weights
-from bppr_jax.mcmc.proposal import Context, Proposal, only_if
-from bppr_jax.model.lockstep import in_lockstep, on_both, once
+from bppr_jax.mcmc.moves.adaptive import draw_ridge, input_weights, log_proposal, size_weights
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if
+from bppr_jax.model.numerics.lockstep import in_lockstep, on_both, once
 from bppr_jax.model.ridge import Ridge, log_prior_inputs
 
 

@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from bppr_jax.model.lockstep import in_lockstep
+from bppr_jax.model.numerics.lockstep import in_lockstep
 
 # With more basis functions than this, a matrix product is quicker than a single pass.
 MAX_SINGLE_PASS = 5

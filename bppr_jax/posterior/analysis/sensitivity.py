@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.job import whole_number
-from bppr_jax.posterior import subsets
+from bppr_jax.posterior.analysis import subsets
+from bppr_jax.posterior.analysis.sampling import Quantile, quantile_functions
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import DRAW_BLOCK
 from bppr_jax.posterior.predict import BLOCK_SIZE, score_draws
-from bppr_jax.posterior.sampling import Quantile, quantile_functions
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.model.lockstep import MAX_TERMS, entry, in_lockstep, total
+from bppr_jax.model.numerics.lockstep import MAX_TERMS, entry, in_lockstep, total
 
 # Up to this size, lanes in lockstep write out an elimination number by number.
 MAX_UNROLLED = 5

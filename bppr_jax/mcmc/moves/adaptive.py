@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from bppr_jax.mcmc.proposal import Context, pick, unit
-from bppr_jax.model.lockstep import entry, in_lockstep, once, total
+from bppr_jax.mcmc.moves.proposal import Context, pick, unit
+from bppr_jax.model.numerics.lockstep import entry, in_lockstep, once, total
 from bppr_jax.model.ridge import Ridge
 
 # Trapezoid nodes in log time for Wallenius's integral, whose integrand is smooth and dies off

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bppr_jax.mcmc.adaptive import input_weights, members
-from bppr_jax.mcmc.proposal import Context, Proposal, only_if, pick, unit
-from bppr_jax.model.lockstep import entry, total
+from bppr_jax.mcmc.moves.adaptive import input_weights, members
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if, pick, unit
+from bppr_jax.model.numerics.lockstep import entry, total
 from bppr_jax.model.ridge import Ridge, log_prior_inputs
 
 # The angle is proposed with density ∝ 1 / (|φ| + this): about as often at every scale above it.

@@ -8,7 +8,7 @@ import numpy as np
 
 from bppr_jax.data import Feature
 from bppr_jax.job import whole_number
-from bppr_jax.posterior import subsets
+from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.predict import score_blocks
 

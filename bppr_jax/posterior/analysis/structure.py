@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bppr_jax.posterior import subsets
+from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.predict import untransformed, working_draws
 
