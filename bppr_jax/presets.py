@@ -31,7 +31,7 @@ class Preset(NamedTuple):
         """An iteration's cost grows with the rows, so large tables get fewer, shorter chains."""
         if self.as_printed or num_rows <= FEW_ROWS:
             return self
-        eighths = min(max(round(8 * 3000 / num_rows), 3), 8)
+        eighths = min(max(round(8 * 3000 / num_rows), 4), 8)
         return self._replace(
             num_chains=4,
             num_warmup=self.num_warmup * eighths // 8000 * 1000,
@@ -64,6 +64,6 @@ PRESETS = {
     "paper": Preset(
         ZellnerSiow(), PAPER_MOVES, "walk", 20, 1, 4, 9000, 1000, None, as_printed=True
     ),
-    "default": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 6000, 6000, 120, patience=3),
+    "default": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 5000, 5000, 100, patience=3),
     "thorough": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
 }

@@ -170,7 +170,7 @@ def test_warnings_are_plain_lines_that_name_flags():
     result = run("fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 5")
     assert re.fullmatch(r"Warning: Run more: [^\n]*\n", result.stderr)
     result = run(
-        "fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 40 --background false"
+        "fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 40 --background no"
     )
     assert "--num-warmup 8000" in result.stderr and "num_" not in result.stderr
 

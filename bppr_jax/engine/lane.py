@@ -123,15 +123,17 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
     least = first_capacity(task.sampler.structure, task.problem)
     lately = np.count_nonzero(info.draw.size[plan.chunk_sweeps // 2 :], axis=1).max()
     extra = progress.extra_warmup
-    if plan.chunks_to_warm(progress.sweep) == 1 and _improving(task, info):
+    if plan.chunks_to_warm(progress.sweep) == 1 and _improving(task, chain, info):
         chunk = plan.chunk_sweeps * plan.sweep_length
         extra += chunk * (plan.num_warmup + chunk <= plan.max_warmup)
     sweep = progress.sweep + plan.chunk_sweeps
     return Progress(settle(chain, least, lately), sweep, stretches, extra_warmup=extra)
 
 
-def _improving(task: Task, info: ChainInfo) -> bool:
-    """Whether σ fell from the first half of a chunk to the second, by more than it wanders."""
+def _improving(task: Task, chain: Chain, info: ChainInfo) -> bool:
+    """Whether the residual says so, or σ fell within the chunk by more than it wanders."""
+    if task.sampler.structure.residual.improving(chain.latent):
+        return True
     first, second = (np.log(half).mean() for half in np.array_split(info.draw.sigma, 2))
     return bool((first - second) * np.sqrt(2 * task.problem.num_rows) > LEAST_FALL)
 

@@ -80,6 +80,8 @@ LATENT = {
     "kernel_rates": _by_lane("f8", "column", "inverse length scale of each padded design column"),
     "kernel_roughness": _by_lane("f8", "", "rates of the Matern terms over the Gaussian term's"),
     "kernel_variances": _by_lane("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
+    "kernel_record": _by_lane("f8", "", "log evidence at the last refit that raised it clearly"),
+    "kernel_idle": _by_lane("i4", "", "refits since that one"),
 }
 
 VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT

@@ -61,6 +61,9 @@ class Background(Residual):
     first_steps: int = 15
     later_steps: int = 5
     tolerance: float = 0.5
+    # A chain improves until so many refits in a row have not raised its evidence by `least_rise`.
+    patience: int = 3
+    least_rise: float = 2.0
     # Rates and roughness are log-normal a priori, and a rate also pays for its size.
     rate_spread: float = 3.0
     rate_cost: float = 0.5
@@ -73,6 +76,8 @@ class Background(Residual):
             "kernel_rates": np.zeros(len(problem.x)),
             "kernel_roughness": np.ones(()),
             "kernel_variances": np.zeros(3),
+            "kernel_record": np.full((), -np.inf),
+            "kernel_idle": np.zeros((), np.int32),
         }
 
     def working_size(self, rows: int, inputs: int) -> int:
@@ -81,6 +86,9 @@ class Background(Residual):
         return (
             8 * fitted**2 + 12 * fitted * (inputs + self.probes) + search * (rows > self.exact_rows)
         )
+
+    def improving(self, latent: Latent) -> bool:
+        return bool(latent["kernel_variances"].any() and latent["kernel_idle"] < self.patience)
 
     def kernel(self, latent: Latent) -> Kernel:
         return Kernel(*(latent[f"kernel_{name}"] for name in Kernel._fields))
@@ -128,9 +136,12 @@ class Background(Residual):
         kernel = objective.kernel(best.point)
         kernel = kernel._replace(variances=kernel.variances * kept)
         tau = jnp.where(kept, jnp.exp(best.point[-1]), taus[jnp.argmax(white)])
-        return {
-            f"kernel_{name}": value for name, value in kernel._asdict().items()
-        }, ridges._replace(sizes=ridges.sizes * keep, tau=tau)
+        risen = best.value > latent["kernel_record"] + self.least_rise
+        fitted = {f"kernel_{name}": value for name, value in kernel._asdict().items()} | {
+            "kernel_record": jnp.where(risen, best.value, latent["kernel_record"]),
+            "kernel_idle": jnp.where(risen, 0, latent["kernel_idle"] + 1),
+        }
+        return fitted, ridges._replace(sizes=ridges.sizes * keep, tau=tau)
 
     def _first_fit(
         self,

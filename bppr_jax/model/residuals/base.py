@@ -36,6 +36,10 @@ class Residual(ABC):
         """Host arrays for a chain that has not yet run."""
         return {}
 
+    def improving(self, latent: Latent) -> bool:
+        """Whether its refits show that warm-up should go on."""
+        return False
+
     def working_size(self, rows: int, inputs: int) -> int:
         """About how many numbers a lane holds for it at once."""
         return 0
