@@ -10,7 +10,7 @@ from benchmarks.peers import quiet
 from benchmarks.problems import Split
 from benchmarks.scoring import Gaussian
 
-# Without some noise GPBoost's nugget vanishes, and its predictions are lost in rounding.
+# GPBoost is made for noisy data, and gets this much. On smooth f it loses precision all the same.
 DITHER = 2e-4
 
 
