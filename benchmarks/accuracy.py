@@ -1,7 +1,6 @@
 """Accuracy, coverage and convergence on the core problems. Run it with nothing else running.
 
-python -m benchmarks.accuracy [core] [paper] [thorough] [robustness] [start] [skewed]
-    [transforms] --data FOLDER
+python -m benchmarks.accuracy [core] [paper] [thorough] [robustness] [start] [skewed] --data FOLDER
 """
 
 from concurrent.futures import Executor
@@ -170,19 +169,12 @@ def skewed() -> None:
         fits = [timed_fit(s, transform=transform, seed=i)[0] for i, s in enumerate(splits)]
         errors = [s.rmse(fit.predict(s.X_test)) for s, fit in zip(splits, fits, strict=True)]
         show(f'`transform="{transform}"`', errors)
-    with pinned_pool(min(len(available_cores()), PEER_CHAINS)) as pool:
-        show("4 peer chains", [_peer(pool, split, seed)[1] for seed, split in enumerate(splits)])
-
-
-def transforms(data: Path) -> None:
-    """`transform="auto"` beside none, on the core problems of under 1,000 rows; one seed."""
-    header("problem", "chosen", "RMSE over that without")
-    for name in CORE_PROBLEMS:
-        if len((split := core_problem(name, 0, data)).y) < 1000:
-            learnt, plain = (timed_fit(split, transform=each)[0] for each in ("auto", "identity"))
-            errors = [split.rmse(fit.predict(split.X_test)) for fit in (learnt, plain)]
-            row(name, learnt._posterior.transform, errors[0] / errors[1])
+    errors = []
+    for seed, split in enumerate(splits):
+        draws = fit_pybayesppr(split.X, split.y, seed, PEER_CHAINS).function_draws(split.X_test)
+        errors.append(split.rmse(draws.mean(axis=(0, 1))))
+    show("4 peer chains", errors)
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, core, paper, thorough, robustness, start, skewed, transforms)
+    run_parts(__doc__, core, paper, thorough, robustness, start, skewed)
