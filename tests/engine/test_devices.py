@@ -39,6 +39,7 @@ def assert_usual_draws(*paths):
         np.testing.assert_allclose(bppr.load(path)._posterior.sigma, expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_draws_of_one(tmp_path):
     run_together([tmp_path])
     assert_usual_draws(tmp_path / "sharded.nc")
