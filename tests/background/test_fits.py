@@ -1,5 +1,6 @@
 """Whole fits with a background: their draws against dense NumPy, and every way to read them."""
 
+import functools
 import pickle
 from dataclasses import replace
 
@@ -121,7 +122,8 @@ def test_as_function_has_the_background_in_either_precision(noiseless, double, t
 
 @pytest.mark.slow
 def test_as_function_has_a_hessian_in_single_precision(noisy):
-    f = noisy.as_function()
+    # Of one draw, since the mean has a kink of some ridge within any step.
+    f = functools.partial(noisy.as_function(), draw=3)
     gradient = jax.jit(jax.grad(f))
     bends = [gradient(X_NEW[0] + h) - gradient(X_NEW[0] - h) for h in 1e-3 * np.eye(3)]
     np.testing.assert_allclose(jax.jit(jax.hessian(f))(X_NEW[0]), np.array(bends) / 2e-3, atol=0.02)
