@@ -35,7 +35,7 @@ class Case(NamedTuple):
 
 def _lane(preset: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
     split = friedman(rows, inputs, seed=0)
-    job = prepare_job(split.X, split.y, preset=preset, num_chains=1)
+    job = prepare_job(split.X, split.y, preset=preset, background=preset != "paper", num_chains=1)
     task = job.tasks(vectorized=True)[0]
     start = job.start(task)
     return task, start._replace(chain=with_capacity(start.chain, slots))

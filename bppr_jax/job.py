@@ -40,8 +40,9 @@ PRESET_OPTIONS = (
     "background",
     "transform",
 )
-# On fewer rows a fitted kernel is far too sure of itself, so "auto" leaves it out.
-MIN_BACKGROUND_ROWS = 20
+# Where "auto" tries a background. On fewer rows a fitted kernel is far too sure of itself. On more,
+# prediction from a few neighbours averages away less noise than the ridges do.
+BACKGROUND_ROWS = range(20, 8193)
 TRANSFORMS = ("auto", "identity", "log")
 
 
@@ -216,7 +217,7 @@ def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int
         raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
     # A background would undo a single-index model, or a limit on the order of interactions.
     restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
-    if preset.as_printed or num_rows < MIN_BACKGROUND_ROWS or (restricted and wanted is None):
+    if preset.as_printed or num_rows not in BACKGROUND_ROWS or (restricted and wanted is None):
         return False
     return "auto"
 
