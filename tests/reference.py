@@ -39,11 +39,7 @@ def log_evidence(B, y, tau):
 
 def log_shrinkage_evidence(B, y, tau):
     """For y = flat intercept + Bβ + noise with β ~ N(0, τσ²I), from y's n × n covariance."""
-    contrasts = np.linalg.svd(np.ones((1, len(y))))[2][1:]
-    B, y = contrasts @ B, contrasts @ y
-    covariance = np.eye(len(y)) + tau * B @ B.T
-    squares = y @ np.linalg.solve(covariance, y)
-    return -np.linalg.slogdet(covariance)[1] / 2 - len(y) / 2 * np.log(squares)
+    return log_restricted_evidence(np.eye(len(y)) + tau * B @ B.T, y)
 
 
 def wallenius(weights, chosen):

@@ -41,7 +41,6 @@ class Objective(NamedTuple):
 class Summit(NamedTuple):
     point: Array
     value: Array  # of the log evidence and the log prior
-    variance: Array  # the estimate of σ²
     gradient: Array
     information: Array
 
@@ -76,7 +75,7 @@ def climb(
         gradient, information = derivatives(sample, kernel, tau, found, probes)
         slope, bend = jax.jvp(jax.grad(objective.log_prior), (point,), (jnp.ones_like(point),))
         value = found.value + objective.log_prior(point)
-        return Summit(point, value, found.variance, gradient + slope, information - jnp.diag(bend))
+        return Summit(point, value, gradient + slope, information - jnp.diag(bend))
 
     def propose(best: Summit, damping: Array) -> tuple[Array, Array]:
         rising = best.gradient > 0
@@ -97,9 +96,7 @@ def climb(
         damping = jnp.where(better, jnp.maximum(damping / 3, 0.05), 6 * damping + 1)
         return count + 1, best, *propose(best, damping), damping
 
-    nowhere = Summit(
-        start, jnp.array(-jnp.inf), jnp.ones(()), jnp.zeros_like(start), jnp.eye(len(start))
-    )
+    nowhere = Summit(start, jnp.array(-jnp.inf), jnp.zeros_like(start), jnp.eye(len(start)))
     _, best, *_ = lax.while_loop(
         lambda carry: (carry[0] <= steps) & (carry[3] > tolerance),
         advance,
