@@ -98,7 +98,7 @@ def background_prediction(rows: int, neighbours: int) -> Case:
         Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
         Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
         x=np.zeros((rows, inputs)),
-        rows=np.zeros(rows),
+        root=np.zeros(rows),
         prior=np.zeros((draws, features)),
         misfit=np.zeros((draws, rows)),
     )

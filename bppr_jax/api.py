@@ -2,7 +2,7 @@
 
 import inspect
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bppr_jax.data.errors import listing
@@ -29,10 +29,18 @@ def fit(call: Call) -> Fit:
             prior that sets `max_ridges=1` or limits `max_inputs`.
         transform: What the model fits: "identity" for y itself, "log", or "auto" for a learned
             power of y. Results are in y's units under each.
+        likelihood: "gaussian"; "student" for outliers; "heteroscedastic" for noise whose sd is a
+            learned function of the inputs; "bernoulli" for two classes, where f is the probability
+            of the second in sorted order. Only the first has a background.
+        weights: One for each row, whose noise variance is σ² over it; a zero leaves the row out.
+            Under "bernoulli", how often the row occurred.
+        noise_sd: The noise's sd in y's units if it is known: one number, or one for each row. With
+            0, for a deterministic simulator, the fit goes through its runs.
         num_chains: Independent chains, whose draws are pooled.
         num_warmup: Iterations per chain before any draw is kept. Left at None, warm-up goes on
             while a chain still improves, up to three times the preset's length.
-        num_samples: Iterations per chain after warm-up.
+        num_samples: Iterations per chain after warm-up. Left at None, "default" stops early if the
+            chains already agree.
         thinning: Keep one iteration in this many, so `num_samples // thinning` draws a chain.
         num_components: For several outputs, the principal components to fit: a count, or the
             share of variance that they must reach (0.99 by default).
@@ -58,7 +66,7 @@ def fit(call: Call) -> Fit:
 
 
 def fit_batch(
-    datasets: Iterable[tuple[Any, Any]],
+    datasets: Iterable[tuple[Any, ...]],
     *,
     checkpoint: str | os.PathLike[str] | None = None,
     chain_method: str | None = None,
@@ -67,16 +75,23 @@ def fit_batch(
 ) -> list[Fit]:
     """Fit several (X, y) pairs, of any sizes, as one batch. The options are those of `fit`.
 
+    A third item holds what belongs to a data set's rows: (X, y, {"weights": w}), or "noise_sd".
     Each result is the fit that its data set would get alone, from the same random numbers.
     """
     if unknown := [name for name in options if name not in inspect.signature(fit).parameters]:
         raise TypeError(f"fit_batch has no option {listing(unknown)}; it takes those of fit.")
     jobs = []
     for position, pair in enumerate(datasets):
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
+        if not isinstance(pair, tuple | list) or len(pair) not in (2, 3):
             raise TypeError(f"Data set {position}: expected a pair (X, y), not {type(pair)}.")
+        own = pair[2] if pair[2:] else {}
+        if not isinstance(own, Mapping) or not set(own) <= {"weights", "noise_sd"}:
+            raise TypeError(
+                f'Data set {position}: what follows the pair (X, y) must be a dict of "weights" or '
+                '"noise_sd". Other options apply to the whole batch.'
+            )
         try:
-            jobs.append(prepare_job(*pair, **options))
+            jobs.append(prepare_job(*pair[:2], **{**options, **own}))
         except (ValueError, TypeError) as error:
             raise type(error)(f"Data set {position}: {error}") from None
     return _fit_jobs(jobs, checkpoint, chain_method, progress_bar, depth=2) if jobs else []

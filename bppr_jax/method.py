@@ -8,12 +8,13 @@ from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
-from bppr_jax.model.residuals import Background, Residual, White
-from bppr_jax.model.responses import Identity, Power, Response
+from bppr_jax.model.residuals import Background, Heteroscedastic, Probit, Residual, Student, White
+from bppr_jax.model.responses import Binary, Identity, Power, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.structure import Structure
 
-_KINDS = ZellnerSiow, Shrinkage, White, Background, Identity, Power
+_RESIDUALS = White, Background, Student, Heteroscedastic, Probit
+_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary
 KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
 

@@ -6,11 +6,19 @@ from bppr_jax.engine.plan import chunk_sweeps
 from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Schedule, Tuning, move_names
 from bppr_jax.method import Method
 from bppr_jax.model.problem import round_up
-from bppr_jax.model.residuals import Background, White
-from bppr_jax.model.responses import Identity
+from bppr_jax.model.residuals import Background, Heteroscedastic, Probit, Residual, Student, White
+from bppr_jax.model.responses import Binary, Identity, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 
 FEW_ROWS = 400
+# On more rows, judging a background takes about as long as stopping early would save.
+HASTY_ROWS = 1024
+LIKELIHOODS: dict[str, tuple[Residual, Response]] = {
+    "gaussian": (White(), Identity()),
+    "student": (Student(), Identity()),
+    "heteroscedastic": (Heteroscedastic(), Identity()),
+    "bernoulli": (Probit(), Binary()),
+}
 
 
 class Preset(NamedTuple):
@@ -24,6 +32,7 @@ class Preset(NamedTuple):
     num_samples: int
     num_draws: int | None  # kept from each chain unless thinning is given; None keeps all
     patience: int = 1  # a warm-up that is still improving goes on to this multiple
+    hasty: bool = False  # whether chains that already agree may stop after 3/5 of their samples
     transform: str = "identity"
     as_printed: bool = False  # the paper's, to which nothing is added
 
@@ -34,16 +43,20 @@ class Preset(NamedTuple):
         eighths = min(max(round(8 * 3000 / num_rows), 4), 8)
         return self._replace(
             num_chains=4,
+            hasty=self.hasty and num_rows <= HASTY_ROWS,
             num_warmup=self.num_warmup * eighths // 8000 * 1000,
             num_samples=self.num_samples * eighths // 8,
         )
 
-    def method(self, num_rows: int, background: bool | str) -> Method:
-        chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), self.replicas)
+    def method(self, num_rows: int, background: bool | str, likelihood: str) -> Method:
+        residual, response = LIKELIHOODS[likelihood]
+        # Replicas share their residual, so one that is sampled cannot be tempered.
+        replicas = 1 if residual.sampled else self.replicas
+        chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
         return Method(
             ridge_prior=self.ridge_prior,
-            residual=Background(optional=background == "auto") if background else White(),
-            response=Identity(),
+            residual=Background(optional=background == "auto") if background else residual,
+            response=response,
             move_names=tuple(move_names(self.schedule)),
             move_weights=tuple(float(entry.weight) for entry in self.schedule),
             tau_move=self.tau_move,
@@ -56,7 +69,7 @@ class Preset(NamedTuple):
                 if background
                 else chunk
             ),
-            replicas=self.replicas,
+            replicas=replicas,
         )
 
 
@@ -64,6 +77,8 @@ PRESETS = {
     "paper": Preset(
         ZellnerSiow(), PAPER_MOVES, "walk", 20, 1, 4, 9000, 1000, None, as_printed=True
     ),
-    "default": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 5000, 5000, 100, patience=3),
+    "default": Preset(
+        Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 5000, 5000, 100, patience=3, hasty=True
+    ),
     "thorough": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
 }

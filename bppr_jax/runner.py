@@ -1,6 +1,7 @@
 """Runs jobs on the engine as one batch of lanes, and keeps the work if the run is cut short."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from itertools import accumulate, pairwise
 
 import numpy as np
@@ -11,6 +12,8 @@ from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.engine.progress_bar import show_progress
 from bppr_jax.engine.run import run_lanes
 from bppr_jax.job import Job
+from bppr_jax.posterior.diagnostics import agree_already
+from bppr_jax.posterior.gathering import gather
 from bppr_jax.scales import learn_scales
 from bppr_jax.storage import interrupted
 from bppr_jax.storage.atomic import PathLike, check_writable
@@ -28,11 +31,15 @@ def complete_runs(
     jobs: Sequence[Job],
     starts: Sequence[list[Progress]] | None = None,
     *,
+    origin: object = None,
     checkpoint: PathLike | None = None,
     chain_method: str | None = None,
     progress_bar: bool = True,
 ) -> list[Run]:
-    """Finish the jobs, from the furthest of `starts`, the checkpoint and an interrupted call."""
+    """Finish the jobs, from the furthest of `starts`, the checkpoint and an interrupted call.
+
+    `origin` is the fit, if any, that the starts come from.
+    """
     if chain_method is not None and chain_method not in CHAIN_METHODS:
         raise ValueError(
             f'chain_method must be "parallel", "vectorized" or None, not {chain_method!r}.'
@@ -44,7 +51,6 @@ def complete_runs(
         if stored and all(run.finished for run in stored):
             return stored
         check_writable(file.path)
-    origin = starts[0][0].chain if starts else None
     given = list(map(Run, jobs, starts)) if starts else None
     earlier = [runs for runs in (interrupted.take(origin, jobs), stored, given) if runs]
     runs = max(earlier, key=_count_sweeps, default=[])
@@ -89,6 +95,23 @@ class _Batch:
     def snapshot(self) -> list[Run]:
         return list(map(Run, self.jobs, (self.progress[a:b] for a, b in self._bounds)))
 
+    def prolong(self) -> bool:
+        """End the jobs that may stop early and whose chains agree. Say if any other goes on."""
+        prolonged = False
+        for position, (job, lanes) in enumerate(self.snapshot()):
+            options = job.options
+            if options.num_samples < options.max_samples:
+                done = agree_already(gather(job, lanes))
+                length = options.num_samples if done else options.max_samples
+                options = replace(options, num_samples=length, max_samples=length)
+                for i in () if done else range(*self._bounds[position]):
+                    plan = self.tasks[i].plan._replace(num_draws=length // options.thinning)
+                    self.tasks[i] = self.tasks[i]._replace(plan=plan)
+                    self.progress[i] = self.progress[i]._replace(tail=None)
+                self.jobs[position] = replace(job, options=options)
+                prolonged |= not done
+        return prolonged
+
 
 def _advance(batch: _Batch, file: Checkpoint | None, progress_bar: bool) -> None:
     saved = _count_sweeps(batch.snapshot())
@@ -105,6 +128,8 @@ def _advance(batch: _Batch, file: Checkpoint | None, progress_bar: bool) -> None
                     saved = _count_sweeps(runs)
 
         run_lanes(batch.tasks, batch.progress, report)
+        if batch.prolong():
+            run_lanes(batch.tasks, batch.progress, report)
     if file:
         file.save(batch.snapshot())
 

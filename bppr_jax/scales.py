@@ -34,12 +34,28 @@ def learn_scales(job: Job) -> Job:
     if options.warps and (warped := job.inputs.warped(job.codes)) != job.inputs:
         job = _best([replace(job, inputs=warped), job], WARP_LEAD * min(len(scores), MAX_ROWS))
     if options.transform == "auto" and scores.shape[1] == job.Y.shape[1] == 1:
-        # Where y is not positive, the curve starts a little below its least value.
-        origin = -job.response.origin[0] if job.Y.min() > 0 else scores.min() - 0.1
-        if origin < scores.min():
-            powers = (Power.for_scores(scores, float(origin), power) for power in POWERS)
-            job = _best([job, *(job.with_response(power) for power in powers)], LEAST_GAIN)
+        job = _best([job, *(_with_power(job, power) for power in POWERS)], LEAST_GAIN)
     return job
+
+
+def keep_scales(job: Job, earlier: Job) -> Job:
+    """A job of further rows, with the warps and the power that an earlier one learnt."""
+    features = zip(job.inputs.features, earlier.inputs.features, strict=True)
+    warped = tuple(replace(feature, warp=before.warp) for feature, before in features)
+    job = replace(job, inputs=replace(job.inputs, features=warped))
+    response = earlier.options.method.response
+    if job.options.transform == "auto" and isinstance(response, Power):
+        return _with_power(job, response.power)
+    return job
+
+
+def _with_power(job: Job, power: float) -> Job:
+    scores = job.response.scores(job.Y)
+    # Where y is not positive, the curve starts a little below its least value.
+    origin = -job.response.origin[0] if job.Y.min() > 0 else scores.min() - 0.1
+    if origin >= scores.min():
+        return job
+    return job.with_response(Power.for_scores(scores, float(origin), power))
 
 
 def _best(jobs: list[Job], least_gain: float) -> Job:
@@ -53,9 +69,10 @@ def _best(jobs: list[Job], least_gain: float) -> Job:
 def _log_evidence(job: Job) -> float:
     """Of the first component, on a fair sample of the rows."""
     rows = row_order(len(job.codes))[:MAX_ROWS]
-    sample = replace(job, codes=job.codes[rows], Y=job.Y[rows])
+    sample = replace(job, codes=job.codes[rows], Y=job.Y[rows], rows=job.rows.take(rows))
     jacobian = job.options.method.response.log_jacobian(job.response.scores(sample.Y)[:, 0])
-    return float(_alone(sample.problems()[1][0]) + jacobian.sum())
+    problem = sample.problems()[1][0]._replace(known_variance=np.zeros(()))
+    return float(_alone(problem) + jacobian.sum())
 
 
 @jax.jit

@@ -18,24 +18,32 @@ Result = TypeVar("Result")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Settings:
-    """The options that `fit` and the estimators share. The docstring of `fit` explains them."""
+class SharedSettings:
+    """The options that `fit` and both estimators share. The docstring of `fit` explains them."""
 
     preset: str = "default"
     prior: Prior | None = None
     background: bool | str | None = None
-    transform: str | None = None
     num_chains: int | None = None
     num_warmup: int | None = None
     num_samples: int | None = None
     thinning: int | None = None
-    num_components: int | float | None = None
-    basis: Any = None
-    scale_outputs: bool = False
     categorical: Any = None
     missing: str = "error"
     init_strategy: str | None = None
     chain_method: str | None = None
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Settings(SharedSettings):
+    """With those that a classifier has no use for."""
+
+    likelihood: str = "gaussian"
+    noise_sd: Any = None
+    transform: str | None = None
+    num_components: int | float | None = None
+    basis: Any = None
+    scale_outputs: bool = False
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -44,6 +52,7 @@ class Call(Settings):
 
     X: Any = field(kw_only=False)
     y: Any = field(kw_only=False)
+    weights: Any = None
     checkpoint: str | os.PathLike[str] | None = None
     seed: int = 0
     progress_bar: bool = True

@@ -1,4 +1,4 @@
-"""The model as a scikit-learn regressor."""
+"""The model as a scikit-learn regressor and classifier."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -8,61 +8,45 @@ import numpy as np
 import pandas as pd
 
 from bppr_jax import api
-from bppr_jax.job import whole_number
+from bppr_jax.data import DataError
+from bppr_jax.options import whole_number
 from bppr_jax.posterior import predict
-from bppr_jax.settings import Settings
+from bppr_jax.settings import Settings, SharedSettings
 
 try:
-    from sklearn.base import BaseEstimator, MultiOutputMixin, RegressorMixin
-    from sklearn.utils import check_array, check_random_state
+    from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.utils import check_array, check_random_state, column_or_1d
+    from sklearn.utils.multiclass import type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
     raise ImportError("bppr_jax.sklearn needs scikit-learn: pip install scikit-learn") from error
 
-__all__ = ["BPPRRegressor"]
+__all__ = ["BPPRClassifier", "BPPRRegressor"]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
-    """Bayesian projection pursuit regression, for pipelines and model selection.
-
-    The parameters are those of `bppr_jax.fit`, but for `random_state`: a whole number is that
-    function's `seed`, and a `RandomState` or None supplies one. Inputs need no scaling, and a data
-    frame's categories no encoding.
-
-    Attributes:
-        fit_: The `bppr_jax.Fit`, for intervals, diagnostics and effects.
-        n_features_in_: The number of inputs.
-        feature_names_in_: Their names, if X was a frame whose column names are all text.
-    """
-
+class _Estimator(BaseEstimator, SharedSettings):
     random_state: int | np.random.RandomState | None = None
     progress_bar: bool = False
 
-    def fit(self, X: Any, y: Any) -> Self:
-        """Sample the posterior, for X of shape (n, p) and y of shape (n,) or (n, D)."""
-        options = self.get_params(deep=False)
+    def _fit(self, X: Any, y: Any, sample_weight: Any, **fixed: Any) -> None:
+        options = self.get_params(deep=False) | fixed
         state = options.pop("random_state")
         if isinstance(state, Integral):
             seed = whole_number("random_state", state, 0)
         else:
             seed = int(check_random_state(state).randint(np.iinfo(np.int32).max))
         X = self._table(X)
+        options |= {"weights": sample_weight, "noise_sd": options.get("noise_sd")}
+        options |= {name: _by_position(X, options[name]) for name in ("weights", "noise_sd")}
         # Names come last, so that a fit that fails leaves the earlier one whole.
         fit = api.fit(X, _by_position(X, y), seed=seed, **options)
         validate_data(self, X, skip_check_array=True)
         self.fit_ = fit
-        return self
 
-    def predict(self, X: Any, return_std: bool = False) -> Any:
-        """The posterior mean and, if asked for, the sd of a new observation, noise included."""
+    def _new_rows(self, X: Any) -> Any:
         check_is_fitted(self, "fit_")
-        X = validate_data(self, self._table(X), reset=False, skip_check_array=True)
-        if not return_std:
-            return self.fit_.predict(X)
-        posterior = self.fit_._posterior
-        mean, sd = self.fit_._shaped(predict.moments(posterior, posterior.inputs.codes(X)))
-        return mean, sd
+        return validate_data(self, self._table(X), reset=False, skip_check_array=True)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -80,6 +64,83 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, BaseEstimator, Settings):
         if hasattr(X, "coords") and X.ndim == 2 and X.dims[1] in X.coords:  # a labelled DataArray
             return X.to_pandas()
         return check_array(X, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class BPPRRegressor(MultiOutputMixin, RegressorMixin, _Estimator, Settings):
+    """Bayesian projection pursuit regression, for pipelines and model selection.
+
+    The parameters are those of `bppr_jax.fit`, but for `random_state`: a whole number is that
+    function's `seed`, and a `RandomState` or None supplies one. Inputs need no scaling, and a data
+    frame's categories no encoding.
+
+    Attributes:
+        fit_: The `bppr_jax.Fit`, for intervals, diagnostics and effects.
+        n_features_in_: The number of inputs.
+        feature_names_in_: Their names, if X was a frame whose column names are all text.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior, for X (n, p) and y (n,) or (n, D), with the `weights` of `fit`."""
+        self._fit(X, y, sample_weight)
+        return self
+
+    def predict(self, X: Any, return_std: bool = False) -> Any:
+        """The posterior mean and, if asked for, the sd of a new observation, noise included."""
+        X = self._new_rows(X)
+        if not return_std:
+            return self.fit_.predict(X)
+        posterior = self.fit_._posterior
+        mean, sd = self.fit_._shaped(predict.moments(posterior, posterior.inputs.codes(X)))
+        return mean, sd
+
+    def __getattribute__(self, name: str) -> Any:
+        # scikit-learn takes whatever has this attribute for a transformer.
+        if name == "transform":
+            raise AttributeError("A regressor does not transform. See get_params()['transform'].")
+        return super().__getattribute__(name)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """The parameters, by name."""
+        return {name: vars(self)[name] for name in self._get_param_names()}
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class BPPRClassifier(ClassifierMixin, _Estimator):
+    """The probit model, likelihood="bernoulli", for two classes.
+
+    Its parameters and attributes are those of `BPPRRegressor` that apply, and `classes_`.
+    """
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Sample the posterior. A `sample_weight` is how often its row occurred: a whole number."""
+        if y is None:
+            raise DataError("A fit requires y to be passed, but the target y is None.")
+        y = column_or_1d(y, warn=True)
+        if (kind := type_of_target(y, input_name="y", raise_unknown=True)) != "binary":
+            raise DataError(
+                f"Only binary classification is supported. The type of the target is {kind}."
+            )
+        classes, codes = np.unique(y, return_inverse=True)
+        self._fit(X, codes, sample_weight, likelihood="bernoulli")
+        self.classes_ = classes
+        return self
+
+    def predict_proba(self, X: Any) -> np.ndarray:
+        """(m, 2): the posterior probability of each of `classes_`."""
+        X = self._new_rows(X)
+        second = self.fit_.predict(X)
+        return np.column_stack([1 - second, second])
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The more probable class."""
+        index = self.predict_proba(X).argmax(axis=1)
+        return self.classes_[index]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.classifier_tags.multi_class = False
+        return tags
 
 
 def _by_position(X: Any, y: Any) -> Any:

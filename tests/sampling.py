@@ -18,11 +18,13 @@ def mixed_inputs(rows=48, seed=0):
     return np.column_stack([rng.normal(size=(rows, 3)), rng.integers(2, size=(rows, 2))])
 
 
-def mixed_job(preset, background=False, **prior):
+def mixed_job(preset="default", options=None, **prior):
     X = mixed_inputs()
     y = 3 + np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 3] + np.random.default_rng(1).normal(size=len(X))
     settings = {"mean_ridges": 2, "max_ridges": 4, "max_inputs": 3, "input_weights": WEIGHTS}
-    return prepare_job(X, y, preset=preset, background=background, prior=Prior(**settings | prior))
+    options = {"preset": preset, "background": False} | (options or {})
+    y = y > 3 if options.get("likelihood") == "bernoulli" else y
+    return prepare_job(X, y, prior=Prior(**settings | prior), **options)
 
 
 def prior_ridges(job, count, seed):

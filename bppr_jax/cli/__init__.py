@@ -8,8 +8,8 @@ from typing import Annotated
 import typer
 
 from bppr_jax._version import __version__
-from bppr_jax.cli import demo, fit, predict, report
-from bppr_jax.cli.cache import use_compilation_cache
+from bppr_jax.caching import use_compilation_cache
+from bppr_jax.cli import demo, fit, predict, report, suggest
 from bppr_jax.cli.messages import Terminated, plain_messages
 
 app = typer.Typer(
@@ -19,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, fit.fit, predict.predict, report.report):
+for command in (demo.demo, fit.fit, predict.predict, report.report, suggest.suggest):
     app.command()(plain_messages(command))
 
 
@@ -36,7 +36,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Bayesian projection pursuit regression: fit a table, predict, and report."""
+    """Bayesian projection pursuit regression: fit a table, predict, report, and suggest runs."""
 
 
 def _terminate(*_: object) -> None:

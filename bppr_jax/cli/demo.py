@@ -6,12 +6,12 @@ import numpy as np
 
 from bppr_jax import api
 from bppr_jax.cli.options import Preset, Quiet, Seed
-from bppr_jax.job import whole_number
+from bppr_jax.options import whole_number
 
 NUM_TRAINING, NUM_TEST, NUM_INPUTS = 300, 2000, 6
 
 
-def demo(preset: Preset = "paper", seed: Seed = 0, quiet: Quiet = False) -> None:
+def demo(preset: Preset = "default", seed: Seed = 0, quiet: Quiet = False) -> None:
     """Fit the paper's Friedman example and print its scores."""
     rng = np.random.default_rng(whole_number("seed", seed, 0))
     X = rng.uniform(size=(NUM_TRAINING + NUM_TEST, NUM_INPUTS))

@@ -3,7 +3,6 @@
 import hashlib
 import itertools
 import re
-import unicodedata
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,21 +13,25 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.cli.cache import cache_folder
+from bppr_jax.caching import cache_folder
+from bppr_jax.cli.columns import named_columns, possible_names, row_values
 from bppr_jax.cli.messages import say
 from bppr_jax.cli.options import (
     Decimal,
     Delimiter,
     Encoding,
     Header,
+    NoiseSd,
     Preset,
     Quiet,
     Seed,
     Sheet,
+    Weights,
     check_output,
 )
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.files import read_table
+from bppr_jax.presets import LIKELIHOODS
 from bppr_jax.settings import Settings
 from bppr_jax.storage.atomic import check_writable
 
@@ -73,6 +76,11 @@ def fit(
         str | None,
         Option(metavar="auto|identity|log", help="Fit a learned power of the target, or its log."),
     ] = None,
+    likelihood: Annotated[
+        str, Option(metavar="|".join(LIKELIHOODS), help="The law of the target round f.")
+    ] = "gaussian",
+    weights: Weights = None,
+    noise_sd: NoiseSd = None,
     num_chains: Annotated[int | None, _count("Independent chains.")] = None,
     num_warmup: Annotated[int | None, _count("Iterations a chain before any is kept.")] = None,
     num_samples: Annotated[int | None, _count("Iterations a chain after warm-up.")] = None,
@@ -98,7 +106,7 @@ def fit(
 ) -> None:
     """Fit a model to each file and print its summary.
 
-    Every column that is not a target or dropped is an input. Several files run as one batch.
+    Every column that is not named by a flag is an input. Several files run as one batch.
     After an interruption, the same command picks up where it stopped.
     """
     read = partial(
@@ -108,16 +116,14 @@ def fit(
         decimal=decimal,
         header=header,
         sheet=sheet,
-        expected=_possible_names([*target, *(drop or []), *(categorical or [])]),
-        categories=dict.fromkeys(_possible_names(categorical or []), ()),
-        unused=_possible_names(drop or []),
+        expected=possible_names([*target, *(drop or []), *(categorical or [])]),
+        categories=dict.fromkeys(possible_names(categorical or []), ()),
+        unused=possible_names(drop or []),
     )
     frames = [read(path) for path in data]
-    pairs = [_split(path, frame, target, drop) for path, frame in zip(data, frames, strict=True)]
-    listed = [
-        _columns(path, frame, "--categorical", categorical)
-        for path, frame in zip(data, frames, strict=True)
-    ]
+    files = list(zip(data, frames, strict=True))
+    pairs = [_split(path, frame, target, drop, weights, noise_sd) for path, frame in files]
+    listed = [named_columns(path, frame, "--categorical", categorical) for path, frame in files]
     options: dict[str, Any] = {
         "preset": preset,
         "num_chains": num_chains,
@@ -131,6 +137,7 @@ def fit(
     }
     # An option that is left out stays out of a checkpoint's name, and so an upgrade keeps the name.
     given = {"missing": missing, "background": _switch(background), "transform": transform}
+    given["likelihood"] = likelihood
     options |= {name: value for name, value in given.items() if value != getattr(Settings, name)}
     models = _model_paths(data, out)
     own = None if checkpoint else _own_checkpoint(models, pairs, options)
@@ -151,36 +158,21 @@ def fit(
 
 
 def _split(
-    path: Path, frame: "pd.DataFrame", target: list[str], drop: list[str] | None
-) -> tuple["pd.DataFrame", Any]:
-    targets = _columns(path, frame, "--target", target)
-    X = frame.drop(columns=targets + _columns(path, frame, "--drop", drop))
+    path: Path,
+    frame: "pd.DataFrame",
+    target: list[str],
+    drop: list[str] | None,
+    weights: str | None,
+    noise_sd: str | None,
+) -> tuple[Any, ...]:
+    """An item for `fit_batch`."""
+    targets = named_columns(path, frame, "--target", target)
+    own, taken = row_values(path, frame, weights, noise_sd)
+    X = frame.drop(columns=targets + taken + named_columns(path, frame, "--drop", drop))
     if not len(X.columns):
         raise DataError(f"{path}: no column is left as an input, once targets are set aside.")
-    return X, frame[targets[0] if len(targets) == 1 else targets]
-
-
-def _columns(path: Path, frame: "pd.DataFrame", flag: str, given: list[str] | None) -> list[str]:
-    """The columns that a flag names. A comma separates names, unless a column has it in its own."""
-    known = {_tidy(str(label)): label for label in frame.columns}
-    names = []
-    for text in given or []:
-        names += [_tidy(name) for name in ([text] if _tidy(text) in known else text.split(","))]
-    if absent := [name for name in names if name not in known]:
-        raise DataError(
-            f"{path}: there is no column {listing(absent)} for {flag}. "
-            f"The columns are {listing(known, 30)}."
-        )
-    return [known[name] for name in dict.fromkeys(names)]
-
-
-def _possible_names(given: list[str]) -> set[str]:
-    """What flags may mean, before the file says whether a comma is part of a name."""
-    return {_tidy(name) for text in given for name in (text, *text.split(","))}
-
-
-def _tidy(name: str) -> str:
-    return unicodedata.normalize("NFC", name.strip())
+    y = frame[targets[0] if len(targets) == 1 else targets]
+    return (X, y, own) if own else (X, y)
 
 
 def _switch(text: str | None) -> bool | str | None:
@@ -226,8 +218,8 @@ def _own_checkpoint(models: Sequence[Path], pairs: Sequence[Any], options: Any) 
     import pandas as pd
 
     digest = hashlib.sha256(ascii(options).encode())
-    for X, y in pairs:
-        for table in (X, y):
+    for X, y, *own in pairs:
+        for table in (X, y, *own):
             for name, column in pd.DataFrame(table).items():
                 values = column.to_numpy()
                 is_plain = values.dtype.kind in "biuf"
@@ -242,7 +234,7 @@ def _own_checkpoint(models: Sequence[Path], pairs: Sequence[Any], options: Any) 
         )
         return None
     path = folder / f"bppr-{digest.hexdigest()[:16]}.ckpt"
-    if not path.exists() and any(folder.glob("bppr-*.ckpt")):
+    if not path.exists() and len(pairs[0]) == 2 and any(folder.glob("bppr-*.ckpt")):
         earlier = folder / _name_in_format_1(pairs, options)
         return earlier if earlier.exists() else path
     return path

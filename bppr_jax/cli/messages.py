@@ -12,7 +12,8 @@ import typer
 from bppr_jax.runner import KEPT_IN_MEMORY
 
 _KEYWORD = re.compile(
-    r'\b(missing|num_chains|num_warmup|num_components|preset|scale_outputs|thinning)="?([\w.]*\w)"?'
+    r"\b(background|goal|likelihood|missing|noise_sd|transform|"
+    r'num_chains|num_warmup|num_components|preset|scale_outputs|thinning)="?([\w.]*\w)"?'
 )
 
 
@@ -28,10 +29,11 @@ def in_flags(text: str) -> str:
     """Respell the library's advice, such as num_chains=16, for the command line."""
 
     def flag(match: re.Match[str]) -> str:
-        value = "" if match[2] == "True" else f" {match[2]}"
+        value = "" if match[1] == "scale_outputs" else f" {match[2].lower()}"
         return f"--{match[1].replace('_', '-')}{value}"
 
     text = _KEYWORD.sub(flag, text).replace("the column as categorical", "it in --categorical")
+    text = text.replace("such as output=", "such as --target ")
     return text.replace("Drop the column", "Leave it out with --drop")
 
 

@@ -1,18 +1,29 @@
 """The flags that several commands share."""
 
+import io
+import sys
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from bppr_jax.data.files import write_csv
 from bppr_jax.presets import PRESETS
-from bppr_jax.storage.atomic import check_writable
+from bppr_jax.storage.atomic import check_writable, write_atomically
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
 Preset = Annotated[str, Option(metavar="|".join(PRESETS), help="The model and its sampler.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
+Weights = Annotated[
+    str | None, Option(metavar="COLUMN", help="A row's noise variance is inverse to its weight.")
+]
+NoiseSd = Annotated[
+    str | None,
+    Option(metavar="COLUMN|NUMBER", help="The noise's sd, if it is known. 0 means no noise."),
+]
+Csv = Annotated[Path | None, Option(metavar="PATH", help="The CSV file. Default: standard output.")]
 Encoding = Annotated[
     str | None,
     Option(metavar="NAME", help="The code page of a file that is not Unicode, such as cp1252."),
@@ -38,3 +49,13 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
         if path.exists() and source.exists() and path.samefile(source):
             raise ValueError(f"--out would overwrite {source}, which is an input. Choose another.")
     check_writable(path)
+
+
+def write_table(table: Any, out: Path | None) -> None:
+    """A frame as CSV, to where `Csv` says."""
+    if out:
+        text = io.StringIO()
+        write_csv(table, text)
+        write_atomically(out, text.getvalue().encode(errors="backslashreplace"))
+    else:
+        write_csv(table, sys.stdout)

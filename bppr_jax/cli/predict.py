@@ -1,7 +1,5 @@
 """`bppr predict`: means and intervals as CSV."""
 
-import io
-import sys
 from pathlib import Path
 from typing import Annotated
 
@@ -9,10 +7,22 @@ import numpy as np
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.cli.options import Decimal, Delimiter, Encoding, Header, Model, Sheet, check_output
+from bppr_jax.cli.columns import row_values
+from bppr_jax.cli.options import (
+    Csv,
+    Decimal,
+    Delimiter,
+    Encoding,
+    Header,
+    Model,
+    NoiseSd,
+    Sheet,
+    Weights,
+    check_output,
+    write_table,
+)
 from bppr_jax.data.errors import DataError
-from bppr_jax.data.files import read_table, write_csv
-from bppr_jax.storage.atomic import write_atomically
+from bppr_jax.data.files import read_table
 
 STATISTICS = ("mean", "lower", "upper")
 
@@ -20,13 +30,16 @@ STATISTICS = ("mean", "lower", "upper")
 def predict(
     model: Model,
     data: Annotated[Path, Argument(metavar="DATA", help="A table with the model's inputs.")],
-    out: Annotated[
-        Path | None, Option(metavar="PATH", help="The CSV file. Default: standard output.")
-    ] = None,
+    out: Csv = None,
     prob: Annotated[float, Option(metavar="P", help="The interval's probability.")] = 0.95,
     noise: Annotated[
-        bool, Option(help="Bound a new observation, or without noise the function itself.")
-    ] = True,
+        bool | None,
+        Option(
+            help="Bound a new observation, or f itself. Default: f for classes, else with noise."
+        ),
+    ] = None,
+    weights: Weights = None,
+    noise_sd: NoiseSd = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
@@ -54,17 +67,14 @@ def predict(
         expected=fit.input_names,
         categories=fit._posterior.inputs.text_levels,
     )
+    own, _ = row_values(data, frame, weights, noise_sd)
+    noise = not fit.classes if noise is None else noise
     try:
-        lower, upper = fit.predict_interval(frame, prob, noise)
+        lower, upper = fit.predict_interval(frame, prob, noise, **own)
     except DataError as error:
         raise DataError(f"{data}: {error}") from None
     names = fit.output_names
     columns = [f"{n}_{s}" if len(names) > 1 else s for n in names for s in STATISTICS]
     values = np.stack([fit.predict(frame), lower, upper], axis=-1)
     table = pd.DataFrame(values.reshape(len(frame), len(columns)), columns=columns)
-    if out:
-        text = io.StringIO()
-        write_csv(table, text)
-        write_atomically(out, text.getvalue().encode(errors="backslashreplace"))
-    else:
-        write_csv(table, sys.stdout)
+    write_table(table, out)

@@ -41,6 +41,10 @@ def report(
     inputs = _rank_inputs(fit)
     table = inputs.to_string(float_format="{:.3f}".format)
     text = f"{fit}\n\n{in_flags(str(fit.diagnose()))}\n\n{table}\n"
+    if fit._job.options.likelihood == "student":
+        rows = fit.outliers().query("outlier").drop(columns="outlier").sort_values("weight")
+        text += f"\n{len(rows)} outlier(s); rows count from 0\n"
+        text += f"{rows.to_string(max_rows=40)}\n" * bool(len(rows))
     print(text, end="", flush=True)
     if not out:
         say("Give --out FOLDER for the figures.")
@@ -76,6 +80,8 @@ def _figures(fit: Fit, inputs: list[str]) -> Iterator[tuple[str, Any]]:
     yield "residuals", plots.residuals(fit)
     yield "sobol", plots.sobol(fit)
     yield "ridges", plots.ridges(fit)
+    if fit._job.options.likelihood == "heteroscedastic":
+        yield "noise", plots.noise(fit)
     outputs = len(fit.output_names)
     # Files go by an output's position, since its name need not be a valid file name.
     for output in np.linspace(0, outputs - 1, min(outputs, MAX_OUTPUTS_DRAWN)).round().astype(int):

@@ -3,8 +3,8 @@
 from bppr_jax.data.errors import DataError, DataTypeError
 from bppr_jax.data.features import Feature
 from bppr_jax.data.inputs import InputEncoding, fit_inputs
-from bppr_jax.data.missing import usable_rows
-from bppr_jax.data.response import ResponseEncoding, fit_response
+from bppr_jax.data.response import ResponseEncoding, fit_classes, fit_response
+from bppr_jax.data.rows import Rows, training_rows
 from bppr_jax.data.tables import check_aligned
 
 __all__ = [
@@ -13,8 +13,10 @@ __all__ = [
     "Feature",
     "InputEncoding",
     "ResponseEncoding",
+    "Rows",
     "check_aligned",
+    "fit_classes",
     "fit_inputs",
     "fit_response",
-    "usable_rows",
+    "training_rows",
 ]

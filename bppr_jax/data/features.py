@@ -123,6 +123,20 @@ class Feature:
         )
         return xp.where(xp.isnan(values), xp.nan, codes)
 
+    def values(self, codes: np.ndarray) -> Any:
+        """What codes stand for: numbers, or a pandas `Categorical`."""
+        import pandas as pd
+
+        if self.interpolates:
+            return (1 - codes) * self.lower + codes * self.upper
+        if not self.levels:
+            return codes
+        index, levels = np.nan_to_num(codes, nan=-1).astype(int), list(self.known_levels)
+        values = pd.Categorical.from_codes(index, levels)
+        if self.order and not self.unseen:
+            return values.reorder_categories([levels[i] for i in self.order], ordered=True)
+        return values
+
     @property
     def level_numbers(self) -> np.ndarray:
         """What stands for each known level in a numeric array: itself, or for text its code."""

@@ -16,6 +16,7 @@ import numpy as np
 from bppr_jax.data.errors import DataError, DataTypeError, listing
 from bppr_jax.data.features import Feature, Term, fit_feature
 from bppr_jax.data.levels import warn_of_running_number
+from bppr_jax.data.limits import MAX_MAGNITUDE
 from bppr_jax.data.tables import Table, as_new_rows, as_table
 from bppr_jax.data.warps import fit_warp
 
@@ -51,7 +52,7 @@ class InputEncoding:
         """What each design column holds."""
         return tuple(term for feature in self.features for term in feature.terms)
 
-    @property
+    @cached_property
     def column_feature(self) -> np.ndarray:
         """The position of the feature that each design column comes from."""
         return np.array([i for i, f in enumerate(self.features) for _ in f.columns], dtype=int)
@@ -72,11 +73,24 @@ class InputEncoding:
 
     def codes(self, X: Any) -> np.ndarray:
         """Check new inputs and return their codes, of shape (rows, features)."""
+        plain = type(X) is np.ndarray and X.dtype == float and X.shape[1:] == self._plain_shape
+        if plain and np.abs(X).max(initial=0) <= MAX_MAGNITUDE:
+            return X.copy()
         table = as_new_rows(X, self.names)
         codes = np.empty((table.num_rows, len(self.features)))
-        for index, position in enumerate(self._locate(table)):
+        for index, position in enumerate(self.locate(table)):
             codes[:, index] = self.features[index].read(table.column(position), self.imputes)
         return codes
+
+    @cached_property
+    def _plain_shape(self) -> tuple[int] | None:
+        """A row's, if finite numbers are their own codes."""
+        return None if any(feature.levels for feature in self.features) else (len(self.features),)
+
+    @cached_property
+    def _fields(self) -> dict[str, np.ndarray]:
+        names = "center", "scale", "level", "if_unseen", "if_missing"
+        return {name: np.array([getattr(t, name) for t in self.terms], float) for name in names}
 
     def codes_from_numbers(self, x: Any, xp: Any = np) -> Any:
         """The codes of a numeric array (..., features), by arithmetic that JAX can trace.
@@ -96,15 +110,15 @@ class InputEncoding:
         spread = self._as_floats(codes, xp)[..., self.column_feature]
 
         def field(name: str) -> Any:
-            return xp.asarray(np.array([getattr(t, name) for t in self.terms]), dtype=spread.dtype)
+            return xp.asarray(self._fields[name], dtype=spread.dtype)
 
         design = (spread - field("center")) / field("scale")
         for column, term in enumerate(self.terms):
             if term.warp:
                 here = np.arange(len(self.terms)) == column
                 design = xp.where(here, term.warp(spread[..., column, None], xp), design)
-        is_indicator = np.array([term.level != 0 for term in self.terms], bool)
-        if is_indicator.any():
+        if self._fields["level"].any():
+            is_indicator = self._fields["level"] != 0
             is_level = (spread == field("level")) & (field("level") > 0)
             # A code that is not finite must give NaN, or it would pass for the baseline level.
             design = xp.where(is_indicator, xp.where(xp.isfinite(spread), is_level, xp.nan), design)
@@ -127,6 +141,13 @@ class InputEncoding:
     def encode(self, X: Any) -> np.ndarray:
         """Check new inputs and return their design matrix, of shape (rows, p)."""
         return self.design(self.codes(X))
+
+    def to_frame(self, codes: np.ndarray) -> Any:
+        """The way back from codes: a pandas frame in the user's names, units and levels."""
+        import pandas as pd
+
+        columns = zip(self.features, codes.T, strict=True)
+        return pd.DataFrame({feature.name: feature.values(column) for feature, column in columns})
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values that JSON holds exactly."""
@@ -152,7 +173,7 @@ class InputEncoding:
             )
         return x.astype(float)
 
-    def _locate(self, table: Table) -> list[int]:
+    def locate(self, table: Table) -> list[int]:
         """The position in `table` of each feature."""
         positions = {name: position for position, name in enumerate(table.names)}
         absent = [name for name in self.names if name not in positions]

@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from bppr_jax.data import components
 from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.levels import find_levels, level_indices
 from bppr_jax.data.scaling import EPSILON, center_and_scale, root_mean_square
 from bppr_jax.data.tables import Table, as_table
 
@@ -37,6 +38,8 @@ class ResponseEncoding:
         output_scale: (D,) What each output was divided by before the components were found.
         held_out_sd: (C,) The standard deviation of each score on new rows. It is near 1 for a
             real component, and less for one that leans towards the training rows' noise.
+        classes: The two labels of a yes/no response, in sorted order. Y and the scores are then
+            both 0 for the first and 1 for the second.
     """
 
     names: tuple[str, ...]
@@ -49,6 +52,7 @@ class ResponseEncoding:
     explained: np.ndarray
     output_scale: np.ndarray
     held_out_sd: np.ndarray
+    classes: tuple[Any, ...] = ()
 
     def scores(self, Y: Any) -> np.ndarray:
         """The scores (m, C) of responses (m, D), or (m,) for one output, in training order."""
@@ -69,8 +73,9 @@ class ResponseEncoding:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ResponseEncoding":
         """The inverse of `to_dict`."""
-        arrays = {f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:]}
-        return cls(tuple(map(str, stored["names"])), bool(stored["multivariate"]), **arrays)
+        arrays = {f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-1]}
+        names, classes = tuple(map(str, stored["names"])), tuple(stored["classes"])
+        return cls(names, bool(stored["multivariate"]), classes=classes, **arrays)
 
 
 def fit_response(
@@ -93,18 +98,10 @@ def fit_response(
         basis: A (D, C) matrix with orthogonal columns to use instead of principal components.
         scale_outputs: Divide each output by its standard deviation before it is projected.
     """
-    if y is None:
-        raise DataError("A fit requires y to be passed, but the target y is None.")
     components.check_num_components(num_components)
     if basis is not None and num_components is not None:
         raise DataError("Give basis or num_components, not both: every column of basis is used.")
-    table = as_table(y, "y")
-    if table.num_rows != num_rows:
-        raise DataError(
-            f"X and y have inconsistent numbers of samples: X has {num_rows} rows and y has "
-            f"{table.num_rows}. Give one row of y for each row of X."
-        )
-    table.require_trainable()
+    table = _training_table(y, num_rows)
     Y = _read_outputs(table)
     directions = None if basis is None else components.orthonormal_rows(basis, Y.shape[1])
     center, sd = center_and_scale(Y)
@@ -119,11 +116,44 @@ def fit_response(
     return encoding, Y, encoding.scores(Y)
 
 
+def fit_classes(y: Any, num_rows: int) -> tuple[ResponseEncoding, np.ndarray]:
+    """Check a response of two labels, and return its encoding and Y (n, 1)."""
+    table = _training_table(y, num_rows)
+    if len(table.names) > 1:
+        raise DataError(
+            'likelihood="bernoulli" does not work with several outputs. Fit each alone.'
+        )
+    column = table.column(0)
+    labels = sorted(set(column.read().tolist()))
+    if len(labels) != 2:
+        raise DataError(
+            f'likelihood="bernoulli" needs two classes, but {column.label} has {len(labels)} '
+            f"class{'es' * (len(labels) > 1)}: {listing(labels, 5)}."
+        )
+    classes = find_levels(column, listed=True, in_frame=True) or ()
+    encoding = replace(_single_component(table, np.zeros(1), np.ones(1)), classes=classes)
+    return encoding, level_indices(column, classes)[:, None].astype(float)
+
+
+def _training_table(y: Any, num_rows: int) -> Table:
+    if y is None:
+        raise DataError("A fit requires y to be passed, but the target y is None.")
+    table = as_table(y, "y")
+    if table.num_rows != num_rows:
+        raise DataError(
+            f"X and y have inconsistent numbers of samples: X has {num_rows} rows and y has "
+            f"{table.num_rows}. Give one row of y for each row of X."
+        )
+    table.require_trainable()
+    return table
+
+
 def _read_outputs(table: Table) -> np.ndarray:
     Y = np.empty((table.num_rows, len(table.names)))
     for position in range(len(table.names)):
         Y[:, position] = table.column(position).numbers(
-            "This is a regression model: correct the value, or code the response as numbers."
+            "This is a regression model: correct the value, code the response as numbers, or for "
+            'two classes pass likelihood="bernoulli".'
         )
     return Y
 

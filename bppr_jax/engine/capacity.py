@@ -26,7 +26,9 @@ def capacity_for(count: int) -> int:
 
 
 def first_capacity(structure: Structure, problem: Problem) -> int:
-    return capacity_for(min(structure.ridge_prior.usual_ridges, int(problem.max_ridges)))
+    usual = structure.ridge_prior.usual_ridges
+    # A constant y has no ridges, and is not worth a program of its own.
+    return capacity_for(min(usual, int(problem.max_ridges) or usual))
 
 
 def capacity(chain: Chain) -> int:

@@ -10,7 +10,7 @@ from bppr_jax.engine.capacity import capacity, first_capacity, grow, settle
 from bppr_jax.engine.plan import Plan
 from bppr_jax.mcmc.chain import Chain, ChainInfo
 from bppr_jax.mcmc.schedule import Sampler
-from bppr_jax.model.draw import Draw, compact, join_draws
+from bppr_jax.model.draw import Draw, compact, join_draws, pad_axis
 from bppr_jax.model.problem import Problem
 
 # The share of a chain's slots that its rehearsal may fill.
@@ -49,6 +49,7 @@ class Stretch(NamedTuple):
     """What a stretch of sweeps gave."""
 
     draws: Draw  # leading axis: draw; in each, the active ridges come first
+    noise: np.ndarray  # (draw, k): the residual's parameters
     acceptance: np.ndarray  # (draw,): the share accepted in the sweep before each draw
     tally: Tally
 
@@ -91,10 +92,12 @@ def needs_refit(task: Task, progress: Progress) -> bool:
 def rehearsing(lane: Lane) -> Lane:
     """A lane for the chunk before the first refit, in which the ridges have the data alone.
 
-    A residual that came first would leave them nothing to find. They stay within their slots.
+    A residual that came first would leave them nothing to find. They stay within their slots,
+    and do not yet know σ, which they alone might be unable to reach.
     """
     most = np.minimum(lane.problem.max_ridges, np.int32(REHEARSAL_SHARE * capacity(lane.chain)))
-    return lane._replace(problem=lane.problem._replace(max_ridges=np.asarray(most)))
+    problem = lane.problem._replace(max_ridges=np.asarray(most), known_variance=np.zeros(()))
+    return lane._replace(problem=problem)
 
 
 def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) -> Progress:
@@ -114,6 +117,7 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
         sums = np.ones_like(sweeps.number), info.moves, info.swaps.rates, info.swaps.round_trips
         stretch = Stretch(
             draws=compact(jax.tree.map(lambda array: array[sweeps.kept], info.draw)),
+            noise=info.noise[sweeps.kept],
             acceptance=(np.sum(info.moves[:, 1], axis=1) / sweeps.length)[sweeps.kept],
             tally=Tally(*(np.asarray(np.sum(values[counted], axis=0)) for values in sums)),
         )
@@ -140,8 +144,10 @@ def _improving(task: Task, chain: Chain, info: ChainInfo) -> bool:
 
 def join(stretches: Sequence[Stretch]) -> Stretch:
     """Consecutive stretches as one."""
+    width = max(stretch.noise.shape[1] for stretch in stretches)  # an empty one may have none
     return Stretch(
         join_draws([stretch.draws for stretch in stretches]),
+        np.concatenate([pad_axis(stretch.noise, 1, width) for stretch in stretches]),
         np.concatenate([stretch.acceptance for stretch in stretches]),
         jax.tree.map(lambda *sums: np.asarray(sum(sums)), *(s.tally for s in stretches)),
     )

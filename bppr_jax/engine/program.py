@@ -26,17 +26,17 @@ def run_chunk(
 ) -> tuple[Chain, ChainInfo]:
     """Advance one chain through `sweeps`: their indices, lengths and tuning gains."""
     typed_key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    problem, states = build_states(sampler, problem, chain)
+    sampled = sampler.structure.residual.sampled
+    seen, states = (problem, None) if sampled else build_states(sampler, problem, chain)
 
     def one_sweep(carry: Any, settings: tuple[Array, Array, Array]) -> tuple[Any, ChainInfo]:
         chain, states, full = carry
         index, length, gain = settings
         if not sampler.vectorized:
             length = jnp.where(full, 0, length)  # the chunk will be run again anyway
-        chain, states, info = advance(
-            sampler, problem, typed_key, chain, states, index, length, gain
-        )
-        return (chain, states, full | info.full), info
+        own, states = build_states(sampler, problem, chain) if sampled else (seen, states)
+        chain, states, info = advance(sampler, own, typed_key, chain, states, index, length, gain)
+        return (chain, None if sampled else states, full | info.full), info
 
     (chain, _, _), info = lax.scan(one_sweep, (chain, states, jnp.bool_(False)), sweeps)
     return chain, info

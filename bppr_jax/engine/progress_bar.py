@@ -1,5 +1,7 @@
-"""A progress bar over all lanes, for a terminal (on standard error) or a notebook."""
+"""Progress over all lanes: a bar in a terminal or a notebook, and a few lines in a log."""
 
+import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -18,9 +20,6 @@ def show_progress(
     if not enabled or not leads_fit():
         yield lambda: None
         return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # without ipywidgets a notebook gets the text bar
-        from tqdm.auto import tqdm
 
     def done() -> int:
         return sum(state.iterations(task.plan) for task, state in zip(tasks, progress, strict=True))
@@ -28,6 +27,13 @@ def show_progress(
     def total() -> int:
         plans = (state.plan(task.plan) for task, state in zip(tasks, progress, strict=True))
         return sum(int(plan.iterations(plan.num_sweeps)) for plan in plans)
+
+    if not _is_watched():
+        yield _log_lines(lambda: done() / total())
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets a notebook gets the text bar
+        from tqdm.auto import tqdm
 
     with tqdm(
         total=total(), initial=done(), desc="compiling", unit_scale=True, smoothing=0.1
@@ -42,3 +48,22 @@ def show_progress(
                 bar.update(now - bar.n)
 
         yield update
+
+
+def _is_watched() -> bool:
+    in_notebook = "ipykernel" in sys.modules or "marimo" in sys.modules
+    return in_notebook or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _log_lines(share: Callable[[], float]) -> Callable[[], None]:
+    """A line at the start, and one for each quarter of the work."""
+    start, quarters = time.monotonic(), int(4 * share())
+    print("compiling and sampling", file=sys.stderr, flush=True)
+
+    def update() -> None:
+        nonlocal quarters
+        if int(4 * (now := share())) > quarters:
+            quarters, seconds = int(4 * now), time.monotonic() - start
+            print(f"sampling: {now:.0%} after {seconds:.0f} s", file=sys.stderr, flush=True)
+
+    return update

@@ -88,7 +88,7 @@ def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave:
 
     if due := [i for i in wave if needs_refit(tasks[i], progress[i])]:
         lanes = present(due)
-        if not first.sweep:
+        if not first.sweep and sampler.structure.residual.unfitted(lanes[0].chain.latent):
             with ThreadPoolExecutor(1) as pool:
                 pool.submit(_prepare, refit_wave, sampler, mesh, (), lanes)  # compiles meanwhile
                 ends = call(run_wave, plan.rehearsal()[:3], list(map(rehearsing, lanes)))

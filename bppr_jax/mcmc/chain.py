@@ -10,12 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.moves import changes
 from bppr_jax.mcmc.schedule import Sampler
-from bppr_jax.mcmc.state import State, build_state, no_ridges, take
+from bppr_jax.mcmc.state import State, build_state, column_axis, no_ridges, take
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.mcmc.tempering import Ladder, SwapInfo, heats, swap_rungs, tune_ladder
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals import Latent
+from bppr_jax.model.residuals import Fitted, Latent
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.structure import Structure
 
@@ -34,6 +34,7 @@ class ChainInfo(NamedTuple):
     """What a sweep showed; the draw and the moves are those of the posterior's rung."""
 
     draw: Draw
+    noise: Float[Array, " k"]  # the residual's parameters that go with the draw
     moves: Int[Array, "2 moves"]
     swaps: SwapInfo
     full: Bool[Array, ""]
@@ -73,7 +74,10 @@ def advance(
     length: Array,
     gain: Array,
 ) -> tuple[Chain, State, ChainInfo]:
-    """Sweep number `index` of every replica, then swaps. `gain` is zero after warm-up."""
+    """Sweep number `index` of every replica, then swaps. `gain` is zero after warm-up.
+
+    A `sampled` residual, which has one replica, moves last. That outdates the problem and states.
+    """
     ladder, replicas = chain.ladder, len(chain.tau)
 
     def one(replica: Array, state: State, heat: Array, log_step: Array) -> Any:
@@ -88,8 +92,15 @@ def advance(
     if replicas > 1:
         ladder, swaps = swap_rungs(ladder, info.log_fit, info.uniform, index % 2)
         ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows, sampler.tuning)
-    chain = Chain(states.ridges, states.tau, ladder, log_step, chain.latent)
-    return chain, states, ChainInfo(draw, moves, swaps, jnp.any(info.full))
+    residual, latent = sampler.structure.residual, chain.latent
+    noise = residual.parameters(problem, latent)
+    if residual.sampled:
+        columns = jnp.moveaxis(states.columns[0], column_axis(problem), 0)
+        fitted = Fitted(info.errors[0], columns, states.factor.root[0])
+        own_key = jax.random.fold_in(jax.random.fold_in(key, index), 2**31)
+        latent = residual.update(problem, latent, fitted, own_key)
+    chain = Chain(states.ridges, states.tau, ladder, log_step, latent)
+    return chain, states, ChainInfo(draw, noise, moves, swaps, jnp.any(info.full))
 
 
 def _tune_step(sampler: Sampler, chain: Chain, moves: Array, gain: Array) -> Array:

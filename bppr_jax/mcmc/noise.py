@@ -7,21 +7,15 @@ capacity, and theirs only grow in count.
 
 from typing import TYPE_CHECKING, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from bppr_jax.model.numerics import variates
+from bppr_jax.model.numerics.variates import GAMMA_TRIES, GammaNoise, gamma
+
 if TYPE_CHECKING:
     from bppr_jax.mcmc.schedule import Sampler
-
-# Marsaglia and Tsang's method accepts over 95% of its tries, so all six fail once in 10⁸ or less.
-GAMMA_TRIES = 6
-
-
-class GammaNoise(NamedTuple):
-    normal: Float[Array, "*batch tries"]
-    uniform: Float[Array, "*batch tries+1"]
 
 
 class StepNoise(NamedTuple):
@@ -51,31 +45,15 @@ def sweep_noise(
     normals.append((1, 1 + columns))
     count = sum(rows * width for rows, width in uniforms)
     total = count + sum(rows * width for rows, width in normals)
-    with jax.threefry_partitionable(True):
-        bits = jax.random.bits(key, (total,), jnp.uint64)
-    flat = ((bits >> 12).astype(jnp.float64) + 0.5) * 2.0**-52  # strictly inside (0, 1)
+    flat = variates.uniforms(key, total)
     choice, uniform, race, step_u, gibbs_u, spare = _cut(flat[:count], uniforms)
-    gaussian = jnp.sqrt(2.0) * jax.lax.erf_inv(2 * flat[count:] - 1)
-    normal, step_z, gibbs_z, coefficients = _cut(gaussian, normals)
+    normal, step_z, gibbs_z, coefficients = _cut(variates.normals(flat[count:]), normals)
     step_gamma = gamma(concentration, GammaNoise(step_z, step_u)) if tries else jnp.zeros(steps)
     sigma, tau = (GammaNoise(gibbs_z[i], gibbs_u[i]) for i in range(2))
     return (
         StepNoise(choice, uniform, race, normal, step_gamma),
         GibbsNoise(sigma, tau, spare[0], coefficients[0]),
     )
-
-
-def gamma(shape: Array, noise: GammaNoise) -> Array:
-    """A Gamma(shape, 1) variable: the first accepted try of Marsaglia and Tsang's method."""
-    small = shape < 1
-    mode = shape + small - 1 / 3
-    cube = (1 + noise.normal / jnp.sqrt(9 * mode)) ** 3
-    bound = noise.normal**2 / 2 + mode * (1 - cube + jnp.log(jnp.maximum(cube, 1e-300)))
-    accepted = jnp.log(noise.uniform[..., :-1]) < bound
-    value = jnp.ones_like(cube[..., 0])
-    for attempt in reversed(range(cube.shape[-1])):
-        value = jnp.where(accepted[..., attempt], cube[..., attempt], value)
-    return mode * value * jnp.where(small, jnp.exp(jnp.log(noise.uniform[..., -1]) / shape), 1.0)
 
 
 def _cut(flat: Array, shapes: list[tuple[int, int]]) -> list[Array]:

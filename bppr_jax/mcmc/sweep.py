@@ -19,6 +19,7 @@ from bppr_jax.model.problem import Problem
 
 class SweepInfo(NamedTuple):
     draw: Draw
+    errors: Float[Array, " n"]  # what it leaves of y, whitened and in units of σ
     moves: Int[Array, "2 moves"]  # possible proposals, then accepted ones
     full: Bool[Array, ""]  # every slot was taken, below M_max: the sweep needs more capacity
     log_fit: Float[Array, ""]
@@ -58,7 +59,7 @@ def sweep(
         state, moves, full = steps_together(sampler, problem, start, *settings)
     else:
         state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
-    state, draw = gibbs(sampler, problem, state, gibbs_noise, heat)
+    state, draw, errors = gibbs(sampler, problem, state, gibbs_noise, heat)
     fit = log_fit(structure, problem, state.factor.whitened, state.tau)
     full &= capacity < problem.max_ridges
-    return state, SweepInfo(draw, moves, full, fit, gibbs_noise.uniform[2])
+    return state, SweepInfo(draw, errors, moves, full, fit, gibbs_noise.uniform[2])

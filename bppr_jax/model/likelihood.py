@@ -91,9 +91,10 @@ def degrees_of_freedom(structure: Structure, problem: Problem) -> Array:
 
 
 def log_fit(structure: Structure, problem: Problem, whitened: Array, tau: Array) -> Array:
-    """log S^(-n/2): the factor of the marginal likelihood that rewards fit."""
-    squares = sum_of_squares(structure, problem, whitened, tau)
-    return -0.5 * degrees_of_freedom(structure, problem) * jnp.log(squares)
+    """The factor of the marginal likelihood that rewards fit: S^(-n/2), or exp(-S/2σ²) given σ."""
+    squares, known = sum_of_squares(structure, problem, whitened, tau), problem.known_variance
+    integrated = degrees_of_freedom(structure, problem) * jnp.log(squares)
+    return -0.5 * jnp.where(known > 0, squares / known, integrated)
 
 
 def log_penalty_change(

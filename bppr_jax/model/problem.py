@@ -19,14 +19,17 @@ LONG_TABLE = 4096
 class Problem(NamedTuple):
     """Data and hyperparameters. Padded rows are zero, and padded columns have zero weight.
 
-    `seen_through` gives the same problem under another whitening, which changes y, `total` and the
-    fields from `whitening` to `offset`.
+    `seen_through` gives the same problem under another whitening than that of the weights, which
+    changes the fields from y to `offset`.
     """
 
     x: Float[Array, "p n"]
-    y: Float[Array, " n"]  # centred and scaled
+    target: Float[Array, " n"]  # the working response
     rows: Float[Array, " n"]  # 1 for a real row, 0 for padding
+    root: Float[Array, " n"]  # of each row's weight; the weights have mean 1
     num_rows: Int[Array, ""]
+    known_variance: Float[Array, ""]  # σ² if it is given, and otherwise 0
+    y: Float[Array, " n"]  # the target, whitened and centred
     total: Float[Array, ""]  # y'y, with the noise floor
     whitening: Whitening  # W
     level: Float[Array, " n"]  # W1, the intercept's column; y is orthogonal to it
@@ -54,8 +57,7 @@ class Problem(NamedTuple):
         return self.tau_shape * (jnp.log(ratio) + 1 - ratio)
 
     def seen_through(self, whitening: Whitening, noise_floor: float) -> "Problem":
-        """From a problem whose y has not been whitened."""
-        level, y = whitening(jnp.stack([self.rows, self.y]))
+        level, y = whitening(jnp.stack([self.rows, self.target]))
         mass = level @ level
         offset = level @ y / mass
         y -= offset * level
@@ -71,3 +73,8 @@ def round_up(size: int, smallest: int, steps: int = 4) -> int:
         return smallest
     unit = max(2 ** int(np.log2(size - 1)) // steps, 1)
     return -(-size // unit) * unit
+
+
+def padded_rows(num_rows: int) -> int:
+    """Small tables go up by 64 rows at a time, which cost them little."""
+    return -(-round_up(num_rows, 64, steps=8 if num_rows > LONG_TABLE else 4) // 64) * 64

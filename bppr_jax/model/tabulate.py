@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model import screening
-from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, LONG_TABLE, Problem, round_up
+from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, Problem, padded_rows, round_up
 from bppr_jax.model.residuals import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
 from bppr_jax.model.structure import Structure
@@ -28,12 +28,14 @@ def build_problems(
     weights: np.ndarray,
     scores: np.ndarray,
     origins: np.ndarray,
+    row_weights: np.ndarray,
+    known_variances: np.ndarray,
 ) -> tuple[Structure, list[Problem]]:
-    """Pad the data and tabulate a complete prior, for each centred column of `scores`."""
+    """Pad the data and tabulate a complete prior, for each column of `scores`."""
     num_rows, num_columns = design.shape
-    order = row_order(num_rows)
+    order = residual.row_order(design, scores)[row_order(num_rows)]
     design = design[order]
-    pad_rows = round_up(num_rows, 64, steps=8 if num_rows > LONG_TABLE else 4) - num_rows
+    pad_rows = padded_rows(num_rows) - num_rows
     pad_columns = round_up(num_columns, 8, steps=2) - num_columns
     eligible = int(np.count_nonzero(weights))
     max_inputs = max(min(prior.max_inputs, eligible), 1)
@@ -48,12 +50,13 @@ def build_problems(
     few = np.array([ridge_prior.is_discrete(column, prior.num_basis) for column in design.T], bool)
     kinds = np.where(is_dummy, DUMMY, np.where(few, DISCRETE, CONTINUOUS))
     rows = np.pad(np.ones(num_rows), (0, pad_rows))
+    root = np.pad(np.sqrt(row_weights[order]), (0, pad_rows))
     shared = {name: getattr(prior, name) for name in Problem._fields if hasattr(prior, name)} | {
         "x": np.ascontiguousarray(np.pad(design.T, ((0, pad_columns), (0, pad_rows)))),
         "rows": rows,
-        "level": rows,
+        "root": root,
+        "level": root,
         "mass": num_rows,
-        "offset": 0.0,
         "num_rows": num_rows,
         "column_kinds": np.pad(kinds, (0, pad_columns)),
         "size_prior": size_prior / size_prior.sum(),
@@ -68,19 +71,22 @@ def build_problems(
             screening.proposal_weights(design, y, weights[:num_columns]), (0, pad_columns)
         )
 
-    problems = [
-        _as_problem(
-            shared
-            | {
-                "y": np.pad(y[order], (0, pad_rows)),
-                "proposal_weights": proposal_weights(y[order]),
-                "total": y @ y + residual.noise_floor * num_rows,
-                "origin": 0.0 if ridge_prior.flat_terms else origin,
-                "max_ridges": prior.max_ridges if eligible and y.any() else 0,
-            }
-        )
-        for y, origin in zip(scores.T, origins, strict=True)
-    ]
+    def problem(score: np.ndarray, origin: float, known_variance: float) -> Problem:
+        target, offset = np.pad(score[order], (0, pad_rows)), score @ row_weights / num_rows
+        y = root * (target - offset)
+        own = {
+            "target": target,
+            "y": y,
+            "offset": offset,
+            "known_variance": known_variance,
+            "proposal_weights": proposal_weights(score[order]),
+            "total": y @ y + residual.noise_floor * num_rows,
+            "origin": 0.0 if ridge_prior.flat_terms else origin + offset,
+            "max_ridges": prior.max_ridges if eligible and score.any() else 0,
+        }
+        return _as_problem(shared | own)
+
+    problems = list(map(problem, scores.T, origins, known_variances))
     return Structure(ridge_prior, residual, prior.num_basis, slots), problems
 
 
@@ -91,7 +97,7 @@ def _as_problem(values: dict[str, Any]) -> Problem:
         name: np.asarray(value, np.int32 if name in whole else np.float64)
         for name, value in values.items()
     }
-    return Problem(**arrays, whitening=Diagonal(arrays["rows"]))
+    return Problem(**arrays, whitening=Diagonal(arrays["root"]))
 
 
 def _log_symmetric_sums(weights: np.ndarray, most: int) -> np.ndarray:

@@ -58,7 +58,7 @@ class BPPRKernel(MCMCKernel):
     `tau` and `num_ridges`; `to_fit` turns the whole run into a `Fit`.
 
     The model is the ridges alone, as under `background=False`, with no warp or transform: those
-    are fitted outside the sweeps that NumPyro drives.
+    are fitted outside the sweeps that NumPyro drives. The noise is Gaussian, with one variance.
 
     The arguments are those of `bppr_jax.fit`, except that the prior's `max_ridges` is at most 32
     unless it is given. It is also the size of the arrays, so a larger value is slower.
@@ -235,7 +235,8 @@ def to_fit(mcmc: MCMC) -> Fit:
             lambda array: np.asarray(array[chain, component]), (last.chain, last.tally)
         )
         state = with_capacity(state, capacity_for(capacity(state)))
-        return Progress(state, steps, (Stretch(compact(draws), acceptance, tally),))
+        stretch = Stretch(compact(draws), np.zeros((num_draws, 0)), acceptance, tally)
+        return Progress(state, steps, (stretch,))
 
     thinning = mcmc.thinning * kernel.sweep_length
     options = replace(
@@ -244,6 +245,7 @@ def to_fit(mcmc: MCMC) -> Fit:
         num_warmup=warmup * kernel.sweep_length,
         max_warmup=warmup * kernel.sweep_length,
         num_samples=num_draws * thinning,
+        max_samples=num_draws * thinning,
         thinning=thinning,
         seed=int(key.flat[0]),  # so that `resume` and predictive noise follow from the run's key
     )

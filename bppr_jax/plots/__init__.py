@@ -3,12 +3,15 @@
 from bppr_jax.plots.checks import predicted, residuals, trace
 from bppr_jax.plots.effects import ale, ale_2d, ridges, sobol
 from bppr_jax.plots.outputs import basis, curves
+from bppr_jax.plots.scatters import active_subspace, noise
 
 __all__ = [
+    "active_subspace",
     "ale",
     "ale_2d",
     "basis",
     "curves",
+    "noise",
     "predicted",
     "residuals",
     "ridges",

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.posterior.analysis.subsets import output_index
-from bppr_jax.posterior.predict import check_prob
+from bppr_jax.posterior.intervals import check_prob
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:

@@ -5,10 +5,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.data import DataError, check_aligned
+from bppr_jax.data.levels import level_indices
 from bppr_jax.data.tables import as_table
 from bppr_jax.plots.canvas import literal, one_panel, panels, percent
-from bppr_jax.posterior import predict
+from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.analysis.subsets import output_index, position
+from bppr_jax.posterior.noise import of_new_rows, of_training_rows
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
@@ -32,12 +34,17 @@ def predicted(
     """Predictions and their intervals against actual values, by default on the training data.
 
     Several outputs are pooled unless `output` names one. Pass `noise=False` if y is noiseless f.
+    For two classes it sets the share of the second against its predicted probability.
     """
-    prob = predict.check_prob(prob)
+    prob = intervals.check_prob(prob)
     codes, Y = _paired(fit, X, y)
     outputs, name = _outputs(fit, output)
     actual, mean = Y[:, outputs].ravel(), predict.mean(fit._posterior, codes)[:, outputs].ravel()
-    lower, upper = predict.interval(fit._posterior, codes, prob, noise)[..., outputs].reshape(2, -1)
+    if fit.classes:
+        return _reliability(one_panel(ax, (4.8, 4.6)), mean, actual, prob, fit.classes[1])
+    own = of_training_rows(fit._posterior) if X is None else of_new_rows(fit._posterior, len(codes))
+    bounds = intervals.interval(fit._posterior, codes, prob, own if noise else None)
+    lower, upper = bounds[..., outputs].reshape(2, -1)
     shown = _sample(len(actual))
     ax = one_panel(ax, (4.8, 4.6))
     ax.vlines(actual[shown], lower[shown], upper[shown], alpha=0.25, linewidth=0.8)
@@ -49,6 +56,22 @@ def predicted(
         f"RMSE {rmse:.3g}; {percent(prob)} intervals cover {covered:.1%}", fontsize="medium"
     )
     ax.set(xlabel=f"actual {name}", ylabel=f"predicted {name}")
+    return ax
+
+
+def _reliability(
+    ax: "Axes", mean: np.ndarray, actual: np.ndarray, prob: float, label: Any
+) -> "Axes":
+    """In up to ten groups of like probability, each with Jeffreys's interval for its share."""
+    from scipy.special import betaincinv
+
+    groups = np.array_split(np.argsort(mean), min(max(len(mean) // 10, 1), 10))
+    places, hits, sizes = np.array([(mean[g].mean(), actual[g].sum(), len(g)) for g in groups]).T
+    tails = np.array([[1 - prob], [1 + prob]]) / 2
+    ax.vlines(places, *betaincinv(hits + 0.5, sizes - hits + 0.5, tails), alpha=0.4)
+    ax.plot(places, hits / sizes, "o")
+    ax.axline((0, 0), slope=1, color="C3", linewidth=1)
+    ax.set(xlabel=f"predicted probability of {literal(label)}", ylabel="actual share")
     return ax
 
 
@@ -70,22 +93,27 @@ def residuals(
     shown = _sample(len(actual))
     ax = one_panel(ax)
     ax.plot(mean[shown], (actual - mean)[shown], ".", markersize=4)
+    if X is None and "nu" in fit._posterior.noise.kind.scalars:
+        far = fit.outliers()["outlier"].to_numpy()
+        ax.plot(mean[far], (actual - mean)[far], "x", color="C1", label="taken for an outlier")
+        ax.legend()
     ax.axhline(0, color="C3", linewidth=1)
     ax.set(xlabel=f"predicted {name}", ylabel="actual - predicted")
     return ax
 
 
 def trace(fit: Fit, *, component: int = 0) -> "Figure":
-    """The draws of sigma, tau and the number of ridges, with one line for each chain."""
+    """The draws of sigma, tau, the number of ridges and any nu, with one line for each chain."""
     component = position("component", component, fit.num_components)
-    figure, axes = panels(3, columns=1, size=(7.0, 1.8), sharex=True)
-    for ax, name in zip(axes, ("sigma", "tau", "num_ridges"), strict=True):
-        for chain, values in enumerate(getattr(fit._posterior, name)[..., component]):
+    scalars = fit._posterior.scalars
+    figure, axes = panels(len(scalars), columns=1, size=(7.0, 1.8), sharex=True)
+    for ax, name in zip(axes, scalars, strict=True):
+        for chain, values in enumerate(scalars[name][..., component]):
             ax.plot(values, linewidth=0.7, alpha=0.8, label=f"chain {chain}")
         ax.set_ylabel(name)
     axes[1].set_yscale("log")
     axes[2].locator_params(axis="y", integer=True)
-    axes[2].set_xlabel("draw")
+    axes[-1].set_xlabel("draw")
     if fit.num_components > 1:
         axes[0].set_title(f"component {component}", fontsize="medium")
     if fit.num_chains <= 10:  # beyond that, the colours repeat
@@ -105,6 +133,8 @@ def read_response(fit: Fit, X: Any, y: Any, num_rows: int) -> np.ndarray:
     check_aligned(X, y)
     places = {name: place for place, name in enumerate(table.names)}
     columns = [places[name] for name in names] if by_name else range(len(names))
+    if fit.classes:
+        return level_indices(table.column(columns[0]), fit.classes)[:, None].astype(float)
     return np.column_stack([table.column(i).numbers("Correct the value.") for i in columns])
 
 

@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.data import Feature
-from bppr_jax.job import whole_number
+from bppr_jax.options import whole_number
 from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels, percent
 from bppr_jax.posterior.analysis.ridges import views
 from bppr_jax.posterior.analysis.subsets import output_index
-from bppr_jax.posterior.predict import check_prob
+from bppr_jax.posterior.intervals import check_prob
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:

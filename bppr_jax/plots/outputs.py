@@ -6,7 +6,8 @@ import numpy as np
 
 from bppr_jax.plots.canvas import literal, one_panel, percent
 from bppr_jax.plots.checks import read_inputs, read_response
-from bppr_jax.posterior import predict
+from bppr_jax.posterior import intervals, predict
+from bppr_jax.posterior.noise import of_new_rows
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
@@ -45,9 +46,10 @@ def curves(
 
     `grid` gives each output's place on the horizontal axis, such as its time.
     """
-    prob, places, codes = predict.check_prob(prob), _places(fit, grid), read_inputs(fit, X)
+    prob, places, codes = intervals.check_prob(prob), _places(fit, grid), read_inputs(fit, X)
     Y = None if y is None else read_response(fit, X, y, len(codes))
-    lower, upper = predict.interval(fit._posterior, codes, prob, noise)
+    own = of_new_rows(fit._posterior, len(codes)) if noise else None
+    lower, upper = intervals.interval(fit._posterior, codes, prob, own)
     ax = _output_axes(fit, grid, ax)
     for row, mean in enumerate(predict.mean(fit._posterior, codes)):
         color = ax.plot(places, mean, label=f"row {row}")[0].get_color()

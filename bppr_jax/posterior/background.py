@@ -33,7 +33,7 @@ class Paths(NamedTuple):
     kernel: Kernel
     cosines: Cosines
     x: Float[Array, "n p"]
-    rows: Float[Array, " n"]
+    root: Float[Array, " n"]  # of the rows' weights
     prior: Float[Any, "draws features"]  # the weights of the cosines
     # What each prior draw leaves of the training rows; times (I + ρK)⁻¹ unless by neighbours.
     misfit: Float[Any, "draws n"]
@@ -47,14 +47,14 @@ def evaluate_paths(paths: Paths, design: Array, neighbours: int) -> Float[Array,
     kernel = paths.kernel
     prior = _prior_values(paths.cosines, paths.prior, design)
     if not neighbours:
-        return prior + paths.misfit @ (kernel(paths.x, design) * paths.rows[:, None])
+        return prior + paths.misfit @ (kernel(paths.x, design) * paths.root[:, None])
 
     def correction(point: Array) -> Array:
         distances = lax.stop_gradient(kernel.distances(point[None], paths.x)[0])
-        index = nearest(jnp.where(paths.rows > 0, distances, jnp.inf), neighbours)
-        near, real = paths.x[index], paths.rows[index]
-        weights = _solve(kernel, near, real, kernel(near, point[None]))
-        return paths.misfit[:, index] @ weights[:, 0]
+        index = nearest(jnp.where(paths.root > 0, distances, jnp.inf), neighbours)
+        near, root = paths.x[index], paths.root[index]
+        weights = _solve(kernel, near, root, kernel(near, point[None]))
+        return paths.misfit[:, index] @ (root * weights[:, 0])
 
     return prior + lax.map(correction, design).T
 
@@ -64,20 +64,20 @@ def _prior_values(cosines: Cosines, weights: Array, design: Array) -> Array:
     return (weights * cosines.amplitudes) @ waves
 
 
-def _solve(kernel: Kernel, x: Array, rows: Array, columns: Array) -> Array:
-    lower = cholesky(kernel.covariance(x, rows))
-    return backward(lower, forward(lower, columns * rows[:, None]))
+def _solve(kernel: Kernel, x: Array, root: Array, columns: Array) -> Array:
+    lower = cholesky(kernel.covariance(x, root))
+    return backward(lower, forward(lower, columns * root[:, None]))
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _precision_products(
-    residual: Background, kernel: Kernel, x: Array, rows: Array, vectors: Array
+    residual: Background, kernel: Kernel, x: Array, root: Array, vectors: Array
 ) -> tuple[Array, Array]:
     """vectors @ W'W, and the diagonal of W'W."""
-    whitening = residual.whitening(kernel, x, rows)
+    whitening = residual.whitening(kernel, x, root)
     squared = jax.tree.map(lambda a: a**2 if a.dtype.kind == "f" else a, whitening)
     whitened = lax.map(lambda vector: whitening(vector[None])[0], vectors)
-    return whitening.transposed(whitened), squared.transposed(rows[None])[0]
+    return whitening.transposed(whitened), squared.transposed(1.0 * (root[None] > 0))[0]
 
 
 _evaluate_block = jax.jit(evaluate_paths, static_argnums=2)
@@ -119,7 +119,7 @@ class Conditioning:
     @functools.cached_property
     def precisions(self) -> np.ndarray:
         """(chain, n): each row's precision given all the others, times σ²."""
-        return self.held_out(lambda chain: self.problem.y[None])[1]
+        return self.held_out(lambda chain: self.problem.target[None])[1]
 
     def held_out(self, residuals: Callable[[int], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
         """What the other rows cannot predict of each chain's residuals, and those precisions.
@@ -129,7 +129,7 @@ class Conditioning:
         problem, back = self.problem, np.argsort(row_order(int(self.problem.num_rows)))
 
         def one(chain: int) -> tuple[np.ndarray, np.ndarray]:
-            arguments = self.kernels[chain], problem.x.T, problem.rows, residuals(chain)
+            arguments = self.kernels[chain], problem.x.T, problem.root, residuals(chain)
             pulls, precisions = jax.device_get(_precision_products(self.residual, *arguments))
             return pulls[:, back] / precisions[back], precisions[back]
 
@@ -141,24 +141,24 @@ class Conditioning:
         """(draws, n), in the problem's order of rows."""
         own = slice(chain * self.num_draws, (chain + 1) * self.num_draws)
         values = evaluate_in_blocks(Draw(*(array[own] for array in self.ridges)), self.problem.x.T)
-        return np.subtract(self.problem.y, values, out=values)
+        return np.subtract(self.problem.target, values, out=values)
 
     def _condition(self, chain: int) -> Paths:
-        kernel, x, rows = self.kernels[chain], self.problem.x.T, self.problem.rows
+        kernel, x, root = self.kernels[chain], self.problem.x.T, self.problem.root
         features, count = self.residual.features, self.num_draws
         stream = _Stream(self.seed, self.component, chain)
         cosines = draw_cosines(kernel, stream.uniform(x.shape[1]), stream.uniform(features))
         misfit, prior = self.left_by_ridges(chain), np.empty((count, features))
         for draw, sigma in enumerate(self.ridges.sigma[chain * count : (chain + 1) * count]):
             prior[draw] = sigma * stream.normal(features)
-            misfit[draw] -= sigma * stream.normal(len(x))
+            misfit[draw] -= sigma * stream.normal(len(x)) / np.where(root > 0, root, 1.0)
         weights = _padded_draws(prior)
         for span, block in _row_blocks(x):
             values = np.asarray(_prior_block(cosines, weights, block))
             misfit[:, span] -= values[:count, : span.stop - span.start]
         if not self.neighbours:
-            misfit = np.asarray(_solve_all(kernel, x, rows, _padded_draws(misfit).T)).T[:count]
-        return Paths(kernel, cosines, x, rows, prior, misfit)
+            misfit = np.asarray(_solve_all(kernel, x, root, _padded_draws(misfit).T)).T[:count]
+        return Paths(kernel, cosines, x, root, prior, misfit)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from bppr_jax.job import Options
+from bppr_jax.options import Options
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.predict import score_draws
 
@@ -45,7 +45,7 @@ class Diagnosis:
         verdict: "converged" if the chains agree; "stable" if they differ but their pooled
             prediction is stable; otherwise "run_longer".
         message: The verdict in words, with what to do.
-        rhat: Rank-normalised R-hat of `f` (by point), `sigma` and `num_ridges`.
+        rhat: Rank-normalised R-hat of `f` (by point), `sigma`, `num_ridges` and any `nu`.
         ess: Their bulk effective sample sizes.
         mc_error: The Monte Carlo error of the pooled prediction over its posterior sd: the
             largest of the figures from comparing the chains, from comparing the run's halves, and
@@ -68,7 +68,7 @@ class Diagnosis:
             "",
             f"{'':12}{'R-hat: median':>14}{'max':>7}{'ESS: median':>14}{'min':>7}",
         ]
-        for name in ("f", "sigma", "num_ridges"):
+        for name in self.rhat.data_vars:
             rhat, ess = self.rhat[name], self.ess[name]
             lines.append(
                 f"{name:12}{rhat.median():14.3f}{rhat.max():7.3f}{ess.median():14.0f}{ess.min():7.0f}"
@@ -108,13 +108,31 @@ def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:
         return draws[:, :half].mean(axis=(0, 1)) - draws[:, -half:].mean(axis=(0, 1))
 
     def relative(squared: np.ndarray, draws: np.ndarray) -> float:
-        return float(np.sqrt(np.mean(squared.sum(axis=-1) / draws.var(axis=(0, 1)).sum(axis=-1))))
+        # What is known, or certain, varies by rounding alone.
+        floor = np.maximum(1e-24 * np.mean(draws**2, axis=(0, 1)), 1e-300)
+        variance = np.maximum(draws.var(axis=(0, 1)), floor)
+        return float(np.sqrt(np.mean(squared.sum(axis=-1) / variance.sum(axis=-1))))
 
     between = relative(values.mean(axis=1).var(axis=0, ddof=1) / chains, values)
     drift = relative((fall(values) / 2) ** 2, values)
     # A σ that is still falling shows an unfinished warm-up, however wide that leaves f.
     sigma = posterior.sigma / spread.max()
     return Errors(between, drift, relative(np.maximum(fall(sigma), 0) ** 2, sigma))
+
+
+def agree_already(posterior: Posterior) -> bool:
+    """Whether more draws would add little: split R-hat passes for σ, and for f at every point."""
+
+    def agree(values: np.ndarray) -> bool:
+        half = values.shape[1] // 2
+        halves = np.concatenate([values[:, :half], values[:, -half:]])
+        within = halves.var(axis=1, ddof=1).mean(axis=0)
+        whole = within * (half - 1) / half + halves.mean(axis=1).var(axis=0, ddof=1)
+        return bool(np.all((whole <= MAX_RHAT**2 * within) | (np.ptp(values, axis=(0, 1)) == 0)))
+
+    if posterior.num_chains < 2 or posterior.num_draws < MIN_DRAWS or not agree(posterior.sigma):
+        return False
+    return agree(_probe(posterior, probe_points(posterior)))
 
 
 def warn_if_doubtful(
@@ -144,11 +162,8 @@ def diagnose(posterior: Posterior, options: Options, codes: np.ndarray | None = 
     scores = _probe(posterior, probe_points(posterior) if codes is None else codes)
     dims = ("chain", "draw", "component")
     draws = xr.Dataset(
-        {
-            "f": (("chain", "draw", "point", "component"), scores),
-            "sigma": (dims, posterior.sigma),
-            "num_ridges": (dims, posterior.num_ridges.astype(float)),
-        }
+        {"f": (("chain", "draw", "point", "component"), scores)}
+        | {name: (dims, 1.0 * each) for name, each in posterior.scalars.items() if name != "tau"}
     )
     judged = posterior.num_chains > 1 and posterior.num_draws >= MIN_DRAWS
     rhat = ess = xr.full_like(draws.isel(chain=0, draw=0), np.nan)

@@ -9,6 +9,7 @@ from bppr_jax.data import InputEncoding, ResponseEncoding
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.responses import Response
 from bppr_jax.posterior.background import BackgroundDraws
+from bppr_jax.posterior.noise import Noise
 
 
 class SamplerStats(NamedTuple):
@@ -35,6 +36,7 @@ class Posterior:
     # draws of the first chain, then the second, and so on; the active ridges come first.
     components: tuple[Draw, ...]
     backgrounds: tuple[BackgroundDraws | None, ...]  # in step with those draws
+    noise: Noise  # likewise
     num_chains: int
     stats: SamplerStats
 
@@ -69,8 +71,19 @@ class Posterior:
 
     @property
     def sigma(self) -> np.ndarray:
-        """(chain, draw, component): the noise sd, in the units of y or of the component."""
-        return self._collect([draws.sigma for draws in self.components]) * self.units
+        """(chain, draw, component): the noise's scale, in the units of y or of the component.
+
+        Where it differs by row, this is its root mean square in training.
+        """
+        spread = self.noise.spread
+        return self._collect([draws.sigma * spread for draws in self.components]) * self.units
+
+    @property
+    def scalars(self) -> dict[str, np.ndarray]:
+        """The numbers that describe each draw, by name: (chain, draw, component)."""
+        named = {"sigma": self.sigma, "tau": self.tau, "num_ridges": self.num_ridges}
+        own = zip(self.noise.kind.scalars, self.noise.parameters.T, strict=False)
+        return named | {name: self._collect([values]) for name, values in own}
 
     def resolution(self, component: int) -> np.ndarray:
         """For each draw, the sd of what it cannot tell about one row from the others.

@@ -10,6 +10,7 @@ from bppr_jax._version import __version__
 from bppr_jax.data import InputEncoding
 from bppr_jax.posterior import pointwise, predict
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.noise import of_training_rows
 
 # A group of more numbers than this (half a gigabyte) is built only on request.
 MAX_GROUP_SIZE = 2**26
@@ -33,10 +34,7 @@ def to_arviz(
     sample = ("chain", "draw")
     by_component = (*sample, "component")
     groups: dict[str, Variables] = {
-        "posterior": {
-            name: (by_component, getattr(posterior, name))
-            for name in ("sigma", "tau", "num_ridges")
-        },
+        "posterior": {name: (by_component, each) for name, each in posterior.scalars.items()},
         "sample_stats": {
             "acceptance_rate": (by_component, posterior.stats.acceptance.swapaxes(1, 2).copy())
         },
@@ -45,6 +43,9 @@ def to_arviz(
             "X": (("observation", "feature"), as_numbers(posterior.inputs, posterior.codes))
         },
     }
+    for name in ("weights", "noise_sd"):
+        if (given := getattr(posterior.noise.rows, name)) is not None:
+            groups["constant_data"][name] = ("observation",), given.copy()
     if codes is not None:
         groups["posterior"]["f"] = (*sample, "point", "output"), predict.draws(posterior, codes)
         groups["constant_data"]["X_f"] = ("point", "feature"), as_numbers(posterior.inputs, codes)
@@ -59,12 +60,14 @@ def to_arviz(
             groups["log_likelihood"] = {"y": ((*dims, "output"), values)}
     size = posterior.total_draws * posterior.Y.size
     if _wanted("posterior_predictive", posterior_predictive, size):
-        values = predict.draws(posterior, posterior.codes, rng)
+        values = predict.draws(posterior, posterior.codes, rng, of_training_rows(posterior))
         groups["posterior_predictive"] = {"y": ((*sample, "observation", "output"), values)}
 
     datasets = {name: _dataset(posterior, variables) for name, variables in groups.items()}
     levels = {f.name: f.known_levels for f in posterior.inputs.features if f.levels}
     datasets["constant_data"].attrs["levels"] = json.dumps(levels)
+    if classes := posterior.response.classes:
+        datasets["observed_data"].attrs["classes"] = json.dumps(classes)
     if az.__version__.startswith("0."):
         return az.InferenceData(**datasets)
     return xr.DataTree.from_dict(datasets)

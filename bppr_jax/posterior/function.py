@@ -78,7 +78,7 @@ class Emulator:
             posterior = self._posterior
             if dtype == np.float32:
                 warn_of_rounding(posterior)
-            ridges = (_deal if summed else _stack)(posterior.components)
+            ridges = (_deal if summed else stacked_ridges)(posterior.components)
             with np.errstate(over="ignore"):
                 self._tables[summed, dtype] = jax.tree.map(
                     lambda array: array.astype(dtype if array.dtype.kind == "f" else np.int32),
@@ -158,7 +158,7 @@ def _trimmed(draws: Draw) -> Draw:
     return draws._replace(inputs=draws.inputs[..., :used], weights=draws.weights[..., :used])
 
 
-def _stack(components: Sequence[Draw]) -> Draw:
+def stacked_ridges(components: Sequence[Draw]) -> Draw:
     """Leading axes: draw, component."""
     joined = _trimmed(join_draws(components))
     return jax.tree.map(lambda array: np.stack(np.split(array, len(components)), axis=1), joined)

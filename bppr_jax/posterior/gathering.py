@@ -10,6 +10,7 @@ from bppr_jax.model.draw import Draw, join_draws
 from bppr_jax.model.residuals import Background
 from bppr_jax.posterior.background import BackgroundDraws, Conditioning
 from bppr_jax.posterior.draws import Posterior, SamplerStats
+from bppr_jax.posterior.noise import fitted_noise
 
 if TYPE_CHECKING:
     from bppr_jax.engine.lane import Progress
@@ -38,6 +39,8 @@ def gather(job: Job, lanes: list["Progress"]) -> Posterior:
         heats=table([heats(lane.chain.ladder, np) for lane in lanes]),
         warmup=table([job.options.num_warmup + lane.extra_warmup for lane in lanes]),
     )
+    parameters = np.concatenate([result.noise for result in results[:chains]])
+    weights, design = job.precisions()[0], job.inputs.design(job.codes)
     return Posterior(
         inputs=job.inputs,
         response=job.response,
@@ -46,6 +49,7 @@ def gather(job: Job, lanes: list["Progress"]) -> Posterior:
         Y=job.Y,
         components=components,
         backgrounds=_backgrounds(job, lanes, components),
+        noise=fitted_noise(method.residual, parameters, job.rows, weights, design),
         num_chains=chains,
         stats=stats,
     )
@@ -56,7 +60,9 @@ def _backgrounds(
 ) -> tuple[BackgroundDraws | None, ...]:
     """For each component; None where no chain kept one."""
     residual, chains = job.options.method.residual, job.options.num_chains
-    if not isinstance(residual, Background):
+    if not isinstance(residual, Background) or not any(
+        residual.kernel(lane.chain.latent).variances.any() for lane in lanes
+    ):
         return (None,) * len(components)
     kernels = [residual.kernel(lane.chain.latent) for lane in lanes]
     found = []

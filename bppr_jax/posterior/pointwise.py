@@ -17,14 +17,15 @@ def log_likelihood(posterior: Posterior) -> np.ndarray:
         raise ValueError("y is constant, so it has no density. Pass log_likelihood=False.")
     scores = response.scores(posterior.Y)
     values = np.zeros((posterior.total_draws, len(scores)))
+    noise, design = posterior.noise, posterior.design
     for component, score in enumerate(scores.T):
-        sd = posterior.components[component].sigma[:, None]
+        sigma = posterior.components[component].sigma[:, None]
         if background := posterior.backgrounds[component]:
             errors, spreads = background.held_out_errors()
-            sd = sd * spreads
+            values += noise.kind.log_density(noise.parameters, errors, 0.0, sigma * spreads)
         else:
-            errors = predict.working_draws(posterior, component, posterior.design)
-            errors -= transform.working(score)
-        values -= (errors / sd) ** 2 / 2 + np.log(np.sqrt(2 * np.pi) * sd)
+            f = predict.working_draws(posterior, component, design)
+            scale = sigma * noise.row_scales * noise.kind.scales(noise.parameters, design)
+            values += noise.kind.log_density(noise.parameters, transform.working(score), f, scale)
         values += transform.log_jacobian(score) - np.log(response.component_sd[component])
     return posterior.by_chain(values)

@@ -6,7 +6,7 @@ from html import escape
 import numpy as np
 
 from bppr_jax.data import Feature
-from bppr_jax.job import Options
+from bppr_jax.options import Options
 from bppr_jax.posterior.draws import Posterior
 
 MAX_NAMES = 8
@@ -76,6 +76,14 @@ def _model(posterior: Posterior, options: Options) -> str:
         text = f"ridges, no background{' needed' if options.background else ''}"
     if options.transform != "identity":
         text += f"; transform: {posterior.transform}"
+    if options.likelihood != "gaussian":
+        text += f"; likelihood: {options.likelihood}"
+    if classes := posterior.response.classes:
+        text += f" (f is the probability of {classes[1]!r}, not {classes[0]!r})"
+    rows = posterior.noise.rows
+    text += "; weighted" * (rows.weights is not None) + "; known noise" * (
+        rows.noise_sd is not None
+    )
     return text
 
 
@@ -83,6 +91,9 @@ def _missing(posterior: Posterior) -> list[tuple[str, str]]:
     inputs, notes = posterior.inputs, []
     if inputs.num_dropped:
         notes.append(f"{_count(inputs.num_dropped, 'row')} left out")
+    uses = posterior.noise.rows.uses
+    if uses is not None and (weightless := int(np.sum(uses == 0)) - inputs.num_dropped) > 0:
+        notes.append(f"{_count(weightless, 'row')} of weight zero left out")
     if inputs.imputes:
         counts = [f"{f.name} ({f.num_missing:,})" for f in inputs.features if f.num_missing]
         notes.append(f"imputed in {_some(counts)}" if counts else "imputed at prediction")
@@ -98,6 +109,10 @@ def _table(posterior: Posterior) -> list[list[str]]:
             ["", "mean", "2.5%", "97.5%"],
             ["sigma", *(f"{value:.4g}" for value in _mean_and_interval(sigma))],
             ["num_ridges", *(f"{value:.3g}" for value in _mean_and_interval(ridges))],
+            *(
+                [name, *(f"{value:.3g}" for value in _mean_and_interval(posterior.scalars[name]))]
+                for name in posterior.noise.kind.scalars
+            ),
         ]
     table = [["component", "variance", "mean sigma", "mean num_ridges"]]
     for c, share in enumerate(posterior.response.explained[:MAX_COMPONENTS]):

@@ -25,39 +25,49 @@ def background_function(posterior: Posterior) -> Callable[[Array, Any], Any]:
     if not any(sources):
         return lambda design, index: 0.0
     some = next(filter(None, sources))
-    blank = jax.tree.map(np.zeros_like, next(iter(some.paths.values())))
-    by_chain = [
-        _stack([source.paths.get(chain, blank) if source else blank for source in sources])
-        for chain in range(posterior.num_chains)
-    ]
-    paths = _stack(by_chain)  # leading axes: chain, component
+    paths = stacked_paths(posterior)
     means = paths._replace(
         prior=paths.prior.mean(axis=2, keepdims=True),
         misfit=paths.misfit.mean(axis=2, keepdims=True),
     )
 
-    def components(paths: Paths, point: Array) -> Array:
-        """(component, draws)."""
-        padded = jnp.pad(point, (0, paths.x.shape[-1] - len(point)))[None]
-        return lax.map(lambda one: evaluate_paths(one, padded, some.neighbours)[:, 0], paths)
-
     def pooled(point: Array) -> Array:
         linear = posterior.transform.linear
-        values = lax.map(lambda chain: components(chain, point), means if linear else paths)
-        return values.mean(axis=0)[:, 0] if linear else values.ravel()
+        values = lax.map(
+            lambda chain: _components(chain, point[None], some.neighbours),
+            means if linear else paths,
+        )
+        return values.mean(axis=0)[:, 0, 0] if linear else values.ravel()
 
     def single(point: Array, index: Array) -> Array:
-        chain, draw = jnp.divmod(index.astype(jnp.int32), some.num_draws)
-        tables = jax.tree.map(jnp.asarray, paths)
-        own = jax.tree.map(lambda array: array[chain], tables._replace(prior=None, misfit=None))
-        weights = {
-            name: getattr(tables, name)[chain, :, draw, None] for name in ("prior", "misfit")
-        }
-        return components(own._replace(**weights), point)[:, 0]
+        return one_draw(jax.tree.map(jnp.asarray, paths), index, point[None], some.neighbours)[:, 0]
 
     of_all = jax.jit(jax.vmap(in_double(pooled), out_axes=1))
     of_one = jax.jit(jax.vmap(in_double(single), in_axes=(0, None), out_axes=1))
     return lambda design, index: of_all(design) if index is None else of_one(design, index)
+
+
+def stacked_paths(posterior: Posterior) -> Paths:
+    """Of a posterior with a background. The leading axes are chain and component."""
+    found = [each.source.paths if each else {} for each in posterior.backgrounds]
+    blank = jax.tree.map(np.zeros_like, next(paths for own in found for paths in own.values()))
+    chains = range(posterior.num_chains)
+    return _stack([_stack([own.get(chain, blank) for own in found]) for chain in chains])
+
+
+def one_draw(paths: Paths, index: Array, design: Array, neighbours: int) -> Array:
+    """(component, m), from stacked paths."""
+    chain, draw = jnp.divmod(index.astype(jnp.int32), paths.prior.shape[2])
+    shared: Any = paths._replace(prior=None, misfit=None)
+    own = jax.tree.map(lambda array: array[chain], shared)
+    weights = {name: getattr(paths, name)[chain, :, draw, None] for name in ("prior", "misfit")}
+    return _components(own._replace(**weights), design, neighbours)[:, 0]
+
+
+def _components(paths: Paths, design: Array, neighbours: int) -> Array:
+    """(component, draws, m)."""
+    padded = jnp.pad(design, ((0, 0), (0, paths.x.shape[-1] - design.shape[1])))
+    return lax.map(lambda one: evaluate_paths(one, padded, neighbours), paths)
 
 
 def _stack(trees: list[Paths]) -> Paths:

@@ -3,10 +3,11 @@
 from dataclasses import asdict
 from typing import Any
 
-from bppr_jax.data import InputEncoding, ResponseEncoding
-from bppr_jax.job import Job, Options
+from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
+from bppr_jax.job import Job
 from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior
+from bppr_jax.options import Options
 from bppr_jax.storage.netcdf import Record
 
 
@@ -16,7 +17,7 @@ def pack_job(job: Job) -> Record:
         "options": _pack_options(job.options),
         "method": job.options.method.to_dict(),
         "inputs": job.inputs.to_dict(),
-        "outputs": {"names": response.names, "multivariate": response.multivariate},
+        "outputs": {name: getattr(response, name) for name in ("names", "multivariate", "classes")},
     }
     arrays = {
         "X": job.codes,
@@ -30,6 +31,7 @@ def pack_job(job: Job) -> Record:
         "explained": response.explained,
         "held_out_sd": response.held_out_sd,
     }
+    arrays |= {f"row_{name}": value for name, value in vars(job.rows).items() if value is not None}
     return Record(attributes, arrays)
 
 
@@ -47,9 +49,11 @@ def unpack_job(record: Record) -> Job:
         origin=arrays["component_origin"],
         explained=arrays["explained"],
         held_out_sd=arrays["held_out_sd"],
+        classes=tuple(attributes["outputs"]["classes"]),
     )
     options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
-    return Job(inputs, response, arrays["X"], arrays["y"], options)
+    rows = Rows(*map(arrays.get, ("row_weights", "row_noise_sd", "row_uses")))
+    return Job(inputs, response, arrays["X"], arrays["y"], options, rows)
 
 
 def _pack_options(options: Options) -> dict[str, Any]:
@@ -60,11 +64,15 @@ def _pack_options(options: Options) -> dict[str, Any]:
         "num_warmup": options.num_warmup,
         "max_warmup": options.max_warmup,
         "num_samples": options.num_samples,
+        "max_samples": options.max_samples,
         "thinning": options.thinning,
         "seed": hex(options.seed),  # text, since JSON readers round or refuse long integers
         "init_strategy": options.init_strategy,
         "background": options.background,
         "transform": options.transform,
+        "likelihood": options.likelihood,
+        "missing": options.missing,
+        "updates": options.updates,
         "warps": options.warps,
         "filled": sorted(options.filled),
     }
@@ -82,11 +90,15 @@ def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
         num_warmup=stored["num_warmup"],
         max_warmup=stored["max_warmup"],
         num_samples=stored["num_samples"],
+        max_samples=stored["max_samples"],
         thinning=stored["thinning"],
         seed=int(stored["seed"], 16),
         init_strategy=stored["init_strategy"],
         background=stored["background"],
         transform=stored["transform"],
+        likelihood=stored["likelihood"],
+        missing=stored["missing"],
+        updates=stored["updates"],
         warps=stored["warps"],
         method=method,
         filled=frozenset(stored["filled"]),

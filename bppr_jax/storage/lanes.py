@@ -15,17 +15,18 @@ from bppr_jax.mcmc.chain import Chain
 from bppr_jax.mcmc.tempering import Ladder
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.ridge import Ridge
-from bppr_jax.storage.schema import DRAWS, LATENT, STATE, TALLIES
+from bppr_jax.storage.schema import DRAWS, LATENT, NOISE, STATE, TALLIES
 
 Arrays = dict[str, np.ndarray]
-_VARIABLES = DRAWS | TALLIES | STATE | LATENT
+_VARIABLES = DRAWS | TALLIES | STATE | LATENT | NOISE
 
 
 def pack_lanes(job: Job, lanes: Sequence[Progress]) -> Arrays:
     packed = [_pack_state(lane) | _pack_results(job, lane) for lane in lanes]
     arrays = {}
-    for name in packed[0]:
-        parts = [lane[name] for lane in packed]
+    for name in dict.fromkeys(name for lane in packed for name in lane):
+        # A lane that has no draws yet has no parameters of the noise.
+        parts = [lane.get(name, np.zeros((0, 0))) for lane in packed]
         shape = tuple(map(max, zip(*(part.shape for part in parts), strict=True)))
         stacked = np.zeros((len(parts), *shape), _VARIABLES[name].dtype)
         for index, part in enumerate(parts):
@@ -115,6 +116,8 @@ def _pack_results(job: Job, lane: Progress) -> Arrays:
         "swap_rate_sum": [part.tally.swap_rates for part in parts],
         "round_trips": [part.tally.round_trips for part in parts],
     }
+    if whole.noise.shape[1]:
+        results["noise_parameters"] = whole.noise
     return {name: np.asarray(value) for name, value in results.items()}
 
 
@@ -139,7 +142,8 @@ def _unpack_part(own: dict[str, Any], part: int) -> Stretch:
         swap_rates=own["swap_rate_sum"][part],
         round_trips=np.asarray(own["round_trips"][part]),
     )
-    return Stretch(draws, own["acceptance"][rows], tally)
+    noise = own.get("noise_parameters", np.zeros((len(own["sigma"]), 0)))
+    return Stretch(draws, noise[rows], own["acceptance"][rows], tally)
 
 
 def _empty_stretch(job: Job, chain: Chain) -> Stretch:

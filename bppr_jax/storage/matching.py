@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.job import Job, Options
+from bppr_jax.job import Job
+from bppr_jax.options import Options
 from bppr_jax.storage.models import Run
 
 
@@ -30,7 +31,10 @@ def continued(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
     """
     runs = []
     for (old, lanes), job in zip(earlier, jobs, strict=True):
-        options = replace(old.options, num_samples=_num_samples(old.options, job.options))
+        options = old.options
+        if not _same_length(options, job.options):
+            length = job.options.max_samples
+            options = replace(options, num_samples=length, max_samples=length)
         if options.num_samples // options.thinning > old.options.num_samples // options.thinning:
             lanes = [lane._replace(tail=None) for lane in lanes]
         runs.append(Run(replace(old, options=options), lanes))
@@ -43,9 +47,14 @@ def _of_data(old: Job, new: Job) -> Iterator[str]:
         yield 'only one of them has missing="impute"'
     elif _describe_inputs(old) != _describe_inputs(new) or not same_codes:
         yield "X differs, in its values, names or categories"
+    for name in ("weights", "noise_sd"):
+        if not np.array_equal(getattr(old.rows, name), getattr(new.rows, name)):
+            yield f"its {name} and this call's differ"
     before, now = old.response, new.response
     same_names = (before.names, before.multivariate) == (now.names, now.multivariate)
-    if not same_names or not np.array_equal(old.Y, new.Y):
+    if old.options.likelihood != new.options.likelihood:
+        yield f"its likelihood is {old.options.likelihood!r}, not {new.options.likelihood!r}"
+    elif not same_names or before.classes != now.classes or not np.array_equal(old.Y, new.Y):
         yield "y differs, in its values or names"
     elif not (
         _close(before.output_scale, now.output_scale)
@@ -61,7 +70,7 @@ def _of_options(old: Job, new: Job) -> Iterator[str]:
         return
     if before.seed != now.seed:
         yield "its seed differs"
-    if before.num_samples > _num_samples(before, now):
+    if before.num_samples > now.max_samples and not _same_length(before, now):
         yield f"its num_samples is {before.num_samples}, which can be raised but not lowered"
     # What both calls left to the preset is as the earlier one had it, whatever the preset is now.
     stored, wanted = _choices(before), _choices(now)
@@ -76,8 +85,9 @@ def _choices(options: Options) -> dict[str, Any]:
     return {name: getattr(options, name) for name in names} | asdict(options.prior)
 
 
-def _num_samples(before: Options, now: Options) -> int:
-    return (before if "num_samples" in before.filled & now.filled else now).num_samples
+def _same_length(before: Options, now: Options) -> bool:
+    """Whether both calls left `num_samples` to the preset."""
+    return "num_samples" in before.filled & now.filled
 
 
 def _describe_inputs(job: Job) -> list[Any]:

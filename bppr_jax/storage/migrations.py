@@ -38,7 +38,12 @@ def migrate(version: int, attributes: Attributes, arrays: Arrays) -> tuple[Attri
         added |= {
             "filled": [*filled, "background", "transform"],
             "max_warmup": options["num_warmup"],
+            "max_samples": options["num_samples"],
+            "likelihood": "gaussian",
+            "missing": "error",
+            "updates": 0,
         }
+        attributes = attributes | {"outputs": attributes["outputs"] | {"classes": []}}
         attributes = attributes | {"options": options | added, "method": _method_1(options)}
         zeros = np.zeros_like(arrays["state_sweep"])
         arrays = arrays | {"state_extra_warmup": zeros, "state_refitted": zeros}

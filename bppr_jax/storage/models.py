@@ -20,7 +20,7 @@ class Run(NamedTuple):
 
     @property
     def finished(self) -> bool:
-        wanted = self.job.options.num_samples // self.job.options.thinning
+        wanted = self.job.options.max_samples // self.job.options.thinning
         return all(count_draws(lane) == wanted for lane in self.lanes)
 
 

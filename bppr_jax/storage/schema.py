@@ -77,6 +77,10 @@ STATE = {
 
 # The rest are present only where a fit has them. A chain's `Latent` is kept under these names.
 LATENT = {
+    "student_nu": _by_lane("f8", "", "degrees of freedom"),
+    "student_precisions": _by_lane("f8", "padded_row", "precision factors, in shuffled order"),
+    "variance_ridges": _by_lane("f8", "sigmoid unknown", "the sigmoid ridges of the log variance"),
+    "latent_response": _by_lane("f8", "padded_row", "probit's latent response, in shuffled order"),
     "kernel_rates": _by_lane("f8", "column", "inverse length scale of each padded design column"),
     "kernel_roughness": _by_lane("f8", "", "rates of the Matern terms over the Gaussian term's"),
     "kernel_variances": _by_lane("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
@@ -84,4 +88,13 @@ LATENT = {
     "kernel_idle": _by_lane("i4", "", "refits since that one"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT
+ROWS = {
+    "row_weights": _shared("f8", "row", "weights, as they were given"),
+    "row_noise_sd": _shared("f8", "row", "known noise sd, in the units of y"),
+    "row_uses": _shared("i8", "given_row", "training rows that each row of the call became"),
+}
+NOISE = {
+    "noise_parameters": _by_lane("f8", "draw parameter", "nu; or a mean, then variance_ridges"),
+}
+
+VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | ROWS | NOISE

@@ -74,7 +74,7 @@ def sample():
 def plain_evidence(sample, point):
     values, B = np.exp(point), sample.columns[:30]
     kernel = Kernel(values[:3], values[3], values[4:7])
-    whole = covariance(kernel, sample.x, sample.rows) + values[7] * B @ B.T
+    whole = covariance(kernel, sample.x, sample.root) + values[7] * B @ B.T
     # The constants that the reference leaves out.
     constant = 29 / 2 * np.log(29) - np.log(30) / 2
     return reference.log_restricted_evidence(whole, sample.y[:30]) + constant
@@ -104,8 +104,8 @@ def test_the_evidence_and_its_derivatives(x64, sample):
 def test_only_a_whole_copy_of_a_row_is_left_out(x64, sample):
     x, y = sample.x.copy(), sample.y.copy()
     x[[5, 6]], y[5] = x[2], y[2]
-    rows = jax.jit(Sample.without_copies)(sample._replace(x=x, y=y)).rows
-    assert np.flatnonzero(rows != sample.rows).tolist() == [5]
+    root = jax.jit(Sample.without_copies)(sample._replace(x=x, y=y)).root
+    assert np.flatnonzero(root != sample.root).tolist() == [5]
 
 
 @pytest.mark.parametrize("variances", [(30, 2, 5), (1e8, 1e-3, 1e-3), (1e-3, 1e-3, 1e8)])

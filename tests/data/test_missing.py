@@ -6,7 +6,8 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from bppr_jax.data import DataError, fit_inputs, usable_rows
+from bppr_jax.data import DataError, fit_inputs
+from bppr_jax.data.missing import usable_rows
 from bppr_jax.job import prepare_job
 
 COLUMNS = {

@@ -13,14 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.scipy.special import log_ndtr
 
+from bppr_jax.engine.program import run_chunk
 from bppr_jax.mcmc import gibbs, step
+from bppr_jax.mcmc.chain import initial_chain
 from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.noise import StepNoise
-from bppr_jax.mcmc.state import State, build_state, no_ridges
-from bppr_jax.mcmc.sweep import sweep
+from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.model.basis import Shape, build_block
 from bppr_jax.model.problem import Problem
+from bppr_jax.model.residuals import Heteroscedastic, Probit, Student, probit, student
 from bppr_jax.posterior.evaluate import evaluate
 from tests import reference
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
@@ -28,69 +31,122 @@ from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, stat
 pytestmark = pytest.mark.usefixtures("x64")
 
 SWEEPS = 4
-TAU_PRIORS = {"paper": (3, 15), "default": (3, 6), "background": (3, 6)}
-# A row for each kind of residual: the options that give it, and a `Latent` to hold.
+TAU_PRIORS = {"paper": (3, 15), "default": (3, 6)}
 KERNEL = {
-    "rates": np.r_[0.5, 1, 0.2, 1, 0.5, 0, 0, 0],
-    "roughness": 1.3,
-    "variances": np.r_[4.0, 1, 2],
+    "kernel_rates": np.r_[0.5, 1, 0.2, 1, 0.5, 0, 0, 0],
+    "kernel_roughness": 1.3,
+    "kernel_variances": np.r_[4.0, 1, 2],
 }
+SDS = np.geomspace(0.3, 3, 48)
+
+
+def plain_noise(job, problem, rng):
+    return {}, rng.normal(size=64) / np.where(problem.rows > 0, problem.root, np.inf)
+
+
+@functools.cache
+def kernel_root(job):
+    x = job.problems()[1][0].x.T
+    covariance = reference.background_covariance(KERNEL.values(), x, x)
+    return np.linalg.cholesky(covariance + 1e-9 * np.eye(64))
+
+
+def background_noise(job, problem, rng):
+    return KERNEL, plain_noise(job, problem, rng)[1] + kernel_root(job) @ rng.normal(size=64)
+
+
+def student_noise(job, problem, rng):
+    nu = next(nu for nu in rng.gamma(2, 10, size=20) if nu > 1)
+    precisions = rng.gamma(nu / 2, 2 / nu, size=64)
+    latent = {"student_nu": nu, "student_precisions": precisions}
+    return latent, plain_noise(job, problem, rng)[1] / np.sqrt(precisions)
+
+
+def varying_noise(job, problem, rng):
+    ridges = rng.normal(size=(6, 11)) * (np.arange(11) < 8)
+    weights = np.sinh(3 * ridges[:, 3:])
+    u = weights @ problem.x / np.linalg.norm(weights, axis=1, keepdims=True)
+    height, place, steepness = ridges.T[:3, :, None]
+    g = np.sum(height**3 / 4 * np.tanh(np.exp(0.8 * steepness) * (u - place)), axis=0)
+    sd = np.exp(np.clip(g - g[:48].mean(), -10, 10) / 2)
+    return {"variance_ridges": ridges}, sd * plain_noise(job, problem, rng)[1]
+
+
+# A row for each kind of residual: the options that give it, and a draw of its `Latent` and noise.
 MODELS = {
-    "paper": ({"preset": "paper"}, {}),
-    "default": ({"preset": "default"}, {}),
-    "background": (
-        {"preset": "default", "background": True},
-        {f"kernel_{name}": value for name, value in KERNEL.items()},
-    ),
+    "paper": ({"preset": "paper"}, plain_noise),
+    "paper, weighted": ({"preset": "paper", "weights": SDS**-2}, plain_noise),
+    "default": ({}, plain_noise),
+    "known noise": ({"noise_sd": SDS}, plain_noise),
+    "background": ({"background": True}, background_noise),
+    "background, weighted": ({"background": True, "weights": SDS**-2}, background_noise),
+    "student": ({"likelihood": "student", "weights": SDS}, student_noise),
+    "heteroscedastic": ({"likelihood": "heteroscedastic", "weights": SDS}, varying_noise),
+    "bernoulli": ({"likelihood": "bernoulli"}, plain_noise),
 }
+QUICK = ["paper", "paper, weighted", "default", "known noise"]
 
 
-def residual_root(problem, latent):
-    """L, with L L' the residual's covariance over σ²."""
-    covariance, x = np.eye(len(problem.y)), problem.x.T
-    if latent:
-        covariance += reference.background_covariance(latent.values(), x, x)
-    return np.linalg.cholesky(covariance) * problem.rows[:, None]
-
-
-def replicate(sampler, given, key, ridges, tau):
+def replicate(sampler, problem, key, chain, noise):
     """Generate y from the parameters, sample, and return what was before and what came after."""
-    problem, latent, root = given
     structure, rows, n = sampler.structure, problem.rows, problem.num_rows
-    keys = jax.random.split(key, 3 + SWEEPS)
+    keys = jax.random.split(key, 3)
+    ridges, tau = take((chain.ridges, chain.tau), 0)
     state = build_state(structure, problem, ridges, tau)
-    valid = jnp.all(lax.map(lambda r: build_block(structure, problem, r).valid | ~r.active, ridges))
-    beta = jax.random.normal(keys[0], state.response.shape)
+    beta, valid = jax.random.normal(keys[0], state.response.shape), True
     flat = structure.ridge_prior.flat_terms
     if not flat:
-        valid &= structure.ridge_prior.allows(state.factor.root)
+        blocks = lax.map(lambda r: build_block(structure, problem, r).valid | ~r.active, ridges)
+        valid = jnp.all(blocks) & structure.ridge_prior.allows(state.factor.root)
         beta = state.factor.root @ beta
-    f = jnp.sqrt(tau) * (state.columns @ beta + jax.random.normal(keys[1]) / jnp.sqrt(1.0 * n))
-    y = (f + root @ jax.random.normal(keys[2], rows.shape)) * rows
-    mean = jnp.sum(y) / n
-    centred = (y - mean) * rows
-    origin = 0.0 * mean if flat else mean
-    problem = problem._replace(y=centred, total=centred @ centred, origin=origin)
-    problem = structure.residual.view(problem, latent, True)
+    columns = state.columns / jnp.where(rows > 0, problem.root, 1.0)[:, None]
+    f = jnp.sqrt(tau) * (columns @ beta + jax.random.normal(keys[1]) / jnp.sqrt(1.0 * n))
+    weight, binary = 1.0, isinstance(structure.residual, Probit)
+    if binary:
+        # Under its flat prior, the intercept is anywhere that leaves a row in each class.
+        lowest, highest = (bound((f + noise)[:48]) for bound in (jnp.min, jnp.max))
+        weight = highest - lowest
+        f -= lowest + weight * jax.random.uniform(jax.random.fold_in(keys[1], 1))
+        chain = chain._replace(latent={"latent_response": (f + noise) * rows})
+    y = (f + noise) * rows
+    problem = problem._replace(target=y, known_variance=jnp.sign(problem.known_variance))
+    problem = problem.seen_through(problem.whitening, 0.0)
+    problem = problem._replace(origin=(1 - flat) * problem.offset)
+    sweeps = (
+        jnp.arange(SWEEPS),
+        jnp.full(SWEEPS, sampler.sweep_length, jnp.int32),
+        jnp.zeros(SWEEPS),
+    )
+    end, info = run_chunk(sampler, sweeps, problem, jax.random.key_data(keys[2]), chain)
+    sampled = evaluate(jax.tree.map(lambda a: a[-1:], info.draw), problem.x.T)[0]
 
-    def one_sweep(state, key):
-        state, info = sweep(sampler, problem, key, state, sampler.sweep_length, 1.0, -1.5)
-        return state, info.draw
+    def describe(f, sigma, tau, latent):
+        if binary:
+            side, z = jnp.sign(y), latent["latent_response"]
+            found = {"margin": jnp.tanh(side @ f / 48), "latent": jnp.log(z @ z)}
+            found |= {
+                "fit": jnp.sum(log_ndtr(side * f) * rows),
+                "error": jnp.sum((z - f) ** 2 * rows),
+            }
+        else:
+            residual = (y - f) * problem.root / sigma
+            found = {
+                "log sigma": jnp.log(sigma),
+                "residual": jnp.log(residual @ residual),
+                "level": jnp.log1p(jnp.sum(residual) ** 2),
+                "residual along f": jnp.arcsinh(residual @ (f - jnp.sum(f * rows) / n) / sigma),
+            }
+            if "student_nu" in latent:
+                scaled = residual**2 @ latent["student_precisions"]
+                found |= {"log nu": jnp.log(latent["student_nu"]), "scaled": scaled}
+            if "variance_ridges" in latent:
+                squares = jnp.sum(latent["variance_ridges"] ** 2, axis=0)
+                found |= {f"unknown {i}": squares[i] for i in range(5)}
+        return found | {"log tau": jnp.log(tau)}
 
-    end, draws = lax.scan(one_sweep, build_state(structure, problem, ridges, tau), keys[3:])
-    sampled = mean + evaluate(jax.tree.map(lambda a: a[-1:], draws), problem.x.T)[0]
-
-    def describe(f, sigma, tau):
-        residual = (y - f) * rows / sigma
-        return {
-            "log sigma": jnp.log(sigma),
-            "log tau": jnp.log(tau),
-            "residual": residual @ residual,
-            "level": jnp.sum(residual) ** 2,
-            "residual along f": residual @ (f - jnp.sum(f * rows) / n) / sigma,
-        }
-
-    return valid, describe(f, 1.0, tau), describe(sampled, draws.sigma[-1], end.tau), end.ridges
+    before = describe(f, 1.0, tau, chain.latent)
+    after = describe(sampled, info.draw.sigma[-1], end.tau[0], end.latent)
+    return valid, weight, before, after, take(end.ridges, 0)
 
 
 def compile_replicates(sampler):
@@ -100,32 +156,63 @@ def compile_replicates(sampler):
 compiled_once = functools.cache(compile_replicates)
 
 
-def joint_shift(preset, tau_prior, count, compile_=compiled_once):
-    options, latent = MODELS[preset]
-    job = mixed_job(**options, tau_shape=tau_prior[0], tau_scale=tau_prior[1], concentration=20)
-    task = job.tasks()[0]
-    given = task.problem, latent, residual_root(task.problem, latent)
-    start = prior_ridges(job, count, seed=1)
-    tau = tau_prior[1] / np.random.default_rng(2).gamma(tau_prior[0], size=count)
+def joint_shift(model, tau_prior, count, compile_=compiled_once):
+    options, draw_noise = MODELS[model]
+    job = mixed_job(
+        options=options, tau_shape=tau_prior[0], tau_scale=tau_prior[1], concentration=20
+    )
+    task, rng = job.tasks()[0], np.random.default_rng(2)
+    start, tau = (
+        prior_ridges(job, count, seed=1),
+        tau_prior[1] / rng.gamma(tau_prior[0], size=count),
+    )
+    empty = initial_chain(task.sampler.structure, task.problem, 1)._replace(log_step=np.r_[-1.5])
+    drawn = [draw_noise(job, task.problem, rng) for _ in range(count)]
+    latent, noise = jax.tree.map(lambda *each: np.stack(each), *drawn)
+    chains = jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape)), empty)._replace(
+        ridges=jax.tree.map(lambda a: a[:, None], start), tau=tau[:, None], latent=latent
+    )
     keys = jax.random.split(jax.random.key(3), count)
-    valid, before, after, end = jax.device_get(compile_(task.sampler)(given, keys, start, tau))
+    results = compile_(task.sampler)(task.problem, keys, chains, noise)
+    valid, weight, before, after, end = jax.device_get(results)
     # Singular states have prior probability zero, and only Zellner–Siow has any.
-    assert valid.all() if preset != "paper" else 0.8 < valid.mean() < 1
+    assert 0.8 < valid.mean() < 1 if "paper" in model else valid.all()
     assert np.mean(start.size[valid] != end.size[valid]) > 0.3
     before, after = (
-        {name: value[valid] for name, value in (numbers | statistics(ridges)).items()}
+        {name: (weight * value)[valid] for name, value in (numbers | statistics(ridges)).items()}
         for numbers, ridges in [(before, start), (after, end)]
     )
     assert all(np.isfinite(value).all() for value in after.values())
     return largest_shift(before, after)
 
 
-@pytest.mark.parametrize("count", [2000, pytest.param(20_000, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("preset", TAU_PRIORS)
-def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(preset, count):
-    for tau_prior in [TAU_PRIORS[preset], (1e4, 1e-6)]:
-        z, name = joint_shift(preset, tau_prior, count)
+@pytest.mark.parametrize(
+    ("model", "count"),
+    [(model, 1000) for model in QUICK]
+    + [pytest.param(model, 8000, marks=pytest.mark.slow) for model in MODELS],
+)
+def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, count):
+    for tau_prior in [TAU_PRIORS["paper" if "paper" in model else "default"], (1e4, 1e-6)]:
+        z, name = joint_shift(model, tau_prior, count)
         assert z < Z_LIMIT, (tau_prior, name)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("model", "owner", "name", "factor"),
+    [
+        ("known noise", step, "log_fit", 1.3),
+        ("student", Student, "log_posterior", 0.5),
+        ("student", student, "gamma", 1.1),
+        ("heteroscedastic", Heteroscedastic, "log_likelihood", 1.5),
+        ("bernoulli", Probit, "positive_normal", 1.05),
+        ("bernoulli", probit, "gamma", 1.05),
+    ],
+)
+def test_a_wrong_term_of_a_likelihood_is_caught(monkeypatch, model, owner, name, factor):
+    right = getattr(owner, name)
+    monkeypatch.setattr(owner, name, lambda *given, **named: factor * right(*given, **named))
+    assert joint_shift(model, (3, 6), 2000, compile_replicates)[0] > Z_LIMIT
 
 
 @pytest.mark.slow
@@ -143,7 +230,7 @@ def test_a_wrong_term_is_caught(monkeypatch, preset, module, name, factor):
     if (preset, name) == ("paper", "log_prior_tau"):
         pytest.skip("the Gibbs step that ends a sweep hides it; the walk has a test of its own")
     right = getattr(module, name)
-    monkeypatch.setattr(module, name, lambda *arguments: factor * right(*arguments))
+    monkeypatch.setattr(module, name, lambda *given, **named: factor * right(*given, **named))
     assert joint_shift(preset, TAU_PRIORS[preset], 4000, compile_replicates)[0] > Z_LIMIT
 
 
@@ -152,8 +239,9 @@ def test_a_wrong_term_is_caught(monkeypatch, preset, module, name, factor):
 def test_a_wrong_term_of_the_background_is_caught(monkeypatch, field):
     right = Problem.seen_through
 
-    def wrong(problem, *arguments):
-        return right(problem, *arguments)._replace(**{field: getattr(problem, field)})
+    def wrong(problem, whitening, noise_floor):
+        seen = right(problem, whitening, noise_floor)
+        return seen._replace(**{field: getattr(problem, field)}) if noise_floor else seen
 
     monkeypatch.setattr(Problem, "seen_through", wrong)
     assert joint_shift("background", (3, 6), 2000, compile_replicates)[0] > Z_LIMIT

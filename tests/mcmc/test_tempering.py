@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bppr_jax.mcmc.noise import GAMMA_TRIES, GammaNoise, gamma
 from bppr_jax.mcmc.schedule import Tuning
 from bppr_jax.mcmc.tempering import Ladder, heats, swap_rungs, tune_ladder
+from bppr_jax.model.numerics.variates import GAMMA_TRIES, GammaNoise, gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 

@@ -70,7 +70,7 @@ def as_new_rows(data: Any, names: tuple[str, ...]) -> Table:
     return table
 
 
-def check_aligned(X: Any, y: Any) -> None:
+def check_aligned(X: Any, y: Any, name: str = "y") -> None:
     """Refuse pandas inputs and responses whose row labels disagree.
 
     Rows are paired by position, while pandas users expect them to be paired by label. Where the
@@ -83,9 +83,9 @@ def check_aligned(X: Any, y: Any) -> None:
     for row, (left, right) in enumerate(zip(X.index.tolist(), y.index.tolist(), strict=True)):
         if repr(left) != repr(right):
             raise DataError(
-                f"X and y have different indexes: row {row} is {left!r} in X and {right!r} in y. "
-                "Pass y.loc[X.index] to pair rows by label, or y.to_numpy() to pair them by "
-                "position."
+                f"X and {name} have different indexes: row {row} is {left!r} in X and {right!r} in "
+                f"{name}. Pass {name}.loc[X.index] to pair rows by label, or {name}.to_numpy() to "
+                "pair them by position."
             )
 
 

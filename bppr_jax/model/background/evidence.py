@@ -5,7 +5,7 @@ its gradient are estimated from random probes. Neither needs more than the one f
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,13 +19,17 @@ BLOCK_ROWS = 32
 
 
 class Sample(NamedTuple):
-    """The rows on which a kernel is fitted. y has covariance σ² (I + ρK + τBB')."""
+    """The rows on which a kernel is fitted. y has covariance σ² (I + ρK + τBB').
+
+    y, B and K are those of rows that have been multiplied by `root`.
+    """
 
     x: Float[Array, "n p"]
     y: Float[Array, " n"]
-    rows: Float[Array, " n"]
+    root: Float[Array, " n"]  # of the weights; zero for a row that does not count
     columns: Float[Array, "n d"]  # B
     noise_floor: float
+    known_variance: Any = 0.0  # σ², if it is given
 
     def first(self, count: int) -> "Sample":
         return self._replace(**{name: getattr(self, name)[:count] for name in self._fields[:4]})
@@ -33,8 +37,10 @@ class Sample(NamedTuple):
     def without_copies(self) -> "Sample":
         """A row that repeats another in x and y alike would pass for proof of no noise."""
         marks = jnp.sum(self.x * jnp.sin(1.0 + jnp.arange(self.x.shape[1])), axis=1) + self.y
-        rows = self.rows * ~jnp.any(jnp.tril(jnp.abs(marks - marks[:, None]) < 1e-13, -1), axis=1)
-        return self._replace(y=self.y * rows, rows=rows, columns=self.columns * rows[:, None])
+        new = ~jnp.any(jnp.tril(jnp.abs(marks - marks[:, None]) < 1e-13, -1), axis=1)
+        return self._replace(
+            y=self.y * new, root=self.root * new, columns=self.columns * new[:, None]
+        )
 
     def contributions(self, slots: int, tau: Array) -> Float[Array, " slots"]:
         """Each ridge's sum of squares in the fit without a background."""
@@ -44,12 +50,19 @@ class Sample(NamedTuple):
         return jnp.sum(values**2, axis=0)
 
     @property
-    def freedom(self) -> Array:
-        return jnp.sum(self.rows) - 1
+    def size(self) -> Array:
+        return jnp.sum(self.root > 0)
 
     def variance(self, squares: Array) -> Array:
-        """The estimate of σ² from a whitened sum of squares."""
-        return (squares + self.noise_floor * jnp.sum(self.rows)) / self.freedom
+        """σ², or its estimate from a whitened sum of squares."""
+        estimate = (squares + self.noise_floor * self.size) / (self.size - 1)
+        return jnp.where(self.known_variance > 0, self.known_variance, estimate)
+
+    def log_fit(self, squares: Array) -> Array:
+        """Whether σ² is given or estimated, the two agree where the estimate is the given value."""
+        variance, freedom = self.variance(squares), self.size - 1
+        excess = jnp.where(self.known_variance > 0, squares / variance - freedom, 0.0)
+        return -(freedom * jnp.log(variance) + excess) / 2
 
 
 class Evidence(NamedTuple):
@@ -62,28 +75,29 @@ class Evidence(NamedTuple):
 
 def evidence(sample: Sample, kernel: Kernel, ridges: Float[Array, "n n"]) -> Evidence:
     """`ridges` is τBB'."""
-    lower = cholesky(kernel.covariance(sample.x, sample.rows) + ridges)
-    level, y = jnp.split(forward(lower, jnp.stack([sample.rows, sample.y], axis=1)), 2, axis=1)
+    lower = cholesky(kernel.covariance(sample.x, sample.root) + ridges)
+    level, y = jnp.split(forward(lower, jnp.stack([sample.root, sample.y], axis=1)), 2, axis=1)
     length = jnp.linalg.norm(level)
     level /= length
     residual = y - level * jnp.sum(level * y)
-    variance = sample.variance(jnp.sum(residual**2))
+    squares = jnp.sum(residual**2)
     log_det = jnp.sum(jnp.log(jnp.diag(lower))) + jnp.log(length)
-    value = -log_det - sample.freedom / 2 * jnp.log(variance)
-    return Evidence(value, variance, lower, level, residual)
+    return Evidence(
+        sample.log_fit(squares) - log_det, sample.variance(squares), lower, level, residual
+    )
 
 
 def white_evidence(sample: Sample, taus: Float[Array, " m"]) -> Float[Array, " m"]:
     """The value of `evidence` with no background, at each τ."""
-    count = jnp.sum(sample.rows)
+    mass = sample.root @ sample.root
     both = jnp.column_stack([sample.columns, sample.y])
-    both -= sample.rows[:, None] * jnp.sum(both, axis=0) / count
+    both -= sample.root[:, None] * (sample.root @ both) / mass
     columns, y = both[:, :-1], both[:, -1]
     sizes, axes = jnp.linalg.eigh(columns.T @ columns)
     gains = 1 + taus[:, None] * jnp.maximum(sizes, 0)
     squares = y @ y - taus * jnp.sum((y @ columns @ axes) ** 2 / gains, axis=1)
-    log_det = jnp.sum(jnp.log(gains), axis=1) + jnp.log(count)
-    return -(log_det + sample.freedom * jnp.log(sample.variance(jnp.maximum(squares, 0)))) / 2
+    log_det = jnp.sum(jnp.log(gains), axis=1) + jnp.log(mass)
+    return sample.log_fit(jnp.maximum(squares, 0)) - log_det / 2
 
 
 def derivatives(
@@ -98,15 +112,17 @@ def derivatives(
         return columns - found.level * (found.level.T @ columns)
 
     residual = found.residual / jnp.sqrt(found.variance)
-    probes = project(probes * sample.rows[:, None]) / jnp.sqrt(probes.shape[1])
+    root = sample.root[:, None]
+    probes = project(probes * (root > 0)) / jnp.sqrt(probes.shape[1])
     solved = backward(found.lower, jnp.hstack([residual, probes]))
-    moved, traces = _kernel_products(kernel, sample.x, solved[:, 0], solved[:, 1:])
+    moved, traces = _kernel_products(kernel, sample.x, (root * solved)[:, 0], root * solved[:, 1:])
     through = sample.columns.T @ solved
-    moved = jnp.column_stack([moved, tau * sample.columns @ through[:, 0]])
+    moved = jnp.column_stack([root * moved, tau * sample.columns @ through[:, 0]])
     traces = jnp.append(traces, tau * jnp.sum(through[:, 1:] ** 2))
-    whitened = project(forward(found.lower, moved * sample.rows[:, None]))
+    whitened = project(forward(found.lower, moved))
     fits = residual[:, 0] @ whitened
-    return (fits - traces) / 2, (whitened.T @ whitened - jnp.outer(fits, fits) / sample.freedom) / 2
+    of_variance = jnp.outer(fits, fits) * (sample.known_variance == 0) / (sample.size - 1)
+    return (fits - traces) / 2, (whitened.T @ whitened - of_variance) / 2
 
 
 def _kernel_products(kernel: Kernel, x: Array, alpha: Array, root: Array) -> tuple[Array, Array]:

@@ -35,8 +35,8 @@ def _count_panels(rows: int) -> int:
     return min(max(rows // PANEL_ROWS, 1), 4)
 
 
-def exact_whitening(kernel: Kernel, x: Float[Array, "n p"], rows: Array) -> Triangular:
-    root = inverse_root(kernel.covariance(x, rows)) * rows
+def exact_whitening(kernel: Kernel, x: Float[Array, "n p"], root: Array) -> Triangular:
+    whole = inverse_root(kernel.covariance(x, root)) * root[:, None]
     width = -(-len(x) // _count_panels(len(x)))
     starts = range(0, len(x), width)
-    return Triangular(tuple(root[: start + width, start : start + width] for start in starts))
+    return Triangular(tuple(whole[: start + width, start : start + width] for start in starts))

@@ -42,6 +42,6 @@ class Kernel(NamedTuple):
         weight = self.variances[1] / 2 + self.variances[2] * (1 + t) / 6
         return -(self.roughness**2) * jnp.exp(-t) * weight
 
-    def covariance(self, x: Float[Array, "n p"], rows: Float[Array, " n"]) -> Float[Array, "n n"]:
-        """I + ρK, in which a padded row stands alone."""
-        return self(x, x) * rows * rows[:, None] + jnp.eye(len(x))
+    def covariance(self, x: Float[Array, "n p"], root: Float[Array, " n"]) -> Float[Array, "n n"]:
+        """I + ρK, of rows multiplied by the roots of their weights. A padded row stands alone."""
+        return self(x, x) * root * root[:, None] + jnp.eye(len(x))

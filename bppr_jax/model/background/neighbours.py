@@ -48,11 +48,11 @@ class Sparse(NamedTuple):
 
 
 def neighbour_whitening(
-    kernel: Kernel, x: Float[Array, "n p"], rows: Array, count: int, cell_rows: int
+    kernel: Kernel, x: Float[Array, "n p"], root: Array, count: int, cell_rows: int
 ) -> Sparse:
     def conditional(index: Array) -> Array:
-        real = jnp.append(index[:-1] < index[-1], True) * rows[index[-1]]
-        return inverse_root(kernel.covariance(x[index], real))[:, -1] * real
+        own = jnp.append(index[:-1] < index[-1], True) * (root[index[-1]] > 0) * root[index]
+        return inverse_root(kernel.covariance(x[index], own))[:, -1] * own
 
     index = _earlier_neighbours(kernel, x, count, cell_rows)
     return Sparse(index, lax.map(conditional, index, batch_size=math.gcd(len(x), BATCH)))

@@ -47,7 +47,8 @@ class Summit(NamedTuple):
 
 def best_start(objective: Objective, log_tau: Array) -> Array:
     """From one start the search can stick, as when it takes oscillations for noise."""
-    sample = objective.sample
+    # The grid holds ratios to σ², and so is scored with σ² estimated.
+    sample, known = objective.sample._replace(known_variance=0.0), objective.sample.known_variance
     ridges = sample.columns @ sample.columns.T
     grid = np.log(list(itertools.product([0.3, 1, 3, 9], [1, 1e2, 1e4, 1e6])))
     rates = grid[:, :1] - jnp.log(jnp.maximum(jnp.sum(objective.used), 1)) / 2
@@ -55,11 +56,14 @@ def best_start(objective: Objective, log_tau: Array) -> Array:
     points = jnp.hstack([rates + jnp.zeros(len(objective.used)), rest]).at[:, -1].add(log_tau)
     points = jnp.clip(points, objective.lowest, objective.highest)
 
-    def value(point: Array) -> Array:
+    def value(point: Array) -> tuple[Array, Array]:
         found = evidence(sample, objective.kernel(point), jnp.exp(point[-1]) * ridges)
-        return found.value + objective.log_prior(point)
+        return found.value + objective.log_prior(point), found.variance
 
-    return points[jnp.nanargmax(lax.map(value, points))]
+    values, variances = lax.map(value, points)
+    best = jnp.nanargmax(values)
+    shift = jnp.where(known > 0, jnp.log(variances[best] / known), 0.0)
+    return jnp.clip(points[best].at[-4:].add(shift), objective.lowest, objective.highest)
 
 
 def climb(

@@ -1,9 +1,12 @@
 """A Gaussian process for what the ridges leave: the residual has covariance σ² (I + ρK).
 
+Under weights, their inverses take the place of I's ones.
+
 The process is integrated out. Each chain fits its own kernel during warm-up, by marginal
 likelihood given its ridges, and then holds it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -28,10 +31,10 @@ class _Switched(NamedTuple):
 
     on: Array
     whitening: Triangular | Sparse
-    rows: Array
+    root: Array
 
     def __call__(self, columns: Array) -> Array:
-        return lax.cond(self.on, self.whitening.__call__, lambda c: c * self.rows, columns)
+        return lax.cond(self.on, self.whitening.__call__, lambda c: c * self.root, columns)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -80,6 +83,16 @@ class Background(Residual):
             "kernel_idle": np.zeros((), np.int32),
         }
 
+    def carried(self, problem: Problem, latent: Latent, moved: Callable[..., Any]) -> Latent:
+        """The evidence of more rows is no rise over that of fewer, so the record is put aside."""
+        rates = moved(latent["kernel_rates"], otherwise=latent["kernel_rates"].max() / 3)
+        rested = np.full((), self.patience, np.int32)
+        own = {"kernel_rates": rates, "kernel_record": np.full((), np.inf), "kernel_idle": rested}
+        return latent | own
+
+    def unfitted(self, latent: Latent) -> bool:
+        return not latent["kernel_rates"].any()
+
     def working_size(self, rows: int, inputs: int) -> int:
         fitted = min(rows, self.fit_rows)
         search = 8 * 64 * min(rows, self.cell_rows) + 6 * rows * (self.neighbours + inputs)
@@ -93,16 +106,16 @@ class Background(Residual):
     def kernel(self, latent: Latent) -> Kernel:
         return Kernel(*(latent[f"kernel_{name}"] for name in Kernel._fields))
 
-    def whitening(self, kernel: Kernel, x: Array, rows: Array) -> Triangular | Sparse:
+    def whitening(self, kernel: Kernel, x: Array, root: Array) -> Triangular | Sparse:
         if len(x) <= self.exact_rows:
-            return exact_whitening(kernel, x, rows)
-        return neighbour_whitening(kernel, x, rows, self.neighbours, self.cell_rows)
+            return exact_whitening(kernel, x, root)
+        return neighbour_whitening(kernel, x, root, self.neighbours, self.cell_rows)
 
     def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
         kernel = self.kernel(latent)
 
         def build() -> Any:
-            return self.whitening(kernel, problem.x.T, problem.rows)
+            return self.whitening(kernel, problem.x.T, problem.root)
 
         def blank() -> Any:
             return jax.tree.map(
@@ -113,7 +126,7 @@ class Background(Residual):
             with lockstep():
                 return problem.seen_through(build(), self.noise_floor)
         on = jnp.any(kernel.variances > 0)
-        whitening = _Switched(on, lax.cond(on, build, blank), problem.rows)
+        whitening = _Switched(on, lax.cond(on, build, blank), problem.root)
         return problem.seen_through(whitening, self.noise_floor)
 
     def refit(
@@ -161,7 +174,7 @@ class Background(Residual):
         squares = small.sample.contributions(len(ridges.sizes), ridges.tau)
         ranks = jnp.argsort(jnp.argsort(-squares))
         choices = (ridges.sizes > 0) & (ranks < jnp.array([len(ranks), *self.few_ridges])[:, None])
-        rows = jnp.sum(small.sample.rows)
+        rows = small.sample.size
 
         def attempt(number: Array, best: Any) -> Any:
             keep = choices[number]
@@ -200,7 +213,8 @@ class Background(Residual):
             roughness = ((point[-5] - 0.5) / self.roughness_spread) ** 2 / 2
             return problem.log_prior_tau(jnp.exp(point[-1])) - jnp.sum(rates * used) - roughness
 
-        sample = Sample(problem.x.T, problem.y, problem.rows, ridges.columns, self.noise_floor)
+        data = problem.x.T, problem.y, problem.root, ridges.columns
+        sample = Sample(*data, self.noise_floor, problem.known_variance)
         lowest = jnp.log(np.array([*[1e-7] * len(used), 0.05, *[1e-3] * 3, 1e-20]))
         ends = [*[100.0] * len(used), 20.0, *[self.max_variance] * 3, ridges.max_tau / 2]
         highest = jnp.log(jnp.array(ends))

@@ -1,4 +1,4 @@
-"""Independent noise of one unknown variance."""
+"""Independent normal noise, whose variance is σ² over the row's weight."""
 
 from dataclasses import dataclass
 

@@ -1,7 +1,8 @@
 """Maps between a standardised score and the working response, which the ridges fit."""
 
 from bppr_jax.model.responses.base import Response
+from bppr_jax.model.responses.binary import Binary
 from bppr_jax.model.responses.identity import Identity
 from bppr_jax.model.responses.power import Power
 
-__all__ = ["Identity", "Power", "Response"]
+__all__ = ["Binary", "Identity", "Power", "Response"]

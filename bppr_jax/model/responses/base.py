@@ -9,7 +9,7 @@ import numpy as np
 
 @dataclass(frozen=True, kw_only=True)
 class Response(ABC):
-    """Scores and the working response both have mean 0 and variance 1 on the training rows."""
+    """Scores and the working response are both of about unit size on the training rows."""
 
     name: ClassVar[str]
     linear: ClassVar[bool]  # whether a term of the working response is a term of the score

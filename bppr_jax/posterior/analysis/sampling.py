@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import jax
@@ -15,11 +16,15 @@ Quantile = Callable[[np.ndarray], np.ndarray]
 
 def quantile_functions(inputs: InputEncoding, bounds: Any, distributions: Any) -> list[Quantile]:
     """One for each input: what the user gave, or else uniform on the training range or levels."""
+    if _is_one_pair(bounds):
+        bounds = {
+            i: bounds for i, feature in enumerate(inputs.features) if feature.kind == "numeric"
+        }
     if bounds is not None and not hasattr(bounds, "items"):
         if not hasattr(bounds, "__len__") or len(bounds) != len(inputs.names):
             raise ValueError(
                 f"bounds needs a pair (lower, upper) for each of the {len(inputs.names)} inputs "
-                f"({listing(inputs.names)}), or a mapping from some of them to pairs."
+                f"({listing(inputs.names)}), a mapping from some of them to pairs, or one pair."
             )
         bounds = dict(enumerate(bounds))
     if distributions is not None and not hasattr(distributions, "items"):
@@ -37,6 +42,11 @@ def quantile_functions(inputs: InputEncoding, bounds: Any, distributions: Any) -
                 )
             given[index] = build(inputs.features[index], spec)
     return [given.get(index) or _default(feature) for index, feature in enumerate(inputs.features)]
+
+
+def _is_one_pair(bounds: Any) -> bool:
+    is_sequence = isinstance(bounds, list | tuple) or np.ndim(bounds) == 1
+    return is_sequence and len(bounds) == 2 and all(isinstance(end, Real) for end in bounds)
 
 
 def _default(feature: Feature) -> Quantile:

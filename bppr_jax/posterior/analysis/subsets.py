@@ -9,8 +9,8 @@ import numpy as np
 
 from bppr_jax.data import InputEncoding
 from bppr_jax.data.errors import listing
-from bppr_jax.job import whole_number
 from bppr_jax.model.draw import Draw
+from bppr_jax.options import whole_number
 from bppr_jax.posterior.draws import Posterior
 
 
@@ -18,7 +18,14 @@ def take(posterior: Posterior, index: np.ndarray | slice, num_chains: int = 1) -
     """The draws at `index`, which counts through the chains."""
     components = tuple(Draw(*(array[index] for array in draws)) for draws in posterior.components)
     backgrounds = tuple(each and each.take(index) for each in posterior.backgrounds)
-    return replace(posterior, components=components, backgrounds=backgrounds, num_chains=num_chains)
+    noise = posterior.noise.take(index)
+    return replace(
+        posterior,
+        components=components,
+        backgrounds=backgrounds,
+        noise=noise,
+        num_chains=num_chains,
+    )
 
 
 def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[str, Any]]:

@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import jax
+from jax.experimental.compilation_cache import compilation_cache
 
 from bppr_jax.storage.atomic import check_writable
 
@@ -21,13 +22,18 @@ def cache_folder(name: str) -> Path | None:
 
 
 def use_compilation_cache() -> None:
-    """Let one command reuse what another compiled, unless the user has made their own choice."""
+    """Keep compiled programs on disk, as the command line does, so that later processes reuse them.
+
+    It sets JAX's `jax_compilation_cache_dir` for this process, unless that is already set.
+    """
     if jax.config.jax_compilation_cache_dir is not None:
         return
     if folder := cache_folder("compiled"):
         jax.config.update("jax_compilation_cache_dir", str(folder))
         if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+        # JAX decides at its first compilation whether there is a cache.
+        compilation_cache.reset_cache()
 
 
 def _cache_home() -> Path:

@@ -1,0 +1,112 @@
+"""What belongs to each row besides X and y: its weight, or its known noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.data.errors import DataError
+from bppr_jax.data.limits import MIN_ROWS
+from bppr_jax.data.missing import usable_rows
+from bppr_jax.data.tables import as_table, check_aligned
+
+# Known noise counts as at least this share of y's sd, or the algebra would lose all precision.
+LEAST_NOISE = 1e-4
+# For the same reason no weight counts as less than this share of the largest.
+LEAST_WEIGHT = 1e-30
+MAX_COUNTED_ROWS = 1_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Each is None where the caller gave nothing, or where every row is used once."""
+
+    weights: np.ndarray | None = None  # of the training rows
+    noise_sd: np.ndarray | None = None  # likewise, in y's units
+    uses: np.ndarray | None = None  # for each of the caller's rows, the training rows that it gave
+
+    def take(self, index: np.ndarray) -> "Rows":
+        return Rows(
+            *(each if each is None else each[index] for each in (self.weights, self.noise_sd))
+        )
+
+    def positions(self, count: int) -> np.ndarray:
+        """Of the training rows among the caller's."""
+        return (
+            np.arange(count) if self.uses is None else np.repeat(range(len(self.uses)), self.uses)
+        )
+
+    def precisions(self, count: int, unit: float) -> tuple[np.ndarray, float]:
+        """Weights of mean 1 and, if it is known, the variance at weight 1 for a y of sd `unit`."""
+        if self.noise_sd is not None and unit > 0:
+            precisions = np.clip(self.noise_sd / unit, LEAST_NOISE, 1e10) ** -2.0
+            return precisions / precisions.mean(), float(1 / precisions.mean())
+        if self.weights is None:
+            return np.ones(count), 0.0
+        weights = np.maximum(self.weights / self.weights.max(), LEAST_WEIGHT)
+        return weights / weights.mean(), 0.0
+
+
+def read_row_values(name: str, values: Any, count: int, X: Any = None) -> np.ndarray | None:
+    """`weights` or `noise_sd`: one number for each of `count` rows, or one for all."""
+    if values is None:
+        return None
+    if isinstance(values, str):
+        raise DataError(f"{name} must be numbers, not the text {values!r}. Pass the column itself.")
+    if np.isscalar(values) or getattr(values, "shape", None) == ():
+        values = np.full(count, values)
+    table = as_table(values, name)
+    if len(table.names) != 1 or table.num_rows != count:
+        raise DataError(
+            f"{name} needs one number for each of X's {count} rows, but it has {table.num_rows} "
+            f"row(s) and {len(table.names)} column(s)."
+        )
+    check_aligned(X, values, name)
+    column = table.column(0)
+    if (blank := column.blanks()[0]).any():
+        raise DataError(
+            f"{name} has a missing value in {column.row(int(blank.argmax()))}, and is never "
+            "imputed. Fill it in, or leave the row out."
+        )
+    numbers = column.numbers("Correct the value.")
+    if (numbers < 0).any():
+        row = int(np.argmax(numbers < 0))
+        raise DataError(f"{name} cannot be negative, but is {numbers[row]:g} in {column.row(row)}.")
+    return numbers
+
+
+def training_rows(
+    X: Any, y: Any, weights: Any, noise_sd: Any, missing: str, categorical: Any, counts: bool
+) -> tuple[Any, Any, Rows, int]:
+    """X, y and the rest of the rows that are fitted, and how many were dropped as incomplete.
+
+    With `counts`, a weight says how often its row occurred.
+    """
+    if weights is not None and noise_sd is not None:
+        raise ValueError("weights does not work with noise_sd, which already weighs the rows.")
+    inputs = as_table(X, "X")
+    weights = read_row_values("weights", weights, inputs.num_rows, X)
+    noise_sd = read_row_values("noise_sd", noise_sd, inputs.num_rows, X)
+    kept, given = np.arange(inputs.num_rows), inputs.num_rows
+    if weights is not None and y is not None and (outputs := as_table(y, "y")).num_rows == given:
+        kept = np.repeat(kept, _counts(weights)) if counts else np.flatnonzero(weights)
+        if len(kept) < min(MIN_ROWS, given):
+            raise DataError(
+                f"{np.count_nonzero(weights == 0)} of the {given} weights are zero, which leaves "
+                f"their rows out, while a fit needs at least {MIN_ROWS} rows."
+            )
+        inputs, y = inputs.take(kept), outputs.take(kept)
+    inputs, y, dropped = usable_rows(inputs, y, missing, categorical)
+    uses = np.bincount(kept[~dropped], minlength=given)
+    rows = Rows(None if counts else weights, noise_sd).take(kept[~dropped])
+    rows = Rows(rows.weights, rows.noise_sd, None if np.all(uses == 1) else uses)
+    return inputs, y, rows, int(dropped.sum())
+
+
+def _counts(weights: np.ndarray) -> np.ndarray:
+    if np.any(weights % 1) or weights.sum() > max(MAX_COUNTED_ROWS, len(weights)):
+        raise DataError(
+            'Fractional weights do not work with likelihood="bernoulli": a weight there is the '
+            f"number of times that its row occurred, up to {MAX_COUNTED_ROWS:,} in all. Round them."
+        )
+    return weights.astype(int)

@@ -1,0 +1,81 @@
+"""Student's t noise, as a mixture: a row's precision is λ / σ², with λ ~ Gamma(ν/2, ν/2)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, uniforms
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.residuals.base import Fitted, Latent, Residual
+from bppr_jax.model.whitening import Diagonal
+
+
+@dataclass(frozen=True, kw_only=True)
+class Student(Residual):
+    name = "student"
+    sampled = True
+    scalars = ("nu",)
+
+    # The gamma prior of Juárez and Steel (2010) on ν, cut off where the mean ceases to exist.
+    nu_shape: float = 2.0
+    nu_rate: float = 0.1
+    least_nu: float = 1.0
+    steps: int = 8  # of ν, in each sweep
+
+    def start(self, problem: Problem) -> Latent:
+        return {"student_nu": np.full((), 4.0), "student_precisions": np.ones(len(problem.y))}
+
+    def carried(self, problem: Problem, latent: Latent, moved: Callable[..., Any]) -> Latent:
+        return self.start(problem) | {"student_nu": latent["student_nu"]}
+
+    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
+        root = problem.root * jnp.sqrt(latent["student_precisions"])
+        return problem.seen_through(Diagonal(root), self.noise_floor)
+
+    def update(self, problem: Problem, latent: Latent, fitted: Fitted, key: Array) -> Latent:
+        """ν with the precisions integrated out, and then the precisions."""
+        squares = fitted.errors**2 / latent["student_precisions"]
+        random = uniforms(key, 3 * self.steps + GAMMA_UNIFORMS * len(squares))
+
+        def walk(carry: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, None]:
+            nu = carry[0] * step[0]
+            value = self.log_posterior(nu, squares, problem.num_rows)
+            accepted = (step[1] < value - carry[1]) & (nu > self.least_nu)
+            return (jnp.where(accepted, nu, carry[0]), jnp.where(accepted, value, carry[1])), None
+
+        size, side, chance = random[: 3 * self.steps].reshape(3, -1)
+        # The first turn stays where it is, and only finds the density there.
+        factors = jnp.exp(jnp.exp(-3 * size) * (4 * side - 2)).at[0].set(1.0)
+        start = latent["student_nu"], jnp.array(-jnp.inf)
+        (nu, _), _ = lax.scan(walk, start, (factors, jnp.log(chance)))
+        noise = gamma_noise(random[3 * self.steps :].reshape(len(squares), -1))
+        precisions = gamma((nu + 1) / 2, noise) / ((nu + squares) / 2)
+        return {"student_nu": nu, "student_precisions": precisions}
+
+    def log_posterior(self, nu: Array, squares: Array, num_rows: Array) -> Array:
+        """Of log ν, given the squared errors over σ²."""
+        norm = lax.lgamma((nu + 1) / 2) - lax.lgamma(nu / 2) - jnp.log(nu) / 2
+        prior = self.nu_shape * jnp.log(nu) - self.nu_rate * nu
+        return prior + num_rows * norm - (nu + 1) / 2 * jnp.sum(jnp.log1p(squares / nu))
+
+    def parameters(self, problem: Problem, latent: Latent) -> Array:
+        return latent["student_nu"][None]
+
+    def quantiles(self, parameters: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+        from scipy.special import stdtrit
+
+        return stdtrit(parameters, probabilities)
+
+    def variates(self, parameters: np.ndarray, rng: np.random.Generator, shape: Any) -> np.ndarray:
+        return rng.standard_t(parameters[:, :, None], shape)
+
+    def log_density(self, parameters: np.ndarray, y: Any, f: Any, scale: Any) -> np.ndarray:
+        from scipy.special import betaln
+
+        nu = parameters
+        norm = betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * scale)
+        return -(nu + 1) / 2 * np.log1p(((y - f) / scale) ** 2 / nu) - norm

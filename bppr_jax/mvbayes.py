@@ -1,0 +1,43 @@
+"""A model for the mvBayes package, and so for impala: `mvBayes(bayes_model, X, Y)`."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from bppr_jax import api
+from bppr_jax.presets import PRESETS
+from bppr_jax.result import Fit
+
+__all__ = ["bayes_model"]
+
+
+class BayesModel:
+    """One fitted component.
+
+    Attributes:
+        fit: The `bppr_jax.Fit`.
+        samples: `residSD`, `tau` and `num_ridges`, each with one value for each pooled draw.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        scalars = {name: values.ravel() for name, values in fit._posterior.scalars.items()}
+        self.samples = SimpleNamespace(residSD=scalars.pop("sigma"), **scalars)
+
+    def predict(self, Xtest: Any, idxSamples: Any = None) -> np.ndarray:
+        """Draws of f, (draws, m): all of them, or those at `idxSamples`."""
+        if idxSamples is None:
+            return np.concatenate(self.fit.predict_draws(Xtest))
+        return self.fit.predict_draws(Xtest, draws=np.atleast_1d(idxSamples))
+
+
+def bayes_model(X: Any, y: Any, **options: Any) -> BayesModel:
+    """Fit one component y (n,). The options are those of `bppr_jax.fit`; no progress is shown."""
+    if np.ndim(y) != 1:
+        raise ValueError(f"bayes_model fits one component, of shape (n,), but y is {np.shape(y)}.")
+    preset = PRESETS.get(options.get("preset", "default"))
+    if preset and options.get("num_samples") is None:
+        # mvBayes needs as many draws of every component, so none may stop early.
+        options["num_samples"] = preset.for_rows(len(y)).num_samples
+    return BayesModel(api.fit(X, y, **{"progress_bar": False} | options))

@@ -1,0 +1,1 @@
+"""The choice of a simulator's next runs."""

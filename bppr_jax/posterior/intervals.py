@@ -1,0 +1,129 @@
+"""Central intervals of f and of new observations, in the user's units."""
+
+import itertools
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.noise import RowNoise
+from bppr_jax.posterior.predict import (
+    observed,
+    output_unit,
+    score_blocks,
+    score_sd,
+    to_outputs,
+    untransformed,
+)
+
+# The numbers that are sorted at a time: few enough to stay in a CPU's cache.
+SORT_SIZE = 2**17
+# For more outputs than this, deviations from the mean are sorted in single precision, which is
+# twice as fast and still exact to a millionth of the interval's width.
+MANY_OUTPUTS = 100
+
+
+def _noise_sd(posterior: Posterior, outputs: slice = slice(None)) -> np.ndarray:
+    """(draws, output): the scale of a typical row round f, the truncation error included."""
+    response = posterior.response
+    loadings, truncation = response.loadings[:, outputs], response.truncation_sd[outputs]
+    unit = output_unit(posterior, outputs)
+    sd = score_sd(posterior) * posterior.noise.spread[:, None]
+    variance = sd**2 @ (loadings / unit) ** 2 + (truncation / unit) ** 2
+    return unit * np.sqrt(variance)
+
+
+def check_prob(prob: Any) -> float:
+    if not isinstance(prob, Real) or not 0 < float(prob) < 1:
+        raise ValueError(f"prob must lie strictly between 0 and 1, such as 0.95, not {prob!r}.")
+    return float(prob)
+
+
+def interval(
+    posterior: Posterior, codes: np.ndarray, prob: float, noise: RowNoise | None
+) -> np.ndarray:
+    """(2, m, output): the central interval of f or, with `noise`, of a new observation.
+
+    The noise is a fixed set of its evenly spaced quantiles, dealt out over copies of the draws.
+    That is more accurate than random noise, and gives a row the same interval in any company.
+    """
+    if noise and not posterior.transform.linear:
+        return observed(posterior, interval(untransformed(posterior), codes, prob, noise))
+    total, tail = posterior.total_draws, (1 - prob) / 2
+    num_outputs = len(posterior.response.center)
+    deviates = factors = None
+    if noise:
+        wanted = max(4000 if num_outputs == 1 else 1000, min(10 / tail, 1e6))
+        size = math.ceil(wanted / total) * total
+        ranks = np.argsort(np.argsort(np.arange(size) * ((math.sqrt(5) - 1) / 2) % 1))
+        levels = ((ranks + 0.5) / size).reshape(total, -1)
+        deviates = noise.kind.quantiles(posterior.noise.parameters, levels).T
+    bounds = np.empty((2, len(codes), num_outputs))
+    for rows, block in score_blocks(posterior, codes):
+        if noise:
+            factors = noise.factors(posterior, codes, rows) / posterior.noise.spread[:, None]
+        _fill_bounds(posterior, block, deviates, factors, tail, bounds[:, rows])
+    return bounds
+
+
+def _fill_bounds(
+    posterior: Posterior,
+    scores: np.ndarray,
+    deviates: np.ndarray | None,
+    factors: Any,
+    tail: float,
+    bounds: np.ndarray,
+) -> None:
+    """Write the bounds (2, rows, output) for scores (draws, rows, component), which it spoils.
+
+    The noise is `deviates` (copies, draws) times `factors` (draws, rows) times a typical row's sd.
+    """
+    response = posterior.response
+    num_outputs, num_rows = len(response.center), scores.shape[1]
+    middle = scores.mean(axis=0)
+    scores -= middle
+    single = num_outputs > MANY_OUTPUTS and max(scores.max(), -scores.min()) < 1e30
+    dtype: Any = np.float32 if single else np.float64
+    by_row = np.ascontiguousarray(scores.transpose(1, 2, 0), dtype)
+    unit = output_unit(posterior)
+    loadings = np.ascontiguousarray((response.loadings / unit).T, dtype)
+
+    uneven = deviates is not None and not np.allclose(factors, 1, rtol=1e-12, atol=0)
+    size = len(scores) if deviates is None else deviates.size
+    width = min(num_outputs, max(SORT_SIZE // size, 1))
+    height = max(SORT_SIZE // (size * width), 1)
+    span = 64 * height
+    tiles = list(itertools.product(range(0, num_outputs, width), range(0, num_rows, span)))
+
+    def fill(tile: int) -> None:
+        first, top = tiles[tile]
+        outputs = slice(first, first + width)
+        if deviates is not None:
+            sd = _noise_sd(posterior, outputs) / unit[outputs]
+            errors = np.ascontiguousarray(sd.T[:, None] * deviates, dtype)
+        for start in range(top, min(top + span, num_rows), height):
+            rows = slice(start, start + height)
+            values = loadings[outputs] @ by_row[rows]
+            if deviates is not None:
+                own = errors * factors.T[rows, None, None].astype(dtype) if uneven else errors
+                values = (values[:, :, None] + own).reshape(*values.shape[:2], size)
+            bounds[:, rows, outputs] = _tails(values, tail)
+
+    # The products are small, and BLAS's own threads would only wait for each other.
+    with one_blas_thread():
+        in_threads(fill, range(len(tiles)))
+    bounds *= unit
+    bounds += to_outputs(posterior, middle)
+
+
+def _tails(values: np.ndarray, tail: float) -> np.ndarray:
+    """The `tail` and 1 - `tail` quantiles along the last axis, which is sorted in place."""
+    values.sort(axis=-1)
+    size = values.shape[-1]
+    rank = min(max(tail * size - 0.5, 0.0), (size - 1) / 2)
+    low, high = math.floor(rank), math.ceil(rank)
+    outer, inner = values[..., [low, size - 1 - low]], values[..., [high, size - 1 - high]]
+    return np.moveaxis(outer + (rank - low) * (inner - outer), -1, 0)

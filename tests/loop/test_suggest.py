@@ -1,0 +1,105 @@
+"""`Fit.suggest`, and the active subspace."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.spatial.distance import cdist, pdist
+
+from bppr_jax import plots
+from tests.posterior.analysed import COST, constant, curves, mixed
+from tests.support import quick_fit
+
+
+def bowl(X):
+    return (X[:, 0] - 0.3) ** 2 + 2 * (X[:, 1] - 0.6) ** 2 + 0.2 * np.sin(7 * X[:, 0] * X[:, 1])
+
+
+@functools.cache
+def fitted():
+    """On runs that miss a corner."""
+    X = np.random.default_rng(0).random((70, 2))
+    X = X[X.min(axis=1) < 0.55][:45]
+    return quick_fit(X, bowl(X), noise_sd=0, num_samples=4000), X
+
+
+def test_exploring_goes_where_there_are_no_runs_and_does_not_clump():
+    fit, X = fitted()
+    runs = fit.suggest(6, bounds=(0, 1))
+    assert runs.shape == (6, 2) and runs.min() >= 0 and runs.max() <= 1
+    assert runs[0].min() > 0.6 and pdist(runs).min() > 0.08 and cdist(runs, X).min() > 0.02
+    np.testing.assert_array_equal(fit.suggest(3, bounds=(0, 1)), runs[:3])
+
+
+@pytest.mark.parametrize(("goal", "sign"), [("minimize", 1), ("maximize", -1)])
+def test_optimising_finds_the_best_within_the_bounds(goal, sign):
+    fit, bounds = fitted()[0], {"x1": (0.1, 0.9), 1: (0.2, 0.5)}
+    grid = np.stack(np.meshgrid(np.linspace(0.1, 0.9, 200), np.linspace(0.2, 0.5, 200)), axis=-1)
+    runs = fit.suggest(3, goal=goal, bounds=bounds)
+    assert np.all((runs >= [0.1, 0.2]) & (runs <= [0.9, 0.5])) and pdist(runs).min() > 0
+    assert sign * bowl(runs)[0] < np.min(sign * bowl(grid.reshape(-1, 2))) + 1e-3
+
+
+def test_candidates_are_chosen_once_and_keep_their_labels():
+    fit, pool = fitted()[0], np.random.default_rng(1).random((30, 2))
+    best = fit.suggest(1, candidates=pool, goal="minimize")
+    np.testing.assert_array_equal(best[0], pool[bowl(pool).argmin()])
+    frame = pd.DataFrame(np.vstack([pool, pool]), columns=["x1", "x2"]).assign(note="spare")
+    for goal in ("explore", "maximize"):
+        chosen = fit.suggest(30, candidates=frame, goal=goal)
+        assert sorted(chosen.index) == list(range(30)) and "note" in chosen
+
+
+def test_a_frame_gets_a_frame_of_its_own_levels():
+    fit, X, _ = mixed()
+    runs = fit.suggest(12)
+    assert list(runs) == list(X) and set(runs["colour"]) <= set(X["colour"])
+    assert set(runs["draw"]) <= {2, 5} and set(runs["fixed"]) == {7}
+    best = fit.suggest(goal="maximize")
+    assert fit.predict(best) > fit.predict(X).max() and best["colour"][0] == "red"
+    assert best[COST][0] == pytest.approx(X[COST].max(), abs=0.05)
+
+
+def test_several_outputs_and_a_constant_one():
+    fit = curves()[0]
+    assert fit.suggest(4).shape == (4, 3) and pdist(constant().suggest(4)).min() > 0.1
+    assert fit.suggest(goal="minimize", output=-1)[0, 1] < 0.05
+    with pytest.raises(ValueError, match="needs one of the 12 outputs"):
+        fit.suggest(goal="minimize")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"count": 0}, "at least 1"),
+        ({"goal": "best"}, "goal must be one of"),
+        ({"bounds": (1, 0)}, "in that order"),
+        ({"count": 2, "candidates": np.zeros((5, 2))}, "only 1 distinct"),
+        ({"bounds": (0, 1), "candidates": np.zeros((5, 2))}, "bounds does not work with"),
+    ],
+)
+def test_senseless_requests_are_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        fitted()[0].suggest(**options)
+
+
+def test_the_active_subspace_of_a_plane_is_its_slope_on_the_scaled_inputs():
+    X = np.random.default_rng(0).random((60, 3)) * [1, 100, 1]
+    fit = quick_fit(X, X @ [3, -0.04, 0] + 0.01 * np.sin(1e3 * X[:, 2]))
+    found = fit.active_subspace(bounds=[(0, 1), (0, 100), (0, 1)], num_points=64)
+    assert found["eigenvalues"].dims == ("chain", "draw", "direction")
+    np.testing.assert_allclose(found["eigenvalues"].mean(("chain", "draw")), [25, 0, 0], atol=0.3)
+    np.testing.assert_allclose(found["eigenvectors"][:, 0], [-0.6, 0.8, 0], atol=0.01)
+    assert found["alignment"][..., [0, 2]].min() > 0.999
+    x, y = plots.active_subspace(fit).axes[1].lines[0].get_data()
+    assert np.corrcoef(x, y)[0, 1] < -0.999
+
+
+def test_the_active_subspace_sums_outputs_and_leaves_out_categories():
+    t = np.linspace(0, 1, 12)
+    slopes = np.column_stack([6 * (1 - t), 3 * t, 0 * t])
+    values = curves()[0].active_subspace(bounds=(0, 1), num_points=64)["eigenvalues"]
+    expected = np.linalg.eigvalsh(slopes.T @ slopes)[::-1]
+    np.testing.assert_allclose(values.mean(("chain", "draw")), expected, rtol=0.03, atol=0.1)
+    assert mixed()[0].active_subspace(num_points=64).sizes["feature"] == 2
