@@ -23,6 +23,7 @@ from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.residuals import Background
 from bppr_jax.posterior import background, evaluate
+from bppr_jax.presets import PRESETS
 
 
 class Case(NamedTuple):
@@ -33,9 +34,14 @@ class Case(NamedTuple):
     sweeps: bool = False  # whether it is the sampler, which may never wait for the host
 
 
-def _lane(preset: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
+def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
+    """`model` is a preset, or a likelihood under the default."""
     split = friedman(rows, inputs, seed=0)
-    job = prepare_job(split.X, split.y, preset=preset, background=preset != "paper", num_chains=1)
+    y = split.y > np.median(split.y) if model == "bernoulli" else split.y
+    own = {"preset": model, "background": model != "paper"}
+    job = prepare_job(
+        split.X, y, num_chains=1, **own if model in PRESETS else {"likelihood": model}
+    )
     task = job.tasks(vectorized=True)[0]
     start = job.start(task)
     return task, start._replace(chain=with_capacity(start.chain, slots))
@@ -62,7 +68,7 @@ def _compile_jitted(function: Any, static: tuple, arguments: Any, mesh: Mesh) ->
 
 
 def sampling(
-    preset: str,
+    model: str,
     rows: int,
     lanes: int,
     slots: int,
@@ -72,10 +78,10 @@ def sampling(
     warm: bool = False,
 ) -> Case:
     """A chunk of sweeps: the first, or one after warm-up, where sweeps may be shorter."""
-    task, lane = _lane(preset, rows, inputs, slots)
+    task, lane = _lane(model, rows, inputs, slots)
     sweeps = task.plan.chunk(task.plan.warmup_sweeps if warm else 0)
     arguments = (sweeps.number, sweeps.length, sweeps.gain), _wave(task, lane, lanes)
-    name = f"`{preset}`{' after warm-up' * warm}, {rows:,} × {inputs}"
+    name = f"`{model}`{' after warm-up' * warm}, {rows:,} × {inputs}"
     name += f", {lanes:,} lanes, {slots} slots"
     name += f", {devices} devices" * (devices > 1)
     estimate = lanes // devices * memory.working_bytes(task, lane)
@@ -146,6 +152,9 @@ ALL: list[Callable[[], Case]] = [
     partial(sampling, "default", 3000, 4, 150, inputs=40),
     partial(sampling, "thorough", 300, 256, 32),
     partial(sampling, "thorough", 20_000, 4, 72),
+    partial(sampling, "student", 1000, 256, 32),
+    partial(sampling, "heteroscedastic", 1000, 256, 32),
+    partial(sampling, "bernoulli", 1000, 256, 32),
     partial(kernel_fit, 1000, 4),
     partial(kernel_fit, 20_000, 256),
     partial(background_prediction, 1024, 0),

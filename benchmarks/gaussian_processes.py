@@ -19,14 +19,31 @@ def hetgpy_gp(split: Split, seed: int, noise: bool = True, kernel: str = "Matern
     from hetgpy import homGP
 
     X, X_test, y = _standardised(split)
-    # Its Gaussian kernel takes squared lengths.
-    lengths = np.outer([0.01, 0.2 * np.sqrt(X.shape[1]), 300], np.ones(X.shape[1]))
-    lower, start, upper = lengths ** (2 if kernel == "Gaussian" else 1)
+    lower, start, upper = _lengths(X, kernel)
     model = homGP()
     with quiet():
         model.mle(X, y, lower, upper, init={"theta": start, "g": 0.01}, covtype=kernel)
         found = model.predict(X_test)
     return _in_units(split, found["mean"], found["sd2"] + noise * found["nugs"])
+
+
+def hetgpy_varying(split: Split, seed: int) -> Gaussian:
+    """hetgpy's heteroscedastic model, with a Matérn 5/2 kernel."""
+    from hetgpy import hetGP
+
+    X, X_test, y = _standardised(split)
+    lower, start, upper = _lengths(X, "Matern5_2")
+    model = hetGP()
+    with quiet():
+        model.mle(X, y, lower, upper, init={"theta": start}, covtype="Matern5_2")
+        found = model.predict(X_test)
+    return _in_units(split, found["mean"], found["sd2"] + found["nugs"])
+
+
+def _lengths(X: np.ndarray, kernel: str) -> np.ndarray:
+    """The least, the first and the greatest. hetgpy's Gaussian kernel takes their squares."""
+    lengths = np.outer([0.01, 0.2 * np.sqrt(X.shape[1]), 300], np.ones(X.shape[1]))
+    return lengths ** (2 if kernel == "Gaussian" else 1)
 
 
 def gpboost_gp(split: Split, seed: int, noise: bool = True) -> Gaussian:

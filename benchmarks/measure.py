@@ -1,7 +1,9 @@
 """What the benchmark scripts share: clocks, fresh processes and a command line."""
 
 import argparse
+import functools
 import inspect
+import json
 import multiprocessing
 import resource
 import sys
@@ -17,6 +19,33 @@ import bppr_jax as bppr
 from benchmarks.peers import quiet
 from benchmarks.problems import Split
 from benchmarks.workers import describe_environment
+
+RESULTS = Path(__file__).parent / "results"
+
+
+def remembered(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Keep each result in a file, so that a run can be resumed. Delete the file to start afresh."""
+    path = RESULTS / f"{function.__name__.strip('_')}.jsonl"
+
+    @functools.wraps(function)
+    def look_up(*arguments: Any) -> Any:
+        key = json.loads(json.dumps(arguments, default=lambda path: path.name))
+        for known, result in map(
+            json.loads, path.read_text().splitlines() if path.exists() else []
+        ):
+            if known == key:
+                return result
+        result = function(*arguments)
+        RESULTS.mkdir(exist_ok=True)
+        with path.open("a") as file:
+            print(json.dumps([key, result], default=float), file=file)
+        return result
+
+    return look_up
+
+
+def geometric_mean(values: Any) -> Any:
+    return np.exp(np.mean(np.log(values), axis=0))
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:

@@ -14,6 +14,7 @@ import bppr_jax as bppr
 from benchmarks.problems import core_problem, friedman, functional_friedman
 from bppr_jax.cli.fit import fit as command
 from bppr_jax.engine import program
+from bppr_jax.posterior import diagnostics
 from bppr_jax.settings import Settings
 from bppr_jax.sklearn import BPPRRegressor
 from tests.support import quick_fit
@@ -108,6 +109,20 @@ def test_noiseless_functions(preset, f, tolerance):
     assert np.std(fit.predict(X_NEW) - f(X_NEW)) < tolerance * np.std(f(X_NEW))
 
 
+@pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
+@pytest.mark.parametrize("agree", [True, False])
+def test_the_default_stops_early_only_if_its_chains_agree(agree, tmp_path, monkeypatch):
+    y, samples = (np.random.default_rng(1).normal(size=60), 3000) if agree else (Y, 5000)
+    if not agree:
+        monkeypatch.setattr(diagnostics, "MAX_RHAT", 1.0)
+    options = {"num_chains": 4, "num_warmup": 1000, "background": False, "progress_bar": False}
+    fit = bppr.fit(X, y, checkpoint=tmp_path / "work", **options)
+    fixed = bppr.fit(X, y, num_samples=samples, thinning=50, **options)
+    np.testing.assert_array_equal(fit.predict_draws(X[:3]), fixed.predict_draws(X[:3]))
+    assert bppr.load(tmp_path / "work").num_draws == fit.num_draws == samples // 50
+    assert bppr.fit(X, y, checkpoint=tmp_path / "work", **options).num_draws == fit.num_draws
+
+
 def test_a_numerical_breakdown_is_an_error_and_not_a_nan():
     with pytest.raises(FloatingPointError, match="Prior"):
         quick_fit(X, Y, prior=bppr.Prior(tau_shape=1e-300, tau_scale=1e300), background=False)
@@ -128,7 +143,12 @@ def test_pressing_against_max_ridges_is_reported_unless_the_model_is_single_inde
         assert quick_fit(X, Y, prior=bppr.Prior(max_ridges=1))._posterior.num_ridges.max() == 1
 
 
-def test_the_progress_bar_goes_to_standard_error(capsys):
+def test_progress_is_a_bar_in_a_terminal_and_a_few_lines_in_a_log(capsys, monkeypatch):
+    monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
+    quick_fit(X, Y, num_samples=20_000, progress_bar=True)
+    out, err = capsys.readouterr()
+    assert "100%" in err and "\r" not in err and err.count("\n") <= 5 and not out
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     quick_fit(X, Y, progress_bar=True)
     out, err = capsys.readouterr()
     assert "100%" in err and "ridges" in err and not out
@@ -207,7 +227,7 @@ def test_a_bad_data_set_is_named_before_any_work(monkeypatch):
 def test_every_option_reaches_the_estimator_and_the_command_line():
     options = set(inspect.signature(bppr.fit).parameters) - {"X", "y"}
     assert {field.name for field in dataclasses.fields(Settings)} < options
-    assert options - set(BPPRRegressor().get_params()) == {"checkpoint", "seed"}
+    assert options - set(BPPRRegressor().get_params()) == {"checkpoint", "seed", "weights"}
     python_only = {"prior", "basis", "init_strategy", "chain_method", "progress_bar"}
     assert options - set(inspect.signature(command).parameters) == python_only
     assert [name for name in options if name not in bppr.fit.__doc__] == []

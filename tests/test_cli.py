@@ -152,6 +152,12 @@ def test_several_files_run_as_a_batch(library_fit):
         ("predict model.nc data.csv --out model.nc", "would overwrite model.nc"),
         ("report data.csv", "not a bppr_jax model"),
         ("report model.nc --out data.csv", "no folder"),
+        (f"{FIT} --weights w", "no column 'w' for --weights"),
+        (f"{FIT} --noise-sd -1", "noise_sd cannot be negative"),
+        (f"{FIT} --likelihood student --background yes", "--likelihood student.*--background true"),
+        ("suggest model.nc --bounds 0-1", "like 0:1"),
+        ("suggest model.nc --bounds size=0:1", "no input named 'size'"),
+        ("suggest model.nc --candidates gap.csv", "gap.csv: .* line 5"),
         ("demo --seed -1", "seed must be at least 0"),
     ],
 )
@@ -218,7 +224,7 @@ def test_report_writes_figures(targets, figures):
     assert all(image.startswith(b"\x89PNG") for image in images.values())
 
 
-@pytest.mark.parametrize("command", ["", "demo", "fit", "predict", "report"])
+@pytest.mark.parametrize("command", ["", "demo", "fit", "predict", "report", "suggest"])
 def test_help(command):
     assert "Options:" in run(f"{command} --help").stdout
 
@@ -230,8 +236,10 @@ def test_usage_errors_and_version():
 
 @pytest.mark.slow
 def test_demo_prints_scores_like_the_papers():
-    output = run("demo").stdout
-    assert re.search(r"preset +paper", output)
+    result = run("demo")
+    output = result.stdout
+    assert "Warning" not in result.stderr
+    assert re.search(r"preset +default", output)
     rmse, sigma, coverage = (
         float(re.search(rf"{label} +([\d.]+)", output)[1])
         for label in ("against f", "mean of sigma", "intervals")
@@ -298,3 +306,43 @@ def test_categories_stay_as_they_were_typed():
     )
     Path("new.csv").write_text("v\n1.10\n")
     assert read_output(run("predict m.nc new.csv").stdout)["mean"][0] == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("flag", "name"),
+    [("--weights w", "weights"), ("--noise-sd w", "noise_sd"), ("--noise-sd 0.1", "")],
+)
+def test_weights_and_known_noise_come_from_a_column_or_a_number(flag, name):
+    (X, y), w = mixed_data(), np.arange(48) % 4 / 8 + 0.125
+    table().assign(**{"w": w} if name else {}).to_csv("data.csv", index=False)
+    options = {name: w} if name else {"noise_sd": 0.1}
+    run(f"{FIT} {flag} --out model.nc")
+    fit = quick_fit(X, y["a"], **options)
+    assert_same_fit(bppr.load("model.nc"), fit)
+    output = read_output(run(f"predict model.nc data.csv {flag}").stdout)
+    np.testing.assert_array_equal(output["upper"], fit.predict_interval(X, **options)[1])
+
+
+def test_two_classes_get_a_probability_with_its_interval():
+    data = table()[["größe"]].assign(kind=np.where(table()["größe"] > 0.5, "big", "small"))
+    data.to_csv("data.csv", index=False)
+    result = run(f"fit data.csv --target kind --likelihood bernoulli --out model.nc {QUICK}")
+    output = read_output(run("predict model.nc data.csv").stdout)
+    assert "probability of 'small'" in result.stdout and (output["lower"] % 1 > 0).any()
+    assert np.mean((output["mean"] > 0.5) == (data["kind"] == "small")) > 0.9
+
+
+def test_a_report_lists_outliers():
+    table().assign(a=table()["a"] + 9 * (np.arange(48) == 7)).to_csv("data.csv", index=False)
+    run(f"{FIT} --likelihood student --out model.nc")
+    assert re.search(r"outlier.*\n.*weight.*\nrow *\n7 ", run("report model.nc").stdout)
+
+
+def test_suggest_writes_the_librarys_runs(model):
+    run("suggest model.nc --count 3 --bounds 0:9 --bounds größe=0.2:0.4 --out runs.csv")
+    runs, expected = read_table("runs.csv"), model.suggest(3, bounds={"größe": (0.2, 0.4)})
+    assert runs.astype(str).values.tolist() == expected.astype(str).values.tolist()
+    best = pd.read_csv(
+        io.StringIO(run("suggest model.nc --goal maximize --candidates data.csv").stdout)
+    )
+    assert best["colour"].tolist() == ["red"] and list(best) == list(table())

@@ -13,7 +13,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
 from bppr_jax import Prior
-from bppr_jax.sklearn import BPPRRegressor
+from bppr_jax.sklearn import BPPRClassifier, BPPRRegressor
 from tests.support import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
@@ -32,12 +32,15 @@ def data():
 
 
 @pytest.mark.slow
-def test_the_estimator_checks_pass():
-    model = regressor(num_chains=1, num_warmup=500, num_samples=500)
-    results = check_estimator(model, on_fail=None, on_skip=None)
+@pytest.mark.parametrize("kind", [BPPRRegressor, BPPRClassifier])
+def test_the_estimator_checks_pass(kind):
+    model = kind(num_chains=1, num_warmup=500, num_samples=500, thinning=50, random_state=0)
+    expected = {"check_sample_weight_equivalence_on_dense_data": "a precision is not a count"}
+    expected = expected if kind is BPPRRegressor else {}
+    results = check_estimator(model, expected_failed_checks=expected, on_fail=None, on_skip=None)
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
     assert sum(r["status"] == "passed" for r in results) > 40
-    check_dataframe_column_names_consistency("BPPRRegressor", model)
+    check_dataframe_column_names_consistency(kind.__name__, model)
 
 
 def test_a_whole_random_state_is_the_seed_of_fit(data):
@@ -45,6 +48,14 @@ def test_a_whole_random_state_is_the_seed_of_fit(data):
     model = regressor(random_state=3).fit(X, y)
     np.testing.assert_array_equal(model.predict(X), quick_fit(X, y, seed=3).predict(X))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
+
+
+def test_sample_weights_are_the_weights_of_fit_and_a_regressor_is_no_transformer(data):
+    X, y = data
+    expected = quick_fit(X, y, weights=1 + X[:, 2]).predict(X)
+    np.testing.assert_array_equal(regressor().fit(X, y, 1 + X[:, 2]).predict(X), expected)
+    model = clone(regressor().set_params(transform="log"))
+    assert model.get_params()["transform"] == "log" and not hasattr(model, "transform")
 
 
 def test_a_generator_supplies_a_new_seed_to_each_fit(data):

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.cores import in_threads
-from bppr_jax.model.draw import Draw
+from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import round_up
 from bppr_jax.model.spline import ridge_function
@@ -19,6 +19,8 @@ DRAW_BLOCK = 20
 ROW_BLOCKS = (64, 1024, 4096)
 # Up to this many design columns, the projection is fused with the ridge function.
 NARROW = 12
+# So many draws at a time are made from the basis functions that they share.
+SHARING_BLOCK = 50
 
 
 def evaluate(
@@ -55,6 +57,53 @@ _evaluate_block = jax.jit(evaluate)
 
 def evaluate_in_blocks(draws: Draw, design: np.ndarray) -> np.ndarray:
     """`evaluate` for host arrays of any size, in float64. Only the result grows with them."""
+    num_basis, active = draws.coefficients.shape[-1], np.asarray(draws.size) > 0
+    new = _new_ridges(draws) & active
+    if len(design) > ROW_BLOCKS[0] and num_basis * new.sum() < min(len(new), active.sum() / 2):
+        return _from_shared_basis(draws, new, design)
+    return _draw_by_draw(draws, design)
+
+
+def _new_ridges(draws: Draw) -> np.ndarray:
+    """Where a slot's ridge differs from that of the draw before, in more than its coefficients."""
+    new = np.ones(draws.size.shape, bool)
+    parts = (np.atleast_3d(a) for a in (draws.size, draws.inputs, draws.weights, draws.knots))
+    new[1:] = np.any([np.any(part[1:] != part[:-1], axis=2) for part in parts], axis=0)
+    return new
+
+
+def _from_shared_basis(draws: Draw, new: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """A chain that is hardly thinned keeps its ridges, whose basis is then evaluated once."""
+    size, total = draws.coefficients.shape[-1], int(new.sum())
+    # A draw for each basis function, and a last one that is constant.
+    alone = Draw._make(
+        pad_axis(np.repeat(a[new], size, axis=0)[:, None], 0, total * size + 1)
+        if a.ndim > 1
+        else 1.0 * (np.arange(total * size + 1) == total * size)
+        for a in draws
+    )
+    alone.coefficients[:-1, 0] = np.tile(np.eye(size), (total, 1))
+    basis = _draw_by_draw(alone, design)
+    numbers = np.maximum.accumulate(np.cumsum(new).reshape(new.shape) * new, axis=0) - 1
+    result = np.empty((len(new), len(design)))
+
+    def fill(first: int) -> None:
+        span = slice(first, first + SHARING_BLOCK)
+        draw, slot = np.nonzero(draws.size[span])
+        used, place = np.unique(numbers[span][draw, slot], return_inverse=True)
+        weights = np.zeros((len(result[span]), len(used), size))
+        weights[draw, place] = draws.coefficients[span][draw, slot]
+        weights = np.column_stack([weights.reshape(len(weights), -1), draws.intercept[span]])
+        with np.errstate(over="ignore", invalid="ignore"):
+            functions = np.append(size * used[:, None] + np.arange(size), -1)
+            np.matmul(weights, basis[functions], out=result[span])
+
+    with one_blas_thread():
+        in_threads(fill, range(0, len(new), SHARING_BLOCK))
+    return result
+
+
+def _draw_by_draw(draws: Draw, design: np.ndarray) -> np.ndarray:
     count, rows = len(draws.sigma), len(design)
     width = round_up(design.shape[1], 8, steps=2)
     slots = round_up(draws.size.shape[1], 32, steps=1)

@@ -11,6 +11,7 @@ from bppr_jax.cores import in_threads, one_blas_thread
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.predict import (
+    CACHED_SIZE,
     observed,
     output_unit,
     score_blocks,
@@ -19,8 +20,6 @@ from bppr_jax.posterior.predict import (
     untransformed,
 )
 
-# The numbers that are sorted at a time: few enough to stay in a CPU's cache.
-SORT_SIZE = 2**17
 # For more outputs than this, deviations from the mean are sorted in single precision, which is
 # twice as fast and still exact to a millionth of the interval's width.
 MANY_OUTPUTS = 100
@@ -56,7 +55,8 @@ def interval(
     num_outputs = len(posterior.response.center)
     deviates = factors = None
     if noise:
-        wanted = max(4000 if num_outputs == 1 else 1000, min(10 / tail, 1e6))
+        usual = 4000 if num_outputs == 1 else 1000 if num_outputs <= MANY_OUTPUTS else 400
+        wanted = max(usual, min(10 / tail, 1e6))
         size = math.ceil(wanted / total) * total
         ranks = np.argsort(np.argsort(np.arange(size) * ((math.sqrt(5) - 1) / 2) % 1))
         levels = ((ranks + 0.5) / size).reshape(total, -1)
@@ -93,8 +93,8 @@ def _fill_bounds(
 
     uneven = deviates is not None and not np.allclose(factors, 1, rtol=1e-12, atol=0)
     size = len(scores) if deviates is None else deviates.size
-    width = min(num_outputs, max(SORT_SIZE // size, 1))
-    height = max(SORT_SIZE // (size * width), 1)
+    width = min(num_outputs, max(CACHED_SIZE // size, 1))
+    height = max(CACHED_SIZE // (size * width), 1)
     span = 64 * height
     tiles = list(itertools.product(range(0, num_outputs, width), range(0, num_rows, span)))
 
@@ -104,12 +104,17 @@ def _fill_bounds(
         if deviates is not None:
             sd = _noise_sd(posterior, outputs) / unit[outputs]
             errors = np.ascontiguousarray(sd.T[:, None] * deviates, dtype)
+        # Fresh memory for each row would cost more than the sort.
+        count = len(loadings[outputs])
+        plain, noisy = (np.empty((height, count, last), dtype) for last in (len(scores), size))
         for start in range(top, min(top + span, num_rows), height):
             rows = slice(start, start + height)
-            values = loadings[outputs] @ by_row[rows]
+            values = np.matmul(loadings[outputs], by_row[rows], out=plain[: len(by_row[rows])])
             if deviates is not None:
                 own = errors * factors.T[rows, None, None].astype(dtype) if uneven else errors
-                values = (values[:, :, None] + own).reshape(*values.shape[:2], size)
+                target = values if size == len(scores) else noisy[: len(values)]
+                np.add(values[:, :, None], own, out=target.reshape(-1, count, *deviates.shape))
+                values = target
             bounds[:, rows, outputs] = _tails(values, tail)
 
     # The products are small, and BLAS's own threads would only wait for each other.
@@ -125,5 +130,5 @@ def _tails(values: np.ndarray, tail: float) -> np.ndarray:
     size = values.shape[-1]
     rank = min(max(tail * size - 0.5, 0.0), (size - 1) / 2)
     low, high = math.floor(rank), math.ceil(rank)
-    outer, inner = values[..., [low, size - 1 - low]], values[..., [high, size - 1 - high]]
-    return np.moveaxis(outer + (rank - low) * (inner - outer), -1, 0)
+    outer, inner = (np.array([values[..., k], values[..., -1 - k]]) for k in (low, high))
+    return outer + (rank - low) * (inner - outer)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from bppr_jax.cores import in_threads
 from bppr_jax.data import DataError
 from bppr_jax.model.responses import Identity
 from bppr_jax.posterior.draws import Posterior
@@ -13,6 +14,8 @@ from bppr_jax.posterior.noise import RowNoise, of_new_rows
 
 # The most numbers in one intermediate array.
 BLOCK_SIZE = 2**23
+# So many stay in a CPU's cache from one pass to the next.
+CACHED_SIZE = 2**17
 
 
 def working_draws(posterior: Posterior, component: int, design: np.ndarray) -> np.ndarray:
@@ -64,8 +67,13 @@ def draws(
     if rng is None and len(truncation) == 1:
         # In one piece and in place, which spares a copy of the result.
         scores = score_draws(posterior, codes)
-        require_finite(scores, 0)
-        return posterior.by_chain(to_outputs(posterior, scores, out=scores))
+
+        def convert(part: np.ndarray) -> None:
+            require_finite(part, 0)
+            to_outputs(posterior, part, out=part)
+
+        in_threads(convert, np.array_split(scores, scores.size // CACHED_SIZE + 1))
+        return posterior.by_chain(scores)
     noise = noise or of_new_rows(posterior, len(codes))
     values = np.empty((posterior.total_draws, len(codes), len(truncation)))
     for rows, block in score_blocks(posterior, codes):

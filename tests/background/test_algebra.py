@@ -40,7 +40,7 @@ def test_the_exact_whitening_makes_the_residual_white(seed, rows, log_variance):
     with jax.enable_x64(True):
         whitening = jitted_exact(kernel, x, real)
         W, transposed = np.asarray(whitening(np.eye(400))).T, whitening.transposed(np.eye(400))
-    assert len(whitening.panels) == 2 and not W[rows:].any() and not W[:, rows:].any()
+    assert len(whitening.panels) == 7 and not W[rows:].any() and not W[:, rows:].any()
     np.testing.assert_allclose(transposed, W)
     W = W[:rows, :rows]
     np.testing.assert_allclose(W @ covariance(kernel, x, real) @ W.T, np.eye(rows), atol=1e-4)

@@ -6,8 +6,9 @@ from scipy.special import ndtr
 from bppr_jax import DataError
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.spline import ridge_basis
-from bppr_jax.posterior import evaluate, predict
+from bppr_jax.posterior import evaluate, intervals, predict
 from tests.posterior.analysed import constant, curves, mixed, plain_scores
+from tests.support import quick_fit
 
 
 def plain_draws(fit, X):
@@ -73,7 +74,7 @@ def test_results_do_not_depend_on_blocks_or_on_the_order_of_rows(monkeypatch):
 
     whole = everything(X)
     monkeypatch.setattr(predict, "BLOCK_SIZE", 1)
-    monkeypatch.setattr(predict, "SORT_SIZE", 5000)
+    monkeypatch.setattr(intervals, "CACHED_SIZE", 5000)
     np.testing.assert_allclose(everything(X[order]), whole[:, order], rtol=1e-12)
     np.testing.assert_allclose(everything(X[:1]), whole[:, :1], rtol=1e-12)
 
@@ -101,7 +102,7 @@ def test_multivariate_intervals_and_noise_include_what_the_components_miss():
 def test_single_precision_for_many_outputs_changes_next_to_nothing(monkeypatch):
     fit, X, _ = curves()
     lower, upper = fit.predict_interval(X)
-    monkeypatch.setattr(predict, "MANY_OUTPUTS", 1)
+    monkeypatch.setattr(intervals, "MANY_OUTPUTS", 1)
     error = np.abs(np.subtract(fit.predict_interval(X), (lower, upper))) / (upper - lower)
     assert 0 < error.max() < 1e-6
 
@@ -142,3 +143,14 @@ def test_bad_prob_is_refused(prob):
 def test_overflow_names_the_row(friedman_fit, method):
     with pytest.raises(DataError, match="Row 1 of X"):
         method(friedman_fit._posterior, np.array([[0.5] * 6, [4e307] * 6]))
+
+
+def test_draws_that_share_their_ridges_are_evaluated_alike(monkeypatch):
+    _, X, y = mixed()
+    posterior = quick_fit(X, y, preset="paper", thinning=1)._posterior
+    draws, design, shared = posterior.components[0], np.tile(posterior.design, (2, 1)), []
+    whole = evaluate._from_shared_basis
+    monkeypatch.setattr(evaluate, "_from_shared_basis", lambda *a: shared.append(1) or whole(*a))
+    values = evaluate.evaluate_in_blocks(draws, design)
+    np.testing.assert_allclose(values, plain_scores(draws, design), atol=1e-8)
+    assert shared

@@ -11,7 +11,7 @@ from bppr_jax.model.numerics.dense import inverse_root
 from bppr_jax.model.numerics.lockstep import in_lockstep
 
 # Each panel spares the product some of the triangle's zeros, and costs one more operation.
-PANEL_ROWS = 192
+PANEL_ROWS, MAX_PANELS = 64, 8
 
 
 class Triangular(NamedTuple):
@@ -30,13 +30,13 @@ class Triangular(NamedTuple):
         return total
 
 
-@in_lockstep(lambda rows: 1)
-def _count_panels(rows: int) -> int:
-    return min(max(rows // PANEL_ROWS, 1), 4)
+@in_lockstep(lambda rows: rows)
+def _panel_width(rows: int) -> int:
+    return rows if rows <= 2 * PANEL_ROWS else PANEL_ROWS * -(-rows // (PANEL_ROWS * MAX_PANELS))
 
 
 def exact_whitening(kernel: Kernel, x: Float[Array, "n p"], root: Array) -> Triangular:
     whole = inverse_root(kernel.covariance(x, root)) * root[:, None]
-    width = -(-len(x) // _count_panels(len(x)))
+    width = _panel_width(len(x))
     starts = range(0, len(x), width)
     return Triangular(tuple(whole[: start + width, start : start + width] for start in starts))
