@@ -39,6 +39,7 @@ def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progres
     split = friedman(rows, inputs, seed=0)
     y = split.y > np.median(split.y) if model == "bernoulli" else split.y
     own = {"preset": model, "background": model != "paper"}
+    # On 1,024 rows or fewer, all but "bernoulli" have a background too.
     job = prepare_job(
         split.X, y, num_chains=1, **own if model in PRESETS else {"likelihood": model}
     )
@@ -154,6 +155,8 @@ ALL: list[Callable[[], Case]] = [
     partial(sampling, "thorough", 20_000, 4, 72),
     partial(sampling, "student", 1000, 256, 32),
     partial(sampling, "heteroscedastic", 1000, 256, 32),
+    partial(sampling, "student", 3000, 4, 32),
+    partial(sampling, "heteroscedastic", 3000, 4, 32),
     partial(sampling, "bernoulli", 1000, 256, 32),
     partial(kernel_fit, 1000, 4),
     partial(kernel_fit, 20_000, 256),

@@ -31,7 +31,7 @@ def fit(call: Call) -> Fit:
             power of y. Results are in y's units under each.
         likelihood: "gaussian"; "student" for outliers; "heteroscedastic" for noise whose sd is a
             learned function of the inputs; "bernoulli" for two classes, where f is the probability
-            of the second in sorted order. Only the first has a background.
+            of the second in sorted order.
         weights: One for each row, whose noise variance is σ² over it; a zero leaves the row out.
             Under "bernoulli", how often the row occurred.
         noise_sd: The noise's sd in y's units if it is known: one number, or one for each row. With

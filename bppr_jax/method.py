@@ -4,16 +4,24 @@ A preset fills one in when a fit is first made. Everything after that, files inc
 method alone, so a stored fit outlives any change to the presets.
 """
 
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
-from bppr_jax.model.residuals import Background, Heteroscedastic, Probit, Residual, Student, White
+from bppr_jax.model.residuals import (
+    Background,
+    Heteroscedastic,
+    Probit,
+    Residual,
+    ScaledBackground,
+    Student,
+    White,
+)
 from bppr_jax.model.responses import Binary, Identity, Power, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.structure import Structure
 
-_RESIDUALS = White, Background, Student, Heteroscedastic, Probit
+_RESIDUALS = White, Background, ScaledBackground, Student, Heteroscedastic, Probit
 _KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary
 KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
@@ -39,21 +47,26 @@ class Method:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values, for JSON."""
-        stored = asdict(self)
-        for part in ("ridge_prior", "residual", "response"):
-            stored[part]["kind"] = getattr(self, part).name
-        return stored
+        return _plain(self)
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Method":
-        parts = {"tuning": _whole(Tuning, stored["tuning"])}
-        for part in ("ridge_prior", "residual", "response"):
-            constants = dict(stored[part])
-            parts[part] = _whole(KINDS[constants.pop("kind")], constants)
-        return _whole(cls, stored | parts)
+        return _whole(cls, stored | {"tuning": _whole(Tuning, stored["tuning"])})
+
+
+def _plain(value: Any) -> Any:
+    if not is_dataclass(value):
+        return value
+    stored = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
+    return stored | ({"kind": value.name} if hasattr(value, "name") else {})
 
 
 def _whole(kind: Any, stored: dict[str, Any]) -> Any:
     """A missing constant is an error, since today's default may not be what the fit ran with."""
-    values = {field.name: stored[field.name] for field in fields(kind)}
-    return kind(**{name: tuple(v) if isinstance(v, list) else v for name, v in values.items()})
+
+    def read(value: Any) -> Any:
+        if isinstance(value, dict):
+            return _whole(KINDS[value["kind"]], value)
+        return tuple(value) if isinstance(value, list) else value
+
+    return kind(**{field.name: read(stored[field.name]) for field in fields(kind)})

@@ -13,6 +13,7 @@ from bppr_jax.data.errors import listing
 from bppr_jax.engine.start import INIT_STRATEGIES
 from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior, complete_prior
+from bppr_jax.model.residuals import Background
 from bppr_jax.presets import LIKELIHOODS, PRESETS, Preset
 from bppr_jax.settings import Call
 
@@ -74,13 +75,14 @@ def check_choices(call: Call) -> None:
         ("weights", call.weights is not None),
     )
     likelihood = f'likelihood="{call.likelihood}"', call.likelihood != "gaussian"
+    classes = likelihood[0], call.likelihood == "bernoulli"
     background = "background=True", isinstance(call.background, bool | np.bool_) and call.background
     paper = f'preset="{call.preset}"', PRESETS[call.preset].as_printed
     varying = "On a transformed scale, a row's mean would depend on its noise."
     for (first, given), (second, also), reason in (
         (background, paper, "That preset is the paper's model, which has none."),
         (likelihood, paper, "That preset is the paper's model, whose noise is Gaussian."),
-        (likelihood, background, 'A background needs likelihood="gaussian".'),
+        (classes, background, "Two classes are fitted by the ridges alone."),
         (likelihood, noise_sd, "Known noise is Gaussian."),
         (likelihood, transform, "Transform y yourself."),
         (weights, transform, varying),
@@ -143,13 +145,19 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
 
 def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int) -> bool | str:
     wanted, prior = call.background, call.prior or Prior()
+    exact = call.likelihood == "gaussian" or num_rows <= Background.exact_rows
     if isinstance(wanted, bool | np.bool_):
+        if wanted and not exact:
+            raise ValueError(
+                f'likelihood="{call.likelihood}" does not work with background=True on more than '
+                f"{Background.exact_rows:,} rows."
+            )
         return bool(wanted)
     if wanted is not None and not (isinstance(wanted, str) and wanted == "auto"):
         raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
     # A background would undo a single-index model, or a limit on the order of interactions.
     restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
-    possible = call.likelihood == "gaussian" and not preset.as_printed
+    possible = exact and call.likelihood != "bernoulli" and not preset.as_printed
     if not possible or num_rows not in BACKGROUND_ROWS or (restricted and wanted is None):
         return False
     return "auto"

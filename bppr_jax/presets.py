@@ -1,12 +1,23 @@
 """The presets: what a new fit takes for its method and its lengths."""
 
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 from bppr_jax.engine.plan import chunk_sweeps
 from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Schedule, Tuning, move_names
 from bppr_jax.method import Method
-from bppr_jax.model.problem import round_up
-from bppr_jax.model.residuals import Background, Heteroscedastic, Probit, Residual, Student, White
+from bppr_jax.model.problem import padded_rows, round_up
+from bppr_jax.model.residuals import (
+    Background,
+    Heteroscedastic,
+    Probit,
+    Residual,
+    Scaled,
+    ScaledBackground,
+    Student,
+    White,
+)
 from bppr_jax.model.responses import Binary, Identity, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 
@@ -50,12 +61,23 @@ class Preset(NamedTuple):
 
     def method(self, num_rows: int, background: bool | str, likelihood: str) -> Method:
         residual, response = LIKELIHOODS[likelihood]
+        if background and isinstance(residual, Scaled):
+            residual = ScaledBackground(
+                noise=replace(residual, steps=4 * residual.steps),
+                sweeps_between=5 if num_rows <= 512 else 10,
+                optional=background == "auto",
+                # The sampled precisions make the evidence wander by about √n.
+                least_rise=2 * math.sqrt(padded_rows(num_rows)),
+                patience=2,
+            )
+        elif background:
+            residual = Background(optional=background == "auto")
         # Replicas share their residual, so one that is sampled cannot be tempered.
         replicas = 1 if residual.sampled else self.replicas
         chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
         return Method(
             ridge_prior=self.ridge_prior,
-            residual=Background(optional=background == "auto") if background else residual,
+            residual=residual,
             response=response,
             move_names=tuple(move_names(self.schedule)),
             move_weights=tuple(float(entry.weight) for entry in self.schedule),

@@ -154,7 +154,7 @@ def test_several_files_run_as_a_batch(library_fit):
         ("report model.nc --out data.csv", "no folder"),
         (f"{FIT} --weights w", "no column 'w' for --weights"),
         (f"{FIT} --noise-sd -1", "noise_sd cannot be negative"),
-        (f"{FIT} --likelihood student --background yes", "--likelihood student.*--background true"),
+        (f"{FIT} --preset paper --background yes", "--background true.*--preset paper"),
         ("suggest model.nc --bounds 0-1", "like 0:1"),
         ("suggest model.nc --bounds size=0:1", "no input named 'size'"),
         ("suggest model.nc --candidates gap.csv", "gap.csv: .* line 5"),
@@ -334,7 +334,7 @@ def test_two_classes_get_a_probability_with_its_interval():
 
 def test_a_report_lists_outliers():
     table().assign(a=table()["a"] + 9 * (np.arange(48) == 7)).to_csv("data.csv", index=False)
-    run(f"{FIT} --likelihood student --out model.nc")
+    run(f"{FIT} --likelihood student --background no --out model.nc")
     assert re.search(r"outlier.*\n.*weight.*\nrow *\n7 ", run("report model.nc").stdout)
 
 

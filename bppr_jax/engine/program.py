@@ -12,7 +12,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bppr_jax.engine.options import compile_options
-from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
+from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes, update_residual
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.problem import Problem
 
@@ -26,20 +26,34 @@ def run_chunk(
 ) -> tuple[Chain, ChainInfo]:
     """Advance one chain through `sweeps`: their indices, lengths and tuning gains."""
     typed_key = jax.random.wrap_key_data(key, impl="threefry2x32")
-    sampled = sampler.structure.residual.sampled
-    seen, states = (problem, None) if sampled else build_states(sampler, problem, chain)
+    residual = sampler.structure.residual
 
-    def one_sweep(carry: Any, settings: tuple[Array, Array, Array]) -> tuple[Any, ChainInfo]:
-        chain, states, full = carry
-        index, length, gain = settings
-        if not sampler.vectorized:
-            length = jnp.where(full, 0, length)  # the chunk will be run again anyway
-        own, states = build_states(sampler, problem, chain) if sampled else (seen, states)
-        chain, states, info = advance(sampler, own, typed_key, chain, states, index, length, gain)
-        return (chain, None if sampled else states, full | info.full), info
+    def run_sweeps(carry: tuple[Chain, Array], sweeps: Any) -> tuple[Any, ChainInfo]:
+        """Those that share one cache."""
+        seen, states = build_states(sampler, problem, carry[0])
 
-    (chain, _, _), info = lax.scan(one_sweep, (chain, states, jnp.bool_(False)), sweeps)
-    return chain, info
+        def one_sweep(carry: Any, settings: tuple[Array, Array, Array]) -> tuple[Any, ChainInfo]:
+            chain, full, states = carry
+            index, length, gain = settings
+            if not sampler.vectorized:
+                length = jnp.where(full, 0, length)  # the chunk will be run again anyway
+            chain, states, info = advance(
+                sampler, seen, typed_key, chain, states, index, length, gain
+            )
+            return (chain, full | info.full, states), info
+
+        (chain, full, states), info = lax.scan(one_sweep, (*carry, states), sweeps)
+        if residual.sampled:
+            own_key = jax.random.fold_in(jax.random.fold_in(typed_key, sweeps[0][-1]), 2**31)
+            chain = update_residual(sampler, seen, own_key, chain, states, info.errors[-1])
+        return (chain, full), info._replace(errors=info.errors[:, :0])
+
+    if not residual.sampled:
+        (chain, _), info = run_sweeps((chain, jnp.bool_(False)), sweeps)
+        return chain, info
+    periods = tuple(array.reshape(-1, residual.period) for array in sweeps)
+    (chain, _), info = lax.scan(run_sweeps, (chain, jnp.bool_(False)), periods)
+    return chain, jax.tree.map(lambda array: lax.collapse(array, 0, 2), info)
 
 
 def run_wave(sampler: Sampler, sweeps: Any, lanes: tuple[Problem, Array, Chain]) -> Any:

@@ -35,6 +35,7 @@ class ChainInfo(NamedTuple):
 
     draw: Draw
     noise: Float[Array, " k"]  # the residual's parameters that go with the draw
+    errors: Float[Array, " n"]  # what it leaves of y; empty unless the residual is sampled
     moves: Int[Array, "2 moves"]
     swaps: SwapInfo
     full: Bool[Array, ""]
@@ -74,10 +75,7 @@ def advance(
     length: Array,
     gain: Array,
 ) -> tuple[Chain, State, ChainInfo]:
-    """Sweep number `index` of every replica, then swaps. `gain` is zero after warm-up.
-
-    A `sampled` residual, which has one replica, moves last. That outdates the problem and states.
-    """
+    """Sweep number `index` of every replica, then swaps. `gain` is zero after warm-up."""
     ladder, replicas = chain.ladder, len(chain.tau)
 
     def one(replica: Array, state: State, heat: Array, log_step: Array) -> Any:
@@ -92,15 +90,22 @@ def advance(
     if replicas > 1:
         ladder, swaps = swap_rungs(ladder, info.log_fit, info.uniform, index % 2)
         ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows, sampler.tuning)
-    residual, latent = sampler.structure.residual, chain.latent
-    noise = residual.parameters(problem, latent)
-    if residual.sampled:
-        columns = jnp.moveaxis(states.columns[0], column_axis(problem), 0)
-        fitted = Fitted(info.errors[0], columns, states.factor.root[0])
-        own_key = jax.random.fold_in(jax.random.fold_in(key, index), 2**31)
-        latent = residual.update(problem, latent, fitted, own_key)
-    chain = Chain(states.ridges, states.tau, ladder, log_step, latent)
-    return chain, states, ChainInfo(draw, noise, moves, swaps, jnp.any(info.full))
+    residual = sampler.structure.residual
+    noise, errors = residual.parameters(problem, chain.latent), info.errors[0]
+    chain = Chain(states.ridges, states.tau, ladder, log_step, chain.latent)
+    errors = errors if residual.sampled else errors[:0]
+    return chain, states, ChainInfo(draw, noise, errors, moves, swaps, jnp.any(info.full))
+
+
+def update_residual(
+    sampler: Sampler, problem: Problem, key: Array, chain: Chain, states: State, errors: Array
+) -> Chain:
+    """For a `sampled` residual, which has one replica. This outdates the problem and the states."""
+    columns = jnp.moveaxis(states.columns[0], column_axis(problem), 0)
+    fitted = Fitted(errors, columns, states.factor.root[0])
+    return chain._replace(
+        latent=sampler.structure.residual.update(problem, chain.latent, fitted, key)
+    )
 
 
 def _tune_step(sampler: Sampler, chain: Chain, moves: Array, gain: Array) -> Array:

@@ -14,6 +14,9 @@ class Whitening(Protocol):
 
     def __call__(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
 
+    def transposed(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """W' in the place of W."""
+
 
 class Diagonal(NamedTuple):
     """For independent rows."""
@@ -22,3 +25,6 @@ class Diagonal(NamedTuple):
 
     def __call__(self, columns: Array) -> Array:
         return columns * self.root
+
+    def transposed(self, columns: Array) -> Array:
+        return self(columns)

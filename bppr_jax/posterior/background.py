@@ -5,7 +5,8 @@ seed and the draw's place in its chain, so a file needs to keep only each chain'
 """
 
 import functools
-from collections.abc import Callable, Sequence
+import itertools
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -47,14 +48,14 @@ def evaluate_paths(paths: Paths, design: Array, neighbours: int) -> Float[Array,
     kernel = paths.kernel
     prior = _prior_values(paths.cosines, paths.prior, design)
     if not neighbours:
-        return prior + paths.misfit @ (kernel(paths.x, design) * paths.root[:, None])
+        return prior + paths.misfit @ kernel(paths.x, design)
 
     def correction(point: Array) -> Array:
         distances = lax.stop_gradient(kernel.distances(point[None], paths.x)[0])
         index = nearest(jnp.where(paths.root > 0, distances, jnp.inf), neighbours)
         near, root = paths.x[index], paths.root[index]
         weights = _solve(kernel, near, root, kernel(near, point[None]))
-        return paths.misfit[:, index] @ (root * weights[:, 0])
+        return paths.misfit[:, index] @ weights[:, 0]
 
     return prior + lax.map(correction, design).T
 
@@ -66,7 +67,7 @@ def _prior_values(cosines: Cosines, weights: Array, design: Array) -> Array:
 
 def _solve(kernel: Kernel, x: Array, root: Array, columns: Array) -> Array:
     lower = cholesky(kernel.covariance(x, root))
-    return backward(lower, forward(lower, columns * root[:, None]))
+    return root[:, None] * backward(lower, forward(lower, columns * root[:, None]))
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -94,6 +95,7 @@ class Conditioning:
     ridges: Draw
     seed: int
     component: int
+    roots: np.ndarray | None = None  # (draws, n), if the rows' weights are sampled
 
     @property
     def num_draws(self) -> int:
@@ -116,26 +118,44 @@ class Conditioning:
         with one_blas_thread():
             return dict(zip(chains, in_threads(self._condition, chains), strict=True))
 
+    def stretches(self, chain: int) -> list[tuple[slice, np.ndarray]]:
+        """The runs of a chain's draws that share their rows' weights, with the roots of those."""
+        if self.roots is None:
+            return [(slice(0, self.num_draws), self.problem.root)]
+        roots = self.roots[chain * self.num_draws : (chain + 1) * self.num_draws]
+        starts = np.flatnonzero(np.r_[True, np.any(roots[1:] != roots[:-1], axis=1)]).tolist()
+        return [(slice(a, b), roots[a]) for a, b in itertools.pairwise([*starts, len(roots)])]
+
     @functools.cached_property
-    def precisions(self) -> np.ndarray:
-        """(chain, n): each row's precision given all the others, times σ²."""
-        return self.held_out(lambda chain: self.problem.target[None])[1]
+    def spreads(self) -> np.ndarray:
+        """For each chain, the typical sd of a row given all the others, over σ."""
 
-    def held_out(self, residuals: Callable[[int], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        """What the other rows cannot predict of each chain's residuals, and those precisions.
-
-        The results have no padding, and are in the user's order of rows.
-        """
-        problem, back = self.problem, np.argsort(row_order(int(self.problem.num_rows)))
-
-        def one(chain: int) -> tuple[np.ndarray, np.ndarray]:
-            arguments = self.kernels[chain], problem.x.T, problem.root, residuals(chain)
-            pulls, precisions = jax.device_get(_precision_products(self.residual, *arguments))
-            return pulls[:, back] / precisions[back], precisions[back]
+        def one(chain: int) -> float:
+            arguments = self.problem.x.T, self.stretches(chain)[-1][1], self.problem.target[None]
+            precisions = _precision_products(self.residual, self.kernels[chain], *arguments)[1]
+            return (np.sum(np.asarray(precisions)) / self.problem.num_rows) ** -0.5
 
         with one_blas_thread():
-            errors, precisions = zip(*in_threads(one, range(len(self.kernels))), strict=True)
-        return np.concatenate(errors), np.stack(precisions)
+            return np.array(in_threads(one, range(len(self.kernels))))
+
+    def held_out(self) -> np.ndarray:
+        """(2, draws, n): each row's error when predicted from the others, and the sd of f there.
+
+        The sd is over σ. The rows have no padding, and are in the user's order.
+        """
+        back = np.argsort(row_order(int(self.problem.num_rows)))
+
+        def one(chain: int) -> np.ndarray:
+            left, found = self.left_by_ridges(chain), np.empty((2, self.num_draws, len(back)))
+            for draws, root in self.stretches(chain):
+                arguments = self.kernels[chain], self.problem.x.T, root, _padded_draws(left[draws])
+                pulls, precisions = jax.device_get(_precision_products(self.residual, *arguments))
+                found[0, draws] = pulls[: len(left[draws]), back] / precisions[back]
+                found[1, draws] = np.sqrt(np.maximum(1 / precisions[back] - root[back] ** -2, 0))
+            return found
+
+        with one_blas_thread():
+            return np.concatenate(in_threads(one, range(len(self.kernels))), axis=1)
 
     def left_by_ridges(self, chain: int) -> np.ndarray:
         """(draws, n), in the problem's order of rows."""
@@ -144,21 +164,22 @@ class Conditioning:
         return np.subtract(self.problem.target, values, out=values)
 
     def _condition(self, chain: int) -> Paths:
-        kernel, x, root = self.kernels[chain], self.problem.x.T, self.problem.root
+        kernel, x = self.kernels[chain], self.problem.x.T
         features, count = self.residual.features, self.num_draws
         stream = _Stream(self.seed, self.component, chain)
         cosines = draw_cosines(kernel, stream.uniform(x.shape[1]), stream.uniform(features))
-        misfit, prior = self.left_by_ridges(chain), np.empty((count, features))
-        for draw, sigma in enumerate(self.ridges.sigma[chain * count : (chain + 1) * count]):
-            prior[draw] = sigma * stream.normal(features)
-            misfit[draw] -= sigma * stream.normal(len(x)) / np.where(root > 0, root, 1.0)
-        weights = _padded_draws(prior)
+        sigma = self.ridges.sigma[chain * count : (chain + 1) * count, None]
+        prior, noise = np.split(sigma * stream.normal(count, features + len(x)), [features], axis=1)
+        misfit, weights = self.left_by_ridges(chain), _padded_draws(prior)
         for span, block in _row_blocks(x):
             values = np.asarray(_prior_block(cosines, weights, block))
             misfit[:, span] -= values[:count, : span.stop - span.start]
-        if not self.neighbours:
-            misfit = np.asarray(_solve_all(kernel, x, root, _padded_draws(misfit).T)).T[:count]
-        return Paths(kernel, cosines, x, root, prior, misfit)
+        for draws, root in self.stretches(chain):
+            left = misfit[draws] = misfit[draws] - noise[draws] / np.where(root > 0, root, 1.0)
+            if not self.neighbours:
+                solved = np.asarray(_solve_all(kernel, x, root, _padded_draws(left).T))
+                misfit[draws] = solved.T[: len(left)]
+        return Paths(kernel, cosines, x, self.problem.root, prior.copy(), misfit)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,12 +203,10 @@ class BackgroundDraws:
 
     def spread(self) -> np.ndarray:
         """For each draw, the typical sd of a row given the others, over σ."""
-        return self.source.precisions.mean(axis=1)[self.chains] ** -0.5
+        return self.source.spreads[self.chains]
 
-    def held_out_errors(self) -> tuple[np.ndarray, np.ndarray]:
-        """(draws, n): each row's error when predicted from the others, and its sd over σ."""
-        errors, precisions = self.source.held_out(self.source.left_by_ridges)
-        return errors[self.index], precisions[self.chains] ** -0.5
+    def held_out(self) -> np.ndarray:
+        return self.source.held_out()[:, self.index]
 
     def add_to(self, values: np.ndarray, design: np.ndarray) -> None:
         """Add the draws at the design's rows to `values` (draws, m)."""

@@ -7,7 +7,8 @@ import numpy as np
 from bppr_jax.job import Job
 from bppr_jax.mcmc.tempering import heats
 from bppr_jax.model.draw import Draw, join_draws
-from bppr_jax.model.residuals import Background
+from bppr_jax.model.problem import padded_rows
+from bppr_jax.model.residuals import Background, ScaledBackground
 from bppr_jax.posterior.background import BackgroundDraws, Conditioning
 from bppr_jax.posterior.draws import Posterior, SamplerStats
 from bppr_jax.posterior.noise import fitted_noise
@@ -40,6 +41,9 @@ def gather(job: Job, lanes: list["Progress"]) -> Posterior:
         warmup=table([job.options.num_warmup + lane.extra_warmup for lane in lanes]),
     )
     parameters = np.concatenate([result.noise for result in results[:chains]])
+    roots = None
+    if isinstance(method.residual, ScaledBackground):
+        parameters, roots = np.split(parameters, [-padded_rows(len(job.Y))], axis=1)
     weights, design = job.precisions()[0], job.inputs.design(job.codes)
     return Posterior(
         inputs=job.inputs,
@@ -48,15 +52,15 @@ def gather(job: Job, lanes: list["Progress"]) -> Posterior:
         codes=job.codes,
         Y=job.Y,
         components=components,
-        backgrounds=_backgrounds(job, lanes, components),
-        noise=fitted_noise(method.residual, parameters, job.rows, weights, design),
+        backgrounds=_backgrounds(job, lanes, components, roots),
+        noise=fitted_noise(method.residual.law, parameters, job.rows, weights, design),
         num_chains=chains,
         stats=stats,
     )
 
 
 def _backgrounds(
-    job: Job, lanes: list["Progress"], components: tuple[Draw, ...]
+    job: Job, lanes: list["Progress"], components: tuple[Draw, ...], roots: np.ndarray | None
 ) -> tuple[BackgroundDraws | None, ...]:
     """For each component; None where no chain kept one."""
     residual, chains = job.options.method.residual, job.options.num_chains
@@ -68,7 +72,7 @@ def _backgrounds(
     found = []
     for c, (problem, ridges) in enumerate(zip(job.problems()[1], components, strict=True)):
         own = kernels[c * chains : (c + 1) * chains]
-        source = Conditioning(residual, problem, own, ridges, job.options.seed, c)
+        source = Conditioning(residual, problem, own, ridges, job.options.seed, c, roots)
         kept = source.kept.any()
         found.append(BackgroundDraws(source, np.arange(len(ridges.sigma))) if kept else None)
     return tuple(found)

@@ -20,12 +20,12 @@ def log_likelihood(posterior: Posterior) -> np.ndarray:
     noise, design = posterior.noise, posterior.design
     for component, score in enumerate(scores.T):
         sigma = posterior.components[component].sigma[:, None]
+        scale = sigma * noise.row_scales * noise.kind.scales(noise.parameters, design)
         if background := posterior.backgrounds[component]:
-            errors, spreads = background.held_out_errors()
-            values += noise.kind.log_density(noise.parameters, errors, 0.0, sigma * spreads)
+            errors, blur = background.held_out()
+            values += noise.kind.log_blurred_density(noise.parameters, errors, scale, sigma * blur)
         else:
             f = predict.working_draws(posterior, component, design)
-            scale = sigma * noise.row_scales * noise.kind.scales(noise.parameters, design)
             values += noise.kind.log_density(noise.parameters, transform.working(score), f, scale)
         values += transform.log_jacobian(score) - np.log(response.component_sd[component])
     return posterior.by_chain(values)

@@ -94,7 +94,7 @@ ROWS = {
     "row_uses": _shared("i8", "given_row", "training rows that each row of the call became"),
 }
 NOISE = {
-    "noise_parameters": _by_lane("f8", "draw parameter", "nu; or a mean, then variance_ridges"),
+    "noise_parameters": _by_lane("f8", "draw parameter", "the residual's own, for each draw"),
 }
 
 VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | ROWS | NOISE

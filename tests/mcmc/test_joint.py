@@ -7,6 +7,7 @@ likelihood is off, and the test becomes one of recovering the prior.
 """
 
 import functools
+from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +24,14 @@ from bppr_jax.mcmc.noise import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.model.basis import Shape, build_block
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals import Heteroscedastic, Probit, Student, probit, student
+from bppr_jax.model.residuals import (
+    Heteroscedastic,
+    Probit,
+    ScaledBackground,
+    Student,
+    probit,
+    student,
+)
 from bppr_jax.posterior.evaluate import evaluate
 from tests import reference
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
@@ -51,12 +59,8 @@ def kernel_root(job):
     return np.linalg.cholesky(covariance + 1e-9 * np.eye(64))
 
 
-def background_noise(job, problem, rng):
-    return KERNEL, plain_noise(job, problem, rng)[1] + kernel_root(job) @ rng.normal(size=64)
-
-
 def student_noise(job, problem, rng):
-    nu = next(nu for nu in rng.gamma(2, 10, size=20) if nu > 1)
+    nu = next(nu for nu in rng.gamma(2, 10, size=20) if nu > 2)
     precisions = rng.gamma(nu / 2, 2 / nu, size=64)
     latent = {"student_nu": nu, "student_precisions": precisions}
     return latent, plain_noise(job, problem, rng)[1] / np.sqrt(precisions)
@@ -72,16 +76,30 @@ def varying_noise(job, problem, rng):
     return {"variance_ridges": ridges}, sd * plain_noise(job, problem, rng)[1]
 
 
+def with_background(draw_noise):
+    def both(job, problem, rng):
+        latent, noise = draw_noise(job, problem, rng)
+        return latent | KERNEL, noise + kernel_root(job) @ rng.normal(size=64)
+
+    return both
+
+
+BEHIND = {"background": True, "weights": SDS}
 # A row for each kind of residual: the options that give it, and a draw of its `Latent` and noise.
 MODELS = {
     "paper": ({"preset": "paper"}, plain_noise),
     "paper, weighted": ({"preset": "paper", "weights": SDS**-2}, plain_noise),
     "default": ({}, plain_noise),
     "known noise": ({"noise_sd": SDS}, plain_noise),
-    "background": ({"background": True}, background_noise),
-    "background, weighted": ({"background": True, "weights": SDS**-2}, background_noise),
+    "background": ({"background": True}, with_background(plain_noise)),
+    "background, weighted": (BEHIND, with_background(plain_noise)),
     "student": ({"likelihood": "student", "weights": SDS}, student_noise),
     "heteroscedastic": ({"likelihood": "heteroscedastic", "weights": SDS}, varying_noise),
+    "student, background": (BEHIND | {"likelihood": "student"}, with_background(student_noise)),
+    "heteroscedastic, background": (
+        BEHIND | {"likelihood": "heteroscedastic"},
+        with_background(varying_noise),
+    ),
     "bernoulli": ({"likelihood": "bernoulli"}, plain_noise),
 }
 QUICK = ["paper", "paper, weighted", "default", "known noise"]
@@ -137,7 +155,7 @@ def replicate(sampler, problem, key, chain, noise):
                 "residual along f": jnp.arcsinh(residual @ (f - jnp.sum(f * rows) / n) / sigma),
             }
             if "student_nu" in latent:
-                scaled = residual**2 @ latent["student_precisions"]
+                scaled = jnp.log(residual**2 @ latent["student_precisions"])
                 found |= {"log nu": jnp.log(latent["student_nu"]), "scaled": scaled}
             if "variance_ridges" in latent:
                 squares = jnp.sum(latent["variance_ridges"] ** 2, axis=0)
@@ -173,7 +191,12 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
         ridges=jax.tree.map(lambda a: a[:, None], start), tau=tau[:, None], latent=latent
     )
     keys = jax.random.split(jax.random.key(3), count)
-    results = compile_(task.sampler)(task.problem, keys, chains, noise)
+    structure = task.sampler.structure
+    if structure.residual.period > 1:
+        structure = structure._replace(residual=replace(structure.residual, sweeps_between=2))
+    results = compile_(task.sampler._replace(structure=structure))(
+        task.problem, keys, chains, noise
+    )
     valid, weight, before, after, end = jax.device_get(results)
     # Singular states have prior probability zero, and only Zellner–Siow has any.
     assert 0.8 < valid.mean() < 1 if "paper" in model else valid.all()
@@ -205,6 +228,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
         ("student", Student, "log_posterior", 0.5),
         ("student", student, "gamma", 1.1),
         ("heteroscedastic", Heteroscedastic, "log_likelihood", 1.5),
+        ("student, background", ScaledBackground, "draw_noise", 1.15),
         ("bernoulli", Probit, "positive_normal", 1.05),
         ("bernoulli", probit, "gamma", 1.05),
     ],

@@ -14,7 +14,9 @@ from scipy import stats
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.job import prepare_job
+from bppr_jax.model.tabulate import row_order
 from bppr_jax.sklearn import BPPRClassifier
+from tests import reference
 from tests.storage.helpers import assert_same_fit, watch_chunks
 from tests.support import QUICK, quick_fit
 
@@ -29,7 +31,7 @@ Y = {
     "heteroscedastic": F + SD * NOISE,
     "bernoulli": np.where(3 * (F - 0.5) + NOISE > 0, "yes", "no"),
 }
-LONG = {"num_warmup": 2500, "num_samples": 3000}
+LONG = {"num_warmup": 2500, "num_samples": 3000, "background": False}
 each_likelihood = pytest.mark.parametrize("likelihood", Y)
 
 
@@ -47,12 +49,12 @@ def test_student_ignores_outliers_and_names_them():
     nu, sigma, f = (data.posterior[name].values for name in ("nu", "sigma", "f"))
     expected = stats.t.logpdf(Y["student"], nu[..., None], f, sigma[..., None])
     np.testing.assert_allclose(data.log_likelihood["y"], expected)
-    assert nu.mean() < 3 and "nu" in str(fit) and "nu" in str(fit.diagnose())
+    assert nu.mean() < 3.5 and "nu" in str(fit) and "nu" in str(fit.diagnose())
 
 
 def test_outliers_are_numbered_as_the_caller_numbers_rows():
     weights = 1.0 * (np.arange(64) != 5)
-    table = quick_fit(X, Y["student"], likelihood="student", weights=weights).outliers()
+    table = quick_fit(X, Y["student"], likelihood="student", weights=weights, **LONG).outliers()
     assert sorted(table["weight"].nsmallest(3).index) == FAR and 5 not in table.index
 
 
@@ -78,7 +80,7 @@ def test_intervals_are_those_of_the_noisy_draws_and_arviz_prefers_the_right_law(
     np.testing.assert_allclose(
         ((lower < draws) & (draws < upper)).mean(axis=(0, 1)), 0.9, atol=0.03
     )
-    fits = {likelihood: fit, "gaussian": quick_fit(X, Y[likelihood], background=False, **LONG)}
+    fits = {likelihood: fit, "gaussian": quick_fit(X, Y[likelihood], **LONG)}
     assert az.compare({name: each.to_arviz() for name, each in fits.items()}).index[0] == likelihood
 
 
@@ -143,6 +145,42 @@ def test_analyses_and_plots_work(likelihood):
     plt.close("all")
 
 
+@pytest.mark.compiles
+@pytest.mark.parametrize("likelihood", ["student", "heteroscedastic"])
+def test_a_background_stands_on_the_noise(likelihood, tmp_path):
+    options = LONG | {"likelihood": likelihood, "background": True}
+    quick_fit(X, Y[likelihood], **options | {"num_samples": 1000}).save(tmp_path / "model")
+    fit = bppr.load(tmp_path / "model").resume(2000, progress_bar=False)
+    whole = quick_fit(X, Y[likelihood], **options)
+    np.testing.assert_array_equal(fit.predict_draws(X), whole.predict_draws(X))
+    assert np.median(np.abs(fit.predict(X) - F)) < 0.1
+    assert len(fit.update(X[:1], Y[likelihood][:1], progress_bar=False).predict_noise(X)) == 64
+
+    # The last draw's density of each row given the others, by dense algebra and a fine sum.
+    posterior, back = fit._posterior, np.argsort(row_order(64))
+    source, sigma = posterior.backgrounds[0].source, posterior.components[0].sigma[-1]
+    x, variances = source.problem.x.T[back], source.roots[-1][back] ** -2
+    covariance = reference.background_covariance(source.kernels[-1], x, x) + np.diag(variances)
+    precision = np.linalg.inv(covariance)
+    errors = precision @ source.left_by_ridges(1)[-1, back] / np.diag(precision)
+    blur = 1 / np.diag(precision) - variances
+    if likelihood == "student":
+        half, grid = posterior.noise.parameters[-1, 0] / 2, np.exp(np.arange(-30, 5, 0.01))[:, None]
+        densities = stats.norm.pdf(errors, 0, sigma * np.sqrt(blur + 1 / grid))
+        density = 0.01 * np.sum(densities * grid * stats.gamma.pdf(grid, half, 0, 1 / half), axis=0)
+    else:
+        density = stats.norm.pdf(errors, 0, sigma * np.sqrt(blur + variances))
+    found = fit.to_arviz().log_likelihood["y"][-1, -1]
+    np.testing.assert_allclose(found, np.log(density / posterior.units[0]), atol=1e-4)
+
+
+def test_a_background_with_sampled_noise_needs_a_short_table():
+    long = np.random.default_rng(0).random((1100, 2))
+    assert not prepare_job(long, long[:, 0], likelihood="student").options.background
+    with pytest.raises(ValueError, match=r"student.*background=True on more than 1,024"):
+        prepare_job(long, long[:, 0], likelihood="student", background=True)
+
+
 @pytest.mark.slow
 @each_likelihood
 def test_both_chain_methods_give_the_same_draws(likelihood):
@@ -155,7 +193,7 @@ def test_both_chain_methods_give_the_same_draws(likelihood):
     ("y", "options", "message"),
     [
         (F, {"likelihood": "poisson"}, "likelihood must be one of"),
-        (F, {"likelihood": "student", "background": True}, "student.*background=True"),
+        (F > 0, {"likelihood": "bernoulli", "background": True}, "bernoulli.*background=True"),
         (F, {"likelihood": "student", "preset": "paper"}, "student.*paper"),
         (F, {"likelihood": "heteroscedastic", "transform": "log"}, "heteroscedastic.*transform"),
         (np.c_[F, NOISE], {"likelihood": "student"}, "student.*several outputs"),

@@ -4,6 +4,8 @@ from bppr_jax.model.residuals.background import Background
 from bppr_jax.model.residuals.base import Fitted, Latent, Residual, Ridges
 from bppr_jax.model.residuals.heteroscedastic import Heteroscedastic
 from bppr_jax.model.residuals.probit import Probit
+from bppr_jax.model.residuals.scaled import Scaled
+from bppr_jax.model.residuals.scaled_background import ScaledBackground
 from bppr_jax.model.residuals.student import Student
 from bppr_jax.model.residuals.white import White
 
@@ -15,6 +17,8 @@ __all__ = [
     "Probit",
     "Residual",
     "Ridges",
+    "Scaled",
+    "ScaledBackground",
     "Student",
     "White",
 ]

@@ -36,6 +36,9 @@ class _Switched(NamedTuple):
     def __call__(self, columns: Array) -> Array:
         return lax.cond(self.on, self.whitening.__call__, lambda c: c * self.root, columns)
 
+    def transposed(self, columns: Array) -> Array:
+        return jnp.where(self.on, self.whitening.transposed(columns), columns * self.root)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Background(Residual):
@@ -216,7 +219,8 @@ class Background(Residual):
         data = problem.x.T, problem.y, problem.root, ridges.columns
         sample = Sample(*data, self.noise_floor, problem.known_variance)
         lowest = jnp.log(np.array([*[1e-7] * len(used), 0.05, *[1e-3] * 3, 1e-20]))
-        ends = [*[100.0] * len(used), 20.0, *[self.max_variance] * 3, ridges.max_tau / 2]
+        most = self.max_variance * problem.num_rows / jnp.maximum(problem.mass, problem.num_rows)
+        ends = [*[100.0] * len(used), 20.0, *[most] * 3, ridges.max_tau / 2]
         highest = jnp.log(jnp.array(ends))
         sample = sample.first(self.fit_rows).without_copies()
         return Objective(sample, used, log_prior, lowest, highest)

@@ -43,12 +43,21 @@ class Residual(ABC):
 
     name: ClassVar[str]
     refitted: ClassVar[bool] = False  # whether warm-up calls `refit` between chunks
-    sampled: ClassVar[bool] = False  # whether each sweep ends with `update`
+    sampled: ClassVar[bool] = False  # whether `update` follows every `period` sweeps
     known_variance: ClassVar[float] = 0.0  # σ², if the kind fixes it
     scalars: ClassVar[tuple[str, ...]] = ()  # names for its first `parameters`, to be reported
 
     # y'y is inflated by this share, so that a noiseless response cannot drive σ into rounding.
     noise_floor: float = 1e-9
+
+    @property
+    def period(self) -> int:
+        return 1
+
+    @property
+    def law(self) -> "Residual":
+        """The kind that describes one row's noise."""
+        return self
 
     def start(self, problem: Problem) -> Latent:
         """Host arrays for a chain that has not yet run."""
@@ -115,3 +124,9 @@ class Residual(ABC):
     def log_density(self, parameters: np.ndarray, y: Any, f: Any, scale: Any) -> np.ndarray:
         """(draws, rows), of the working response."""
         return -(((y - f) / scale) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * scale)
+
+    def log_blurred_density(
+        self, parameters: np.ndarray, errors: Any, scale: Any, blur: Any
+    ) -> Any:
+        """Of the noise plus a normal error of sd `blur`."""
+        return self.log_density(parameters, errors, 0.0, np.hypot(scale, blur))

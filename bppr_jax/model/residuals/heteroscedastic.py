@@ -16,24 +16,23 @@ from jaxtyping import Float
 
 from bppr_jax.model.numerics.variates import normals, uniforms
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals.base import Fitted, Latent, Residual
-from bppr_jax.model.whitening import Diagonal
+from bppr_jax.model.residuals.base import Fitted, Latent
+from bppr_jax.model.residuals.scaled import Scaled
 
 # A ridge's unknowns are its height, its place, its steepness, and then one for each input.
 SHAPE = 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Heteroscedastic(Residual):
+class Heteroscedastic(Scaled):
     name = "heteroscedastic"
-    sampled = True
 
     num_ridges: int = 6
     height: float = 0.25  # times the cube of its unknown
     log_steepness: tuple[float, float] = (0.0, 0.8)  # mean and sd
     sparsity: float = 3.0  # an input's weight is the sinh of this times its unknown
     max_log_ratio: float = 10.0  # g is cut off here
-    steps: int = 120  # in each sweep
+    steps: int = 120
 
     def start(self, problem: Problem) -> Latent:
         return {"variance_ridges": np.zeros((self.num_ridges, SHAPE + len(problem.x)))}
@@ -62,9 +61,9 @@ class Heteroscedastic(Residual):
     def log_likelihood(self, g: Array, squares: Array) -> Array:
         return -jnp.sum(g + squares * jnp.exp(-g)) / 2
 
-    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
+    def factors(self, problem: Problem, latent: Latent) -> Array:
         g = self.log_ratios(problem, self.terms(latent["variance_ridges"], problem.x).sum(axis=0))
-        return problem.seen_through(Diagonal(problem.root * jnp.exp(-g / 2)), self.noise_floor)
+        return jnp.exp(-g / 2)
 
     def update(self, problem: Problem, latent: Latent, fitted: Fitted, key: Array) -> Latent:
         """Crank–Nicolson steps on one ridge after another. Their proposals keep the prior."""

@@ -10,21 +10,21 @@ from jax import Array, lax
 
 from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, uniforms
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals.base import Fitted, Latent, Residual
-from bppr_jax.model.whitening import Diagonal
+from bppr_jax.model.residuals.base import Fitted, Latent
+from bppr_jax.model.residuals.scaled import Scaled
 
 
 @dataclass(frozen=True, kw_only=True)
-class Student(Residual):
+class Student(Scaled):
     name = "student"
-    sampled = True
     scalars = ("nu",)
 
-    # The gamma prior of Juárez and Steel (2010) on ν, cut off where the mean ceases to exist.
+    # The gamma prior of Juárez and Steel (2010) on ν, cut off where the variance ceases
+    # to exist. A smaller ν would resist outliers no better, and waste the other rows.
     nu_shape: float = 2.0
     nu_rate: float = 0.1
-    least_nu: float = 1.0
-    steps: int = 8  # of ν, in each sweep
+    least_nu: float = 2.0
+    steps: int = 8
 
     def start(self, problem: Problem) -> Latent:
         return {"student_nu": np.full((), 4.0), "student_precisions": np.ones(len(problem.y))}
@@ -32,9 +32,8 @@ class Student(Residual):
     def carried(self, problem: Problem, latent: Latent, moved: Callable[..., Any]) -> Latent:
         return self.start(problem) | {"student_nu": latent["student_nu"]}
 
-    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
-        root = problem.root * jnp.sqrt(latent["student_precisions"])
-        return problem.seen_through(Diagonal(root), self.noise_floor)
+    def factors(self, problem: Problem, latent: Latent) -> Array:
+        return jnp.sqrt(latent["student_precisions"])
 
     def update(self, problem: Problem, latent: Latent, fitted: Fitted, key: Array) -> Latent:
         """ν with the precisions integrated out, and then the precisions."""
@@ -79,3 +78,18 @@ class Student(Residual):
         nu = parameters
         norm = betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * scale)
         return -(nu + 1) / 2 * np.log1p(((y - f) / scale) ** 2 / nu) - norm
+
+    def log_blurred_density(
+        self, parameters: np.ndarray, errors: Any, scale: Any, blur: Any
+    ) -> Any:
+        """By the trapezoid rule in log λ."""
+        from scipy.special import gammaln
+
+        half, spacing = parameters / 2, 0.2
+        least = -np.log1p(np.max((errors / scale) ** 2)) - 12
+        total = np.full(errors.shape, -np.inf)
+        for log in np.arange(4, least, -spacing):
+            variance = scale**2 * np.exp(-log) + blur**2
+            normal = -(errors**2 / variance + np.log(2 * np.pi * variance)) / 2
+            total = np.logaddexp(total, normal + half * (log - np.exp(log)))
+        return total + np.log(spacing) + half * np.log(half) - gammaln(half)
