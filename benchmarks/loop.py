@@ -171,13 +171,13 @@ def _regrets(name: str, seed: int) -> list[float]:
 
 
 def minimize() -> None:
-    """How far the best run is above the minimum: medians of five seeds, from the same first runs.
+    """How far the best run is above the minimum: medians of three seeds, from the same first runs.
 
     The peer is the package bayesian-optimization, which sees each result before it asks again.
     """
     header("function", "runs", '`goal="minimize"`', "Gaussian process", "random search")
     for name, (_, _, first, rounds, count) in MINIMISED.items():
-        regrets = np.median([_regrets(name, seed) for seed in range(5)], axis=0)
+        regrets = np.median([_regrets(name, seed) for seed in range(3)], axis=0)
         row(name, f"{first} + {rounds} × {count}", *regrets)
 
 

@@ -86,12 +86,15 @@ def outliers() -> None:
 
 def _varying_sd(X: np.ndarray, name: str, f: np.ndarray) -> np.ndarray:
     """Over a range of about 10: along an input, with f, along two inputs, or round a bump."""
-    place = {
-        "borehole": X[:, 3],
-        "piston": np.clip((f - 0.2) / 0.6, 0, 1),
-        "ishigami": np.clip(X[:, 0] - X[:, 1] + 0.5, 0, 1),
-        "grlee2": np.exp(-8 * np.sum((X[:, :2] - 0.5) ** 2, axis=1)),
-    }[name]
+    match name:
+        case "borehole":
+            place = X[:, 3]
+        case "piston":
+            place = np.clip((f - 0.2) / 0.6, 0, 1)
+        case "ishigami":
+            place = np.clip(X[:, 0] - X[:, 1] + 0.5, 0, 1)
+        case _:
+            place = np.exp(-8 * np.sum((X - 0.5) ** 2, axis=1))
     return NOISE * 10 ** (place - 0.3)
 
 

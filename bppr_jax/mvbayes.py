@@ -40,4 +40,5 @@ def bayes_model(X: Any, y: Any, **options: Any) -> BayesModel:
     if preset and options.get("num_samples") is None:
         # mvBayes needs as many draws of every component, so none may stop early.
         options["num_samples"] = preset.for_rows(len(y)).num_samples
-    return BayesModel(api.fit(X, y, **{"progress_bar": False} | options))
+    options.setdefault("progress_bar", False)
+    return BayesModel(api.fit(X, y, **options))

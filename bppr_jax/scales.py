@@ -71,10 +71,10 @@ def _log_evidence(job: Job) -> float:
     rows = row_order(len(job.codes))[:MAX_ROWS]
     sample = replace(job, codes=job.codes[rows], Y=job.Y[rows], rows=job.rows.take(rows))
     jacobian = job.options.method.response.log_jacobian(job.response.scores(sample.Y)[:, 0])
-    problem = sample.problems()[1][0]._replace(known_variance=np.zeros(()))
-    return float(_alone(problem) + jacobian.sum())
+    return float(_alone(sample.problems()[1][0]) + jacobian.sum())
 
 
 @jax.jit
 def _alone(problem: Problem) -> Array:
+    problem = problem._replace(known_variance=0 * problem.known_variance)
     return Background().evidence_alone(problem, jax.random.key(0, impl="threefry2x32"))

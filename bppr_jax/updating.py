@@ -123,9 +123,10 @@ def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, alike: b
     chain = ended
     if len(ended.tau) != replicas:
         coldest = np.full(replicas, np.argmin(ended.ladder.rung))
-        ridges, tau = jax.tree.map(lambda array: array[coldest], (ended.ridges, ended.tau))
-        chain = initial_chain(structure, problem, replicas)._replace(ridges=ridges, tau=tau)
-    ridges, widen = chain.ridges, partial(pad_axis, axis=2, size=structure.input_slots)
+        copies, tau = jax.tree.map(lambda array: array[coldest], (ended.ridges, ended.tau))
+        chain = initial_chain(structure, problem, replicas)._replace(ridges=copies, tau=tau)
+    ridges: Any = chain.ridges
+    widen = partial(pad_axis, axis=2, size=structure.input_slots)
     used = np.arange(ridges.inputs.shape[-1]) < ridges.size[..., None]
     direction = ridges.direction * np.append(stretches, 1)[ridges.inputs]
     direction /= np.maximum(np.linalg.norm(direction, axis=-1, keepdims=True), 1e-300)

@@ -16,6 +16,12 @@ import bppr_jax as bppr  # noqa: E402
 from benchmarks.problems import core_problem  # noqa: E402
 
 
+def pytest_configure(config):
+    # Workers that start far apart seldom compile one program at once, or repeat a file's fits.
+    if getattr(config.option, "dist", None) == "load":
+        config.option.dist = "worksteal"
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):
@@ -28,5 +34,10 @@ def friedman():
 
 
 @pytest.fixture(scope="session")
-def friedman_fit(friedman):
-    return bppr.fit(friedman.X, friedman.y, progress_bar=False)
+def friedman_fit(friedman, tmp_path_factory):
+    """The first worker to need it leaves it for the others."""
+    folder = tmp_path_factory.getbasetemp()
+    path = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "friedman.nc"
+    if not path.exists():
+        bppr.fit(friedman.X, friedman.y, progress_bar=False).save(path)
+    return bppr.load(path)

@@ -116,6 +116,7 @@ def test_a_constant_response(preset, value):
         np.testing.assert_allclose(result, value, rtol=1e-12)
 
 
+@pytest.mark.compiles
 def test_more_columns_than_rows(preset):
     U = uniform(rows=40, columns=48)
     check_fit(U, 3 * U[:, 7] - 2 * U[:, 30], preset, error=0.4)

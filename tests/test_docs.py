@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
+from bppr_jax.presets import PRESETS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,10 +21,16 @@ def examples(page):
 @pytest.mark.notebooks
 @pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
-def test_examples_run(page, friedman, friedman_fit, tmp_path, monkeypatch):
+def test_examples_run(page, friedman, tmp_path, monkeypatch):
+    """On few rows and with short chains, so that they share the other tests' programs."""
     monkeypatch.chdir(tmp_path)
-    names = {"bppr": bppr, "np": np, "X": friedman.X, "y": friedman.y, "fit": friedman_fit}
-    names["X_new"] = friedman.X_test[:50]
+    short = PRESETS["default"]._replace(
+        num_chains=2, num_warmup=1000, num_samples=2000, num_draws=40
+    )
+    monkeypatch.setitem(PRESETS, "default", short)
+    X, y = friedman.X[:50], friedman.y[:50]
+    names = {"bppr": bppr, "np": np, "X": X, "y": y, "X_new": friedman.X_test[:50]}
+    names["fit"] = bppr.fit(X, y, progress_bar=False)
     for example in examples(page):
         exec(compile(example, page.name, "exec"), names)
 

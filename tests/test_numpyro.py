@@ -63,6 +63,7 @@ def prior_recovery(chain_method):
     return means.mean(axis=1) / stats.sem(means, axis=1)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     "method", ["sequential", pytest.param("vectorized", marks=pytest.mark.slow)]
 )
@@ -70,6 +71,7 @@ def test_the_kernel_recovers_the_prior(method):
     assert np.abs(prior_recovery(method)).max() < 4
 
 
+@pytest.mark.compiles
 def test_the_fit_holds_the_samples_and_agrees_with_the_engine(mcmc):
     fit, samples = to_fit(mcmc), mcmc.get_samples(group_by_chain=True)
     assert (fit.num_chains, fit.num_draws) == (2, 100)
@@ -84,6 +86,7 @@ def test_the_fit_holds_the_samples_and_agrees_with_the_engine(mcmc):
     assert fit._posterior.sigma.mean() == pytest.approx(engine._posterior.sigma.mean(), rel=0.1)
 
 
+@pytest.mark.compiles
 def test_the_fit_diagnoses_saves_and_resumes(mcmc, tmp_path):
     fit = to_fit(mcmc)
     assert 0 < fit.diagnose().sampler["acceptance"].sel(move="birth") < 1
@@ -96,6 +99,7 @@ def test_the_fit_diagnoses_saves_and_resumes(mcmc, tmp_path):
     assert np.abs(longer.predict_draws(X)[:, 100:] - fit.predict(X)).max() < 6
 
 
+@pytest.mark.compiles
 def test_a_pickle_keeps_64_bits_and_its_fit_resumes(mcmc):
     copy = pickle.loads(pickle.dumps(mcmc))
     np.testing.assert_array_equal(copy.get_samples()["sigma"], mcmc.get_samples()["sigma"])
@@ -105,6 +109,7 @@ def test_a_pickle_keeps_64_bits_and_its_fit_resumes(mcmc):
     np.testing.assert_array_equal(*(each._posterior.stats.acceptance for each in (ours, theirs)))
 
 
+@pytest.mark.compiles
 def test_arviz_reads_the_run(mcmc):
     data = az.from_numpyro(mcmc)
     np.testing.assert_array_equal(data.posterior["sigma"], to_fit(mcmc)._posterior.sigma[..., 0])
@@ -224,6 +229,7 @@ def test_power_spherical_broadcasts_and_differentiates():
         PowerSpherical([1.0, 1.0], 1.0, validate_args=True)
 
 
+@pytest.mark.compiles
 def test_prior_draws_scale_with_sigma_and_tau():
     prior = bppr.Prior(mean_ridges=1, tau_shape=3, tau_scale=1)
     draws = prior_draws(X, sigma=1, num_draws=301, prior=prior)

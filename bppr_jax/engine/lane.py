@@ -117,7 +117,7 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
         sums = np.ones_like(sweeps.number), info.moves, info.swaps.rates, info.swaps.round_trips
         stretch = Stretch(
             draws=compact(jax.tree.map(lambda array: array[sweeps.kept], info.draw)),
-            noise=info.noise[sweeps.kept],
+            noise=np.asarray(info.noise)[sweeps.kept],
             acceptance=(np.sum(info.moves[:, 1], axis=1) / sweeps.length)[sweeps.kept],
             tally=Tally(*(np.asarray(np.sum(values[counted], axis=0)) for values in sums)),
         )

@@ -168,7 +168,7 @@ class Conditioning:
         features, count = self.residual.features, self.num_draws
         stream = _Stream(self.seed, self.component, chain)
         cosines = draw_cosines(kernel, stream.uniform(x.shape[1]), stream.uniform(features))
-        sigma = self.ridges.sigma[chain * count : (chain + 1) * count, None]
+        sigma = np.asarray(self.ridges.sigma)[chain * count : (chain + 1) * count, None]
         prior, noise = np.split(sigma * stream.normal(count, features + len(x)), [features], axis=1)
         misfit, weights = self.left_by_ridges(chain), _padded_draws(prior)
         for span, block in _row_blocks(x):

@@ -91,7 +91,7 @@ def draws(
 def working_sd(posterior: Posterior, codes: np.ndarray, rows: slice = slice(None)) -> np.ndarray:
     """The noise sd of the working response at new rows; it broadcasts to (draws, m, component).
 
-    That of Student's t is unbounded as ν nears 2, so it gets that of the normal law with the same 95% interval.
+    Student's t gets that of the normal law with the same 95% interval, as its own can be huge.
     """
     noise, upper = of_new_rows(posterior, len(codes)), np.array([[0.975]])
     width = noise.kind.quantiles(posterior.noise.parameters, upper) / 1.959963984540054

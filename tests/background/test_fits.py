@@ -107,6 +107,7 @@ def test_a_draw_is_one_function(noiseless, tmp_path):
     np.testing.assert_allclose(longer.predict_draws(X_NEW)[1, :20], draws[20:], atol=1e-7)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 1e-5)])
 def test_as_function_has_the_background_in_either_precision(noiseless, double, tolerance):
     f, x = pickle.loads(pickle.dumps(noiseless.as_function())), X_NEW[:5]
@@ -181,6 +182,7 @@ def test_components_categories_and_repeated_rows():
     )
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_sampling_with_every_row_as_a_neighbour_is_exact(noisy, vectorized):
     job = prepare_job(

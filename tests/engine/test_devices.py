@@ -106,6 +106,7 @@ def test_waves_fit_the_budget_and_part_lanes_of_different_capacity():
     assert run.next_waves(2, budget, tasks, lanes) == [[0, 1, 2, 4, 5, 6, 7, 8], [9, 10], [3]]
 
 
+@pytest.mark.compiles
 def test_a_batch_run_in_waves_gives_the_same_draws(monkeypatch):
     widths, run_one, options = [], run._run_wave, {"background": False}
     monkeypatch.setattr(memory, "working_bytes", lambda *lane: 10**9)

@@ -35,6 +35,7 @@ def assert_same_draws(a, b, tolerance=0.0):
         np.testing.assert_allclose(ours, theirs, rtol=tolerance, atol=tolerance)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     ("preset", "prior"),
     [
@@ -67,6 +68,7 @@ def test_a_run_whose_capacity_grows_equals_one_at_full_capacity(preset, prior):
     assert_same_draws(lanes[0].result().draws, lanes[1].result().draws, 1e-6)
 
 
+@pytest.mark.compiles
 def test_a_run_that_gives_up_slots_equals_one_that_never_had_them():
     job = prepare_job(X, Y, preset="paper", num_warmup=3000, num_samples=2000, thinning=50)
     task = job.tasks()[0]
@@ -88,6 +90,7 @@ def test_settling_keeps_every_replicas_ridges_in_order(most_used, slots):
         np.testing.assert_array_equal(after[settled.ridges.active], before[chain.ridges.active])
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     """With no rebuild in between, although the engine makes one at every chunk."""
@@ -121,7 +124,7 @@ def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     [
         ("paper", None),
         ("default", None),
-        ("thorough", False),
+        pytest.param("thorough", False, marks=pytest.mark.compiles),
         pytest.param("thorough", True, marks=pytest.mark.slow),
     ],
 )
@@ -139,6 +142,7 @@ def test_resuming_equals_an_unbroken_run(preset, background):
         first.resume(10)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     "preset", ["paper", "default", pytest.param("thorough", marks=pytest.mark.slow)]
 )
@@ -166,6 +170,7 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
     np.testing.assert_array_equal(*(fit._posterior.stats.accepted for fit in (apart, together)))
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_ways_of_a_long_table_give_the_draws_of_a_short_one(preset, monkeypatch):
     """B stored by column, and quantiles from a histogram."""

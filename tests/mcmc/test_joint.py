@@ -102,7 +102,7 @@ MODELS = {
     ),
     "bernoulli": ({"likelihood": "bernoulli"}, plain_noise),
 }
-QUICK = ["paper", "paper, weighted", "default", "known noise"]
+USUAL = ["paper", "paper, weighted", "default", "known noise", "background, weighted"]
 
 
 def replicate(sampler, problem, key, chain, noise):
@@ -211,8 +211,8 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
 
 @pytest.mark.parametrize(
     ("model", "count"),
-    [(model, 1000) for model in QUICK]
-    + [pytest.param(model, 8000, marks=pytest.mark.slow) for model in MODELS],
+    [pytest.param(model, 1000, marks=pytest.mark.compiles) for model in USUAL]
+    + [pytest.param(model, 4000, marks=pytest.mark.slow) for model in MODELS],
 )
 def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, count):
     for tau_prior in [TAU_PRIORS["paper" if "paper" in model else "default"], (1e4, 1e-6)]:

@@ -71,6 +71,7 @@ def distance_from_enumeration(preset):
     return distance(sampled_models(fit), exact)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(
     "preset", ["paper", "default", pytest.param("thorough", marks=pytest.mark.slow)]
 )
@@ -89,6 +90,7 @@ def test_a_wrong_swap_ratio_is_caught(monkeypatch):
         program._compile.cache_clear()
 
 
+@pytest.mark.compiles
 def test_with_no_likelihood_a_fit_returns_the_prior():
     X = mixed_inputs()
     prior = Prior(

@@ -15,6 +15,7 @@ X = mixed_inputs(64)
 Y = np.tanh(X[:, 0] - X[:, 1]) + 0.02 * np.random.default_rng(1).normal(size=64)
 
 
+@pytest.mark.compiles
 def test_one_ridge_finds_the_direction(x64):
     job = prepare_job(X, Y)
     task = job.tasks()[0]
@@ -29,6 +30,7 @@ def test_one_ridge_finds_the_direction(x64):
     assert np.std(fitted[0] * Y.std() + Y.mean() - Y) < 0.15 * Y.std()
 
 
+@pytest.mark.compiles
 def test_warm_starts_differ_by_chain_and_obey_the_prior():
     prior = Prior(max_inputs=2, input_weights=[1, 1, 0, 1, 1])
     job = prepare_job(X, Y, init_strategy="pursuit", num_chains=2, prior=prior)
@@ -38,6 +40,7 @@ def test_warm_starts_differ_by_chain_and_obey_the_prior():
     np.testing.assert_allclose(np.linalg.norm(first.direction[first.active], axis=-1), 1)
 
 
+@pytest.mark.compiles
 def test_a_warm_fit_is_good_from_its_first_draws():
     options = {"num_warmup": 0, "num_samples": 10, "thinning": 1, "background": False}
     warm, cold = (quick_fit(X, Y, init_strategy=name, **options) for name in ("pursuit", "empty"))

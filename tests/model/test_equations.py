@@ -94,7 +94,7 @@ def papers_columns(job, problem, ridges):
     ("preset", "background"), [("paper", False), ("default", False), ("default", True)]
 )
 def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset, background):
-    job, tau = mixed_job(preset, background), 7.0
+    job, tau = mixed_job(preset, {"background": background}), 7.0
     task = job.tasks()[0]
     problem, structure = task.problem, task.sampler.structure
     if background:

@@ -90,6 +90,7 @@ def test_too_little_to_judge(given, advice):
     assert diagnosis.verdict == "run_longer" and advice in repr(diagnosis)
 
 
+@pytest.mark.compiles
 def test_tempering_is_reported():
     X = mixed_inputs()
     y = np.sin(2 * X[:, 0]) + 0.3 * mixed_inputs(seed=1)[:, 0]

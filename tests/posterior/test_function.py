@@ -47,6 +47,7 @@ def test_the_mean_and_the_draws_are_those_of_predict(friedman, friedman_fit, dou
     np.testing.assert_allclose(one, expected[7], rtol=0, atol=atol)
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-6), (False, 1e-4)])
 @pytest.mark.parametrize("draw", [None, 5])
 def test_the_gradient_matches_finite_differences(friedman, friedman_fit, draw, double, tolerance):
@@ -72,6 +73,7 @@ def test_one_function_serves_both_precisions_and_any_batch_shape(mixed):
     assert f(x[:0], 0).shape == (0, 3)
 
 
+@pytest.mark.compiles
 def test_several_outputs_have_a_jacobian_and_a_hessian(mixed, x64):
     fit, _, x = mixed
     f, step = fit.as_function(), np.array([0, 1e-6, 0, 0])

@@ -19,7 +19,13 @@ from tests.support import quick_fit
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-@pytest.fixture(params=sorted(path.name for path in FIXTURES.iterdir()))
+FOLDERS = [
+    pytest.param(path.name, marks=[pytest.mark.compiles] * ("thorough" in path.name))
+    for path in sorted(FIXTURES.iterdir())
+]
+
+
+@pytest.fixture(params=FOLDERS)
 def folder(request):
     return FIXTURES / request.param
 
