@@ -55,7 +55,7 @@ class InputEncoding:
     @cached_property
     def column_feature(self) -> np.ndarray:
         """The position of the feature that each design column comes from."""
-        return np.array([i for i, f in enumerate(self.features) for _ in f.columns], dtype=int)
+        return np.array([i for i, f in enumerate(self.features) for _ in f.columns], np.int32)
 
     @property
     def is_dummy(self) -> np.ndarray:
@@ -110,7 +110,8 @@ class InputEncoding:
         spread = self._as_floats(codes, xp)[..., self.column_feature]
 
         def field(name: str) -> Any:
-            return xp.asarray(self._fields[name], dtype=spread.dtype)
+            # A copy, since JAX remembers an array in the precision in which it first saw it.
+            return xp.asarray(self._fields[name].astype(spread.dtype))
 
         design = (spread - field("center")) / field("scale")
         for column, term in enumerate(self.terms):

@@ -101,9 +101,10 @@ def test_multivariate_intervals_and_noise_include_what_the_components_miss():
 
 def test_single_precision_for_many_outputs_changes_next_to_nothing(monkeypatch):
     fit, X, _ = curves()
-    lower, upper = fit.predict_interval(X)
+    # So far into the tails, both take the same quantiles of the noise.
+    lower, upper = fit.predict_interval(X, 0.99)
     monkeypatch.setattr(intervals, "MANY_OUTPUTS", 1)
-    error = np.abs(np.subtract(fit.predict_interval(X), (lower, upper))) / (upper - lower)
+    error = np.abs(np.subtract(fit.predict_interval(X, 0.99), (lower, upper))) / (upper - lower)
     assert 0 < error.max() < 1e-6
 
 

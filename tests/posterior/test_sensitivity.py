@@ -96,7 +96,7 @@ def test_the_seed_and_not_the_blocks_set_the_result(monkeypatch):
     ("options", "message"),
     [
         ({"bounds": {"height": (0, 1)}}, "The inputs are"),
-        ({"bounds": (0, 1)}, "for each of the 5 inputs"),
+        ({"bounds": [(0, 1), (0, 1)]}, "for each of the 5 inputs"),
         ({"bounds": {0: (1, 0)}}, "two finite numbers"),
         ({"bounds": {0: (0, np.inf)}}, "two finite numbers"),
         ({"bounds": {0: 3}}, "two finite numbers"),
