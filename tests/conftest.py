@@ -11,6 +11,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402
 import pytest  # noqa: E402
+from filelock import FileLock  # noqa: E402
 
 import bppr_jax as bppr  # noqa: E402
 from benchmarks.problems import core_problem  # noqa: E402
@@ -38,6 +39,7 @@ def friedman_fit(friedman, tmp_path_factory):
     """The first worker to need it leaves it for the others."""
     folder = tmp_path_factory.getbasetemp()
     path = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / "friedman.nc"
-    if not path.exists():
-        bppr.fit(friedman.X, friedman.y, progress_bar=False).save(path)
+    with FileLock(path.with_suffix(".lock")):
+        if not path.exists():
+            bppr.fit(friedman.X, friedman.y, progress_bar=False).save(path)
     return bppr.load(path)
