@@ -66,8 +66,8 @@ def speed(seed: int = 0, repeats: int = 5) -> None:
         ours()  # compiles
         own, other = np.min([(seconds(ours), seconds(theirs)) for _ in range(repeats)], axis=0)
         print(
-            f"{label}: {own:.3f} s, pyBayesPPR {other:.3f} s: {other / own:.1f}x as fast "
-            f"(target 3x); {other / own * ridges[0] / ridges[1]:.1f}x for each ridge"
+            f"{label}: {own:.3f} s, pyBayesPPR {other:.3f} s: {other / own:.1f}x as fast; "
+            f"{other / own * ridges[0] / ridges[1]:.1f}x for each ridge"
         )
 
 

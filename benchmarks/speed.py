@@ -38,7 +38,7 @@ y = 10 * np.sin(np.pi * X[:, 0] * X[:, 1]) + 20 * (X[:, 2] - 0.5) ** 2 + X[:, 3:
 y += rng.standard_normal(300)
 """
 _OURS = "import bppr_jax; bppr_jax.fit(X, y, progress_bar=False)"
-_THEIRS = "import pyBayesPPR; [pyBayesPPR.bppr(X, y, silent=True) for _ in range(4)]"
+_THEIRS = "import pyBayesPPR; pyBayesPPR.bppr(X, y, silent=True)"
 
 
 def iterations(repeats: int = 3) -> None:
@@ -83,7 +83,7 @@ def first_fit(repeats: int = 3) -> None:
         ]
     cold, warm, peer = np.median(times, axis=0)
     header("process", "seconds", "over pyBayesPPR's")
-    row("four pyBayesPPR chains", peer, 1.0)
+    row("one pyBayesPPR chain", peer, 1.0)
     row("default fit", cold, cold / peer)
     row("default fit, warm compilation cache", warm, warm / peer)
 

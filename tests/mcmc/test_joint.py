@@ -141,11 +141,10 @@ def replicate(sampler, problem, key, chain, noise):
     def describe(f, sigma, tau, latent):
         if binary:
             side, z = jnp.sign(y), latent["latent_response"]
-            found = {"margin": jnp.tanh(side @ f / 48), "latent": jnp.log(z @ z)}
-            found |= {
-                "fit": jnp.sum(log_ndtr(side * f) * rows),
-                "error": jnp.sum((z - f) ** 2 * rows),
-            }
+            # z is last drawn with a β of its own, so no statistic may join it to the kept f.
+            found = {"margin": jnp.tanh(side @ f / 48), "fit": jnp.sum(log_ndtr(side * f) * rows)}
+            found |= {"latent": jnp.log(z @ z), "latent spread": jnp.log(jnp.var(z[:48]))}
+            found["latent near zero"] = jnp.sum(jnp.exp(-4 * z**2) * rows)
         else:
             residual = (y - f) * problem.root / sigma
             found = {
@@ -156,7 +155,8 @@ def replicate(sampler, problem, key, chain, noise):
             }
             if "student_nu" in latent:
                 scaled = jnp.log(residual**2 @ latent["student_precisions"])
-                found |= {"log nu": jnp.log(latent["student_nu"]), "scaled": scaled}
+                log_nu = jnp.log(latent["student_nu"])
+                found |= {"log nu": log_nu, "spread of nu": (log_nu - 2.7) ** 2, "scaled": scaled}
             if "variance_ridges" in latent:
                 squares = jnp.sum(latent["variance_ridges"] ** 2, axis=0)
                 found |= {f"unknown {i}": squares[i] for i in range(5)}
