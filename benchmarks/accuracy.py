@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import coverage, header, row, run_parts, timed_fit
+from benchmarks.measure import coverage, header, remembered, row, run_parts, timed_fit
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import CORE_PROBLEMS, REAL, Split, core_problem, friedman, simulate
 from benchmarks.scenarios import all_scenarios
@@ -92,27 +92,21 @@ def paper(data: Path) -> None:
             row(seed, error, pooled, error / pooled)
 
 
+@remembered
+def _convergence(name: str, data: Path) -> list[float]:
+    split = core_problem(name, 0, data)
+    found = timed_fit(split, preset="thorough")[0].diagnose(split.X_test[:50])
+    rhat, trips = found.rhat["f"], int(found.sampler["round_trips"].sum())
+    return [float(rhat.median()), float(rhat.max()), round(float(found.ess["f"].median())), trips]
+
+
 def thorough(data: Path) -> None:
-    """Convergence of f at 50 test points, on the problems of under 1,000 rows."""
-    header(
-        "problem",
-        "median R-hat",
-        "largest",
-        "median ESS",
-        "round trips",
-        "time over 1 peer chain's",
-    )
+    """Convergence of f at 50 test points, on the problems of under 1,000 rows. It resumes."""
+    header("problem", "median R-hat", "largest", "median ESS", "round trips")
     for name in CORE_PROBLEMS:
-        if len(core_problem(name, 0, data).y) >= 1000:
-            continue
-        for seed in SEEDS if name == "friedman300" else SEEDS[:1]:
-            split = core_problem(name, seed, data)
-            fit, taken = timed_fit(split, preset="thorough", seed=seed)
-            found = fit.diagnose(split.X_test[:50])
-            rhat, trips = found.rhat["f"], int(found.sampler["round_trips"].sum())
-            figures = f"{rhat.median():.3f}", f"{rhat.max():.3f}", f"{found.ess['f'].median():.0f}"
-            peer = fit_pybayesppr(split.X, split.y, seed).seconds[0]
-            row(f"{name}, seed {seed}", *figures, trips, taken / peer)
+        if len(core_problem(name, 0, data).y) < 1000:
+            median, largest, *counts = _convergence(name, data)
+            row(name, f"{median:.3f}", f"{largest:.3f}", *counts)
 
 
 def robustness(data: Path) -> None:
