@@ -25,6 +25,9 @@ from bppr_jax.settings import Call
 # An update is brief if at most this share of all the rows is new. Its warm-up is then in proportion
 # to that share, down to a least part of the usual one, and its samples are a part of the usual.
 BRIEF_SHARE, LEAST_WARMUP, SAMPLES = 0.25, 0.2, 0.3
+# With a greater share the residual starts afresh: a kernel found on few rows, which may have taken
+# signal for noise, is a local optimum that further refits do not leave.
+KEPT_SHARE = 0.1
 
 
 def plan_update(
@@ -41,12 +44,12 @@ def plan_update(
         options, num_chains=chains, filled=old.options.filled, updates=old.options.updates + 1
     )
     job = replace(job, options=options)
-    starts = []
+    starts, kept = [], alike and share <= KEPT_SHARE
     for position, task in enumerate(job.tasks()):
         component, chain = divmod(position, chains)
         component = min(component, len(old.response.loadings) - 1)
         ended = lanes[component * old.options.num_chains + chain].chain
-        starts.append(Progress(_carried(ended, old.inputs, job, task, alike)))
+        starts.append(Progress(_carried(ended, old.inputs, job, task, kept)))
     return job, starts
 
 
@@ -116,8 +119,8 @@ def _components(old: Job) -> dict[str, Any]:
     return {"basis": before.T, "scale_outputs": scaled}
 
 
-def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, alike: bool) -> Chain:
-    """A chain's state, on the new job's design columns."""
+def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, kept: bool) -> Chain:
+    """A chain's state, on the new job's design columns; with its residual's, if that is `kept`."""
     structure, problem, replicas = task.sampler.structure, task.problem, job.options.method.replicas
     places, stretches = _column_map(inputs, job.inputs)
     chain = ended
@@ -139,7 +142,7 @@ def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, alike: b
         return result * (problem.input_weights > 0)
 
     residual = structure.residual
-    latent = residual.carried(problem, ended.latent, moved) if alike else residual.start(problem)
+    latent = residual.carried(problem, ended.latent, moved) if kept else residual.start(problem)
     tau = np.minimum(chain.tau, structure.ridge_prior.max_tau(problem.num_rows) / 2)
     chain = chain._replace(ridges=ridges, tau=tau, latent=latent)
     return with_capacity(chain, max(capacity(chain), first_capacity(structure, problem)))

@@ -30,7 +30,7 @@ def planned(job, X, y, weights=None, noise_sd=None):
 def test_it_fits_all_the_rows_from_the_old_chains_and_leaves_the_old_fit(tmp_path):
     before, far = first().predict_draws(X), np.array([[0.5, 1.6, 0.5]])
     first().save(tmp_path / "model")
-    X_more, y_more = np.vstack([X[57:], far]), np.r_[Y[57:], 5.0]
+    X_more, y_more = np.vstack([X[59:], far]), np.r_[Y[59:], 5.0]
     with watch_chunks() as chunks:
         fit = bppr.load(tmp_path / "model").update(X_more, y_more, progress_bar=False)
     assert len(chunks) == 4 and fit._job.options.num_warmup < 1000
@@ -52,6 +52,17 @@ def test_a_chain_keeps_its_directions_in_the_users_units():
         return np.r_[(raw / np.linalg.norm(raw, axis=1, keepdims=True)).ravel(), rates]
 
     np.testing.assert_allclose(slopes(job, lanes[0]), slopes(first()._job, first()._lanes[0]))
+
+
+def test_many_new_rows_keep_the_ridges_and_seek_the_kernel_afresh():
+    old = first()._lanes[0].chain
+    for rows, kept in ((62, True), (64, False)):
+        job, lanes = plan_update(first()._job, first()._lanes, X[56:rows], Y[56:rows], None, None)
+        assert job.options.method.residual.unfitted(lanes[0].chain.latent) != kept
+        np.testing.assert_array_equal(lanes[0].chain.ridges.size, old.ridges.size)
+    fit = first().update(X[56:], Y[56:], progress_bar=False)
+    assert fit._lanes[0].chain.latent["kernel_variances"].any()
+    assert np.abs(fit.predict(X) - first().predict(X)).mean() < 0.04
 
 
 def test_new_levels_and_values_with_several_outputs():
