@@ -151,6 +151,7 @@ def explore() -> None:
 @remembered
 def _regrets(name: str, seed: int) -> list[float]:
     from bayes_opt import BayesianOptimization, acquisition
+    from sklearn.gaussian_process.kernels import ConstantKernel, Matern
 
     function, inputs, first, rounds, count = MINIMISED[name]
     ours = _loop(*MINIMISED[name], seed, "minimize")[1]
@@ -162,6 +163,9 @@ def _regrets(name: str, seed: int) -> list[float]:
         verbose=0,
         allow_duplicate_points=True,
     )
+    # Its default kernel, of one length scale and a fixed variance, hardly beats random search.
+    kernel = ConstantKernel() * Matern(np.ones(inputs), (0.01, 100), nu=2.5)
+    peer.set_gp_params(kernel=kernel, n_restarts_optimizer=2)
     for point in qmc.LatinHypercube(inputs, rng=seed).random(first):
         peer.probe(point)
     with quiet():
