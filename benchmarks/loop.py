@@ -118,12 +118,13 @@ def _loop(
     count: int,
     seed: int,
     goal: str,
+    **options: Any,
 ) -> tuple[bppr.Fit, np.ndarray]:
     """The last fit and all the results, of a Latin hypercube and then suggested runs."""
     X = qmc.LatinHypercube(inputs, rng=seed).random(first)
     results = [function(X)]
     with quiet():
-        fit = bppr.fit(X, results[0], seed=seed, progress_bar=False)
+        fit = bppr.fit(X, results[0], seed=seed, progress_bar=False, **options)
     for _ in range(rounds):
         X = fit.suggest(count, goal=goal, bounds=(0, 1))
         results.append(function(X))
@@ -174,15 +175,21 @@ def _regrets(name: str, seed: int) -> list[float]:
     return [ours.min(), -peer.max["target"], min(ours[:first].min(), random.min())]
 
 
+@remembered
+def _noiseless_regret(name: str, seed: int) -> float:
+    return _loop(*MINIMISED[name], seed, "minimize", noise_sd=0)[1].min()
+
+
 def minimize() -> None:
     """How far the best run is above the minimum: medians of three seeds, from the same first runs.
 
-    The peer is the package bayesian-optimization, which sees each result before it asks again.
+    The peer is the package bayesian-optimization, which sees each result before it asks again, and
+    assumes that there is no noise.
     """
-    header("function", "runs", '`goal="minimize"`', "Gaussian process", "random search")
+    header("function", "runs", "`noise_sd=0`", "noise learnt", "Gaussian process", "random search")
     for name, (_, _, first, rounds, count) in MINIMISED.items():
-        regrets = np.median([_regrets(name, seed) for seed in range(3)], axis=0)
-        row(name, f"{first} + {rounds} × {count}", *regrets)
+        regrets = [[_noiseless_regret(name, seed), *_regrets(name, seed)] for seed in range(3)]
+        row(name, f"{first} + {rounds} × {count}", *np.median(regrets, axis=0))
 
 
 def subspace() -> None:
