@@ -15,7 +15,7 @@ from bppr_jax.settings import Settings, SharedSettings
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
-    from sklearn.utils import check_array, check_random_state, column_or_1d
+    from sklearn.utils import assert_all_finite, check_array, check_random_state, column_or_1d
     from sklearn.utils.multiclass import type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
 except ImportError as error:
@@ -61,7 +61,7 @@ class _Estimator(BaseEstimator, SharedSettings):
             return np.ma.stack(X)
         if isinstance(X, list | tuple) and X and isinstance(X[0], dict):
             return pd.DataFrame(X)
-        if hasattr(X, "coords") and X.ndim == 2 and X.dims[1] in X.coords:  # a labelled DataArray
+        if hasattr(X, "dims") and X.ndim == 2 and X.dims[1] in X.coords:  # a labelled DataArray
             return X.to_pandas()
         return check_array(X, dtype=None, ensure_all_finite=False, estimator=self, input_name="X")
 
@@ -117,6 +117,7 @@ class BPPRClassifier(ClassifierMixin, _Estimator):
         if y is None:
             raise DataError("A fit requires y to be passed, but the target y is None.")
         y = column_or_1d(y, warn=True)
+        assert_all_finite(y, input_name="y")
         if (kind := type_of_target(y, input_name="y", raise_unknown=True)) != "binary":
             raise DataError(
                 f"Only binary classification is supported. The type of the target is {kind}."

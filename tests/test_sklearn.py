@@ -5,6 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import coo_array
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
@@ -41,6 +42,14 @@ def test_the_estimator_checks_pass(kind):
     assert {r["check_name"]: r["exception"] for r in results if r["status"] == "failed"} == {}
     assert sum(r["status"] == "passed" for r in results) > 40
     check_dataframe_column_names_consistency(kind.__name__, model)
+
+
+def test_sparse_inputs_and_infinite_labels_are_refused_by_name(data):
+    X, y = data
+    with pytest.raises(TypeError, match="Sparse"):
+        regressor().fit(coo_array(X), y)
+    with pytest.raises(ValueError, match="y contains infinity"):
+        BPPRClassifier().fit(X, np.where(y > 1, np.inf, 0))
 
 
 def test_a_whole_random_state_is_the_seed_of_fit(data):

@@ -149,7 +149,7 @@ def _design(inputs: InputEncoding, x: Any) -> Array:
 
 
 def _has_labelled_columns(x: Any) -> bool:
-    return hasattr(x, "coords") and x.ndim == 2 and x.dims[1] in x.coords
+    return hasattr(x, "dims") and x.ndim == 2 and x.dims[1] in x.coords
 
 
 def _trimmed(draws: Draw) -> Draw:
