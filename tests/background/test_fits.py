@@ -234,8 +234,14 @@ def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_
     np.testing.assert_array_equal(longer._posterior.sigma[:, :20], fit._posterior.sigma)
 
 
-@pytest.mark.parametrize(("rows", "tried"), [(19, False), (20, True), (8192, True), (8193, False)])
-def test_auto_tries_a_background_only_on_some_sizes(rows, tried):
-    x = np.random.default_rng(0).random((rows, 2))
+@pytest.mark.parametrize(
+    ("rows", "inputs", "tried"),
+    [
+        *[(19, 2, False), (20, 2, True), (8192, 2, True), (8193, 2, False)],
+        *[(40, 20, True), (209, 21, False), (210, 21, True)],
+    ],
+)
+def test_auto_tries_a_background_only_on_some_sizes(rows, inputs, tried):
+    x = np.random.default_rng(0).random((rows, inputs))
     assert bool(prepare_job(x, x[:, 0]).options.background) == tried
     assert prepare_job(x, x[:, 0], background=True).options.background is True
