@@ -30,8 +30,8 @@ PRESET_OPTIONS = (
 # Where "auto" tries a background. On fewer rows a fitted kernel is far too sure of itself. On more,
 # prediction from a few neighbours averages away less noise than the ridges do.
 BACKGROUND_ROWS = range(20, 8193)
-# Beyond a few design columns it also needs rows for each, or their length scales fit the noise.
-FEW_COLUMNS, ROWS_PER_COLUMN = 20, 10
+# With more design columns than this, or than rows, it is slow and its length scales fit the noise.
+BACKGROUND_COLUMNS = 200
 TRANSFORMS = ("auto", "identity", "log")
 
 
@@ -160,8 +160,7 @@ def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int
     # A background would undo a single-index model, or a limit on the order of interactions.
     restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
     possible = exact and call.likelihood != "bernoulli" and not preset.as_printed
-    most_columns = max(FEW_COLUMNS, num_rows / ROWS_PER_COLUMN)
-    suited = num_rows in BACKGROUND_ROWS and len(inputs.terms) <= most_columns
+    suited = num_rows in BACKGROUND_ROWS and len(inputs.terms) <= min(num_rows, BACKGROUND_COLUMNS)
     if not (possible and suited) or (restricted and wanted is None):
         return False
     return "auto"

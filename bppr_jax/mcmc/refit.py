@@ -16,7 +16,10 @@ def refit(sampler: Sampler, problem: Problem, key: Array, chain: Chain) -> Chain
     structure = sampler.structure
     ridges, tau = take((chain.ridges, chain.tau), jnp.argmin(chain.ladder.rung))
     columns = build_columns(structure, problem, ridges)[1].T
-    present = Ridges(columns, ridges.size, tau, structure.ridge_prior.max_tau(problem.num_rows))
+    marks = jax.nn.one_hot(ridges.inputs, len(problem.x), dtype=bool)
+    read = jnp.any(marks & ridges.used[..., None], axis=1)
+    max_tau = structure.ridge_prior.max_tau(problem.num_rows)
+    present = Ridges(columns, ridges.size, read, tau, max_tau)
     latent, fitted = structure.residual.refit(problem, chain.latent, present, key)
 
     def for_all(array: Array) -> Array:

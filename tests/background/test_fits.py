@@ -238,10 +238,24 @@ def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_
     ("rows", "inputs", "tried"),
     [
         *[(19, 2, False), (20, 2, True), (8192, 2, True), (8193, 2, False)],
-        *[(40, 20, True), (209, 21, False), (210, 21, True)],
+        *[(40, 40, True), (40, 41, False), (300, 200, True), (300, 201, False)],
     ],
 )
 def test_auto_tries_a_background_only_on_some_sizes(rows, inputs, tried):
     x = np.random.default_rng(0).random((rows, inputs))
     assert bool(prepare_job(x, x[:, 0]).options.background) == tried
     assert prepare_job(x, x[:, 0], background=True).options.background is True
+
+
+@pytest.mark.compiles
+def test_among_many_inputs_the_kernel_reads_those_that_matter():
+    rng = np.random.default_rng(0)
+    x, noise = rng.random((128, 24)), 0.02 * rng.normal(size=128)
+
+    def read(y):
+        fit = quick_fit(x, y + noise, background=True, num_warmup=3000)
+        return np.array([lane.chain.latent["kernel_rates"][:24] > 0 for lane in fit._lanes])
+
+    narrow = read(bump(x))
+    assert narrow[:, :2].all() and narrow.sum(axis=1).max() <= 8
+    assert read(np.sum((x - 0.2) ** 2, axis=1)).all()

@@ -24,9 +24,13 @@ MAX_CHANGE = 2.5
 class Objective(NamedTuple):
     sample: Sample
     used: Bool[Array, " p"]  # the inputs that the kernel may read
-    log_prior: Callable[[Array], Array]  # a sum of concave terms, one for each coordinate
+    prior: Callable[[Array, Array], Array]  # the log density, given `used` and a point
     lowest: Array
     highest: Array
+
+    def log_prior(self, point: Array) -> Array:
+        """A sum of concave terms, one for each coordinate."""
+        return self.prior(self.used, point)
 
     def kernel(self, point: Array) -> Kernel:
         values = jnp.exp(point)

@@ -63,6 +63,10 @@ class Background(Residual):
     start_rows: int = 512
     few_ridges: tuple[int, ...] = (8, 3, 0)  # the first fit tries these counts, besides all
     ridge_charge: float = 0.4  # as a share of what Schwarz's criterion would charge
+    # Many length scales can fit noise. Among more columns than these, the first fit also tries
+    # a kernel that reads only the promising ones, and each column read costs `column_charge`.
+    few_columns: int = 10
+    column_charge: float = 1.0
     probes: int = 32
     first_steps: int = 15
     later_steps: int = 5
@@ -135,14 +139,18 @@ class Background(Residual):
     def refit(
         self, problem: Problem, latent: Latent, ridges: Ridges, key: Array
     ) -> tuple[Latent, Ridges]:
-        objective, kernel = self._objective(problem, ridges), self.kernel(latent)
+        kernel, allowed = self.kernel(latent), problem.input_weights > 0
+        many = jnp.sum(allowed) > self.few_columns
+        objective = self._objective(problem, ridges)
         # A background that was dropped is tried again, as a faint one.
         variances = jnp.where(jnp.any(kernel.variances > 0), kernel.variances, 0.1)
         held = jnp.log(jnp.hstack([kernel.rates, kernel.roughness, variances, ridges.tau]))
         fresh = jnp.all(kernel.rates == 0)
-        present = jnp.clip(held, objective.lowest, objective.highest), ridges.sizes > 0
-        start, keep = self._first_fit(objective, ridges, problem.num_rows, key, fresh, present)
-        objective = objective.with_ridges(keep)
+        held = jnp.clip(held, objective.lowest, objective.highest)
+        present = held, ridges.sizes > 0, allowed & (~many | (kernel.rates > 0))
+        rounds = fresh * (1 + many)
+        start, keep, used = self._first_fit(objective, problem, ridges, key, rounds, present)
+        objective = objective.with_ridges(keep)._replace(used=used)
         best = self._climb(objective, start, jnp.where(fresh, 2, 1) * self.later_steps, key)
 
         taus = jnp.exp(jnp.linspace(objective.lowest[-1], objective.highest[-1], 100))
@@ -162,41 +170,47 @@ class Background(Residual):
     def _first_fit(
         self,
         objective: Objective,
+        problem: Problem,
         ridges: Ridges,
-        num_rows: Array,
         key: Array,
-        wanted: Array,
-        otherwise: tuple[Array, Array],
-    ) -> tuple[Array, Array]:
-        """A start, and the ridges to keep with it: all, the largest few, or none.
+        rounds: Array,
+        otherwise: tuple[Array, Array, Array],
+    ) -> tuple[Array, Array, Array]:
+        """A start, the ridges to keep with it (all, the largest few, or none), and its columns.
 
         The ridges came first, and may have taken on what a background does better. The evidence
-        takes their directions as given, so each is charged for them.
+        takes their directions as given, so each is charged for them. The first of the `rounds`
+        reads every column, and the second those of the kept ridges and of the screening.
         """
         small = objective._replace(sample=objective.sample.first(self.start_rows))
         squares = small.sample.contributions(len(ridges.sizes), ridges.tau)
         ranks = jnp.argsort(jnp.argsort(-squares))
         choices = (ridges.sizes > 0) & (ranks < jnp.array([len(ranks), *self.few_ridges])[:, None])
-        rows = small.sample.size
+        rows, promise = small.sample.size, problem.proposal_weights
+        promising = (promise > problem.input_weights).at[jnp.argmax(promise)].set(True)
 
         def attempt(number: Array, best: Any) -> Any:
-            keep = choices[number]
-            own = small.with_ridges(keep)
+            keep = choices[number % len(choices)]
+            picked = promising | jnp.any(ridges.read & keep[:, None], axis=0)
+            used = objective.used & (picked | (number < len(choices)))
+            own = small.with_ridges(keep)._replace(used=used)
             start = best_start(own, jnp.log(ridges.tau))
             found = self._climb(own, start, self.first_steps, key)
             unexplained = jnp.exp(-2 * found.value / rows)
             charge = jnp.sum(keep * ridges.sizes * jnp.log1p(squares / unexplained)) / 2
-            value = found.value - self.ridge_charge * charge * rows / num_rows
+            value = found.value - self.ridge_charge * charge * rows / problem.num_rows
+            value -= self.column_charge * jnp.sum(used)
             return jax.tree.map(
-                partial(jnp.where, value > best[0]), (value, found.point, keep), best
+                partial(jnp.where, value > best[0]), (value, found.point, keep, used), best
             )
 
         # A loop of no turns, since under `vmap` a branch would not spare later refits the work.
-        return lax.fori_loop(0, wanted * len(choices), attempt, (-jnp.inf, *otherwise))[1:]
+        return lax.fori_loop(0, rounds * len(choices), attempt, (-jnp.inf, *otherwise))[1:]
 
     def evidence_alone(self, problem: Problem, key: Array) -> Array:
         """The log evidence of the best background without any ridges."""
-        none = Ridges(jnp.zeros((len(problem.y), 1)), jnp.zeros(1), jnp.ones(()), jnp.array(1e6))
+        columns, read = jnp.zeros((len(problem.y), 1)), jnp.zeros((1, len(problem.x)), bool)
+        none = Ridges(columns, jnp.zeros(1), read, jnp.ones(()), jnp.array(1e6))
         objective = self._objective(problem, none)
         start = best_start(objective, jnp.log(problem.tau_scale))
         return self._climb(objective, start, self.first_steps, key).value
@@ -207,15 +221,14 @@ class Background(Residual):
         return climb(objective, start, probes, steps, self.tolerance)
 
     def _objective(self, problem: Problem, ridges: Ridges) -> Objective:
-        used = problem.input_weights > 0
-        usual = -jnp.log(jnp.sum(used)) / 2 - 1
-
-        def log_prior(point: Array) -> Array:
+        def log_prior(used: Array, point: Array) -> Array:
+            usual = -jnp.log(jnp.sum(used)) / 2 - 1
             rates = ((point[:-5] - usual) / self.rate_spread) ** 2 / 2
             rates += self.rate_cost * jnp.exp(point[:-5])
             roughness = ((point[-5] - 0.5) / self.roughness_spread) ** 2 / 2
             return problem.log_prior_tau(jnp.exp(point[-1])) - jnp.sum(rates * used) - roughness
 
+        used = problem.input_weights > 0
         data = problem.x.T, problem.y, problem.root, ridges.columns
         sample = Sample(*data, self.noise_floor, problem.known_variance)
         lowest = jnp.log(np.array([*[1e-7] * len(used), 0.05, *[1e-3] * 3, 1e-20]))

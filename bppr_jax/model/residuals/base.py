@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bppr_jax.model.problem import Problem
 
@@ -21,6 +21,7 @@ class Ridges(NamedTuple):
 
     columns: Float[Array, "n d"]  # B, not whitened, whose coefficients are N(0, τσ²)
     sizes: Int[Array, " slots"]  # the number of inputs in each; zero marks a free slot
+    read: Bool[Array, "slots p"]  # the design columns that each reads
     tau: Array
     max_tau: Array
 
