@@ -164,9 +164,7 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
         quick_fit(wide, Y, preset="paper", chain_method=method, **options)
         for method in ("parallel", "vectorized")
     )
-    # The paper's prior allows nearly collinear ridges, whose coefficients magnify rounding.
-    tolerance = 1e-4 if preset == "paper" else 1e-5
-    assert_same_draws(apart._posterior.components[0], together._posterior.components[0], tolerance)
+    assert_same_draws(apart._posterior.components[0], together._posterior.components[0], 1e-5)
     np.testing.assert_array_equal(*(fit._posterior.stats.accepted for fit in (apart, together)))
 
 
