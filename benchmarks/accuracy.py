@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.measure import coverage, header, remembered, row, run_parts, timed_fit
+from benchmarks.harness.measure import coverage, header, remembered, row, run_parts, timed_fit
+from benchmarks.harness.workers import available_cores, pinned_pool
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import CORE_PROBLEMS, REAL, Split, core_problem, friedman, simulate
-from benchmarks.scenarios import all_scenarios
-from benchmarks.workers import available_cores, pinned_pool
+from benchmarks.problems.scenarios import all_scenarios
 
 SEEDS = (0, 1, 2)
 PEER_CHAINS = 4

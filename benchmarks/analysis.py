@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import bppr_jax as bppr
-from benchmarks.measure import in_new_process, peak_bytes, run_parts, seconds
+from benchmarks.harness.measure import in_new_process, peak_bytes, run_parts, seconds
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import core_problem, friedman_function
 

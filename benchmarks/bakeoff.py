@@ -12,10 +12,11 @@ from concurrent.futures import as_completed
 from pathlib import Path
 from typing import Any
 
-from benchmarks import methods, report
-from benchmarks.scenarios import Real, Simulated, all_scenarios
-from benchmarks.scoring import score
-from benchmarks.workers import describe_environment, pinned_pool
+from benchmarks.harness import report
+from benchmarks.harness.scoring import score
+from benchmarks.harness.workers import describe_environment, pinned_pool
+from benchmarks.peers import entrants
+from benchmarks.problems.scenarios import Real, Simulated, all_scenarios
 
 Key = tuple[int, str, str]  # split, problem, method
 Record = dict[str, Any]
@@ -75,7 +76,7 @@ def make_parser() -> argparse.ArgumentParser:
     """The command line."""
     parser = argparse.ArgumentParser(prog="python -m benchmarks.bakeoff", description=__doc__)
     add = parser.add_argument
-    names: dict[str, Any] = {"nargs": "+", "choices": methods.METHODS, "metavar": "METHOD"}
+    names: dict[str, Any] = {"nargs": "+", "choices": entrants.METHODS, "metavar": "METHOD"}
     add("--data", type=Path, metavar="FOLDER", help="CSV files whose last column is the response")
     add("--splits", type=int, help="splits of each problem (default: 3)")
     add("--jobs", type=int, default=1, help="worker processes, each pinned to one core")

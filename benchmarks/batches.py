@@ -7,9 +7,17 @@ import numpy as np
 
 import bppr_jax as bppr
 from benchmarks import peers
-from benchmarks.measure import coverage, header, in_new_process, row, run_parts, seconds, timed_fit
+from benchmarks.harness.measure import (
+    coverage,
+    header,
+    in_new_process,
+    row,
+    run_parts,
+    seconds,
+    timed_fit,
+)
+from benchmarks.harness.workers import available_cores, pinned_pool
 from benchmarks.problems import friedman, functional_friedman, spill
-from benchmarks.workers import available_cores, pinned_pool
 from bppr_jax.data import fit_response
 
 COMPONENTS = 15

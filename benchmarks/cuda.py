@@ -18,11 +18,11 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
-from benchmarks.a100 import absent_devices
-from benchmarks.cuda_cases import ALL, SHORT, Case
-from benchmarks.hlo import Program
-from benchmarks.measure import header, row
-from benchmarks.workers import describe_environment
+from benchmarks.gpu.a100 import absent_devices
+from benchmarks.gpu.cases import ALL, SHORT, Case
+from benchmarks.gpu.hlo import Program
+from benchmarks.harness.measure import header, row
+from benchmarks.harness.workers import describe_environment
 from bppr_jax.engine.program import LANES
 from bppr_jax.mcmc.together import STEPS_SCOPE
 

@@ -17,14 +17,13 @@ import numpy as np
 import pandas as pd
 
 import bppr_jax as bppr
-from benchmarks import gaussian_processes
-from benchmarks.measure import coverage, header, row
-from benchmarks.methods import BACKGROUND_ALONE
-from benchmarks.peers import quiet
+from benchmarks.harness.measure import coverage, header, row
+from benchmarks.harness.scoring import Draws, Prediction
+from benchmarks.harness.workers import describe_environment
+from benchmarks.peers import gaussian_processes, quiet
+from benchmarks.peers.entrants import BACKGROUND_ALONE
 from benchmarks.problems import Split
-from benchmarks.scoring import Draws, Prediction
-from benchmarks.simulators import SIMULATORS
-from benchmarks.workers import describe_environment
+from benchmarks.problems.simulators import SIMULATORS
 
 # The study counts every scaled CRPS below this as equally good.
 FLOOR = 0.001

@@ -12,7 +12,7 @@ import numpy as np
 from scipy.stats import qmc
 
 import bppr_jax as bppr
-from benchmarks.measure import (
+from benchmarks.harness.measure import (
     coverage,
     geometric_mean,
     header,
@@ -24,7 +24,7 @@ from benchmarks.measure import (
 )
 from benchmarks.peers import fit_pybayesppr, quiet
 from benchmarks.problems import Split, core_problem, simulate
-from benchmarks.simulators import SIMULATORS
+from benchmarks.problems.simulators import SIMULATORS
 
 # name: the noise's variance over f's
 UPDATED = {"borehole": 0.01, "piston": 0.0, "ishigami": 0.01}

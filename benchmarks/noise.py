@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.stats import rankdata
 
-from benchmarks.gaussian_processes import hetgpy_varying
-from benchmarks.measure import (
+from benchmarks.harness.measure import (
     geometric_mean,
     header,
     remembered,
@@ -18,10 +17,11 @@ from benchmarks.measure import (
     run_parts,
     timed_fit,
 )
+from benchmarks.harness.scoring import Draws
 from benchmarks.peers import quiet
+from benchmarks.peers.gaussian_processes import hetgpy_varying
 from benchmarks.problems import Split
-from benchmarks.scoring import Draws
-from benchmarks.simulators import SIMULATORS
+from benchmarks.problems.simulators import SIMULATORS
 from bppr_jax.data import fit_inputs
 
 SEEDS, ROWS = (0, 1), 300

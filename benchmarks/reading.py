@@ -15,9 +15,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import header, in_new_process, peak_bytes, row, run_parts
+from benchmarks.harness.measure import header, in_new_process, peak_bytes, row, run_parts
+from bppr_jax.cli.files import read_table
 from bppr_jax.data import DataError, fit_inputs
-from bppr_jax.data.files import read_table
 
 
 def cost(path: Path) -> tuple[float, int, int, str]:

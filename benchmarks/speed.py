@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 import bppr_jax as bppr
-from benchmarks.measure import (
+from benchmarks.harness.measure import (
     header,
     in_new_process,
     peak_bytes,

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
-from benchmarks.measure import header, row, run_parts, seconds, timed_fit
+from benchmarks.harness.measure import header, row, run_parts, seconds, timed_fit
 from benchmarks.problems import Split, core_problem, friedman
 from bppr_jax import Fit
 from bppr_jax.engine.lane import Progress, Task

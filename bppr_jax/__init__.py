@@ -2,8 +2,8 @@
 
 from bppr_jax._version import __version__
 from bppr_jax.api import fit, fit_batch, load
-from bppr_jax.caching import use_compilation_cache
 from bppr_jax.data import DataError
+from bppr_jax.host.caching import use_compilation_cache
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.diagnostics import ConvergenceWarning, Diagnosis
 from bppr_jax.result import Fit

@@ -6,11 +6,12 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from bppr_jax.data.errors import listing
-from bppr_jax.job import Job, make_job, prepare_job
+from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
-from bppr_jax.runner import complete_runs
-from bppr_jax.settings import Call, takes
+from bppr_jax.spec.call import Call, takes
+from bppr_jax.spec.intake import make_job, prepare_job
+from bppr_jax.spec.job import Job
 from bppr_jax.storage import load_fit
 
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from bppr_jax import api
-from bppr_jax.presets import PRESETS
 from bppr_jax.result import Fit
+from bppr_jax.spec.presets import PRESETS
 
 __all__ = ["bayes_model"]
 

@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.engine.lane import Progress
-from bppr_jax.job import Job
+from bppr_jax.fitting.gathering import gather
+from bppr_jax.fitting.runner import complete_runs
+from bppr_jax.fitting.updating import plan_update
 from bppr_jax.model.prior import Prior
-from bppr_jax.options import whole_number
 from bppr_jax.posterior import diagnostics, export, intervals, predict, summary
 from bppr_jax.posterior.analysis import (
     effects,
@@ -25,11 +27,9 @@ from bppr_jax.posterior.analysis import (
 from bppr_jax.posterior.design import suggesting
 from bppr_jax.posterior.diagnostics import Diagnosis
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.gathering import gather
 from bppr_jax.posterior.noise import RowNoise, of_new_rows
 from bppr_jax.posterior.picking import Picker, checked_draws
-from bppr_jax.runner import complete_runs
-from bppr_jax.updating import plan_update
+from bppr_jax.spec.job import Job
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,9 +9,9 @@ import pandas as pd
 
 from bppr_jax import api
 from bppr_jax.data import DataError
-from bppr_jax.options import whole_number
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior import predict
-from bppr_jax.settings import Settings, SharedSettings
+from bppr_jax.spec.call import Settings, SharedSettings
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin

@@ -3,8 +3,8 @@
 import numpy as np
 
 from bppr_jax import Prior
-from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.state import no_ridges
+from bppr_jax.spec.intake import prepare_job
 from tests import reference
 
 WEIGHTS = (1.0, 2.5, 0.5, 1.0, 1.5)

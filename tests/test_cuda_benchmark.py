@@ -6,8 +6,8 @@ import pytest
 from jax import lax
 
 from benchmarks.cuda import Findings, broken_limits
-from benchmarks.cuda_cases import Case
-from benchmarks.hlo import Program
+from benchmarks.gpu.cases import Case
+from benchmarks.gpu.hlo import Program
 
 
 def compiled(function, *arguments):

@@ -8,9 +8,9 @@ from typing import Annotated
 import typer
 
 from bppr_jax._version import __version__
-from bppr_jax.caching import use_compilation_cache
 from bppr_jax.cli import demo, fit, predict, report, suggest
 from bppr_jax.cli.messages import Terminated, plain_messages
+from bppr_jax.host.caching import use_compilation_cache
 
 app = typer.Typer(
     no_args_is_help=True,

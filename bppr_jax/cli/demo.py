@@ -6,7 +6,7 @@ import numpy as np
 
 from bppr_jax import api
 from bppr_jax.cli.options import Preset, Quiet, Seed
-from bppr_jax.options import whole_number
+from bppr_jax.data.arguments import whole_number
 
 NUM_TRAINING, NUM_TEST, NUM_INPUTS = 300, 2000, 6
 

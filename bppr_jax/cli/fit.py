@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.caching import cache_folder
 from bppr_jax.cli.columns import named_columns, possible_names, row_values
+from bppr_jax.cli.files import read_table
 from bppr_jax.cli.messages import say
 from bppr_jax.cli.options import (
     Decimal,
@@ -30,10 +30,10 @@ from bppr_jax.cli.options import (
     check_output,
 )
 from bppr_jax.data.errors import DataError, listing
-from bppr_jax.data.files import read_table
-from bppr_jax.presets import LIKELIHOODS
-from bppr_jax.settings import Settings
-from bppr_jax.storage.atomic import check_writable
+from bppr_jax.host.atomic import check_writable
+from bppr_jax.host.caching import cache_folder
+from bppr_jax.spec.call import Settings
+from bppr_jax.spec.presets import LIKELIHOODS
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,9 +8,9 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from bppr_jax.data.files import write_csv
-from bppr_jax.presets import PRESETS
-from bppr_jax.storage.atomic import check_writable, write_atomically
+from bppr_jax.cli.files import write_csv
+from bppr_jax.host.atomic import check_writable, write_atomically
+from bppr_jax.spec.presets import PRESETS
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
 Preset = Annotated[str, Option(metavar="|".join(PRESETS), help="The model and its sampler.")]

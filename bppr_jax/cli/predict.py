@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from bppr_jax import api
 from bppr_jax.cli.columns import row_values
+from bppr_jax.cli.files import read_table
 from bppr_jax.cli.options import (
     Csv,
     Decimal,
@@ -22,7 +23,6 @@ from bppr_jax.cli.options import (
     write_table,
 )
 from bppr_jax.data.errors import DataError
-from bppr_jax.data.files import read_table
 
 STATISTICS = ("mean", "lower", "upper")
 

@@ -11,8 +11,8 @@ from typer import Option
 from bppr_jax import api
 from bppr_jax.cli.messages import in_flags, say
 from bppr_jax.cli.options import Model, check_output
+from bppr_jax.host.atomic import check_writable, write_atomically
 from bppr_jax.result import Fit
-from bppr_jax.storage.atomic import check_writable, write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from bppr_jax import api
+from bppr_jax.cli.files import read_table
 from bppr_jax.cli.options import (
     Csv,
     Decimal,
@@ -18,7 +19,6 @@ from bppr_jax.cli.options import (
     write_table,
 )
 from bppr_jax.data.errors import DataError
-from bppr_jax.data.files import read_table
 from bppr_jax.posterior.design.suggesting import GOALS
 
 

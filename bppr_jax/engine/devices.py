@@ -7,8 +7,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bppr_jax.cores import count_cores
 from bppr_jax.engine.program import LANES
+from bppr_jax.host.cores import count_cores
 
 
 def lane_mesh() -> Mesh:

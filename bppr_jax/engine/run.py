@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from bppr_jax.cores import one_blas_thread
 from bppr_jax.engine import devices, memory
 from bppr_jax.engine.capacity import capacity
 from bppr_jax.engine.lane import Lane, Progress, Task, needs_refit, record_chunk, rehearsing
 from bppr_jax.engine.program import run_wave, wave_program
+from bppr_jax.host.cores import one_blas_thread
 from bppr_jax.mcmc.refit import refit_wave
 from bppr_jax.mcmc.schedule import Sampler
 

@@ -3,9 +3,9 @@
 import jax
 import numpy as np
 
-from bppr_jax.cores import one_blas_thread
 from bppr_jax.engine.capacity import first_capacity, with_capacity
 from bppr_jax.engine.lane import Progress, Task
+from bppr_jax.host.cores import one_blas_thread
 from bppr_jax.mcmc.chain import initial_chain
 from bppr_jax.mcmc.pursuit import pursue
 

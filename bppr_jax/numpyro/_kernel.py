@@ -15,7 +15,6 @@ from numpyro.util import is_prng_key
 from bppr_jax.engine.capacity import capacity, capacity_for, with_capacity
 from bppr_jax.engine.lane import Progress, Stretch, Tally
 from bppr_jax.engine.plan import Plan
-from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, initial_chain, map_lanes
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.draw import Draw, compact
@@ -30,6 +29,7 @@ from bppr_jax.numpyro._precision import (
 )
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
+from bppr_jax.spec.intake import prepare_job
 
 # Arrays cannot grow under NumPyro's loop, and every slot costs time whether it is used or not.
 DEFAULT_MAX_RIDGES = 32

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.data import Feature
-from bppr_jax.options import whole_number
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels, percent
 from bppr_jax.posterior.analysis.ridges import views
 from bppr_jax.posterior.analysis.subsets import output_index

@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import nearest
 from bppr_jax.model.background.spectrum import Cosines, draw_cosines

@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from bppr_jax.options import Options
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.predict import score_draws
+from bppr_jax.spec.options import Options
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import round_up

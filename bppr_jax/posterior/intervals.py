@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.cores import in_threads, one_blas_thread
+from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.predict import (

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from bppr_jax.cores import in_threads
 from bppr_jax.data import DataError
+from bppr_jax.host.cores import in_threads
 from bppr_jax.model.responses import Identity
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.evaluate import ROW_BLOCKS, evaluate_in_blocks

@@ -6,8 +6,8 @@ from html import escape
 import numpy as np
 
 from bppr_jax.data import Feature
-from bppr_jax.options import Options
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.spec.options import Options
 
 MAX_NAMES = 8
 MAX_COMPONENTS = 6

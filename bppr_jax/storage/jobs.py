@@ -4,10 +4,10 @@ from dataclasses import asdict
 from typing import Any
 
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
-from bppr_jax.job import Job
-from bppr_jax.method import Method
 from bppr_jax.model.prior import Prior
-from bppr_jax.options import Options
+from bppr_jax.spec.job import Job
+from bppr_jax.spec.method import Method
+from bppr_jax.spec.options import Options, Request
 from bppr_jax.storage.netcdf import Record
 
 
@@ -74,18 +74,14 @@ def _pack_options(options: Options) -> dict[str, Any]:
         "missing": options.missing,
         "updates": options.updates,
         "warps": options.warps,
-        "filled": sorted(options.filled),
+        "request": asdict(options.request),
     }
 
 
 def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
-    prior: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value
-        for name, value in stored["prior"].items()
-    }
     return Options(
         preset=stored["preset"],
-        prior=Prior(**prior),
+        prior=_unpack_prior(stored["prior"]),
         num_chains=stored["num_chains"],
         num_warmup=stored["num_warmup"],
         max_warmup=stored["max_warmup"],
@@ -101,5 +97,10 @@ def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
         updates=stored["updates"],
         warps=stored["warps"],
         method=method,
-        filled=frozenset(stored["filled"]),
+        request=Request(**stored["request"] | {"prior": _unpack_prior(stored["request"]["prior"])}),
     )
+
+
+def _unpack_prior(stored: dict[str, Any]) -> Prior:
+    values: Any = {name: tuple(v) if isinstance(v, list) else v for name, v in stored.items()}
+    return Prior(**values)

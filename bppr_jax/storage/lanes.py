@@ -10,11 +10,11 @@ import numpy as np
 
 from bppr_jax.engine.capacity import capacity
 from bppr_jax.engine.lane import Progress, Stretch, Tally, join
-from bppr_jax.job import Job
 from bppr_jax.mcmc.chain import Chain
 from bppr_jax.mcmc.tempering import Ladder
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.ridge import Ridge
+from bppr_jax.spec.job import Job
 from bppr_jax.storage.schema import DRAWS, LATENT, NOISE, STATE, TALLIES
 
 Arrays = dict[str, np.ndarray]

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.job import Job
-from bppr_jax.options import Options
+from bppr_jax.spec.job import Job
+from bppr_jax.spec.options import Options, Request
 from bppr_jax.storage.models import Run
 
 
@@ -72,22 +72,23 @@ def _of_options(old: Job, new: Job) -> Iterator[str]:
         yield "its seed differs"
     if before.num_samples > now.max_samples and not _same_length(before, now):
         yield f"its num_samples is {before.num_samples}, which can be raised but not lowered"
-    # What both calls left to the preset is as the earlier one had it, whatever the preset is now.
+    # What both calls asked alike is as the earlier one resolved it, whatever the preset is now.
     stored, wanted = _choices(before), _choices(now)
+    asked = _choices(before.request), _choices(now.request)
     for name, value in stored.items():
-        if value != wanted[name] and name not in before.filled & now.filled:
+        if value != wanted[name] and asked[0][name] != asked[1][name]:
             owner = "its prior's" if hasattr(before.prior, name) else "its"
             yield f"{owner} {name} is {value}, not {wanted[name]}"
 
 
-def _choices(options: Options) -> dict[str, Any]:
+def _choices(options: Options | Request) -> dict[str, Any]:
     names = "num_chains", "num_warmup", "thinning", "init_strategy", "background", "transform"
     return {name: getattr(options, name) for name in names} | asdict(options.prior)
 
 
 def _same_length(before: Options, now: Options) -> bool:
     """Whether both calls left `num_samples` to the preset."""
-    return "num_samples" in before.filled & now.filled
+    return before.request.num_samples is None and now.request.num_samples is None
 
 
 def _describe_inputs(job: Job) -> list[Any]:

@@ -1,6 +1,7 @@
 """Records of earlier formats, rewritten as the present one. These figures never change."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -31,23 +32,44 @@ _LENGTHS_1 = {
 
 
 def migrate(version: int, attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
-    if version == 1:
-        options = attributes["options"]
-        filled = _filled_in_1(options, attributes["inputs"]["features"], len(arrays["X"]))
-        added = {"background": False, "transform": "identity", "warps": False}
-        added |= {
-            "filled": [*filled, "background", "transform"],
-            "max_warmup": options["num_warmup"],
-            "max_samples": options["num_samples"],
-            "likelihood": "gaussian",
-            "missing": "error",
-            "updates": 0,
-        }
-        attributes = attributes | {"outputs": attributes["outputs"] | {"classes": []}}
-        attributes = attributes | {"options": options | added, "method": _method_1(options)}
-        zeros = np.zeros_like(arrays["state_sweep"])
-        arrays = arrays | {"state_extra_warmup": zeros, "state_refitted": zeros}
+    for step in (_from_1, _from_2)[version - 1 :]:
+        attributes, arrays = step(attributes, arrays)
     return attributes, arrays
+
+
+def _from_1(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
+    options = attributes["options"]
+    filled = _filled_in_1(options, attributes["inputs"]["features"], len(arrays["X"]))
+    added = {
+        "background": False,
+        "transform": "identity",
+        "warps": False,
+        "filled": [*filled, "background", "transform"],
+        "max_warmup": options["num_warmup"],
+        "max_samples": options["num_samples"],
+        "likelihood": "gaussian",
+        "missing": "error",
+        "updates": 0,
+    }
+    attributes = attributes | {"outputs": attributes["outputs"] | {"classes": []}}
+    attributes = attributes | {"options": options | added, "method": _method_1(options)}
+    zeros = np.zeros_like(arrays["state_sweep"])
+    return attributes, arrays | {"state_extra_warmup": zeros, "state_refitted": zeros}
+
+
+def _from_2(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
+    options = attributes["options"]
+    return attributes | {"options": options | {"request": _request_2(options)}}, arrays
+
+
+def _request_2(options: Attributes) -> Attributes:
+    """Format 2 kept the resolved values, and the names of those that the caller had left out."""
+
+    def asked(values: Attributes, names: Iterable[str]) -> Attributes:
+        return {name: None if name in options["filled"] else values[name] for name in names}
+
+    names = "num_chains num_warmup num_samples thinning init_strategy background transform"
+    return asked(options, names.split()) | {"prior": asked(options["prior"], options["prior"])}
 
 
 def _method_1(options: Attributes) -> Attributes:

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from bppr_jax.engine.lane import Progress
-from bppr_jax.job import Job
+from bppr_jax.host.atomic import PathLike, as_path, write_atomically
+from bppr_jax.spec.job import Job
 from bppr_jax.storage import netcdf
-from bppr_jax.storage.atomic import PathLike, as_path, write_atomically
 from bppr_jax.storage.jobs import pack_job, unpack_job
 from bppr_jax.storage.lanes import count_draws, pack_lanes, unpack_lanes
 

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 FORMAT = "bppr_jax"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 class Variable(NamedTuple):
@@ -92,6 +92,7 @@ ROWS = {
     "row_weights": _shared("f8", "row", "weights, as they were given"),
     "row_noise_sd": _shared("f8", "row", "known noise sd, in the units of y"),
     "row_uses": _shared("i8", "given_row", "training rows that each row of the call became"),
+    "row_failed": _shared("f8", "failed_row input", "inputs of the runs that gave no response"),
 }
 NOISE = {
     "noise_parameters": _by_lane("f8", "draw parameter", "the residual's own, for each draw"),

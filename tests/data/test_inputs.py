@@ -232,7 +232,7 @@ def test_tracing():
 
 
 def test_import_leaves_frame_libraries_alone():
-    code = "import sys, bppr_jax.data.files; print({'pandas', 'polars'} & set(sys.modules))"
+    code = "import sys, bppr_jax.cli.files; print({'pandas', 'polars'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -15,9 +15,9 @@ import bppr_jax as bppr
 from bppr_jax.engine import memory, run
 from bppr_jax.engine.capacity import grow
 from bppr_jax.engine.program import run_wave
-from bppr_jax.job import prepare_job
 from bppr_jax.model.numerics.ranks import order_statistics
 from bppr_jax.posterior.evaluate import evaluate
+from bppr_jax.spec.intake import prepare_job
 from tests.engine.sharded_fit import sigmas
 from tests.sampling import mixed_inputs, mixed_job
 from tests.support import quick_fit

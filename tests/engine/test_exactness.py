@@ -13,10 +13,10 @@ from bppr_jax.engine import program
 from bppr_jax.engine.capacity import capacity, settle, with_capacity
 from bppr_jax.engine.plan import Plan
 from bppr_jax.engine.run import run_lanes
-from bppr_jax.job import prepare_job
 from bppr_jax.mcmc import state
 from bppr_jax.mcmc.chain import advance, build_states
 from bppr_jax.model.numerics import ranks
+from bppr_jax.spec.intake import prepare_job
 from tests.sampling import mixed_inputs, mixed_job, prior_ridges
 from tests.support import quick_fit
 

@@ -12,8 +12,8 @@ import pytest
 import threadpoolctl
 
 import bppr_jax as bppr
-from bppr_jax import cores
 from bppr_jax.engine import devices, memory, options, run
+from bppr_jax.host import cores
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
@@ -25,7 +25,7 @@ def test_extra_host_devices_change_neither_the_threads_nor_the_memory():
 import numpyro
 numpyro.set_host_device_count(100)
 import jax
-from bppr_jax import cores
+from bppr_jax.host import cores
 from bppr_jax.engine import devices, memory
 mesh = devices.lane_mesh()
 print(jax.device_count("cpu"), mesh.size, devices.count_threads(mesh), memory.device_budget(mesh))

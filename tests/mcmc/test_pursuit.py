@@ -4,10 +4,10 @@ import pytest
 
 from bppr_jax import Prior
 from bppr_jax.engine.start import WARM_RIDGES
-from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.pursuit import pursue
 from bppr_jax.model.screening import proposal_weights
 from bppr_jax.posterior.evaluate import evaluate_in_blocks
+from bppr_jax.spec.intake import prepare_job
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 

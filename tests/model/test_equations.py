@@ -11,7 +11,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bppr_jax import Prior
-from bppr_jax.job import prepare_job
 from bppr_jax.mcmc.moves.adaptive import wallenius
 from bppr_jax.mcmc.state import build_columns, build_state, no_ridges
 from bppr_jax.model.background.kernel import Kernel
@@ -23,6 +22,7 @@ from bppr_jax.model.residuals import White
 from bppr_jax.model.ridge_priors import ZellnerSiow
 from bppr_jax.model.spline import spline_basis
 from bppr_jax.model.structure import Structure
+from bppr_jax.spec.intake import prepare_job
 from tests import reference
 from tests.sampling import mixed_inputs, mixed_job, prior_ridges
 

@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import bppr_jax as bppr
-from bppr_jax.job import prepare_job
-from bppr_jax.method import Method
-from bppr_jax.presets import PRESETS
+from bppr_jax.spec.intake import prepare_job
+from bppr_jax.spec.method import Method
+from bppr_jax.spec.presets import PRESETS
 from tests.storage.helpers import LONG, assert_same_fit, mixed_data, small_data
 from tests.support import quick_fit
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from bppr_jax.data import Feature
-from bppr_jax.options import whole_number
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.predict import score_blocks

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.options import whole_number
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.analysis.sampling import Quantile, quantile_functions
 from bppr_jax.posterior.draws import Posterior

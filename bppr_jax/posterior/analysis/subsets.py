@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.data import InputEncoding
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
 from bppr_jax.model.draw import Draw
-from bppr_jax.options import whole_number
 from bppr_jax.posterior.draws import Posterior
 
 

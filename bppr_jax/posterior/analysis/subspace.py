@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.options import whole_number
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
-from bppr_jax.options import whole_number
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.analysis.subsets import output_index
 from bppr_jax.posterior.design.exploring import explore

@@ -1,0 +1,167 @@
+"""The programs that a fit runs on a GPU, each built by the engine's own code."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.stages import Compiled
+
+from benchmarks.problems import friedman
+from bppr_jax.engine import memory
+from bppr_jax.engine.capacity import with_capacity
+from bppr_jax.engine.lane import Progress, Task
+from bppr_jax.engine.program import wave_program
+from bppr_jax.engine.start import WARM_RIDGES
+from bppr_jax.mcmc.pursuit import pursue
+from bppr_jax.mcmc.refit import refit_wave
+from bppr_jax.model.background.kernel import Kernel
+from bppr_jax.model.background.spectrum import Cosines
+from bppr_jax.model.draw import Draw
+from bppr_jax.model.residuals import Background
+from bppr_jax.posterior import background, evaluate
+from bppr_jax.spec.intake import prepare_job
+from bppr_jax.spec.presets import PRESETS
+
+
+class Case(NamedTuple):
+    name: str
+    compile: Callable[[Mesh], Compiled]
+    estimate: int | None = None  # the bytes that the engine allows for it on each device
+    devices: int = 1
+    sweeps: bool = False  # whether it is the sampler, which may never wait for the host
+
+
+def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
+    """`model` is a preset, or a likelihood under the default."""
+    split = friedman(rows, inputs, seed=0)
+    y = split.y > np.median(split.y) if model == "bernoulli" else split.y
+    own = {"preset": model, "background": model != "paper"}
+    # On 1,024 rows or fewer, all but "bernoulli" have a background too.
+    job = prepare_job(
+        split.X, y, num_chains=1, **own if model in PRESETS else {"likelihood": model}
+    )
+    task = job.tasks(vectorized=True)[0]
+    start = job.start(task)
+    return task, start._replace(chain=with_capacity(start.chain, slots))
+
+
+def _wave(task: Task, lane: Progress, lanes: int) -> Any:
+    def stacked(array: np.ndarray) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((lanes, *array.shape), array.dtype)
+
+    return jax.tree.map(stacked, (task.problem, task.key, lane.chain))
+
+
+def _placed(arguments: Any, mesh: Mesh) -> Any:
+    sharding = NamedSharding(mesh, PartitionSpec())
+
+    def placed(array: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(array.shape, array.dtype, sharding=sharding)
+
+    return jax.tree.map(placed, arguments)
+
+
+def _compile_jitted(function: Any, static: tuple, arguments: Any, mesh: Mesh) -> Compiled:
+    return function.lower(*static, *_placed(arguments, mesh)).compile()
+
+
+def sampling(
+    model: str,
+    rows: int,
+    lanes: int,
+    slots: int,
+    *,
+    inputs: int = 6,
+    devices: int = 1,
+    warm: bool = False,
+) -> Case:
+    """A chunk of sweeps: the first, or one after warm-up, where sweeps may be shorter."""
+    task, lane = _lane(model, rows, inputs, slots)
+    sweeps = task.plan.chunk(task.plan.warmup_sweeps if warm else 0)
+    arguments = (sweeps.number, sweeps.length, sweeps.gain), _wave(task, lane, lanes)
+    name = f"`{model}`{' after warm-up' * warm}, {rows:,} × {inputs}"
+    name += f", {lanes:,} lanes, {slots} slots"
+    name += f", {devices} devices" * (devices > 1)
+    estimate = lanes // devices * memory.working_bytes(task, lane)
+    return Case(
+        name, partial(wave_program, task.sampler, arguments=arguments), estimate, devices, True
+    )
+
+
+def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
+    task, lane = _lane("default", rows, inputs, 32)
+    arguments = (), _wave(task, lane, lanes)
+    build = partial(wave_program, task.sampler, arguments=arguments, work=refit_wave)
+    name = f"kernel fit, {rows:,} × {inputs}, {lanes} lanes"
+    return Case(name, build, lanes * memory.working_bytes(task, lane))
+
+
+def background_prediction(rows: int, neighbours: int) -> Case:
+    features, inputs, draws = Background().features, 8, 192
+    paths = background.Paths(
+        Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
+        Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
+        x=np.zeros((rows, inputs)),
+        root=np.zeros(rows),
+        prior=np.zeros((draws, features)),
+        misfit=np.zeros((draws, rows)),
+    )
+
+    def build(mesh: Mesh) -> Compiled:
+        arguments = _placed((paths, np.zeros((512, inputs))), mesh)
+        return background._evaluate_block.lower(*arguments, neighbours).compile()
+
+    return Case(f"prediction of a background on {rows:,} rows", build)
+
+
+def warm_start(rows: int) -> Case:
+    task, lane = _lane("default", rows, 6, 32)
+    static = task.sampler.structure, WARM_RIDGES
+    build = partial(_compile_jitted, pursue, static, (task.problem, task.key, np.int64(0)))
+    return Case(f"`pursuit` start, {rows:,} × 6", build, memory.working_bytes(task, lane))
+
+
+def prediction(rows: int, inputs: int) -> Case:
+    slots, most_inputs = (evaluate.DRAW_BLOCK, 32), min(inputs, 16)
+    draws = Draw(
+        *np.zeros((3, evaluate.DRAW_BLOCK)),
+        *np.zeros((2, *slots), np.int32),
+        inputs=np.zeros((*slots, most_inputs), np.int32),
+        weights=np.zeros((*slots, most_inputs)),
+        knots=np.zeros((*slots, 6)),
+        coefficients=np.zeros((*slots, 4)),
+    )
+    arguments = draws, np.zeros((rows, inputs)), np.int32(0)
+    build = partial(_compile_jitted, evaluate._evaluate_block, (), arguments)
+    return Case(f"prediction, {rows:,} × {inputs}", build)
+
+
+SHORT: list[Callable[[], Case]] = [
+    partial(sampling, "default", 300, 1024, 32, devices=4),
+    partial(sampling, "paper", 20_000, 256, 20),
+    partial(prediction, 4096, 8),
+]
+ALL: list[Callable[[], Case]] = [
+    *SHORT,
+    partial(sampling, "paper", 300, 4, 12),
+    partial(sampling, "paper", 300, 256, 12, warm=True),
+    partial(sampling, "default", 1000, 4, 32),
+    partial(sampling, "default", 20_000, 256, 48),
+    partial(sampling, "default", 3000, 4, 150, inputs=40),
+    partial(sampling, "thorough", 300, 256, 32),
+    partial(sampling, "thorough", 20_000, 4, 72),
+    partial(sampling, "student", 1000, 256, 32),
+    partial(sampling, "heteroscedastic", 1000, 256, 32),
+    partial(sampling, "student", 3000, 4, 32),
+    partial(sampling, "heteroscedastic", 3000, 4, 32),
+    partial(sampling, "bernoulli", 1000, 256, 32),
+    partial(kernel_fit, 1000, 4),
+    partial(kernel_fit, 20_000, 256),
+    partial(background_prediction, 1024, 0),
+    partial(background_prediction, 20_480, Background().prediction_neighbours),
+    partial(warm_start, 3000),
+    partial(prediction, 64, 48),
+]

@@ -1,0 +1,1 @@
+"""Clocks, workers, scores and tables."""

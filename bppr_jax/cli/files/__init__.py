@@ -1,0 +1,11 @@
+"""Tables in files, as people and spreadsheets save them.
+
+`reading` takes a text file through these modules in turn: `unpacking` (to bytes), `decoding` (to
+text), `delimited` (to rows), `header` (to names), `body` (to columns of text) and `cells` (to
+values). A workbook's rows come from `workbooks`, and take the last three steps.
+"""
+
+from bppr_jax.cli.files.reading import read_table
+from bppr_jax.cli.files.writing import write_csv
+
+__all__ = ["read_table", "write_csv"]

@@ -1,0 +1,1 @@
+"""From a job to finished lanes, and from those to a posterior."""

@@ -1,0 +1,1 @@
+"""This machine: its cores, its cache folder, and safe writing."""

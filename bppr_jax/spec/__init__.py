@@ -1,0 +1,1 @@
+"""What was asked, and the job that it resolves to."""

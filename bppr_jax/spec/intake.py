@@ -1,0 +1,94 @@
+"""From a call to a job: the data and the options are checked, and the defaults filled in."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from bppr_jax.data import (
+    DataError,
+    Rows,
+    check_aligned,
+    fit_classes,
+    fit_inputs,
+    fit_response,
+    training_rows,
+)
+from bppr_jax.model.responses import Power
+from bppr_jax.spec.call import Call, takes
+from bppr_jax.spec.job import Job
+from bppr_jax.spec.options import check_choices, fill_options
+
+# On fewer rows, a y of two values may be chance.
+HINT_ROWS = 10
+
+
+@takes(Call)
+def prepare_job(call: Call) -> Job:
+    """`make_job`, from the arguments of `fit`."""
+    return make_job(call)
+
+
+def make_job(call: Call) -> Job:
+    """Check a call and fill in its defaults. Nothing is compiled and no device is started."""
+    check_choices(call)
+    binary = call.likelihood == "bernoulli"
+    X, y, rows, dropped = training_rows(
+        call.X, call.y, call.weights, call.noise_sd, call.missing, call.categorical, counts=binary
+    )
+    inputs, codes = fit_inputs(X, call.categorical, impute=call.missing == "impute")
+    inputs = replace(inputs, num_dropped=dropped)
+    options = fill_options(call, inputs, rows, len(codes))
+    if binary:
+        response, Y = fit_classes(y, len(codes))
+    else:
+        response, Y, _ = fit_response(
+            y,
+            len(codes),
+            num_components=call.num_components,
+            basis=call.basis,
+            scale_outputs=call.scale_outputs,
+        )
+    check_aligned(call.X, call.y)
+    job = Job(inputs, response, codes, Y, options, rows)
+    if Y.shape[1] > 1:
+        _check_several_outputs(call, rows)
+    elif call.likelihood == "gaussian" and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
+        warnings.warn(
+            "y has just two values, and is fitted as a number with Gaussian noise. For the "
+            'probability of a class, pass likelihood="bernoulli".',
+            stacklevel=4,
+        )
+    return _with_log(job) if options.transform == "log" else job
+
+
+def _check_several_outputs(call: Call, rows: Rows) -> None:
+    if call.transform in ("auto", "log"):
+        raise ValueError(
+            f"transform={call.transform!r} does not work with several outputs. Transform y "
+            "yourself, or fit each output alone."
+        )
+    if call.likelihood != "gaussian":
+        raise ValueError(
+            f'likelihood="{call.likelihood}" does not work with several outputs. Fit each alone.'
+        )
+    if call.scale_outputs and np.any(rows.noise_sd):
+        raise ValueError(
+            "A noise_sd above 0 does not work with scale_outputs=True, as it is in one unit for "
+            "all the outputs. Give weights instead."
+        )
+
+
+def _with_log(job: Job) -> Job:
+    scores, origin = job.response.scores(job.Y), -float(job.response.origin[0])
+    if job.Y.min() <= 0:
+        raise DataError(
+            f'transform="log" needs a positive y, but its least value is {job.Y.min():g}. '
+            'Shift y, or use transform="auto".'
+        )
+    if scores.any() and scores.min() - origin < 1e-12 * abs(origin):
+        raise DataError(
+            f'transform="log" cannot tell y = {job.Y.min():g} from zero beside values up to '
+            f"{job.Y.max():g}. Take the log yourself."
+        )
+    return job.with_response(Power.for_scores(scores, origin, 0.0)) if scores.any() else job

@@ -1,0 +1,197 @@
+"""The options of a fit: checked, and with every default filled in."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.data import InputEncoding, Rows
+from bppr_jax.data.arguments import whole_number
+from bppr_jax.data.errors import listing
+from bppr_jax.engine.start import INIT_STRATEGIES
+from bppr_jax.model.prior import Prior, complete_prior
+from bppr_jax.model.residuals import Background
+from bppr_jax.spec.call import Call
+from bppr_jax.spec.method import Method
+from bppr_jax.spec.presets import LIKELIHOODS, PRESETS, Preset
+
+# Where "auto" tries a background. On fewer rows a fitted kernel is far too sure of itself. On more,
+# prediction from a few neighbours averages away less noise than the ridges do.
+BACKGROUND_ROWS = range(20, 8193)
+# With more design columns than this, or than rows, it is slow and its length scales fit the noise.
+BACKGROUND_COLUMNS = 200
+TRANSFORMS = ("auto", "identity", "log")
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the caller chose among the options that a preset fills in. The rest are None."""
+
+    prior: Prior  # as in `Options`, input weights are a tuple
+    num_chains: int | None
+    num_warmup: int | None
+    num_samples: int | None
+    thinning: int | None
+    init_strategy: str | None
+    background: bool | str | None
+    transform: str | None
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of a fit, with every default filled in."""
+
+    preset: str
+    prior: Prior  # its input weights are a tuple, with one for each feature
+    num_chains: int
+    num_warmup: int
+    max_warmup: int  # a chain that is still improving may warm up for this long
+    num_samples: int
+    max_samples: int  # chains that do not agree after `num_samples` go on to this
+    thinning: int
+    seed: int
+    init_strategy: str
+    background: bool | str
+    transform: str
+    likelihood: str
+    missing: str = field(compare=False)
+    warps: bool  # whether long-tailed inputs may be warped
+    method: Method
+    updates: int  # the calls of `Fit.update` that led to it
+    request: Request = field(compare=False)
+
+
+def check_choices(call: Call) -> None:
+    """Refuse what is wrong with a call whatever its data."""
+    for name, known in (("preset", PRESETS), ("likelihood", LIKELIHOODS)):
+        if not isinstance(value := getattr(call, name), str) or value not in known:
+            raise ValueError(f"{name} must be one of {listing(known)}, not {value!r}.")
+    if not isinstance(call.prior, Prior | None):
+        raise TypeError(f"prior must be a bppr_jax.Prior, not {type(call.prior).__name__}.")
+    if call.transform is not None and not (
+        isinstance(call.transform, str) and call.transform in TRANSFORMS
+    ):
+        raise ValueError(f"transform must be one of {listing(TRANSFORMS)}, not {call.transform!r}.")
+    transform = f'transform="{call.transform}"', call.transform in ("auto", "log")
+    noise_sd, weights = (
+        ("noise_sd", call.noise_sd is not None),
+        ("weights", call.weights is not None),
+    )
+    likelihood = f'likelihood="{call.likelihood}"', call.likelihood != "gaussian"
+    classes = likelihood[0], call.likelihood == "bernoulli"
+    background = "background=True", isinstance(call.background, bool | np.bool_) and call.background
+    paper = f'preset="{call.preset}"', PRESETS[call.preset].as_printed
+    varying = "On a transformed scale, a row's mean would depend on its noise."
+    for (first, given), (second, also), reason in (
+        (background, paper, "That preset is the paper's model, which has none."),
+        (likelihood, paper, "That preset is the paper's model, whose noise is Gaussian."),
+        (classes, background, "Two classes are fitted by the ridges alone."),
+        (likelihood, noise_sd, "Known noise is Gaussian."),
+        (likelihood, transform, "Transform y yourself."),
+        (weights, transform, varying),
+        (noise_sd, transform, varying),
+    ):
+        if given and also:
+            raise ValueError(f"{first} does not work with {second}. {reason}")
+
+
+def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -> Options:
+    preset = PRESETS[call.preset].for_rows(num_rows)
+    init_strategy = "empty" if call.init_strategy is None else call.init_strategy
+    if init_strategy not in INIT_STRATEGIES:
+        known = listing(INIT_STRATEGIES)
+        raise ValueError(f"init_strategy must be one of {known}, not {init_strategy!r}.")
+    if init_strategy == "pursuit" and preset.as_printed:
+        raise ValueError('init_strategy="pursuit" needs another preset: "paper" starts empty.')
+    num_warmup = whole_number("num_warmup", call.num_warmup, 0, preset.num_warmup)
+    num_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
+    usual = max(num_samples // preset.num_draws, 1) if preset.num_draws else 1
+    thinning = whole_number("thinning", call.thinning, 1, usual)
+    if thinning > num_samples:
+        raise ValueError(
+            f"thinning={thinning} is above num_samples={num_samples}, so no draw would be kept."
+        )
+    given = call.prior or Prior()
+    prior = complete_prior(given, preset.ridge_prior.defaults(), num_rows, inputs.is_dummy)
+    background = _background(call, preset, inputs, num_rows)
+    if rows.noise_sd is not None and not rows.noise_sd.all():
+        if preset.as_printed or not (call.background is None or call.background):
+            other = 'preset="paper"' if preset.as_printed else "background=False"
+            raise ValueError(
+                f"noise_sd=0 does not work with {other}: only a background can go through every "
+                "row. Leave noise_sd out, and the fit will estimate what the ridges miss."
+            )
+        background = True
+    hasty = preset.hasty and call.num_samples is None and call.thinning is None
+    prior = replace(prior, input_weights=_feature_weights(prior.input_weights, inputs))
+    if given.input_weights is not None:
+        given = replace(given, input_weights=prior.input_weights)
+    chosen = {each.name: getattr(call, each.name) for each in fields(Request)[1:]}
+    chosen = {name: v.item() if isinstance(v, np.generic) else v for name, v in chosen.items()}
+    return Options(
+        preset=call.preset,
+        prior=prior,
+        num_chains=whole_number("num_chains", call.num_chains, 1, preset.num_chains),
+        num_warmup=num_warmup,
+        max_warmup=num_warmup * (preset.patience if call.num_warmup is None else 1),
+        num_samples=num_samples * 3 // 5 if hasty else num_samples,
+        max_samples=num_samples,
+        thinning=thinning,
+        seed=whole_number("seed", call.seed, 0),
+        init_strategy=init_strategy,
+        background=background,
+        transform=preset.transform if call.transform is None else call.transform,
+        likelihood=call.likelihood,
+        missing=call.missing,
+        warps=not preset.as_printed,
+        method=preset.method(num_rows, background, call.likelihood),
+        updates=0,
+        request=Request(given, **chosen),
+    )
+
+
+def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int) -> bool | str:
+    wanted, prior = call.background, call.prior or Prior()
+    exact = call.likelihood == "gaussian" or num_rows <= Background.exact_rows
+    if isinstance(wanted, bool | np.bool_):
+        if wanted and not exact:
+            raise ValueError(
+                f'likelihood="{call.likelihood}" does not work with background=True on more than '
+                f"{Background.exact_rows:,} rows."
+            )
+        return bool(wanted)
+    if wanted is not None and not (isinstance(wanted, str) and wanted == "auto"):
+        raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
+    # A background would undo a single-index model, or a limit on the order of interactions.
+    restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
+    possible = exact and call.likelihood != "bernoulli" and not preset.as_printed
+    suited = num_rows in BACKGROUND_ROWS and len(inputs.terms) <= min(num_rows, BACKGROUND_COLUMNS)
+    if not (possible and suited) or (restricted and wanted is None):
+        return False
+    return "auto"
+
+
+def _feature_weights(given: Any, inputs: InputEncoding) -> tuple[float, ...]:
+    names = inputs.names
+    weights: list[Any] = [1.0] * len(names)
+    if isinstance(given, Mapping) or hasattr(given, "items"):
+        for name, weight in given.items():
+            weights[inputs.index(name)] = weight
+    elif given is not None:
+        if np.ndim(given) != 1 or len(given) != len(names):
+            raise ValueError(
+                f"Prior: input_weights needs one weight for each of the {len(names)} inputs "
+                f"({listing(names)}), or a mapping from names to weights."
+            )
+        weights = np.asarray(given).tolist()
+    for name, weight in zip(names, weights, strict=True):
+        if not isinstance(weight, Real) or not 0 <= float(weight) < math.inf:
+            raise ValueError(
+                f"Prior: input_weights must be finite and at least 0, but {name!r} has {weight!r}."
+            )
+    if not any(weights):
+        raise ValueError("Prior: input_weights are all zero, so no input could be used.")
+    return tuple(map(float, weights))

@@ -1,0 +1,106 @@
+"""The presets: what a new fit takes for its method and its lengths."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+from bppr_jax.engine.plan import chunk_sweeps
+from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Schedule, Tuning, move_names
+from bppr_jax.model.problem import padded_rows, round_up
+from bppr_jax.model.residuals import (
+    Background,
+    Heteroscedastic,
+    Probit,
+    Residual,
+    Scaled,
+    ScaledBackground,
+    Student,
+    White,
+)
+from bppr_jax.model.responses import Binary, Identity, Response
+from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
+from bppr_jax.spec.method import Method
+
+FEW_ROWS = 400
+# On more rows, judging a background takes about as long as stopping early would save.
+HASTY_ROWS = 1024
+LIKELIHOODS: dict[str, tuple[Residual, Response]] = {
+    "gaussian": (White(), Identity()),
+    "student": (Student(), Identity()),
+    "heteroscedastic": (Heteroscedastic(), Identity()),
+    "bernoulli": (Probit(), Binary()),
+}
+
+
+class Preset(NamedTuple):
+    ridge_prior: RidgePrior
+    schedule: Schedule
+    tau_move: str
+    sweep_length: int
+    replicas: int  # temperatures for each chain
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    num_draws: int | None  # kept from each chain unless thinning is given; None keeps all
+    patience: int = 1  # a warm-up that is still improving goes on to this multiple
+    hasty: bool = False  # whether chains that already agree may stop after 3/5 of their samples
+    transform: str = "identity"
+    as_printed: bool = False  # the paper's, to which nothing is added
+
+    def for_rows(self, num_rows: int) -> "Preset":
+        """An iteration's cost grows with the rows, so large tables get fewer, shorter chains."""
+        if self.as_printed or num_rows <= FEW_ROWS:
+            return self
+        eighths = min(max(round(8 * 3000 / num_rows), 4), 8)
+        return self._replace(
+            num_chains=4,
+            hasty=self.hasty and num_rows <= HASTY_ROWS,
+            num_warmup=self.num_warmup * eighths // 8000 * 1000,
+            num_samples=self.num_samples * eighths // 8,
+        )
+
+    def method(self, num_rows: int, background: bool | str, likelihood: str) -> Method:
+        residual, response = LIKELIHOODS[likelihood]
+        if background and isinstance(residual, Scaled):
+            residual = ScaledBackground(
+                noise=replace(residual, steps=4 * residual.steps),
+                sweeps_between=5 if num_rows <= 512 else 10,
+                optional=background == "auto",
+                # The sampled precisions make the evidence wander by about √n.
+                least_rise=2 * math.sqrt(padded_rows(num_rows)),
+                patience=2,
+            )
+        elif background:
+            residual = Background(optional=background == "auto")
+        # Replicas share their residual, so one that is sampled cannot be tempered.
+        replicas = 1 if residual.sampled else self.replicas
+        chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
+        return Method(
+            ridge_prior=self.ridge_prior,
+            residual=residual,
+            response=response,
+            move_names=tuple(move_names(self.schedule)),
+            move_weights=tuple(float(entry.weight) for entry in self.schedule),
+            tau_move=self.tau_move,
+            screening=not self.as_printed,
+            tuning=Tuning(),
+            sweep_length=self.sweep_length,
+            # A background is refitted between chunks, and each chunk whitens afresh.
+            chunk_sweeps=(
+                min(max(chunk, 500 // self.sweep_length), 1000 // self.sweep_length)
+                if background
+                else chunk
+            ),
+            replicas=replicas,
+        )
+
+
+PRESETS = {
+    "paper": Preset(
+        ZellnerSiow(), PAPER_MOVES, "walk", 20, 1, 4, 9000, 1000, None, as_printed=True
+    ),
+    "default": Preset(
+        Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 5000, 5000, 100, patience=3, hasty=True
+    ),
+    "thorough": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
+}

@@ -1,0 +1,261 @@
+"""Whole fits with a background: their draws against dense NumPy, and every way to read them."""
+
+import functools
+import pickle
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import bppr_jax as bppr
+from bppr_jax import plots
+from bppr_jax.engine.run import run_lanes
+from bppr_jax.posterior.background import BackgroundDraws
+from bppr_jax.spec.intake import prepare_job
+from bppr_jax.spec.presets import PRESETS
+from tests import reference
+from tests.posterior.analysed import plain_scores
+from tests.storage.helpers import assert_same_fit
+from tests.support import quick_fit
+
+RNG = np.random.default_rng(0)
+X, X_NEW = RNG.random((64, 3)), RNG.random((200, 3))
+NO_RIDGES = bppr.Prior(mean_ridges=1e-12)
+
+
+def bump(X):
+    """No sum of few ridges, and free of x3."""
+    return np.exp(-4 * np.sum((X[:, :2] - 0.4) ** 2, axis=1))
+
+
+Y = bump(X) + 0.02 * RNG.normal(size=64)
+
+
+@pytest.fixture(scope="module")
+def noisy():
+    return quick_fit(X, Y, background=True, num_samples=10_000)
+
+
+@pytest.fixture(scope="module")
+def noiseless():
+    return quick_fit(X, bump(X))
+
+
+def dense(fit, chain):
+    """One chain's σ, I + ρK, what its ridges leave, and its ridges at X_NEW; all standardised."""
+    posterior = fit._posterior
+    own = slice(chain * fit.num_draws, (chain + 1) * fit.num_draws)
+    ridges, x = posterior.components[0], posterior.design
+    kernel, new = posterior.backgrounds[0].source.kernels[chain], posterior.inputs.encode(X_NEW)
+    covariance = np.eye(64) + reference.background_covariance(kernel, x, x)
+    left = (Y - Y.mean()) / Y.std() - plain_scores(ridges, x)[own]
+    cross = reference.background_covariance(kernel, x, new)
+    weights = np.linalg.solve(covariance, cross)
+    mean = plain_scores(ridges, new)[own] + left @ weights
+    sd = np.sqrt(kernel.variances.sum() - np.sum(weights * cross, axis=0))
+    return ridges.sigma[own, None], covariance, left, mean, sd
+
+
+@pytest.mark.parametrize("chain", [0, 1])
+def test_draws_follow_the_dense_conditional_law(noisy, chain):
+    sigma, _, _, mean, sd = dense(noisy, chain)
+    z = ((noisy.predict_draws(X_NEW)[chain] - Y.mean()) / Y.std() - mean) / (sigma * sd)
+    assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(len(z))
+    assert z.std() == pytest.approx(1, abs=0.1)
+
+
+def test_the_log_likelihood_is_each_rows_density_given_the_others(noisy):
+    ours = noisy.to_arviz().log_likelihood["y"].values[1]
+    sigma, covariance, left, *_ = dense(noisy, 1)
+    for row in (0, 17, 63):
+        others = np.arange(64) != row
+        weights = np.linalg.solve(covariance[others][:, others], covariance[others, row])
+        sd = sigma[:, 0] * np.sqrt(covariance[row, row] - weights @ covariance[others, row])
+        expected = stats.norm.logpdf(left[:, row], left[:, others] @ weights, sd) - np.log(Y.std())
+        np.testing.assert_allclose(ours[:, row], expected, atol=1e-6)
+
+
+def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
+    exact = noisy._posterior.backgrounds[0]
+
+    def values(**constants):
+        residual = replace(exact.source.residual, **constants)
+        found = np.zeros((len(exact.index), 50))
+        source = replace(exact.source, residual=residual)
+        BackgroundDraws(source, exact.index).add_to(
+            found, noisy._posterior.inputs.encode(X_NEW[:50])
+        )
+        return found
+
+    few, some, every = (
+        np.std(values(exact_prediction_rows=0, prediction_neighbours=count) - values())
+        for count in (4, 24, 64)
+    )
+    assert few > 2 * some > 1e-4 and every < 1e-8
+
+
+def test_a_draw_is_one_function(noiseless, tmp_path):
+    draws = noiseless.predict_draws(X_NEW).reshape(40, 200)
+    np.testing.assert_allclose(noiseless.predict_draws(X_NEW[7:8]).ravel(), draws[:, 7], atol=1e-7)
+    noiseless.save(tmp_path / "model.nc")
+    loaded = bppr.load(tmp_path / "model.nc")
+    assert_same_fit(loaded, noiseless)
+    longer = loaded.resume(1000, progress_bar=False)
+    np.testing.assert_allclose(longer.predict_draws(X_NEW)[1, :20], draws[20:], atol=1e-7)
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-7), (False, 1e-5)])
+def test_as_function_has_the_background_in_either_precision(noiseless, double, tolerance):
+    f, x = pickle.loads(pickle.dumps(noiseless.as_function())), X_NEW[:5]
+    slopes = [noiseless.predict(x + h) - noiseless.predict(x - h) for h in 1e-3 * np.eye(3)]
+    with jax.enable_x64(double):
+        mean, gradient = jax.jit(jax.vmap(jax.value_and_grad(f)))(x)
+        draws = jax.jit(jax.vmap(f, in_axes=(None, 0)))(x, np.array([3, -1]))
+    assert mean.dtype == gradient.dtype == (np.float64 if double else np.float32)
+    np.testing.assert_allclose(mean, noiseless.predict(x), atol=tolerance)
+    np.testing.assert_allclose(gradient, np.transpose(slopes) / 2e-3, atol=2e-4)
+    np.testing.assert_allclose(draws, noiseless.predict_draws(x)[[0, 1], [3, -1]], atol=tolerance)
+
+
+@pytest.mark.slow
+def test_as_function_has_a_hessian_in_single_precision(noisy):
+    # Of one draw, since the mean has a kink of some ridge within any step.
+    f = functools.partial(noisy.as_function(), draw=3)
+    gradient = jax.jit(jax.grad(f))
+    bends = [gradient(X_NEW[0] + h) - gradient(X_NEW[0] - h) for h in 1e-3 * np.eye(3)]
+    np.testing.assert_allclose(jax.jit(jax.hessian(f))(X_NEW[0]), np.array(bends) / 2e-3, atol=0.02)
+
+
+def test_it_beats_the_ridges_alone_on_a_smooth_function(noiseless):
+    alone = quick_fit(X, bump(X), background=False, prior=bppr.Prior(max_ridges=32))
+    errors = [np.std(fit.predict(X_NEW) - bump(X_NEW)) for fit in (noiseless, alone)]
+    assert errors[0] < 0.3 * errors[1]
+    lower, upper = noiseless.predict_interval(X_NEW, noise=False)
+    assert np.mean((lower < bump(X_NEW)) & (bump(X_NEW) < upper)) > 0.85
+    assert "ridges and a background" in str(noiseless) and "no background\n" in str(alone)
+
+
+def test_auto_drops_a_background_that_pure_noise_does_not_need():
+    noise = np.random.default_rng(1).normal(size=64)
+    assert "no background needed" in str(quick_fit(X, noise))
+    assert "and a background" in str(quick_fit(X, noise, background=True))
+
+
+def test_the_analyses_see_inputs_that_are_in_no_ridge():
+    fit = quick_fit(X, Y, prior=NO_RIDGES)
+    assert not fit._posterior.num_ridges.any()
+    table = fit.ridges()
+    assert list(table["kind"]) == ["background"] and table["inputs"][0][2] == "x3"
+    assert table["sd"][0] == pytest.approx(fit.predict_draws(X)[0, -1].std())
+    assert plots.ridges(fit).axes[0].get_xlabel().startswith("background")
+    assert fit.inclusion(threshold=100).values.tolist() == [1, 1, 0]
+    assert np.argwhere(fit.interactions(threshold=100).values).tolist() == [[0, 1], [1, 0]]
+    totals = fit.sobol(num_points=256)["total"].mean(("chain", "draw"))
+    assert totals[:2].min() > 0.4 and totals[2] < 0.02
+    assert fit.ale("x1").mean(("chain", "draw")).idxmax() == pytest.approx(0.4, abs=0.1)
+
+
+def test_chains_with_and_without_a_background_are_pooled(noisy):
+    first, second = noisy._lanes
+    latent = first.chain.latent | {"kernel_variances": np.zeros(3)}
+    fit = bppr.Fit(noisy._job, [first._replace(chain=first.chain._replace(latent=latent)), second])
+    assert "kept by 1 of 2 chains" in str(fit) and "background" not in set(fit.ridges(0)["kind"])
+    np.testing.assert_array_equal(fit.predict_draws(X)[1], noisy.predict_draws(X)[1])
+    np.testing.assert_allclose(fit.as_function()(X[:3]), fit.predict(X[:3]), atol=1e-5)
+    expected = stats.norm.logpdf(Y, fit.predict_draws(X)[0], fit._posterior.sigma[0])
+    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0], expected, rtol=1e-6)
+
+
+def test_components_categories_and_repeated_rows():
+    frame = pd.DataFrame(X[:, :2], columns=["a", "b"]).assign(side=["left", "right"] * 32)
+    frame.iloc[-4:] = frame.iloc[:4].to_numpy()
+    inputs = frame[["a", "b"]].to_numpy(float)
+    outputs = np.column_stack([bump(inputs), inputs[:, 0] * (frame["side"] == "left")])
+    fit = quick_fit(frame, outputs, num_components=2, background=True)
+    np.testing.assert_allclose(fit.predict(frame), outputs, atol=0.01)
+    np.testing.assert_allclose(
+        fit.as_function()(frame, 25), fit.predict_draws(frame)[1, 5], atol=1e-4
+    )
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_sampling_with_every_row_as_a_neighbour_is_exact(noisy, vectorized):
+    job = prepare_job(
+        X, Y, background=True, num_chains=2, num_warmup=1000, num_samples=1000, thinning=50
+    )
+    residual = replace(job.options.method.residual, exact_rows=0, neighbours=63)
+    method = replace(job.options.method, residual=residual)
+    job = replace(job, options=replace(job.options, method=method))
+    tasks = job.tasks(vectorized)
+    lanes = list(map(job.start, tasks))
+    run_lanes(tasks, lanes)
+    np.testing.assert_allclose(
+        bppr.Fit(job, lanes)._posterior.sigma, noisy._posterior.sigma[:, :20], rtol=1e-5
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "background"),
+    [
+        ({}, "auto"),
+        ({"preset": "thorough"}, "auto"),
+        ({"preset": "paper"}, False),
+        ({"preset": "paper", "background": "auto"}, False),
+        ({"prior": bppr.Prior(max_ridges=1)}, False),
+        ({"prior": bppr.Prior(max_inputs=1)}, False),
+        ({"prior": bppr.Prior(max_inputs=1), "background": "auto"}, "auto"),
+    ],
+)
+def test_which_calls_get_a_background(options, background):
+    assert prepare_job(X, Y, **options).options.background == background
+
+
+@pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
+def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_path):
+    short = PRESETS["default"]._replace(
+        num_chains=2, num_warmup=2000, num_samples=1000, num_draws=20
+    )
+    monkeypatch.setitem(PRESETS, "default", short)
+    monkeypatch.setattr(type(short), "for_rows", lambda self, rows: self)
+    options = {"background": False, "prior": bppr.Prior(max_ridges=32), "progress_bar": False}
+    fit = bppr.fit(X, bump(X), **options)
+    taken = fit._posterior.stats.warmup
+    assert taken.min() > 2000 and taken.max() <= 6000 and f"{taken.max():,}" in str(fit)
+    fixed = bppr.fit(X, bump(X), num_warmup=int(taken[0, 0]), **options)
+    assert (fixed._posterior.stats.warmup == taken[0, 0]).all()
+    np.testing.assert_array_equal(fixed._posterior.sigma[0], fit._posterior.sigma[0])
+    fit.save(tmp_path / "model.nc")
+    longer = bppr.load(tmp_path / "model.nc").resume(500, progress_bar=False)
+    np.testing.assert_array_equal(longer._posterior.sigma[:, :20], fit._posterior.sigma)
+
+
+@pytest.mark.parametrize(
+    ("rows", "inputs", "tried"),
+    [
+        *[(19, 2, False), (20, 2, True), (8192, 2, True), (8193, 2, False)],
+        *[(40, 40, True), (40, 41, False), (300, 200, True), (300, 201, False)],
+    ],
+)
+def test_auto_tries_a_background_only_on_some_sizes(rows, inputs, tried):
+    x = np.random.default_rng(0).random((rows, inputs))
+    assert bool(prepare_job(x, x[:, 0]).options.background) == tried
+    assert prepare_job(x, x[:, 0], background=True).options.background is True
+
+
+@pytest.mark.compiles
+def test_among_many_inputs_the_kernel_reads_those_that_matter():
+    rng = np.random.default_rng(0)
+    x, noise = rng.random((128, 24)), 0.02 * rng.normal(size=128)
+
+    def read(y):
+        fit = quick_fit(x, y + noise, background=True, num_warmup=3000)
+        return np.array([lane.chain.latent["kernel_rates"][:24] > 0 for lane in fit._lanes])
+
+    narrow = read(bump(x))
+    assert narrow[:, :2].all() and narrow.sum(axis=1).max() <= 8
+    assert read(np.sum((x - 0.2) ** 2, axis=1)).all()
