@@ -1,85 +1,152 @@
-"""The default beside that of an earlier release, on the core problems. Run nothing else with it.
+"""The default beside that of an earlier release, and beside a Gaussian process.
 
 git worktree add FOLDER COMMIT
-python -m benchmarks.releases FOLDER --data FOLDER
+python -m benchmarks.releases FOLDER --data FOLDER --sets ridges formulas real
+
+Each result is appended to a file as it arrives, and the same command carries on from there. The
+times are those of the last seed, for which the programs are compiled. They count only if both
+releases ran in one go, with nothing else running.
 """
 
 import argparse
+import itertools
 import json
-import os
-import subprocess
 import sys
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack, closing
+from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from benchmarks.measure import header, row
-from benchmarks.problems import CORE_PROBLEMS
-from benchmarks.workers import describe_environment
+from benchmarks.emulation import FLOOR
+from benchmarks.harness.checkouts import Checkout
+from benchmarks.harness.measure import RESULTS, coverage, geometric_mean, header, row
+from benchmarks.harness.scoring import Draws, Prediction
+from benchmarks.harness.workers import describe_environment
+from benchmarks.peers.gaussian_processes import tuned_gp
+from benchmarks.problems import CORE_PROBLEMS, Split, core_problem, few_runs
+from benchmarks.problems.simulators import SIMULATORS
 
-# Each side is a process in its own checkout, which answers a line of JSON with another.
-_WORKER = """
-import json, sys
-from benchmarks.measure import coverage, timed_fit
-from benchmarks.problems import REAL, core_problem
-for name, seed, data in map(json.loads, sys.stdin):
-    split = core_problem(name, seed, data)
-    fit, seconds = timed_fit(split, seed=seed)
-    found = fit.diagnose()
-    print(json.dumps({
-        "rmse": split.rmse(fit.predict(split.X_test)),
-        "coverage": coverage(fit.predict_interval(split.X_test, noise=name in REAL), split.target),
-        "rhat": float(found.rhat["f"].median()),
-        "run_longer": found.verdict == "run_longer",
-        "seconds": seconds,
-    }), flush=True)
-"""
+KEY = ["set", "problem", "seed", "method"]
+METHODS = ("now", "earlier", "GP")
 
 
-def _start(checkout: Path) -> subprocess.Popen:
-    inherited = {name: value for name, value in os.environ.items() if "JAX_" not in name}
-    return subprocess.Popen(
-        [sys.executable, "-c", _WORKER],
-        cwd=checkout,
-        env=inherited | {"PYTHONPATH": str(checkout)},
-        stdin=subprocess.PIPE,
-        stdout=subprocess.PIPE,
-        text=True,
-    )
+class Set(NamedTuple):
+    problems: Sequence[str]
+    split: Callable[[str, int, Any], Split]  # from a name, a seed and the folder of data
+    options: tuple[tuple[str, Any], ...] = ()
+    score: str = "crps"
+    floor: float = 0.0
+    folds: int = 0  # if the seeds number folds, whose scores are averaged as they are
 
 
-def _ask(worker: Any, *question: Any) -> dict[str, float]:
-    print(json.dumps(question), file=worker.stdin, flush=True)
-    return json.loads(worker.stdout.readline())
+_RIDGES = Set(tuple(few_runs.RIDGE_SUMS), lambda name, seed, _: few_runs.ridge_sum(name, seed))
+_FORMULAS = Set(few_runs.FORMULAS, lambda name, seed, _: few_runs.formula(name, seed))
+SETS = {
+    "ridges": _RIDGES,
+    "ridges-exact": _RIDGES._replace(options=(("noise_sd", 0),)),
+    "formulas": _FORMULAS,
+    "formulas-exact": _FORMULAS._replace(options=(("noise_sd", 0),)),
+    "real": Set(
+        tuple(few_runs.REAL_RUNS),
+        lambda name, seed, data: few_runs.real_simulator(name, seed, data / "simulators"),
+    ),
+    "folds": Set(
+        few_runs.FOLDED,
+        lambda name, number, data: few_runs.fold(name, number, data / "simulators"),
+        folds=few_runs.NUM_FOLDS,
+    ),
+    "thousand": Set(
+        tuple(SIMULATORS), lambda name, seed, _: SIMULATORS[name].split(1000, 0, seed), floor=FLOOR
+    ),
+    "core": Set(CORE_PROBLEMS, core_problem, score="rmse"),
+}
+
+
+def scores(mean: np.ndarray, prediction: Prediction, split: Split) -> dict[str, float]:
+    """Against f where it is known, and otherwise y. CRPS is over the sd of the whole response."""
+    sd = np.std(np.r_[split.y, split.target], ddof=1)
+    return {
+        "crps": float(prediction.crps(split.target).mean() / sd),
+        "rmse": split.rmse(mean),
+        "coverage": coverage(prediction.interval(), split.target),
+    }
+
+
+def read_runs(path: Path) -> pd.DataFrame:
+    lines = path.read_text().splitlines() if path.exists() else []
+    runs = pd.DataFrame(map(json.loads, lines)) if lines else pd.DataFrame(columns=KEY)
+    return runs.drop_duplicates(KEY, keep="last")
+
+
+def report(name: str, runs: pd.DataFrame) -> None:
+    """Only the seeds that every method finished count."""
+    chosen = SETS[name]
+    methods = [method for method in METHODS if method in set(runs["method"])]
+    wide = runs.pivot(index=["problem", "seed"], columns="method")
+    wide = wide[wide["coverage"].notna().all(axis=1)]
+    by_problem = partial(pd.DataFrame.groupby, by="problem")
+    found = wide[chosen.score][methods].clip(lower=chosen.floor)
+    table = by_problem(found).agg("mean" if chosen.folds else geometric_mean)
+    covered = by_problem(wide["coverage"][methods]).mean()
+    print(f"\n## {name}: {chosen.score.upper()} (coverage)\n")
+    header("problem", *methods, "now over earlier")
+    table.loc["mean"], covered.loc["mean"] = geometric_mean(table), covered.mean()
+    for problem, each in table.iterrows():
+        cells = (f"{each[m]:.3g} ({covered.loc[problem, m]:.2f})" for m in methods)
+        row(problem, *cells, each.get("now", np.nan) / each.get("earlier", np.nan))
+    if "rhat" in wide:
+        seconds = by_problem(wide["seconds"][methods]).last()
+        row("median R-hat of f", *(f"{each:.3f}" for each in wide["rhat"][methods].median()), "")
+        row("share run_longer", *wide["run_longer"][methods].astype(float).mean(), "")
+        row("seconds", *geometric_mean(seconds), "")
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("earlier", type=Path, help="a checkout of the earlier release")
-    parser.add_argument("--data", type=Path, required=True, help="the real problems' CSV files")
-    parser.add_argument(
-        "--seeds", type=int, default=2, help="the first compiles; the last is timed"
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.releases", description=__doc__)
+    add = parser.add_argument
+    add("earlier", type=Path, help="a checkout of the earlier release")
+    add(
+        "--data", type=Path, help="the real problems' CSV files, with the simulators in simulators/"
     )
-    parser.add_argument("--problems", nargs="+", choices=CORE_PROBLEMS, default=CORE_PROBLEMS)
+    add("--sets", nargs="+", choices=SETS, default=["core"])
+    add("--problems", nargs="+", help="only these")
+    add("--seeds", type=int, default=3)
+    add("--methods", nargs="*", choices=METHODS, default=METHODS[:2], help="none: only report")
+    add("--out", type=Path, default=RESULTS / "releases.jsonl")
     args = parser.parse_args()
-    print(describe_environment(), end="\n\n")
-    ratios = ["RMSE over the earlier", "time over the earlier", "the same, first fit"]
-    header("problem", "RMSE", "coverage", "R-hat", "run_longer", "seconds", *ratios)
-    table = []
-    with _start(Path(__file__).parents[1]) as now, _start(args.earlier.resolve()) as earlier:
-        for name in args.problems:
-            runs = [
-                [_ask(side, name, seed, str(args.data.resolve())) for side in (now, earlier)]
-                for seed in range(args.seeds)
-            ]
-            both = {key: np.array([[r[key] for r in pair] for pair in runs]) for key in runs[0][0]}
-            rmse, times = both["rmse"].mean(axis=0), both["seconds"]
-            table.append([rmse[0] / rmse[1], *(times[:, 0] / times[:, 1])[[-1, 0]]])
-            rhat, longer = both["rhat"][:, 0].mean(), both["run_longer"][:, 0].sum()
-            covered = both["coverage"][:, 0].mean()
-            row(name, rmse[0], covered, rhat, f"{longer} of {args.seeds}", times[-1, 0], *table[-1])
-    row("geometric mean", *[""] * 5, *np.exp(np.log(table).mean(axis=0)))
+    if args.data is None and args.methods and {"real", "folds", "core"} & set(args.sets):
+        parser.error("these sets need --data FOLDER")
+    args.out.parent.mkdir(parents=True, exist_ok=True)
+    done = set(read_runs(args.out)[KEY].itertuples(index=False, name=None))
+    folders = {"now": Path(__file__).parents[1], "earlier": args.earlier}
+    with ExitStack() as stack:
+        checkout = cache(lambda method: stack.enter_context(closing(Checkout(folders[method]))))
+        for name in args.sets:
+            chosen = SETS[name]
+            problems = [each for each in chosen.problems if each in (args.problems or [each])]
+            seeds = range(chosen.folds or args.seeds)
+            for key in itertools.product([name], problems, seeds, args.methods):
+                if key in done:
+                    continue
+                split, (seed, method) = chosen.split(*key[1:3], args.data), key[2:]
+                if method == "GP":
+                    normal = tuned_gp(split, seed, exact=bool(chosen.options))
+                    found = scores(normal.mean, normal, split)
+                else:
+                    options = dict(chosen.options, seed=seed)
+                    mean, draws, facts = checkout(method).fit(split, **options)
+                    found = scores(mean, Draws(mean, draws), split) | facts
+                with args.out.open("a") as file:
+                    print(json.dumps(dict(zip(KEY, key, strict=True)) | found), file=file)
+                print(*key, found, file=sys.stderr)
+    print(describe_environment())
+    for name, runs in read_runs(args.out).groupby("set", sort=False):
+        if name in args.sets:
+            report(str(name), runs)
 
 
 if __name__ == "__main__":
