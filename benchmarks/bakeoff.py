@@ -29,7 +29,7 @@ QUICK_METHODS = ("default", "BART", "GP", "forest", "boosting", "lasso")
 def run_one(key: Key, scenario: Simulated | Real) -> Record:
     """Score one method on one split. A method's failure is a result like any other."""
     seed, problem, name = key
-    split, method = scenario.split(seed), methods.load(name)
+    split, method = scenario.split(seed), entrants.load(name)
     record: Record = {
         "kind": "real" if isinstance(scenario, Real) else "simulated",
         "split": seed,
@@ -102,7 +102,7 @@ def main() -> int:
     if unknown := [name for name in problems if name not in scenarios]:
         parser.error(f"unknown problem {unknown[0]}; choose from {', '.join(scenarios)}")
     names = list(
-        dict.fromkeys(args.methods or (QUICK_METHODS if args.quick else methods.PUBLISHED))
+        dict.fromkeys(args.methods or (QUICK_METHODS if args.quick else entrants.PUBLISHED))
     )
     splits = range((1 if args.quick else 3) if args.splits is None else args.splits)
     keys = [(s, p, name) for s in splits for p in dict.fromkeys(problems) for name in names]

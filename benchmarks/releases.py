@@ -109,9 +109,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.releases", description=__doc__)
     add = parser.add_argument
     add("earlier", type=Path, help="a checkout of the earlier release")
-    add(
-        "--data", type=Path, help="the real problems' CSV files, with the simulators in simulators/"
-    )
+    add("--data", type=Path, help="the real problems' CSV files, and the folder simulators")
     add("--sets", nargs="+", choices=SETS, default=["core"])
     add("--problems", nargs="+", help="only these")
     add("--seeds", type=int, default=3)

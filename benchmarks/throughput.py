@@ -15,7 +15,7 @@ from benchmarks.problems import Split, core_problem, friedman
 from bppr_jax import Fit
 from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.engine.options import compile_options
-from bppr_jax.mcmc.noise import StepNoise, sweep_noise
+from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state
 from bppr_jax.mcmc.step import judge
@@ -79,7 +79,7 @@ def proposals() -> None:
             with jax.enable_x64(True):
                 problem, state = jax.device_put(task.problem), _last_state(task, lane)
                 sizes = PROPOSALS, len(problem.x), 0, problem.concentration
-                noise, _ = sweep_noise(jax.random.key(0), task.sampler, *sizes)
+                noise, _ = task.sampler.noise(jax.random.key(0), *sizes)
                 arguments = problem, state, noise, lane.chain.log_step[0]
                 runs = [
                     jax.jit(partial(_verdicts, task.sampler, width), compiler_options=options)

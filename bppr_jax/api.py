@@ -121,5 +121,5 @@ def _fit_jobs(
     fits = [Fit(*run) for run in runs]
     for position, result in enumerate(fits):
         label = f"Data set {position}: " if len(fits) > 1 else ""
-        warn_if_doubtful(result._posterior, result._job.options, depth + 1, label)
+        warn_if_doubtful(result._posterior, depth + 1, label)
     return fits

@@ -28,7 +28,6 @@ from bppr_jax.posterior.design import suggesting
 from bppr_jax.posterior.diagnostics import Diagnosis
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise, of_new_rows
-from bppr_jax.posterior.picking import Picker, checked_draws
 from bppr_jax.spec.job import Job
 
 if TYPE_CHECKING:
@@ -47,18 +46,14 @@ class Fit:
     def _posterior(self) -> Posterior:
         return gather(self._job, self._lanes)
 
-    @cached_property
-    def _picker(self) -> Picker:
-        return Picker(self._posterior)
-
     def __getstate__(self) -> dict[str, Any]:
         return {"_job": self._job, "_lanes": self._lanes}
 
     def __repr__(self) -> str:
-        return summary.as_text(self._posterior, self._job.options)
+        return summary.as_text(self._posterior)
 
     def _repr_html_(self) -> str:
-        return summary.as_html(self._posterior, self._job.options)
+        return summary.as_html(self._posterior)
 
     @property
     def preset(self) -> str:
@@ -123,7 +118,7 @@ class Fit:
             seed: For the noise; by default the fit's own.
         """
         posterior, codes = self._posterior, self._job.inputs.codes(X)
-        index = None if draws is None else checked_draws(draws, posterior.total_draws)
+        index = None if draws is None else subsets.checked_draws(draws, posterior.total_draws)
         if index is not None and noise:
             posterior = subsets.take(posterior, index.ravel())
         own = _row_noise(posterior, X, len(codes), noise, weights, noise_sd)
@@ -131,7 +126,7 @@ class Fit:
             rng = self._rng(seed)
             values = predict.draws(posterior, codes, rng if noise else None, own)
         else:
-            values = self._picker(codes, index.ravel())
+            values = predict.to_outputs(posterior, posterior.function.pick(codes, index.ravel()))
         return self._shaped(
             values if index is None else values.reshape(index.shape + values.shape[-2:])
         )
@@ -168,7 +163,7 @@ class Fit:
         codes = None if X is None else self._job.inputs.codes(X)
         if codes is not None and not len(codes):
             raise ValueError("X has no rows, so there is nothing to diagnose.")
-        return diagnostics.diagnose(self._posterior, self._job.options, codes)
+        return diagnostics.diagnose(self._posterior, codes)
 
     def ale(
         self,
@@ -335,7 +330,7 @@ class Fit:
         """
         job, lanes = plan_update(self._job, self._lanes, X, y, weights, noise_sd)
         result = Fit(*complete_runs([job], [lanes], origin=self, progress_bar=progress_bar)[0])
-        diagnostics.warn_if_doubtful(result._posterior, result._job.options, stacklevel=2)
+        diagnostics.warn_if_doubtful(result._posterior, stacklevel=2)
         return result
 
     def suggest(
@@ -367,9 +362,9 @@ class Fit:
         The function is `f(x, draw=None)`, for x of shape (..., inputs). `draw` indexes the pooled
         draws, as chain * num_draws + draw, and may be traced. The function pickles.
         """
-        from bppr_jax.posterior.function import Emulator
+        from bppr_jax.posterior.function.traced import Emulator
 
-        return Emulator(self._posterior)
+        return Emulator(self._posterior.function, self._job.response)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file, which `load` opens."""

@@ -11,19 +11,18 @@ from jax.stages import Compiled
 
 from benchmarks.problems import friedman
 from bppr_jax.engine import memory
-from bppr_jax.engine.capacity import with_capacity
 from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.engine.program import wave_program
-from bppr_jax.engine.start import WARM_RIDGES
-from bppr_jax.mcmc.pursuit import pursue
-from bppr_jax.mcmc.refit import refit_wave
+from bppr_jax.mcmc.capacity import with_capacity
 from bppr_jax.model.background.kernel import Kernel
+from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.draw import Draw
-from bppr_jax.model.residuals import Background
-from bppr_jax.posterior import background, evaluate
+from bppr_jax.posterior.function import background, ridges
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.presets import PRESETS
+from bppr_jax.warmup.pursuit import pursue
+from bppr_jax.warmup.start import WARM_RIDGES
 
 
 class Case(NamedTuple):
@@ -94,7 +93,7 @@ def sampling(
 def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
     task, lane = _lane("default", rows, inputs, 32)
     arguments = (), _wave(task, lane, lanes)
-    build = partial(wave_program, task.sampler, arguments=arguments, work=refit_wave)
+    build = partial(wave_program, task.sampler, arguments=arguments, work=task.search)
     name = f"kernel fit, {rows:,} × {inputs}, {lanes} lanes"
     return Case(name, build, lanes * memory.working_bytes(task, lane))
 
@@ -125,9 +124,9 @@ def warm_start(rows: int) -> Case:
 
 
 def prediction(rows: int, inputs: int) -> Case:
-    slots, most_inputs = (evaluate.DRAW_BLOCK, 32), min(inputs, 16)
+    slots, most_inputs = (ridges.DRAW_BLOCK, 32), min(inputs, 16)
     draws = Draw(
-        *np.zeros((3, evaluate.DRAW_BLOCK)),
+        *np.zeros((3, ridges.DRAW_BLOCK)),
         *np.zeros((2, *slots), np.int32),
         inputs=np.zeros((*slots, most_inputs), np.int32),
         weights=np.zeros((*slots, most_inputs)),
@@ -135,7 +134,7 @@ def prediction(rows: int, inputs: int) -> Case:
         coefficients=np.zeros((*slots, 4)),
     )
     arguments = draws, np.zeros((rows, inputs)), np.int32(0)
-    build = partial(_compile_jitted, evaluate._evaluate_block, (), arguments)
+    build = partial(_compile_jitted, ridges._evaluate_block, (), arguments)
     return Case(f"prediction, {rows:,} × {inputs}", build)
 
 

@@ -61,7 +61,7 @@ def gpboost_gp(split: Split, seed: int, noise: bool = True) -> Gaussian:
 
 
 def tuned_gp(split: Split, seed: int, exact: bool = False) -> Gaussian:
-    """scikit-learn's, with the likelier of a Gaussian and a Matérn 5/2 kernel, from two starts each.
+    """scikit-learn's, the likeliest of a Gaussian and a Matérn 5/2 kernel from two starts each.
 
     It predicts f where the split knows f. If `exact`, the nugget is held near zero.
     """

@@ -10,9 +10,9 @@ import psutil
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from bppr_jax.engine.capacity import capacity
 from bppr_jax.engine.devices import on_cpu
 from bppr_jax.engine.lane import Progress, Task
+from bppr_jax.mcmc.capacity import capacity
 
 # The share of a memory that a fit plans to use.
 USABLE = 0.7
@@ -69,10 +69,11 @@ def working_bytes(task: Task, progress: Progress) -> int:
     inputs, rows = task.problem.x.shape
     columns = capacity(progress.chain) * task.sampler.structure.num_basis
     # Under `vmap`, a CPU holds one more copy of B.
-    replica = (3 + task.sampler.vectorized) * rows * columns + 8 * columns**2 + 40 * rows
+    replica = (3 + task.sampler.vectorized) * rows * columns + 8 * columns**2 + 60 * rows
     replica += 4 * task.sampler.sweep_length * inputs
     numbers = len(progress.chain.tau) * replica + 2 * rows * inputs
-    numbers += task.sampler.structure.residual.working_size(rows, inputs)
+    if background := task.sampler.structure.residual.background:
+        numbers += background.working_size(rows, inputs)
     return 8 * numbers + task.plan.chunk_sweeps * _draw_bytes(task, progress)
 
 

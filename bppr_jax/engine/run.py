@@ -12,12 +12,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from bppr_jax.engine import devices, memory
-from bppr_jax.engine.capacity import capacity
-from bppr_jax.engine.lane import Lane, Progress, Task, needs_refit, record_chunk, rehearsing
+from bppr_jax.engine.lane import Lane, Progress, Task, record_chunk
 from bppr_jax.engine.program import run_wave, wave_program
 from bppr_jax.host.cores import one_blas_thread
-from bppr_jax.mcmc.refit import refit_wave
+from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.warmup.stages import for_rehearsal, needs_rehearsal
 
 REPORT_SECONDS = 0.2
 
@@ -60,6 +60,7 @@ def next_waves(
             task = tasks[i]
             program = (
                 task.sampler,
+                task.search,
                 progress[i].plan(task.plan),
                 task.problem.x.shape,
                 capacity(progress[i].chain),
@@ -77,8 +78,8 @@ def next_waves(
 
 def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave: list[int]) -> None:
     """One chunk for lanes that share a program and a plan, after any refit that is due."""
-    first, sampler = progress[wave[0]], tasks[wave[0]].sampler
-    plan = first.plan(tasks[wave[0]].plan)
+    task, sweep = tasks[wave[0]], progress[wave[0]].sweep
+    sampler, search, plan = task.sampler, task.search, progress[wave[0]].plan(task.plan)
 
     def call(work: Callable[..., Any], shared: Any, lanes: list[Lane]) -> list[Any]:
         return _prepare(work, sampler, mesh, shared, lanes)()
@@ -86,16 +87,22 @@ def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave:
     def present(chosen: list[int]) -> list[Lane]:
         return [Lane(tasks[i].problem, tasks[i].key, progress[i].chain) for i in chosen]
 
-    if due := [i for i in wave if needs_refit(tasks[i], progress[i])]:
+    if search and (
+        due := [i for i in wave if progress[i].warmup.needs_refit(tasks[i].plan, sweep)]
+    ):
         lanes = present(due)
-        if not first.sweep and sampler.structure.residual.unfitted(lanes[0].chain.latent):
+        if needs_rehearsal(lanes[0].chain, sweep):
+            alone = [
+                lane._replace(problem=for_rehearsal(lane.problem, lane.chain)) for lane in lanes
+            ]
             with ThreadPoolExecutor(1) as pool:
-                pool.submit(_prepare, refit_wave, sampler, mesh, (), lanes)  # compiles meanwhile
-                ends = call(run_wave, plan.rehearsal()[:3], list(map(rehearsing, lanes)))
+                pool.submit(_prepare, search, sampler, mesh, (), lanes)  # compiles meanwhile
+                ends = call(run_wave, plan.rehearsal()[:3], alone)
             lanes = [lane._replace(chain=end[0]) for lane, end in zip(lanes, ends, strict=True)]
-        for i, chain in zip(due, call(refit_wave, (), lanes), strict=True):
-            progress[i] = progress[i]._replace(chain=chain, refitted=True)
-    ends = call(run_wave, plan.chunk(first.sweep)[:3], present(wave))
+        for i, (chain, value) in zip(due, call(search, (), lanes), strict=True):
+            warmup = progress[i].warmup.after_refit(search, float(value))
+            progress[i] = progress[i]._replace(chain=chain, warmup=warmup)
+    ends = call(run_wave, plan.chunk(sweep)[:3], present(wave))
     for i, (chain, info) in zip(wave, ends, strict=True):
         progress[i] = record_chunk(tasks[i], progress[i], chain, info)
 

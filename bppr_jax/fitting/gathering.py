@@ -1,23 +1,25 @@
 """From a job's finished lanes to its posterior."""
 
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Iterator
+from typing import Any
 
+import jax
 import numpy as np
 
+from bppr_jax.engine.lane import Progress, Stretch
 from bppr_jax.mcmc.tempering import heats
+from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import Draw, join_draws
-from bppr_jax.model.problem import padded_rows
-from bppr_jax.model.residuals import Background, ScaledBackground
-from bppr_jax.posterior.background import BackgroundDraws, Conditioning
-from bppr_jax.posterior.draws import Posterior, SamplerStats
-from bppr_jax.posterior.noise import fitted_noise
+from bppr_jax.model.noise import Named
+from bppr_jax.model.tabulate import row_order
+from bppr_jax.posterior.draws import NoiseDraws, Posterior, SamplerStats, Settings
+from bppr_jax.posterior.function.background import BackgroundDraws
+from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.spec.job import Job
 
-if TYPE_CHECKING:
-    from bppr_jax.engine.lane import Progress
 
-
-def gather(job: Job, lanes: list["Progress"]) -> Posterior:
+def gather(job: Job, lanes: list[Progress]) -> Posterior:
     chains, method = job.options.num_chains, job.options.method
     results = [lane.result() for lane in lanes]
     components = tuple(
@@ -38,41 +40,57 @@ def gather(job: Job, lanes: list["Progress"]) -> Posterior:
         swap_rates=table([tally.swap_rates / tally.sweeps for tally in tallies]),
         round_trips=table([tally.round_trips for tally in tallies]),
         heats=table([heats(lane.chain.ladder, np) for lane in lanes]),
-        warmup=table([job.options.num_warmup + lane.extra_warmup for lane in lanes]),
+        warmup=table([job.options.num_warmup + lane.warmup.extra for lane in lanes]),
     )
-    parameters = np.concatenate([result.noise for result in results[:chains]])
-    roots = None
-    if isinstance(method.residual, ScaledBackground):
-        parameters, roots = np.split(parameters, [-padded_rows(len(job.Y))], axis=1)
-    weights, design = job.precisions()[0], job.inputs.design(job.codes)
+    by_lane = list(map(_parameters, lanes, results))
+    parameters = [
+        jax.tree.map(lambda *parts: np.concatenate(parts), *by_lane[first : first + chains])
+        for first in range(0, len(lanes), chains)
+    ]
+    backgrounds = tuple(_backgrounds(job, components, parameters))
+    index = np.arange(len(components[0].sigma))
     return Posterior(
-        inputs=job.inputs,
+        function=FittedFunction(job.inputs, method.response, components, backgrounds, index),
+        noise=_noise(job, parameters[0], len(index)),
         response=job.response,
-        transform=method.response,
         codes=job.codes,
         Y=job.Y,
-        components=components,
-        backgrounds=_backgrounds(job, lanes, components, roots),
-        noise=fitted_noise(method.residual.law, parameters, job.rows, weights, design),
         num_chains=chains,
         stats=stats,
+        settings=Settings(*(getattr(job.options, name) for name in Settings._fields)),
     )
+
+
+def _parameters(lane: Progress, result: Stretch) -> Named:
+    """The residual's, by draw. A kernel that the draws do not keep was held."""
+    held = {name: value for name, value in lane.chain.latent.items() if name.startswith("kernel_")}
+    count = len(result.acceptance)
+    return jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape)), held) | result.parameters
 
 
 def _backgrounds(
-    job: Job, lanes: list["Progress"], components: tuple[Draw, ...], roots: np.ndarray | None
-) -> tuple[BackgroundDraws | None, ...]:
-    """For each component; None where no chain kept one."""
-    residual, chains = job.options.method.residual, job.options.num_chains
-    if not isinstance(residual, Background) or not any(
-        residual.kernel(lane.chain.latent).variances.any() for lane in lanes
-    ):
-        return (None,) * len(components)
-    kernels = [residual.kernel(lane.chain.latent) for lane in lanes]
-    found = []
-    for c, (problem, ridges) in enumerate(zip(job.problems()[1], components, strict=True)):
-        own = kernels[c * chains : (c + 1) * chains]
-        source = Conditioning(residual, problem, own, ridges, job.options.seed, c, roots)
-        kept = source.kept.any()
-        found.append(BackgroundDraws(source, np.arange(len(ridges.sigma))) if kept else None)
-    return tuple(found)
+    job: Job, components: tuple[Draw, ...], parameters: list[Named]
+) -> Iterator[BackgroundDraws | None]:
+    """For each component; None where no draw has one."""
+    options, problems = job.options, functools.cache(lambda: job.problems()[1])
+    process, places = options.method.residual.background, np.argsort(row_order(len(job.Y)))
+    for c, (ridges, own) in enumerate(zip(components, parameters, strict=True)):
+        if not (process and (kernels := Kernel.from_named(own)).variances.any()):
+            yield None
+            continue
+        problem = problems()[c]
+        roots = np.broadcast_to(
+            own.get("row_roots", problem.root), (len(ridges.tau), len(problem.y))
+        )
+        yield BackgroundDraws(
+            process, problem, places, ridges, kernels, roots, options.num_chains, options.seed, c
+        )
+
+
+def _noise(job: Job, parameters: Named, count: int) -> NoiseDraws:
+    kind, weights, squares = job.options.method.residual.noise, job.precisions()[0], np.zeros(count)
+    for start in range(0, len(weights), 1024):
+        rows = slice(start, start + 1024)
+        scales = kind.scales(parameters, job.inputs.design(job.codes[rows]))
+        squares += np.sum(scales**2 / weights[rows], axis=1)
+    return NoiseDraws(kind, parameters, job.rows, weights**-0.5, np.sqrt(squares / len(weights)))

@@ -12,10 +12,11 @@ from jax import Array
 
 from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals import Background
 from bppr_jax.model.responses import Power
 from bppr_jax.model.tabulate import row_order
 from bppr_jax.spec.job import Job
+from bppr_jax.spec.presets import BACKGROUND_FLOOR
+from bppr_jax.warmup.search import Search
 
 POWERS = (0.5, 0.25, 0.0, -0.5)
 MAX_ROWS = 384
@@ -77,4 +78,6 @@ def _log_evidence(job: Job) -> float:
 @jax.jit
 def _alone(problem: Problem) -> Array:
     problem = problem._replace(known_variance=0 * problem.known_variance)
-    return Background().evidence_alone(problem, jax.random.key(0, impl="threefry2x32"))
+    return Search().evidence_alone(
+        problem, BACKGROUND_FLOOR, jax.random.key(0, impl="threefry2x32")
+    )

@@ -11,14 +11,15 @@ import jax
 import numpy as np
 
 from bppr_jax.data import InputEncoding
-from bppr_jax.engine.capacity import capacity, first_capacity, with_capacity
 from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.fitting.scales import keep_scales, learn_scales
+from bppr_jax.mcmc.capacity import capacity, first_capacity, with_capacity
 from bppr_jax.mcmc.chain import Chain, initial_chain
 from bppr_jax.model.draw import pad_axis
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.joining import joined_job
 from bppr_jax.spec.options import Options
+from bppr_jax.warmup.stages import Warmup
 
 # An update is brief if at most this share of all the rows is new. Its warm-up is then in proportion
 # to that share, down to a least part of the usual one, and its samples are a part of the usual.
@@ -33,7 +34,7 @@ def plan_update(
 ) -> tuple[Job, list[Progress]]:
     job = joined_job(old, X, y, weights, noise_sd)
     share = 1 - len(old.Y) / len(job.Y)
-    alike = old.options.method.residual.name == job.options.method.residual.name
+    alike = bool(old.options.background) == bool(job.options.background)
     brief = alike and share <= BRIEF_SHARE and bool(old.response.component_sd.any())
     job = keep_scales(job, old) if brief else learn_scales(job)
     options = _brief(job.options, share) if brief else job.options
@@ -45,7 +46,8 @@ def plan_update(
         component, chain = divmod(position, chains)
         component = min(component, len(old.response.loadings) - 1)
         ended = lanes[component * old.options.num_chains + chain].chain
-        starts.append(Progress(_carried(ended, old.inputs, job, task, kept)))
+        warmup = Warmup.rested(task.search) if kept else Warmup()
+        starts.append(Progress(_carried(ended, old.inputs, job, task, kept), warmup=warmup))
     return job, starts
 
 

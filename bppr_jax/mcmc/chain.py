@@ -14,8 +14,8 @@ from bppr_jax.mcmc.state import State, build_state, column_axis, no_ridges, take
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.mcmc.tempering import Ladder, SwapInfo, heats, swap_rungs, tune_ladder
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.noise import Fitted, Named
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals import Fitted, Latent
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.structure import Structure
 
@@ -27,14 +27,14 @@ class Chain(NamedTuple):
     tau: Float[Array, " replicas"]
     ladder: Ladder
     log_step: Float[Array, " rungs"]
-    latent: Latent  # the residual's unknowns, which the replicas share
+    latent: Named  # the residual's unknowns, which the replicas share
 
 
 class ChainInfo(NamedTuple):
     """What a sweep showed; the draw and the moves are those of the posterior's rung."""
 
     draw: Draw
-    noise: Float[Array, " k"]  # the residual's parameters that go with the draw
+    parameters: Named  # the residual's, which go with the draw
     errors: Float[Array, " n"]  # what it leaves of y; empty unless the residual is sampled
     moves: Int[Array, "2 moves"]
     swaps: SwapInfo
@@ -91,10 +91,10 @@ def advance(
         ladder, swaps = swap_rungs(ladder, info.log_fit, info.uniform, index % 2)
         ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows, sampler.tuning)
     residual = sampler.structure.residual
-    noise, errors = residual.parameters(problem, chain.latent), info.errors[0]
+    parameters, errors = residual.parameters(problem, chain.latent), info.errors[0]
     chain = Chain(states.ridges, states.tau, ladder, log_step, chain.latent)
     errors = errors if residual.sampled else errors[:0]
-    return chain, states, ChainInfo(draw, noise, errors, moves, swaps, jnp.any(info.full))
+    return chain, states, ChainInfo(draw, parameters, errors, moves, swaps, jnp.any(info.full))
 
 
 def update_residual(

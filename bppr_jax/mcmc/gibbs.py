@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.mcmc.noise import GibbsNoise
+from bppr_jax.mcmc.randomness import GibbsNoise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, column_axis
 from bppr_jax.model.draw import Draw, make_draw

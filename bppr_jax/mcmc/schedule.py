@@ -3,9 +3,12 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from jax import Array
+
 from bppr_jax.mcmc.moves import changes, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Move
 from bppr_jax.mcmc.moves.tau import TauMove, trade_tau, walk_tau
+from bppr_jax.mcmc.randomness import GibbsNoise, StepNoise, sweep_noise
 from bppr_jax.model.structure import Structure
 
 
@@ -57,10 +60,12 @@ class Sampler(NamedTuple):
     vectorized: bool = False  # under `vmap`, where no chain can skip work that another needs
     steps: int | None = None  # that a sweep runs there, if none needs the whole sweep length
 
-    @property
-    def draws_gammas(self) -> bool:
-        """Whether a step needs a gamma variable, as only the paper's change move does."""
-        return any(entry.move is changes.change for entry in self.schedule)
+    def noise(
+        self, key: Array, steps: int, inputs: int, columns: int, concentration: Array
+    ) -> tuple[StepNoise, GibbsNoise]:
+        """A sweep's random numbers. Only the paper's change move needs a gamma variable."""
+        kappa = concentration if any(e.move is changes.change for e in self.schedule) else None
+        return sweep_noise(key, steps, self.structure.input_slots, inputs, columns, kappa)
 
 
 def move_names(schedule: Schedule) -> list[str]:

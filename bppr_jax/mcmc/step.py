@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int
 
 from bppr_jax.mcmc.moves import jumps
 from bppr_jax.mcmc.moves.proposal import Context, Move, Proposal, only_if, pick
-from bppr_jax.mcmc.noise import StepNoise
+from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis
 from bppr_jax.model.basis import Block, block_columns, build_block, empty_block

@@ -7,7 +7,6 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.gibbs import gibbs
-from bppr_jax.mcmc.noise import sweep_noise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, take
 from bppr_jax.mcmc.step import count_move, step
@@ -37,13 +36,8 @@ def sweep(
 ) -> tuple[State, SweepInfo]:
     """Run `length` iterations, at most the sampler's sweep length."""
     structure, capacity = sampler.structure, len(state.ridges.size)
-    step_noise, gibbs_noise = sweep_noise(
-        key,
-        sampler,
-        sampler.sweep_length,
-        len(problem.x),
-        len(state.response),
-        problem.concentration,
+    step_noise, gibbs_noise = sampler.noise(
+        key, sampler.sweep_length, len(problem.x), len(state.response), problem.concentration
     )
 
     def iterate(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:

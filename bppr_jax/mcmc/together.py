@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
-from bppr_jax.mcmc.noise import StepNoise
+from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, column_axis, take
 from bppr_jax.mcmc.step import Candidate, count_move, judge

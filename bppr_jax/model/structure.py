@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from bppr_jax.model.residuals import Residual
+from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
 
 

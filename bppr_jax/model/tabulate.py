@@ -7,7 +7,7 @@ import numpy as np
 
 from bppr_jax.model import screening
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, Problem, padded_rows, round_up
-from bppr_jax.model.residuals import Residual
+from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
 from bppr_jax.model.structure import Structure
 from bppr_jax.model.whitening import Diagonal
@@ -33,7 +33,7 @@ def build_problems(
 ) -> tuple[Structure, list[Problem]]:
     """Pad the data and tabulate a complete prior, for each column of `scores`."""
     num_rows, num_columns = design.shape
-    order = residual.row_order(design, scores)[row_order(num_rows)]
+    order = residual.noise.row_order(design, scores)[row_order(num_rows)]
     design = design[order]
     pad_rows = padded_rows(num_rows) - num_rows
     pad_columns = round_up(num_columns, 8, steps=2) - num_columns

@@ -12,10 +12,10 @@ from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from bppr_jax.engine.capacity import capacity, capacity_for, with_capacity
 from bppr_jax.engine.lane import Progress, Stretch, Tally
-from bppr_jax.engine.plan import Plan
+from bppr_jax.mcmc.capacity import capacity, capacity_for, with_capacity
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, initial_chain, map_lanes
+from bppr_jax.mcmc.plan import Plan
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.draw import Draw, compact
 from bppr_jax.model.prior import Prior
@@ -235,7 +235,7 @@ def to_fit(mcmc: MCMC) -> Fit:
             lambda array: np.asarray(array[chain, component]), (last.chain, last.tally)
         )
         state = with_capacity(state, capacity_for(capacity(state)))
-        stretch = Stretch(compact(draws), np.zeros((num_draws, 0)), acceptance, tally)
+        stretch = Stretch(compact(draws), {}, acceptance, tally)
         return Progress(state, steps, (stretch,))
 
     thinning = mcmc.thinning * kernel.sweep_length
@@ -251,5 +251,5 @@ def to_fit(mcmc: MCMC) -> Fit:
     )
     lanes = [lane(*index) for index in np.ndindex(num_components, num_chains)]
     fit = Fit(replace(kernel._job, options=options), lanes)
-    warn_if_doubtful(fit._posterior, options, stacklevel=2)
+    warn_if_doubtful(fit._posterior, stacklevel=2)
     return fit

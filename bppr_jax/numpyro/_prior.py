@@ -15,7 +15,7 @@ from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.tables import as_table
 from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.model.prior import Prior
-from bppr_jax.posterior.evaluate import evaluate_in_blocks
+from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 from bppr_jax.result import Fit
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.job import Job
@@ -64,7 +64,7 @@ def prior_draws(
     design = training if X_new is None else job.inputs.encode(X_new)
 
     silent = _without_likelihood(job, num_draws)
-    draws = Fit(*complete_runs([silent], progress_bar=False)[0])._posterior.components[0]
+    draws = Fit(*complete_runs([silent], progress_bar=False)[0])._posterior.function.ridges[0]
     tau_prior = invgamma(job.options.prior.tau_shape, scale=job.options.prior.tau_scale)
     ridge_prior = job.options.method.ridge_prior
     mass = tau_prior.cdf(ridge_prior.max_tau(len(y)))

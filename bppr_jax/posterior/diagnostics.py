@@ -7,8 +7,6 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 import numpy as np
 
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.predict import score_draws
-from bppr_jax.spec.options import Options
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -135,11 +133,9 @@ def agree_already(posterior: Posterior) -> bool:
     return agree(_probe(posterior, probe_points(posterior)))
 
 
-def warn_if_doubtful(
-    posterior: Posterior, options: Options, stacklevel: int, label: str = ""
-) -> None:
+def warn_if_doubtful(posterior: Posterior, stacklevel: int, label: str = "") -> None:
     """The checks that end every fit. They spare the time to import ArviZ."""
-    limit = options.prior.max_ridges
+    limit = posterior.settings.prior.max_ridges
     share = np.mean(posterior.num_ridges == limit, axis=(0, 1)).max()
     # A single-index model is at its limit by design.
     if share > PRESSING_SHARE and limit != 1:
@@ -151,11 +147,11 @@ def warn_if_doubtful(
     if posterior.num_chains > 1:
         errors = monte_carlo_errors(posterior, _probe(posterior, probe_points(posterior)))
         if max(errors) > MAX_MC_ERROR:
-            message = label + _advice(posterior, errors, options)
+            message = label + _advice(posterior, errors)
             warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
-def diagnose(posterior: Posterior, options: Options, codes: np.ndarray | None = None) -> Diagnosis:
+def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis:
     import arviz as az
     import xarray as xr
 
@@ -179,7 +175,7 @@ def diagnose(posterior: Posterior, options: Options, codes: np.ndarray | None = 
     agree = all((rhat[name] <= MAX_RHAT).all() and (ess[name] >= MIN_ESS).all() for name in rhat)
     verdict: Verdict
     if not judged or max(errors) > MAX_MC_ERROR:
-        verdict, message = "run_longer", _advice(posterior, errors, options)
+        verdict, message = "run_longer", _advice(posterior, errors)
     elif agree:
         verdict, message = "converged", "The chains agree about f, sigma and the number of ridges."
     else:
@@ -195,21 +191,22 @@ def diagnose(posterior: Posterior, options: Options, codes: np.ndarray | None = 
 
 
 def _probe(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
-    return posterior.by_chain(score_draws(posterior, codes))
+    return posterior.by_chain(posterior.function.draws(codes))
 
 
-def _advice(posterior: Posterior, errors: Errors, options: Options) -> str:
+def _advice(posterior: Posterior, errors: Errors) -> str:
     if posterior.num_chains < 2:
         return "Run more: one chain cannot show convergence. Fit with num_chains=4 or more."
     if posterior.num_draws < MIN_DRAWS:
         return "Run more: there are too few draws to judge. Raise num_samples, or call resume()."
-    warmup = f"num_warmup={max(2 * (options.num_warmup + options.num_samples), 8000)}"
+    length = posterior.settings.num_warmup + posterior.settings.num_samples
+    warmup = f"num_warmup={max(2 * length, 8000)}"
     if errors.between <= MAX_MC_ERROR < errors.falling:
         remedy = f"Sigma is still falling, as is usual when y has little noise. Fit with {warmup}"
     else:
         better = {"paper": ', or use preset="default"', "default": ', or use preset="thorough"'}
         remedy = f"Fit with num_chains={4 * posterior.num_chains} and {warmup}"
-        remedy += better.get(options.preset, "")
+        remedy += better.get(posterior.settings.preset, "")
     return (
         "Run more: the pooled prediction is not stable (its Monte Carlo error is "
         f"{max(errors):.2f} posterior sd, and the limit is {MAX_MC_ERROR:.2f}). {remedy}."

@@ -1,15 +1,15 @@
 """The posterior of a fit: its draws, with all that is needed to read them in the user's terms."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bppr_jax.data import InputEncoding, ResponseEncoding
-from bppr_jax.model.draw import Draw
+from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
+from bppr_jax.model.noise import Law, Named
+from bppr_jax.model.prior import Prior
 from bppr_jax.model.responses import Response
-from bppr_jax.posterior.background import BackgroundDraws
-from bppr_jax.posterior.noise import Noise
+from bppr_jax.posterior.function.fitted import FittedFunction
 
 
 class SamplerStats(NamedTuple):
@@ -25,24 +25,55 @@ class SamplerStats(NamedTuple):
     warmup: np.ndarray  # the iterations that it took
 
 
+class Settings(NamedTuple):
+    """The options that a summary or a piece of advice may name."""
+
+    preset: str
+    num_warmup: int
+    num_samples: int
+    thinning: int
+    seed: int
+    background: bool | str
+    transform: str
+    likelihood: str
+    prior: Prior
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseDraws:
+    kind: Law
+    parameters: Named  # by draw
+    rows: Rows  # what the caller said of the training rows
+    row_scales: np.ndarray  # (n,): their noise over σ, from their weights or known noise
+    spread: np.ndarray  # (draws,): the root mean square over them of all that varies by row
+
+    def take(self, index: np.ndarray | slice) -> "NoiseDraws":
+        parameters = {name: values[index] for name, values in self.parameters.items()}
+        return replace(self, parameters=parameters, spread=self.spread[index])
+
+
 @dataclass(frozen=True, eq=False)
 class Posterior:
-    inputs: InputEncoding
+    function: FittedFunction
+    noise: NoiseDraws  # in step with its draws
     response: ResponseEncoding
-    transform: Response  # between the scores and what the ridges fit
     codes: np.ndarray  # (n, features): the training inputs
     Y: np.ndarray  # (n, outputs): the training response
-    # For each component, NumPy draws of its ridges. Their leading axis runs over the
-    # draws of the first chain, then the second, and so on; the active ridges come first.
-    components: tuple[Draw, ...]
-    backgrounds: tuple[BackgroundDraws | None, ...]  # in step with those draws
-    noise: Noise  # likewise
     num_chains: int
     stats: SamplerStats
+    settings: Settings
+
+    @property
+    def inputs(self) -> InputEncoding:
+        return self.function.inputs
+
+    @property
+    def transform(self) -> Response:
+        return self.function.transform
 
     @property
     def total_draws(self) -> int:
-        return len(self.components[0].sigma)
+        return len(self.function.ridges[0].sigma)
 
     @property
     def num_draws(self) -> int:
@@ -76,34 +107,24 @@ class Posterior:
         Where it differs by row, this is its root mean square in training.
         """
         spread = self.noise.spread
-        return self._collect([draws.sigma * spread for draws in self.components]) * self.units
+        return self._collect([draws.sigma * spread for draws in self.function.ridges]) * self.units
 
     @property
     def scalars(self) -> dict[str, np.ndarray]:
         """The numbers that describe each draw, by name: (chain, draw, component)."""
         named = {"sigma": self.sigma, "tau": self.tau, "num_ridges": self.num_ridges}
-        own = zip(self.noise.kind.scalars, self.noise.parameters.T, strict=False)
-        return named | {name: self._collect([values]) for name, values in own}
-
-    def resolution(self, component: int) -> np.ndarray:
-        """For each draw, the sd of what it cannot tell about one row from the others.
-
-        It is σ without a background. With one, σ can be far below anything that the data resolve.
-        """
-        background = self.backgrounds[component]
-        return np.asarray(self.components[component].sigma) * (
-            background.spread() if background else 1.0
-        )
+        own = self.noise.parameters
+        return named | {name: self._collect([own[name]]) for name in self.noise.kind.scalars}
 
     @property
     def tau(self) -> np.ndarray:
         """(chain, draw, component)."""
-        return self._collect([draws.tau for draws in self.components])
+        return self._collect([draws.tau for draws in self.function.ridges])
 
     @property
     def num_ridges(self) -> np.ndarray:
         """(chain, draw, component)."""
-        return self._collect([np.sum(draws.size > 0, axis=1) for draws in self.components])
+        return self._collect([np.sum(draws.size > 0, axis=1) for draws in self.function.ridges])
 
     def _collect(self, values: list[Any]) -> np.ndarray:
         return self.by_chain(np.stack(values, axis=-1))

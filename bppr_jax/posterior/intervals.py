@@ -14,7 +14,6 @@ from bppr_jax.posterior.predict import (
     CACHED_SIZE,
     observed,
     output_unit,
-    score_blocks,
     score_sd,
     to_outputs,
     untransformed,
@@ -62,7 +61,7 @@ def interval(
         levels = ((ranks + 0.5) / size).reshape(total, -1)
         deviates = noise.kind.quantiles(posterior.noise.parameters, levels).T
     bounds = np.empty((2, len(codes), num_outputs))
-    for rows, block in score_blocks(posterior, codes):
+    for rows, block in posterior.function.blocks(codes):
         if noise:
             factors = noise.factors(posterior, codes, rows) / posterior.noise.spread[:, None]
         _fill_bounds(posterior, block, deviates, factors, tail, bounds[:, rows])

@@ -1,59 +1,34 @@
 """The noise of a fit, at its training rows and at new ones."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bppr_jax.data import DataError, Rows
+from bppr_jax.data import DataError
 from bppr_jax.data.rows import read_row_values
-from bppr_jax.model.residuals import Residual, White
-
-if TYPE_CHECKING:
-    from bppr_jax.posterior.draws import Posterior
-
-
-@dataclass(frozen=True, eq=False)
-class Noise:
-    kind: Residual
-    parameters: np.ndarray  # (draws, k)
-    rows: Rows  # what the caller said of the training rows
-    row_scales: np.ndarray  # (n,): their noise over σ, from their weights or known noise
-    spread: np.ndarray  # (draws,): the root mean square over them of all that varies by row
-
-    def take(self, index: np.ndarray | slice) -> "Noise":
-        return replace(self, parameters=self.parameters[index], spread=self.spread[index])
+from bppr_jax.model.noise import Law
+from bppr_jax.posterior.draws import Posterior
 
 
 class RowNoise(NamedTuple):
     """The noise of some rows: σ times these factors, the kind's own scales, and its variates."""
 
-    kind: Residual
+    kind: Law
     by_row: np.ndarray  # (m,)
     by_draw: np.ndarray | float = 1.0  # (draws, 1)
 
-    def factors(self, posterior: "Posterior", codes: np.ndarray, rows: slice) -> np.ndarray:
+    def factors(self, posterior: Posterior, codes: np.ndarray, rows: slice) -> np.ndarray:
         """They broadcast to (draws, rows)."""
         own = self.kind.scales(posterior.noise.parameters, posterior.inputs.design(codes[rows]))
         return own * self.by_row[rows] * self.by_draw
 
 
-def fitted_noise(
-    kind: Residual, parameters: np.ndarray, rows: Rows, weights: np.ndarray, design: np.ndarray
-) -> Noise:
-    squares = np.zeros(len(parameters))
-    for start in range(0, len(design), 1024):
-        block = slice(start, start + 1024)
-        squares += np.sum(kind.scales(parameters, design[block]) ** 2 / weights[block], axis=1)
-    return Noise(kind, parameters, rows, weights**-0.5, np.sqrt(squares / len(design)))
-
-
-def of_training_rows(posterior: "Posterior") -> RowNoise:
+def of_training_rows(posterior: Posterior) -> RowNoise:
     return RowNoise(posterior.noise.kind, posterior.noise.row_scales)
 
 
 def of_new_rows(
-    posterior: "Posterior", count: int, weights: Any = None, noise_sd: Any = None, X: Any = None
+    posterior: Posterior, count: int, weights: Any = None, noise_sd: Any = None, X: Any = None
 ) -> RowNoise:
     """Unless the caller says more, a new row has the root mean square of the training rows'."""
     noise = posterior.noise
@@ -71,8 +46,8 @@ def of_new_rows(
             raise ValueError(f"In a prediction, {name} does not work with {other}.")
     values: Any = read_row_values(name, weights if noise_sd is None else noise_sd, count, X)
     if noise_sd is not None:
-        sigma = posterior.components[0].sigma[:, None] * posterior.response.component_sd[0]
-        return RowNoise(White(), values, 1 / np.where(sigma > 0, sigma, np.inf))
+        sigma = posterior.function.ridges[0].sigma[:, None] * posterior.response.component_sd[0]
+        return RowNoise(Law(), values, 1 / np.where(sigma > 0, sigma, np.inf))
     if not values.all():
         raise DataError(
             f"weights is 0 in row {np.argmin(values)}, whose noise would be infinite. A new row "

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bppr_jax.posterior import predict
 from bppr_jax.posterior.draws import Posterior
 
 
@@ -19,13 +18,12 @@ def log_likelihood(posterior: Posterior) -> np.ndarray:
     values = np.zeros((posterior.total_draws, len(scores)))
     noise, design = posterior.noise, posterior.design
     for component, score in enumerate(scores.T):
-        sigma = posterior.components[component].sigma[:, None]
+        sigma, y = posterior.function.sigma[:, component, None], transform.working(score)
         scale = sigma * noise.row_scales * noise.kind.scales(noise.parameters, design)
-        if background := posterior.backgrounds[component]:
-            errors, blur = background.held_out()
-            values += noise.kind.log_blurred_density(noise.parameters, errors, scale, sigma * blur)
+        f, blur = posterior.function.held_out(component, posterior.codes)
+        if blur is None:
+            values += noise.kind.log_density(noise.parameters, y, f, scale)
         else:
-            f = predict.working_draws(posterior, component, design)
-            values += noise.kind.log_density(noise.parameters, transform.working(score), f, scale)
+            values += noise.kind.log_blurred_density(noise.parameters, y - f, scale, blur)
         values += transform.log_jacobian(score) - np.log(response.component_sd[component])
     return posterior.by_chain(values)

@@ -1,39 +1,16 @@
 """Predictions in the user's units, from codes. Results keep an output axis, even of length one."""
 
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from bppr_jax.data import DataError
 from bppr_jax.host.cores import in_threads
-from bppr_jax.model.responses import Identity
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.evaluate import ROW_BLOCKS, evaluate_in_blocks
+from bppr_jax.posterior.function.fitted import require_finite
 from bppr_jax.posterior.noise import RowNoise, of_new_rows
 
-# The most numbers in one intermediate array.
-BLOCK_SIZE = 2**23
-# So many stay in a CPU's cache from one pass to the next.
+# So many numbers stay in a CPU's cache from one pass to the next.
 CACHED_SIZE = 2**17
-
-
-def working_draws(posterior: Posterior, component: int, design: np.ndarray) -> np.ndarray:
-    """(draws, m): the ridges and the background of one component. Every analysis reads f here."""
-    values = evaluate_in_blocks(posterior.components[component], design)
-    if background := posterior.backgrounds[component]:
-        background.add_to(values, design)
-    return values
-
-
-def score_draws(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
-    """(draws, m, component): the standardised scores."""
-    design = posterior.inputs.design(codes)
-    parts = [
-        posterior.transform.expected(working_draws(posterior, c, design), ridges.sigma[:, None])
-        for c, ridges in enumerate(posterior.components)
-    ]
-    return parts[0][:, :, None] if len(parts) == 1 else np.stack(parts, axis=-1)
 
 
 def to_outputs(
@@ -48,10 +25,7 @@ def to_outputs(
 
 def mean(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
     """(m, output)."""
-    scores = np.empty((len(codes), len(posterior.components)))
-    for rows, block in score_blocks(posterior, codes):
-        scores[rows] = block.mean(axis=0)
-    return to_outputs(posterior, scores)
+    return to_outputs(posterior, posterior.function.moments(codes)[0])
 
 
 def draws(
@@ -66,7 +40,7 @@ def draws(
     truncation = posterior.response.truncation_sd
     if rng is None and len(truncation) == 1:
         # In one piece and in place, which spares a copy of the result.
-        scores = score_draws(posterior, codes)
+        scores = posterior.function.draws(codes)
 
         def convert(part: np.ndarray) -> None:
             require_finite(part, 0)
@@ -76,7 +50,7 @@ def draws(
         return posterior.by_chain(scores)
     noise = noise or of_new_rows(posterior, len(codes))
     values = np.empty((posterior.total_draws, len(codes), len(truncation)))
-    for rows, block in score_blocks(posterior, codes):
+    for rows, block in posterior.function.blocks(codes):
         if rng is not None:
             sd = score_sd(posterior)[:, None] * noise.factors(posterior, codes, rows)[..., None]
             block += sd * noise.kind.variates(posterior.noise.parameters, rng, block.shape)
@@ -106,8 +80,8 @@ def noise_sd(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
 def moments(posterior: Posterior, codes: np.ndarray, of_f: bool = True) -> np.ndarray:
     """(2, m, output): the mean and sd of a new observation. Components are independent."""
     response, transform = posterior.response, posterior.transform
-    middle, variance = np.empty((2, len(codes), len(posterior.components)))
-    for rows, working in score_blocks(untransformed(posterior), codes):
+    middle, variance = np.empty((2, len(codes), len(posterior.function.ridges)))
+    for rows, working in posterior.function.working().blocks(codes):
         sd = working_sd(posterior, codes, rows)
         scores = transform.expected(working, sd)
         middle[rows] = scores.mean(axis=0)
@@ -119,7 +93,7 @@ def moments(posterior: Posterior, codes: np.ndarray, of_f: bool = True) -> np.nd
 
 def untransformed(posterior: Posterior) -> Posterior:
     """A posterior whose scores are the working response of this one."""
-    return replace(posterior, transform=Identity())
+    return replace(posterior, function=posterior.function.working())
 
 
 def observed(posterior: Posterior, values: np.ndarray) -> np.ndarray:
@@ -137,27 +111,4 @@ def output_unit(posterior: Posterior, outputs: slice = slice(None)) -> np.ndarra
 
 
 def score_sd(posterior: Posterior) -> np.ndarray:
-    sigma = np.stack([component.sigma for component in posterior.components], axis=-1)
-    return sigma * posterior.response.held_out_sd
-
-
-def score_blocks(posterior: Posterior, codes: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-    """`score_draws` for one block of rows after another, checked for overflow."""
-    fitting = 2 * BLOCK_SIZE // (posterior.total_draws * len(posterior.components))
-    unit = ROW_BLOCKS[fitting >= ROW_BLOCKS[1]]
-    height = max(min(fitting // unit, 4), 1) * unit
-    for start in range(0, len(codes), height):
-        rows = slice(start, start + height)
-        block = score_draws(posterior, codes[rows])
-        require_finite(block, start)
-        yield rows, block
-
-
-def require_finite(values: np.ndarray, first_row: int) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        finite = np.isfinite(values.sum(axis=0)).all(axis=-1)
-    if not finite.all():
-        raise DataError(
-            f"Row {first_row + np.argmin(finite)} of X lies so far from the training data that its "
-            "prediction overflows. Check the row's values and units."
-        )
+    return posterior.function.sigma * posterior.response.held_out_sd

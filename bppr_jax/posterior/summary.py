@@ -7,15 +7,14 @@ import numpy as np
 
 from bppr_jax.data import Feature
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.spec.options import Options
 
 MAX_NAMES = 8
 MAX_COMPONENTS = 6
 TITLE = "Bayesian projection pursuit regression"
 
 
-def as_text(posterior: Posterior, options: Options) -> str:
-    facts = [f"  {label:<9}{text}" for label, text in _facts(posterior, options)]
+def as_text(posterior: Posterior) -> str:
+    facts = [f"  {label:<9}{text}" for label, text in _facts(posterior)]
     table = _table(posterior)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = [
@@ -25,13 +24,13 @@ def as_text(posterior: Posterior, options: Options) -> str:
     return "\n".join([TITLE, *facts, "", *rows])
 
 
-def as_html(posterior: Posterior, options: Options) -> str:
+def as_html(posterior: Posterior) -> str:
     def row(cells: Sequence[str], tag: str = "td", align: str = "right") -> str:
         rest = (f'<{tag} style="text-align:{align}">{escape(cell)}</{tag}>' for cell in cells[1:])
         return f'<tr><th style="text-align:left">{escape(cells[0])}</th>{"".join(rest)}</tr>'
 
     header, *body = _table(posterior)
-    facts = "".join(row(fact, align="left") for fact in _facts(posterior, options))
+    facts = "".join(row(fact, align="left") for fact in _facts(posterior))
     # The classes stop a notebook from typesetting names with dollar signs as mathematics.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><strong>{TITLE}</strong><table>{facts}</table>'
@@ -39,7 +38,7 @@ def as_html(posterior: Posterior, options: Options) -> str:
     )
 
 
-def _facts(posterior: Posterior, options: Options) -> list[tuple[str, str]]:
+def _facts(posterior: Posterior) -> list[tuple[str, str]]:
     response, features = posterior.response, posterior.inputs.features
     outputs = _some(response.names)
     if len(response.names) > 1:
@@ -53,31 +52,32 @@ def _facts(posterior: Posterior, options: Options) -> list[tuple[str, str]]:
     )
     draws = (
         f"{_count(posterior.num_chains, 'chain')} x {_count(posterior.num_draws, 'draw')} (warm-up "
-        f"{warmup}, thinning {options.thinning:,}, seed {options.seed})"
+        f"{warmup}, thinning {posterior.settings.thinning:,}, seed {posterior.settings.seed})"
     )
     return [
-        ("preset", options.preset),
+        ("preset", posterior.settings.preset),
         ("data", ", ".join(_count(*size) for size in sizes)),
         ("inputs", _some([_describe(feature) for feature in features])),
         *_missing(posterior),
         ("outputs" if len(response.names) > 1 else "output", outputs),
-        ("model", _model(posterior, options)),
+        ("model", _model(posterior)),
         ("draws", draws),
     ]
 
 
-def _model(posterior: Posterior, options: Options) -> str:
+def _model(posterior: Posterior) -> str:
     """What the options and the data chose."""
-    kept = sum(int(each.source.kept.sum()) for each in posterior.backgrounds if each)
+    kernels = map(posterior.function.kernels, range(len(posterior.function.ridges)))
+    kept = sum(int(posterior.by_chain(each.variances).any(axis=(1, 2)).sum()) for each in kernels)
     lanes = posterior.stats.warmup.size
     if kept:
         text = "ridges and a background" + f" (kept by {kept} of {lanes} chains)" * (kept < lanes)
     else:
-        text = f"ridges, no background{' needed' if options.background else ''}"
-    if options.transform != "identity":
+        text = f"ridges, no background{' needed' if posterior.settings.background else ''}"
+    if posterior.settings.transform != "identity":
         text += f"; transform: {posterior.transform}"
-    if options.likelihood != "gaussian":
-        text += f"; likelihood: {options.likelihood}"
+    if posterior.settings.likelihood != "gaussian":
+        text += f"; likelihood: {posterior.settings.likelihood}"
     if classes := posterior.response.classes:
         text += f" (f is the probability of {classes[1]!r}, not {classes[0]!r})"
     rows = posterior.noise.rows

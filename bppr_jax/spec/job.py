@@ -10,13 +10,13 @@ from bppr_jax.data import (
     Rows,
 )
 from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.engine.plan import Plan
-from bppr_jax.engine.start import start_lane
+from bppr_jax.mcmc.plan import Plan
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Response
 from bppr_jax.model.structure import Structure
 from bppr_jax.model.tabulate import build_problems
 from bppr_jax.spec.options import Options
+from bppr_jax.warmup.start import start_chain
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,7 +33,7 @@ class Job:
         sizes = self.response.component_sd
         weights, variance = self.rows.precisions(len(self.Y), sizes.max())
         if not variance:
-            return weights, np.full(len(sizes), self.options.method.residual.known_variance)
+            return weights, np.full(len(sizes), self.options.method.residual.noise.known_variance)
         # Without noise, each component is resolved as finely as its own size allows.
         noisy = np.any(self.rows.noise_sd)
         return weights, variance * (sizes.max() / sizes) ** (2 * noisy)
@@ -73,13 +73,14 @@ class Job:
         )
         # A key depends on the lane's place in its job alone, not on where or with what it runs.
         return [
-            Task(sampler, plan, problem, _key(options, component, chain))
+            Task(sampler, plan, problem, _key(options, component, chain), method.search)
             for component, problem in enumerate(problems)
             for chain in range(options.num_chains)
         ]
 
     def start(self, task: Task) -> Progress:
-        return start_lane(task, self.options.method.replicas, self.options.init_strategy)
+        settings = self.options.method.replicas, self.options.init_strategy
+        return Progress(start_chain(task.sampler.structure, task.problem, task.key, *settings))
 
 
 def _key(options: Options, component: int, chain: int) -> np.ndarray:

@@ -8,20 +8,15 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
-from bppr_jax.model.residuals import (
-    Background,
-    Heteroscedastic,
-    Probit,
-    Residual,
-    ScaledBackground,
-    Student,
-    White,
-)
+from bppr_jax.model.background.process import Background
+from bppr_jax.model.noise import Heteroscedastic, Probit, Student, White
+from bppr_jax.model.residual import Residual
 from bppr_jax.model.responses import Binary, Identity, Power, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.structure import Structure
+from bppr_jax.warmup.search import Search
 
-_RESIDUALS = White, Background, ScaledBackground, Student, Heteroscedastic, Probit
+_RESIDUALS = Residual, Background, Search, White, Student, Heteroscedastic, Probit
 _KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary
 KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
@@ -36,6 +31,7 @@ class Method:
     tau_move: str
     screening: bool  # whether proposals favour the inputs that a quick fit finds promising
     tuning: Tuning
+    search: Search | None  # for a kernel that is fitted in warm-up
     sweep_length: int
     chunk_sweeps: int
     replicas: int  # temperatures for each chain

@@ -11,12 +11,12 @@ import numpy as np
 from bppr_jax.data import InputEncoding, Rows
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
-from bppr_jax.engine.start import INIT_STRATEGIES
+from bppr_jax.model.background.process import Background
 from bppr_jax.model.prior import Prior, complete_prior
-from bppr_jax.model.residuals import Background
 from bppr_jax.spec.call import Call
 from bppr_jax.spec.method import Method
 from bppr_jax.spec.presets import LIKELIHOODS, PRESETS, Preset
+from bppr_jax.warmup.start import INIT_STRATEGIES
 
 # Where "auto" tries a background. On fewer rows a fitted kernel is far too sure of itself. On more,
 # prediction from a few neighbours averages away less noise than the ridges do.

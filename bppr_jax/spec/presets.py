@@ -4,27 +4,23 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-from bppr_jax.engine.plan import chunk_sweeps
+from bppr_jax.mcmc.plan import chunk_sweeps
 from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Schedule, Tuning, move_names
+from bppr_jax.model.background.process import Background
+from bppr_jax.model.noise import Heteroscedastic, Noise, Probit, Student, White
 from bppr_jax.model.problem import padded_rows, round_up
-from bppr_jax.model.residuals import (
-    Background,
-    Heteroscedastic,
-    Probit,
-    Residual,
-    Scaled,
-    ScaledBackground,
-    Student,
-    White,
-)
+from bppr_jax.model.residual import Residual
 from bppr_jax.model.responses import Binary, Identity, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.spec.method import Method
+from bppr_jax.warmup.search import Search
 
 FEW_ROWS = 400
 # On more rows, judging a background takes about as long as stopping early would save.
 HASTY_ROWS = 1024
-LIKELIHOODS: dict[str, tuple[Residual, Response]] = {
+# The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
+BACKGROUND_FLOOR = 1e-7
+LIKELIHOODS: dict[str, tuple[Noise, Response]] = {
     "gaussian": (White(), Identity()),
     "student": (Student(), Identity()),
     "heteroscedastic": (Heteroscedastic(), Identity()),
@@ -60,18 +56,18 @@ class Preset(NamedTuple):
         )
 
     def method(self, num_rows: int, background: bool | str, likelihood: str) -> Method:
-        residual, response = LIKELIHOODS[likelihood]
-        if background and isinstance(residual, Scaled):
-            residual = ScaledBackground(
-                noise=replace(residual, steps=4 * residual.steps),
-                sweeps_between=5 if num_rows <= 512 else 10,
-                optional=background == "auto",
+        noise, response = LIKELIHOODS[likelihood]
+        residual, search = Residual(noise=noise), None
+        if background:
+            residual = replace(residual, background=Background(), noise_floor=BACKGROUND_FLOOR)
+            search = Search(optional=background == "auto")
+            if isinstance(noise, Student | Heteroscedastic):
+                often = replace(noise, steps=4 * noise.steps)
+                residual = replace(residual, noise=often, period=5 if num_rows <= 512 else 10)
                 # The sampled precisions make the evidence wander by about √n.
-                least_rise=2 * math.sqrt(padded_rows(num_rows)),
-                patience=2,
-            )
-        elif background:
-            residual = Background(optional=background == "auto")
+                search = replace(
+                    search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2
+                )
         # Replicas share their residual, so one that is sampled cannot be tempered.
         replicas = 1 if residual.sampled else self.replicas
         chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
@@ -84,6 +80,7 @@ class Preset(NamedTuple):
             tau_move=self.tau_move,
             screening=not self.as_printed,
             tuning=Tuning(),
+            search=search,
             sweep_length=self.sweep_length,
             # A background is refitted between chunks, and each chunk whitens afresh.
             chunk_sweeps=(

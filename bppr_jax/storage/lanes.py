@@ -8,25 +8,28 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.engine.capacity import capacity
 from bppr_jax.engine.lane import Progress, Stretch, Tally, join
+from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.mcmc.chain import Chain
 from bppr_jax.mcmc.tempering import Ladder
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.spec.job import Job
-from bppr_jax.storage.schema import DRAWS, LATENT, NOISE, STATE, TALLIES
+from bppr_jax.storage.schema import DRAWS, LATENT, PARAMETERS, STATE, TALLIES
+from bppr_jax.warmup.stages import Warmup
 
 Arrays = dict[str, np.ndarray]
-_VARIABLES = DRAWS | TALLIES | STATE | LATENT | NOISE
+_VARIABLES = DRAWS | TALLIES | STATE | LATENT | PARAMETERS
+_WARMUP = "state_extra_warmup", "state_refitted", "state_record", "state_idle"
 
 
 def pack_lanes(job: Job, lanes: Sequence[Progress]) -> Arrays:
     packed = [_pack_state(lane) | _pack_results(job, lane) for lane in lanes]
     arrays = {}
     for name in dict.fromkeys(name for lane in packed for name in lane):
-        # A lane that has no draws yet has no parameters of the noise.
-        parts = [lane.get(name, np.zeros((0, 0))) for lane in packed]
+        # A lane that has no draws yet has no parameters.
+        nothing = np.zeros((0,) * len(_VARIABLES[name].dimensions[2:]))
+        parts = [lane.get(name, nothing) for lane in packed]
         shape = tuple(map(max, zip(*(part.shape for part in parts), strict=True)))
         stacked = np.zeros((len(parts), *shape), _VARIABLES[name].dtype)
         for index, part in enumerate(parts):
@@ -42,9 +45,8 @@ def unpack_lanes(job: Job, arrays: Arrays) -> list[Progress]:
         has_run, has_tail = own["part_sweeps"] > 0
         stretches = (_unpack_part(own, 0),) if has_run else ()
         tail = _unpack_part(own, 1) if has_tail else None
-        sweep, extra = int(own["state_sweep"]), int(own["state_extra_warmup"])
-        refitted = bool(own["state_refitted"])
-        lanes.append(Progress(_unpack_state(own), sweep, stretches, tail, extra, refitted))
+        warmup = Warmup(*(own[name].item() for name in _WARMUP))
+        lanes.append(Progress(_unpack_state(own), int(own["state_sweep"]), stretches, tail, warmup))
     return lanes
 
 
@@ -56,8 +58,7 @@ def _pack_state(lane: Progress) -> Arrays:
     chain = lane.chain
     state = {
         "state_sweep": lane.sweep,
-        "state_extra_warmup": lane.extra_warmup,
-        "state_refitted": lane.refitted,
+        **dict(zip(_WARMUP, lane.warmup, strict=True)),
         "state_slots": capacity(chain),
         "state_size": chain.ridges.size,
         "state_columns": chain.ridges.inputs,
@@ -116,8 +117,7 @@ def _pack_results(job: Job, lane: Progress) -> Arrays:
         "swap_rate_sum": [part.tally.swap_rates for part in parts],
         "round_trips": [part.tally.round_trips for part in parts],
     }
-    if whole.noise.shape[1]:
-        results["noise_parameters"] = whole.noise
+    results |= {f"draw_{name}": values for name, values in whole.parameters.items()}
     return {name: np.asarray(value) for name, value in results.items()}
 
 
@@ -142,8 +142,8 @@ def _unpack_part(own: dict[str, Any], part: int) -> Stretch:
         swap_rates=own["swap_rate_sum"][part],
         round_trips=np.asarray(own["round_trips"][part]),
     )
-    noise = own.get("noise_parameters", np.zeros((len(own["sigma"]), 0)))
-    return Stretch(draws, noise[rows], own["acceptance"][rows], tally)
+    parameters = {name.removeprefix("draw_"): own[name][rows] for name in PARAMETERS if name in own}
+    return Stretch(draws, parameters, own["acceptance"][rows], tally)
 
 
 def _empty_stretch(job: Job, chain: Chain) -> Stretch:

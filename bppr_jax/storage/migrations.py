@@ -9,6 +9,9 @@ import numpy as np
 Attributes = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
+# Arrays that only earlier formats have.
+FORMER = "kernel_record", "kernel_idle", "noise_parameters"
+
 _RIDGE_PRIORS_1: dict[str, Attributes] = {
     "zellner_siow": {"min_gap": 1e-9, "max_inflation": 1e8},
     "shrinkage": {
@@ -59,7 +62,34 @@ def _from_1(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]
 
 def _from_2(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
     options = attributes["options"]
-    return attributes | {"options": options | {"request": _request_2(options)}}, arrays
+    method = attributes["method"] | _residual_2(attributes["method"]["residual"])
+    attributes = attributes | {"options": options | {"request": _request_2(options)}}
+    arrays, lanes = dict(arrays), arrays["state_sweep"].shape
+    arrays["state_record"] = arrays.pop("kernel_record", np.full(lanes, -np.inf))
+    arrays["state_idle"] = arrays.pop("kernel_idle", np.zeros(lanes))
+    # A draw's parameters were one vector: the noise's, and behind a background the rows' roots.
+    if (rest := arrays.pop("noise_parameters", None)) is not None:
+        if "student_nu" in arrays:
+            arrays["draw_nu"], rest = rest[..., 0], rest[..., 1:]
+        else:
+            shape = arrays["variance_ridges"].shape[2:]
+            center, ridges, rest = np.split(rest, [1, 1 + math.prod(shape)], axis=-1)
+            arrays["draw_variance_center"] = center[..., 0]
+            arrays["draw_variance_ridges"] = ridges.reshape(*ridges.shape[:-1], *shape)
+        if rest.shape[-1]:
+            arrays["draw_row_roots"] = rest
+    return attributes | {"method": method}, arrays
+
+
+def _residual_2(old: Attributes) -> Attributes:
+    """Format 2 held the constants of the noise, the background and its search in one kind."""
+    residual = {"kind": "residual", "noise_floor": old["noise_floor"]}
+    residual["period"] = old.get("sweeps_between", 1)
+    if "background" not in old["kind"]:
+        return {"residual": residual | {"noise": old, "background": None}, "search": None}
+    residual["noise"] = old.get("noise", {"kind": "white"})
+    residual["background"] = {"jitter": 1e-15} | old | {"kind": "background"}
+    return {"residual": residual, "search": old | {"kind": "search"}}
 
 
 def _request_2(options: Attributes) -> Attributes:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax._version import __version__
-from bppr_jax.storage.migrations import migrate
+from bppr_jax.storage.migrations import FORMER, migrate
 from bppr_jax.storage.schema import FORMAT, FORMAT_VERSION, VARIABLES
 
 _JSON = ("options", "method", "inputs", "outputs")
@@ -108,12 +108,10 @@ def _create_dimension(group: Any, name: str, size: int) -> Any:
 
 def _read_group(group: Any, version: int) -> Record:
     attributes = {name: json.loads(group.attrs[name]) for name in _JSON if name in group.attrs}
-    arrays = {
-        name: np.asarray(group[name][...], variable.dtype)
-        for name, variable in VARIABLES.items()
-        if name in group
-    }
-    return Record(*migrate(version, attributes, arrays))
+    arrays = {name: np.asarray(group[name][...]) for name in (*VARIABLES, *FORMER) if name in group}
+    attributes, arrays = migrate(version, attributes, arrays)
+    typed = {name: np.asarray(array, VARIABLES[name].dtype) for name, array in arrays.items()}
+    return Record(attributes, typed)
 
 
 def _checked_content(path: Path) -> bytes:

@@ -61,6 +61,8 @@ STATE = {
     "state_sweep": _by_lane("i8", "", "sweeps before the state"),
     "state_extra_warmup": _by_lane("i8", "", "iterations by which warm-up was prolonged"),
     "state_refitted": _by_lane("i4", "", "1 if the kernel is already fitted for the next chunk"),
+    "state_record": _by_lane("f8", "", "log evidence at the last refit that raised it clearly"),
+    "state_idle": _by_lane("i4", "", "refits since that one"),
     "state_slots": _by_lane("i8", "", "slots of the state; any further ones are padding"),
     "state_size": _by_lane("i4", "replica slot", "number of active inputs; 0 marks a free slot"),
     "state_columns": _by_lane("i4", "replica slot term", "design columns, in the first places"),
@@ -75,7 +77,7 @@ STATE = {
     "state_log_step": _by_lane("f8", "rung", "log of the tuned step of the turn move"),
 }
 
-# The rest are present only where a fit has them. A chain's `Latent` is kept under these names.
+# The rest are present only where a fit has them. A chain's latent unknowns come first.
 LATENT = {
     "student_nu": _by_lane("f8", "", "degrees of freedom"),
     "student_precisions": _by_lane("f8", "padded_row", "precision factors, in shuffled order"),
@@ -84,8 +86,6 @@ LATENT = {
     "kernel_rates": _by_lane("f8", "column", "inverse length scale of each padded design column"),
     "kernel_roughness": _by_lane("f8", "", "rates of the Matern terms over the Gaussian term's"),
     "kernel_variances": _by_lane("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
-    "kernel_record": _by_lane("f8", "", "log evidence at the last refit that raised it clearly"),
-    "kernel_idle": _by_lane("i4", "", "refits since that one"),
 }
 
 ROWS = {
@@ -94,8 +94,12 @@ ROWS = {
     "row_uses": _shared("i8", "given_row", "training rows that each row of the call became"),
     "row_failed": _shared("f8", "failed_row input", "inputs of the runs that gave no response"),
 }
-NOISE = {
-    "noise_parameters": _by_lane("f8", "draw parameter", "the residual's own, for each draw"),
+# What a draw keeps of those unknowns.
+PARAMETERS = {
+    "draw_nu": _by_lane("f8", "draw", "degrees of freedom"),
+    "draw_variance_center": _by_lane("f8", "draw", "mean of the sigmoid ridges in training"),
+    "draw_variance_ridges": _by_lane("f8", "draw sigmoid unknown", "the sigmoid ridges"),
+    "draw_row_roots": _by_lane("f8", "draw padded_row", "roots of the rows' precisions, shuffled"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | ROWS | NOISE
+VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | ROWS | PARAMETERS

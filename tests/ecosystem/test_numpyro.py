@@ -47,7 +47,7 @@ def prior_recovery(chain_method):
     kernel = BPPRKernel(X, Y, prior=PRIOR_ALONE)
     mcmc = run(kernel, num_warmup=50, num_samples=2000, chain_method=chain_method)
     with pytest.warns(UserWarning, match="press against max_ridges=5"):
-        draws = to_fit(mcmc)._posterior.components[0]
+        draws = to_fit(mcmc)._posterior.function.ridges[0]
     count = np.asarray(mcmc.get_samples(group_by_chain=True)["num_ridges"]).ravel()
     poisson = stats.poisson(3).pmf(range(6)) / stats.poisson(3).cdf(5)
     errors = [(count == m) - poisson[m] for m in range(6)]

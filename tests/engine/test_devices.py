@@ -13,10 +13,10 @@ import pytest
 
 import bppr_jax as bppr
 from bppr_jax.engine import memory, run
-from bppr_jax.engine.capacity import grow
 from bppr_jax.engine.program import run_wave
+from bppr_jax.mcmc.capacity import grow
 from bppr_jax.model.numerics.ranks import order_statistics
-from bppr_jax.posterior.evaluate import evaluate
+from bppr_jax.posterior.function.ridges import evaluate
 from bppr_jax.spec.intake import prepare_job
 from tests.engine.sharded_fit import sigmas
 from tests.sampling import mixed_inputs, mixed_job
@@ -93,7 +93,7 @@ def test_the_histogram_for_long_tables_stays_off_the_gpu(x64):
 
 
 def test_the_predictor_lowers_for_cuda_without_host_callbacks(x64, friedman_fit):
-    assert_stays_on_the_gpu(evaluate, friedman_fit._posterior.components[0], np.zeros((10, 6)))
+    assert_stays_on_the_gpu(evaluate, friedman_fit._posterior.function.ridges[0], np.zeros((10, 6)))
 
 
 def test_waves_fit_the_budget_and_part_lanes_of_different_capacity():

@@ -10,11 +10,11 @@ from jax import lax
 
 import bppr_jax as bppr
 from bppr_jax.engine import program
-from bppr_jax.engine.capacity import capacity, settle, with_capacity
-from bppr_jax.engine.plan import Plan
 from bppr_jax.engine.run import run_lanes
 from bppr_jax.mcmc import state
+from bppr_jax.mcmc.capacity import capacity, settle, with_capacity
 from bppr_jax.mcmc.chain import advance, build_states
+from bppr_jax.mcmc.plan import Plan
 from bppr_jax.model.numerics import ranks
 from bppr_jax.spec.intake import prepare_job
 from tests.sampling import mixed_inputs, mixed_job, prior_ridges
@@ -133,7 +133,7 @@ def test_resuming_equals_an_unbroken_run(preset, background):
     whole, first = (quick_fit(X, Y, num_samples=count, **options) for count in (3000, 500))
     resumed = first.resume(1300, progress_bar=False).resume(1200, progress_bar=False)
     assert (first.num_draws, resumed.num_draws) == (7, 42)
-    assert_same_draws(resumed._posterior.components[0], whole._posterior.components[0])
+    assert_same_draws(resumed._posterior.function.ridges[0], whole._posterior.function.ridges[0])
     np.testing.assert_array_equal(
         resumed._posterior.stats.accepted, whole._posterior.stats.accepted
     )
@@ -152,7 +152,9 @@ def test_chains_under_vmap_equal_chains_on_threads(preset):
     )
     # The paper's prior allows nearly collinear ridges, whose coefficients magnify rounding.
     tolerance = 1e-4 if preset == "paper" else 1e-5
-    assert_same_draws(apart._posterior.components[0], together._posterior.components[0], tolerance)
+    assert_same_draws(
+        apart._posterior.function.ridges[0], together._posterior.function.ridges[0], tolerance
+    )
 
 
 @pytest.mark.slow
@@ -164,7 +166,9 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
         quick_fit(wide, Y, preset="paper", chain_method=method, **options)
         for method in ("parallel", "vectorized")
     )
-    assert_same_draws(apart._posterior.components[0], together._posterior.components[0], 1e-5)
+    assert_same_draws(
+        apart._posterior.function.ridges[0], together._posterior.function.ridges[0], 1e-5
+    )
     np.testing.assert_array_equal(*(fit._posterior.stats.accepted for fit in (apart, together)))
 
 
@@ -177,7 +181,7 @@ def test_the_ways_of_a_long_table_give_the_draws_of_a_short_one(preset, monkeypa
     monkeypatch.setattr(ranks, "MAX_SORTED", 0)
     monkeypatch.setattr(program, "_compile", functools.cache(program._compile.__wrapped__))
     long = quick_fit(X, Y, preset=preset, background=False)
-    assert_same_draws(short._posterior.components[0], long._posterior.components[0], 1e-6)
+    assert_same_draws(short._posterior.function.ridges[0], long._posterior.function.ridges[0], 1e-6)
 
 
 def test_a_chain_depends_on_the_seed_and_its_own_number_alone():

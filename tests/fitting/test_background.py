@@ -13,11 +13,10 @@ from scipy import stats
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.engine.run import run_lanes
-from bppr_jax.posterior.background import BackgroundDraws
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.presets import PRESETS
 from tests import reference
-from tests.posterior.analysed import plain_scores
+from tests.posterior.analysed import background_of, kernel_of, plain_scores
 from tests.storage.helpers import assert_same_fit
 from tests.support import quick_fit
 
@@ -48,14 +47,14 @@ def dense(fit, chain):
     """One chain's σ, I + ρK, what its ridges leave, and its ridges at X_NEW; all standardised."""
     posterior = fit._posterior
     own = slice(chain * fit.num_draws, (chain + 1) * fit.num_draws)
-    ridges, x = posterior.components[0], posterior.design
-    kernel, new = posterior.backgrounds[0].source.kernels[chain], posterior.inputs.encode(X_NEW)
+    ridges, x = posterior.function.ridges[0], posterior.design
+    kernel, new = kernel_of(fit, own.start), posterior.inputs.encode(X_NEW)
     covariance = np.eye(64) + reference.background_covariance(kernel, x, x)
     left = (Y - Y.mean()) / Y.std() - plain_scores(ridges, x)[own]
     cross = reference.background_covariance(kernel, x, new)
     weights = np.linalg.solve(covariance, cross)
     mean = plain_scores(ridges, new)[own] + left @ weights
-    sd = np.sqrt(kernel.variances.sum() - np.sum(weights * cross, axis=0))
+    sd = np.sqrt(kernel[2].sum() - np.sum(weights * cross, axis=0))
     return ridges.sigma[own, None], covariance, left, mean, sd
 
 
@@ -79,14 +78,12 @@ def test_the_log_likelihood_is_each_rows_density_given_the_others(noisy):
 
 
 def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
-    exact = noisy._posterior.backgrounds[0]
+    exact = background_of(noisy)
 
     def values(**constants):
-        residual = replace(exact.source.residual, **constants)
-        found = np.zeros((len(exact.index), 50))
-        source = replace(exact.source, residual=residual)
-        BackgroundDraws(source, exact.index).add_to(
-            found, noisy._posterior.inputs.encode(X_NEW[:50])
+        found, design = np.zeros((400, 50)), noisy._posterior.inputs.encode(X_NEW[:50])
+        replace(exact, process=replace(exact.process, **constants)).add_to(
+            found, np.arange(400), design
         )
         return found
 
@@ -188,7 +185,10 @@ def test_sampling_with_every_row_as_a_neighbour_is_exact(noisy, vectorized):
     job = prepare_job(
         X, Y, background=True, num_chains=2, num_warmup=1000, num_samples=1000, thinning=50
     )
-    residual = replace(job.options.method.residual, exact_rows=0, neighbours=63)
+    residual = job.options.method.residual
+    residual = replace(
+        residual, background=replace(residual.background, exact_rows=0, neighbours=63)
+    )
     method = replace(job.options.method, residual=residual)
     job = replace(job, options=replace(job.options, method=method))
     tasks = job.tasks(vectorized)

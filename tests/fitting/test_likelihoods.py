@@ -17,6 +17,7 @@ from bppr_jax.model.tabulate import row_order
 from bppr_jax.sklearn import BPPRClassifier
 from bppr_jax.spec.intake import prepare_job
 from tests import reference
+from tests.posterior.analysed import background_of, kernel_of
 from tests.storage.helpers import assert_same_fit, watch_chunks
 from tests.support import QUICK, quick_fit
 
@@ -158,14 +159,17 @@ def test_a_background_stands_on_the_noise(likelihood, tmp_path):
 
     # The last draw's density of each row given the others, by dense algebra and a fine sum.
     posterior, back = fit._posterior, np.argsort(row_order(64))
-    source, sigma = posterior.backgrounds[0].source, posterior.components[0].sigma[-1]
+    source, sigma = background_of(fit), posterior.function.ridges[0].sigma[-1]
     x, variances = source.problem.x.T[back], source.roots[-1][back] ** -2
-    covariance = reference.background_covariance(source.kernels[-1], x, x) + np.diag(variances)
+    covariance = reference.background_covariance(kernel_of(fit, -1), x, x) + np.diag(variances)
     precision = np.linalg.inv(covariance)
-    errors = precision @ source.left_by_ridges(1)[-1, back] / np.diag(precision)
+    errors = precision @ source.left_by_ridges()[-1, back] / np.diag(precision)
     blur = 1 / np.diag(precision) - variances
     if likelihood == "student":
-        half, grid = posterior.noise.parameters[-1, 0] / 2, np.exp(np.arange(-30, 5, 0.01))[:, None]
+        half, grid = (
+            posterior.noise.parameters["nu"][-1] / 2,
+            np.exp(np.arange(-30, 5, 0.01))[:, None],
+        )
         densities = stats.norm.pdf(errors, 0, sigma * np.sqrt(blur + 1 / grid))
         density = 0.01 * np.sum(densities * grid * stats.gamma.pdf(grid, half, 0, 1 / half), axis=0)
     else:

@@ -45,9 +45,9 @@ def test_a_power_has_its_inverse_and_its_slope(seed, power):
 
 def test_under_log_f_is_the_mean_of_a_log_normal(logged):
     posterior, x = logged._posterior, 0.7 * X_NEW[:20]
-    working = predict.working_draws(posterior, 0, posterior.inputs.encode(x))
+    working = posterior.function.at(posterior.inputs.encode(x))[..., 0]
     middle = np.log(Y).mean() + np.log(Y).std() * working
-    sd = np.log(Y).std() * posterior.components[0].sigma[:, None]
+    sd = np.log(Y).std() * posterior.function.ridges[0].sigma[:, None]
     np.testing.assert_allclose(
         logged.predict_draws(x).reshape(40, 20), np.exp(middle + sd**2 / 2), rtol=1e-5
     )
@@ -67,7 +67,7 @@ def test_the_log_likelihood_has_the_jacobian_and_sigma_has_ys_units(logged):
     middle = np.log(Y).mean() + np.log(Y).std() * predict.working_draws(
         posterior, 0, posterior.design
     )
-    sd = np.log(Y).std() * posterior.components[0].sigma[:, None]
+    sd = np.log(Y).std() * posterior.function.ridges[0].sigma[:, None]
     expected = stats.lognorm.logpdf(Y, sd, scale=np.exp(middle))
     np.testing.assert_allclose(data.log_likelihood["y"].values.reshape(40, 64), expected, atol=1e-8)
     np.testing.assert_allclose(

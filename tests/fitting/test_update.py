@@ -9,6 +9,7 @@ import pytest
 import bppr_jax as bppr
 from bppr_jax.fitting.updating import plan_update
 from bppr_jax.spec.intake import prepare_job
+from bppr_jax.warmup.stages import needs_rehearsal
 from tests.storage.helpers import assert_same_fit, mixed_data, small_data, watch_chunks
 from tests.support import quick_fit
 
@@ -57,8 +58,8 @@ def test_a_chain_keeps_its_directions_in_the_users_units():
 def test_many_new_rows_keep_the_ridges_and_seek_the_kernel_afresh():
     old = first()._lanes[0].chain
     for rows, kept in ((62, True), (64, False)):
-        job, lanes = plan_update(first()._job, first()._lanes, X[56:rows], Y[56:rows], None, None)
-        assert job.options.method.residual.unfitted(lanes[0].chain.latent) != kept
+        _, lanes = plan_update(first()._job, first()._lanes, X[56:rows], Y[56:rows], None, None)
+        assert needs_rehearsal(lanes[0].chain, 0) != kept
         np.testing.assert_array_equal(lanes[0].chain.ridges.size, old.ridges.size)
     fit = first().update(X[56:], Y[56:], progress_bar=False)
     assert fit._lanes[0].chain.latent["kernel_variances"].any()

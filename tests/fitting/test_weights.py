@@ -14,6 +14,7 @@ from bppr_jax.data import Rows
 from bppr_jax.model.tabulate import row_order
 from bppr_jax.spec.intake import prepare_job
 from tests import reference
+from tests.posterior.analysed import background_of, kernel_of
 from tests.storage.helpers import assert_same_fit
 from tests.support import QUICK, quick_fit
 
@@ -82,12 +83,12 @@ def test_the_log_likelihood_and_the_posterior_predictive_use_each_rows_noise():
 def test_a_weighted_background_agrees_with_dense_algebra():
     fit = fitted("weights", True)
     posterior = fit._posterior
-    source, back = posterior.backgrounds[0].source, np.argsort(row_order(60))
-    x, kernel = source.problem.x.T[back], source.kernels[0]
+    source, back = background_of(fit), np.argsort(row_order(60))
+    x, kernel = source.problem.x.T[back], kernel_of(fit, 0)
     weights = SD**-2 / np.mean(SD**-2)
     precision = np.linalg.inv(reference.background_covariance(kernel, x, x) + np.diag(1 / weights))
-    left, unit = source.left_by_ridges(0)[:, back], posterior.units[0]
-    sigma = posterior.components[0].sigma[:20, None]
+    left, unit = source.left_by_ridges()[:20, back], posterior.units[0]
+    sigma = posterior.function.ridges[0].sigma[:20, None]
     errors, sd = left @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
     expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
     np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0], expected, atol=1e-6)

@@ -20,19 +20,19 @@ from bppr_jax.engine.program import run_chunk
 from bppr_jax.mcmc import gibbs, step
 from bppr_jax.mcmc.chain import initial_chain
 from bppr_jax.mcmc.moves import tau as tau_moves
-from bppr_jax.mcmc.noise import StepNoise
+from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
+from bppr_jax.model.background.process import Background
 from bppr_jax.model.basis import Shape, build_block
-from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals import (
+from bppr_jax.model.noise import (
     Heteroscedastic,
     Probit,
-    ScaledBackground,
     Student,
     probit,
     student,
 )
-from bppr_jax.posterior.evaluate import evaluate
+from bppr_jax.model.problem import Problem
+from bppr_jax.posterior.function.ridges import evaluate
 from tests import reference
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
 
@@ -119,7 +119,7 @@ def replicate(sampler, problem, key, chain, noise):
         beta = state.factor.root @ beta
     columns = state.columns / jnp.where(rows > 0, problem.root, 1.0)[:, None]
     f = jnp.sqrt(tau) * (columns @ beta + jax.random.normal(keys[1]) / jnp.sqrt(1.0 * n))
-    weight, binary = 1.0, isinstance(structure.residual, Probit)
+    weight, binary = 1.0, isinstance(structure.residual.noise, Probit)
     if binary:
         # Under its flat prior, the intercept is anywhere that leaves a row in each class.
         lowest, highest = (bound((f + noise)[:48]) for bound in (jnp.min, jnp.max))
@@ -193,7 +193,7 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     keys = jax.random.split(jax.random.key(3), count)
     structure = task.sampler.structure
     if structure.residual.period > 1:
-        structure = structure._replace(residual=replace(structure.residual, sweeps_between=2))
+        structure = structure._replace(residual=replace(structure.residual, period=2))
     results = compile_(task.sampler._replace(structure=structure))(
         task.problem, keys, chains, noise
     )
@@ -228,7 +228,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
         ("student", Student, "log_posterior", 0.5),
         ("student", student, "gamma", 1.1),
         ("heteroscedastic", Heteroscedastic, "log_likelihood", 1.5),
-        ("student, background", ScaledBackground, "draw_noise", 1.15),
+        ("student, background", Background, "draw_noise", 1.15),
         ("bernoulli", Probit, "positive_normal", 1.05),
         ("bernoulli", probit, "gamma", 1.05),
     ],

@@ -13,7 +13,6 @@ from scipy import stats
 
 from bppr_jax.mcmc.moves import changes, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Context
-from bppr_jax.mcmc.noise import sweep_noise
 from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Entry
 from bppr_jax.mcmc.step import propose
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
@@ -58,7 +57,7 @@ def mover(preset, *moves):
                     lambda a, b: jnp.where(accept, a.at[slot].set(b), a), ridges, new
                 ), None
 
-            noise, _ = sweep_noise(key, sampler, STEPS, 8, 0, problem.concentration)
+            noise, _ = sampler.noise(key, STEPS, 8, 0, problem.concentration)
             return lax.scan(one_step, ridges, noise)[0]
 
         return jax.vmap(one_state)(jax.random.split(jax.random.key(0), STATES), ridges)
@@ -101,7 +100,7 @@ def test_change_is_power_spherical(size, concentration):
     ridges = prior_ridges(job, 50, seed=0)
     ridge = jax.tree.map(lambda array: array[ridges.size == size][0], ridges)
     kappa = jnp.float64(concentration)
-    noise, _ = sweep_noise(jax.random.key(1), task.sampler, 20_000, 8, 0, kappa)
+    noise, _ = task.sampler.noise(jax.random.key(1), 20_000, 8, 0, kappa)
 
     def cosine(noise):
         context = Context(task.problem, None, None, None, ridge, None, noise, None)

@@ -49,7 +49,7 @@ def enumerate_posterior(prior, shrinkage):
 
 
 def sampled_models(fit):
-    draws = fit._posterior.components[0]
+    draws = fit._posterior.function.ridges[0]
     return [
         tuple(sorted(tuple(sorted(J[:a])) for a, J in zip(sizes, inputs, strict=True) if a))
         for sizes, inputs in zip(draws.size.tolist(), draws.inputs.tolist(), strict=True)

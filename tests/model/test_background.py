@@ -7,14 +7,14 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bppr_jax.model.background.evidence import Sample, derivatives, evidence, white_evidence
-from bppr_jax.model.background.exact import exact_whitening
+from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.neighbours import neighbour_whitening
+from bppr_jax.model.background.neighbours import Neighbours
 from bppr_jax.model.background.spectrum import draw_cosines
 from tests import reference
 
 KERNEL = Kernel(np.array([0.9, 0.4, 0.0]), np.array(1.3), np.array([30.0, 2.0, 5.0]))
-jitted_exact = jax.jit(exact_whitening)
+jitted_exact = jax.jit(lambda *given: Exact.of(*given).whitening())
 
 
 def table(rows, padded, seed=0):
@@ -46,17 +46,27 @@ def test_the_exact_whitening_makes_the_residual_white(seed, rows, log_variance):
     np.testing.assert_allclose(W @ covariance(kernel, x, real) @ W.T, np.eye(rows), atol=1e-4)
 
 
+def test_the_exact_solver_knows_its_inverse_and_its_determinant(x64):
+    x, real = table(30, 32)
+    solver, whole = Exact.of(KERNEL, x, real), covariance(KERNEL, x, real)
+    np.testing.assert_allclose(solver.solve(np.eye(32))[:30, :30] @ whole, np.eye(30), atol=1e-10)
+    assert solver.log_det() == pytest.approx(np.linalg.slogdet(whole)[1])
+
+
 def test_neighbours_converge_on_the_exact_answer(x64):
     x, real = table(60, 64)
-    build = jax.jit(neighbour_whitening, static_argnums=(3, 4))
+    build = jax.jit(Neighbours.of, static_argnums=(3, 4))
 
     def divergence(count, cell_rows):
-        whitening = build(KERNEL, x, real, count, cell_rows)
+        solver = build(KERNEL, x, real, count, cell_rows)
+        whitening = solver.whitening()
         W = as_matrix(whitening, 64)
         np.testing.assert_allclose(whitening.transposed(np.eye(64)), W)
         assert not W[60:].any() and not W[:, 60:].any()
         product = W[:60, :60] @ covariance(KERNEL, x, real) @ W[:60, :60].T
         np.testing.assert_allclose(np.diag(product), 1)
+        np.testing.assert_allclose(solver.solve(np.eye(64)), W.T @ W, atol=1e-12)
+        assert solver.log_det() == pytest.approx(-2 * np.linalg.slogdet(W[:60, :60])[1])
         return -np.linalg.slogdet(product)[1] / 2
 
     few, some, every, halved = (divergence(*a) for a in [(3, 64), (12, 64), (63, 64), (12, 32)])
@@ -71,10 +81,14 @@ def sample():
     return Sample(x, y * real, real, columns * real[:, None], 0.0)
 
 
-def plain_evidence(sample, point):
+def plain_covariance(sample, point):
     values, B = np.exp(point), sample.columns[:30]
     kernel = Kernel(values[:3], values[3], values[4:7])
-    whole = covariance(kernel, sample.x, sample.root) + values[7] * B @ B.T
+    return covariance(kernel, sample.x, sample.root) + values[7] * B @ B.T
+
+
+def plain_evidence(sample, point):
+    whole = plain_covariance(sample, point)
     # The constants that the reference leaves out.
     constant = 29 / 2 * np.log(29) - np.log(30) / 2
     return reference.log_restricted_evidence(whole, sample.y[:30]) + constant
@@ -94,7 +108,17 @@ def test_the_evidence_and_its_derivatives(x64, sample):
     steps = 1e-5 * np.eye(8)
     slopes = [plain_evidence(sample, point + h) - plain_evidence(sample, point - h) for h in steps]
     np.testing.assert_allclose(gradient, np.array(slopes) / 2e-5, atol=1e-6)
-    assert np.linalg.eigvalsh(information).min() > -1e-9
+    # The average information is y'P Dᵢ P Dⱼ P y / 2σ², less what σ² itself accounts for.
+    inverse, y = np.linalg.inv(plain_covariance(sample, point)), sample.y[:30]
+    P = inverse - np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    changes = [
+        plain_covariance(sample, point + h) - plain_covariance(sample, point - h) for h in steps
+    ]
+    moved, variance = np.array(changes) / 2e-5 @ P @ y, y @ P @ y / 29
+    fits = moved @ P @ y / variance
+    expected = (moved @ P @ moved.T / variance - np.outer(fits, fits) / 29) / 2
+    np.testing.assert_allclose(information, expected, atol=1e-6)
+    assert np.diag(expected).min() > 1e-3
 
     point[4:7] = -np.inf
     white = jax.jit(white_evidence)(sample, np.array([tau]))

@@ -17,8 +17,9 @@ from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.basis import block_columns, build_block
 from bppr_jax.model.knots import paper_knots
 from bppr_jax.model.likelihood import exchange, exchanged_root, log_fit, log_penalty_change
+from bppr_jax.model.noise import White
 from bppr_jax.model.problem import round_up
-from bppr_jax.model.residuals import White
+from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import ZellnerSiow
 from bppr_jax.model.spline import spline_basis
 from bppr_jax.model.structure import Structure
@@ -71,7 +72,7 @@ def test_wallenius(seed, size, others):
     chosen = rng.permutation(size + others)[:size].tolist()
     with jax.enable_x64(True):
         ours = jax.jit(wallenius)(
-            weights, make_ridge(Structure(ZellnerSiow(), White(), 4, 6), chosen)
+            weights, make_ridge(Structure(ZellnerSiow(), Residual(noise=White()), 4, 6), chosen)
         )
     np.testing.assert_allclose(ours, reference.wallenius(weights, chosen), rtol=1e-8)
 

@@ -1,5 +1,6 @@
 """Small fits of ridges alone that the tests of prediction, analysis and plots share."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -43,6 +44,18 @@ def curves(num_outputs=12):
 @cache
 def constant():
     return quick_fit(np.random.default_rng(2).random((40, 2)), np.full(40, 3.0))
+
+
+def with_ridges(posterior, draws):
+    return replace(posterior, function=replace(posterior.function, ridges=(draws,)))
+
+
+def background_of(fit):
+    return fit._posterior.function._backgrounds[0]
+
+
+def kernel_of(fit, draw):
+    return [array[draw] for array in background_of(fit).kernels]
 
 
 def plain_scores(draws, design):

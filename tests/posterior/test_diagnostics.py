@@ -1,13 +1,13 @@
 """Verdicts on posteriors whose faults are known, because they are put there."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import bppr_jax as bppr
 from bppr_jax.posterior.diagnostics import diagnose, warn_if_doubtful
+from tests.posterior.analysed import with_ridges
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
@@ -24,45 +24,40 @@ def mixed(fit):
     """A fit's draws, dealt out at random so that its chains agree."""
     posterior = fit._posterior
     order = np.random.default_rng(0).permutation(posterior.total_draws)
-    draws = posterior.components[0]
-    return replace(posterior, components=(type(draws)(*(array[order] for array in draws)),))
-
-
-@pytest.fixture
-def options(fit):
-    return fit._job.options
+    draws = posterior.function.ridges[0]
+    return with_ridges(posterior, type(draws)(*(array[order] for array in draws)))
 
 
 def shifted(posterior, offsets):
     """Move f by (chain, draw) offsets, in units of σ, and leave σ and M as they are."""
-    draws = posterior.components[0]
+    draws = posterior.function.ridges[0]
     offsets = np.broadcast_to(offsets, (posterior.num_chains, posterior.num_draws)).ravel()
     moved = draws._replace(intercept=draws.intercept + offsets * draws.sigma.mean())
-    return replace(posterior, components=(moved,))
+    return with_ridges(posterior, moved)
 
 
 @pytest.mark.parametrize(("gap", "verdict"), [(0, "converged"), (0.2, "stable"), (4, "run_longer")])
-def test_the_verdict_follows_f_although_sigma_agrees(mixed, options, gap, verdict):
+def test_the_verdict_follows_f_although_sigma_agrees(mixed, gap, verdict):
     posterior = shifted(mixed, gap * (-1.0) ** np.arange(mixed.num_chains)[:, None])
-    diagnosis = diagnose(posterior, options)
+    diagnosis = diagnose(posterior)
     assert diagnosis.verdict == verdict and diagnosis.rhat["sigma"] < 1.02
     assert diagnosis.rhat["f"].shape == (48,) and diagnosis.message in repr(diagnosis)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warn_if_doubtful(posterior, options, stacklevel=1)
+        warn_if_doubtful(posterior, stacklevel=1)
     assert [w.category for w in caught] == [bppr.ConvergenceWarning] * (verdict == "run_longer")
 
 
-def test_chains_that_drift_together_are_not_stable(mixed, options):
-    diagnosis = diagnose(shifted(mixed, np.linspace(0, 3, mixed.num_draws)), options)
+def test_chains_that_drift_together_are_not_stable(mixed):
+    diagnosis = diagnose(shifted(mixed, np.linspace(0, 3, mixed.num_draws)))
     assert diagnosis.verdict == "run_longer" and "num_warmup" in diagnosis.message
 
 
-def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed, options):
+def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed):
     draws = mixed.components[0]
     fall = np.tile(np.linspace(1.5, 1, mixed.num_draws), mixed.num_chains)
-    posterior = replace(mixed, components=(draws._replace(sigma=draws.sigma * fall),))
-    message = diagnose(posterior, options).message
+    posterior = with_ridges(mixed, draws._replace(sigma=draws.sigma * fall))
+    message = diagnose(posterior).message
     assert "still falling" in message and "num_warmup=32000" in message
     assert "num_chains" not in message
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bppr_jax.posterior.function import Emulator
+from bppr_jax.posterior.function.traced import Emulator
 from tests.support import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -135,9 +135,11 @@ def test_single_precision_warns_of_an_input_that_it_cannot_resolve():
 
 def test_single_precision_warns_of_draws_that_cancel(friedman, friedman_fit):
     posterior = friedman_fit._posterior
-    draws = posterior.components[0]
+    draws = posterior.function.ridges[0]
     knots = draws.knots.copy()
     knots[..., 3] = knots[..., 2] + 1e-8
-    f = Emulator(replace(posterior, components=(draws._replace(knots=knots),)))
+    f = Emulator(
+        replace(posterior.function, ridges=(draws._replace(knots=knots),)), posterior.response
+    )
     with pytest.warns(UserWarning, match="differences of much larger terms"):
         jax.eval_shape(f, friedman.X[0])

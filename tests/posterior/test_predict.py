@@ -6,7 +6,8 @@ from scipy.special import ndtr
 from bppr_jax import DataError
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.spline import ridge_basis
-from bppr_jax.posterior import evaluate, intervals, predict
+from bppr_jax.posterior import intervals, predict
+from bppr_jax.posterior.function import ridges
 from tests.posterior.analysed import constant, curves, mixed, plain_scores
 from tests.support import quick_fit
 
@@ -14,7 +15,7 @@ from tests.support import quick_fit
 def plain_draws(fit, X):
     posterior = fit._posterior
     design = posterior.inputs.encode(X)
-    scores = np.stack([plain_scores(draws, design) for draws in posterior.components], axis=-1)
+    scores = np.stack([plain_scores(draws, design) for draws in posterior.function.ridges], axis=-1)
     values = scores @ posterior.response.loadings + posterior.response.center
     return posterior.by_chain(values if posterior.response.multivariate else values[..., 0])
 
@@ -35,16 +36,16 @@ def random_draws(rng, count, width, slots=3):
     )
 
 
-@pytest.mark.parametrize("width", [3, 2 * evaluate.NARROW])
+@pytest.mark.parametrize("width", [3, 2 * ridges.NARROW])
 def test_evaluation_uses_the_basis_that_the_sampler_fits(width, x64):
     rng = np.random.default_rng(0)
-    draws, design = random_draws(rng, evaluate.DRAW_BLOCK + 3, width), rng.normal(size=(70, width))
+    draws, design = random_draws(rng, ridges.DRAW_BLOCK + 3, width), rng.normal(size=(70, width))
     expected = np.tile(draws.intercept[:, None], 70)
     basis = jax.jit(ridge_basis)
     for s, m in zip(*np.nonzero(draws.size), strict=True):
         u = design[:, draws.inputs[s, m]] @ draws.weights[s, m]
         expected[s] += draws.coefficients[s, m] @ basis(u, draws.kind[s, m], draws.knots[s, m])
-    np.testing.assert_allclose(evaluate.evaluate_in_blocks(draws, design), expected, atol=1e-9)
+    np.testing.assert_allclose(ridges.evaluate_in_blocks(draws, design), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("case", [mixed, curves])
@@ -149,9 +150,9 @@ def test_overflow_names_the_row(friedman_fit, method):
 def test_draws_that_share_their_ridges_are_evaluated_alike(monkeypatch):
     _, X, y = mixed()
     posterior = quick_fit(X, y, preset="paper", thinning=1)._posterior
-    draws, design, shared = posterior.components[0], np.tile(posterior.design, (2, 1)), []
-    whole = evaluate._from_shared_basis
-    monkeypatch.setattr(evaluate, "_from_shared_basis", lambda *a: shared.append(1) or whole(*a))
-    values = evaluate.evaluate_in_blocks(draws, design)
+    draws, design, shared = posterior.function.ridges[0], np.tile(posterior.design, (2, 1)), []
+    whole = ridges._from_shared_basis
+    monkeypatch.setattr(ridges, "_from_shared_basis", lambda *a: shared.append(1) or whole(*a))
+    values = ridges.evaluate_in_blocks(draws, design)
     np.testing.assert_allclose(values, plain_scores(draws, design), atol=1e-8)
     assert shared

@@ -45,7 +45,7 @@ def assert_same_fit(first, second):
     def arrays(fit):
         states = [(lane.chain, lane.sweep) for lane in fit._lanes]
         posterior = fit._posterior
-        parts = posterior.components, posterior.stats, posterior.codes, posterior.Y
+        parts = posterior.function.ridges, posterior.stats, posterior.codes, posterior.Y
         return jax.tree.leaves((parts, states, fit._job.response.to_dict()))
 
     for a, b in zip(arrays(first), arrays(second), strict=True):

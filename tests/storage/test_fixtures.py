@@ -19,8 +19,9 @@ from tests.support import quick_fit
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
+RARE = ("v1-thorough", "v2-student", "v2-heteroscedastic")
 FOLDERS = [
-    pytest.param(path.name, marks=[pytest.mark.compiles] * ("thorough" in path.name))
+    pytest.param(path.name, marks=[pytest.mark.compiles] * (path.name in RARE))
     for path in sorted(FIXTURES.iterdir())
 ]
 

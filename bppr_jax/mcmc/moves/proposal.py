@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from bppr_jax.mcmc.noise import StepNoise
+from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.model.numerics.lockstep import MAX_TERMS, in_lockstep, total
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.mcmc.noise import StepNoise
+from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State
 from bppr_jax.model.likelihood import log_fit
 from bppr_jax.model.problem import Problem

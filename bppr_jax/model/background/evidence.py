@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
+from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.numerics.dense import backward, cholesky, forward
 
@@ -75,13 +76,14 @@ class Evidence(NamedTuple):
 
 def evidence(sample: Sample, kernel: Kernel, ridges: Float[Array, "n n"]) -> Evidence:
     """`ridges` is τBB'."""
-    lower = cholesky(kernel.covariance(sample.x, sample.root) + ridges)
+    solver = Exact.of(kernel, sample.x, sample.root, ridges)
+    lower = solver.lower
     level, y = jnp.split(forward(lower, jnp.stack([sample.root, sample.y], axis=1)), 2, axis=1)
     length = jnp.linalg.norm(level)
     level /= length
     residual = y - level * jnp.sum(level * y)
     squares = jnp.sum(residual**2)
-    log_det = jnp.sum(jnp.log(jnp.diag(lower))) + jnp.log(length)
+    log_det = solver.log_det() / 2 + jnp.log(length)
     return Evidence(
         sample.log_fit(squares) - log_det, sample.variance(squares), lower, level, residual
     )

@@ -1,13 +1,13 @@
-"""The exact whitening of a background, at a cost of n² a column."""
+"""The exact solver of a background, at a cost of n³, and then of n² a column."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.numerics.dense import inverse_root
+from bppr_jax.model.numerics.dense import backward, cholesky, forward, invert_lower
 from bppr_jax.model.numerics.lockstep import in_lockstep
 
 # Each panel spares the product some of the triangle's zeros, and costs one more operation.
@@ -35,8 +35,26 @@ def _panel_width(rows: int) -> int:
     return rows if rows <= 2 * PANEL_ROWS else PANEL_ROWS * -(-rows // (PANEL_ROWS * MAX_PANELS))
 
 
-def exact_whitening(kernel: Kernel, x: Float[Array, "n p"], root: Array) -> Triangular:
-    whole = inverse_root(kernel.covariance(x, root)) * root[:, None]
-    width = _panel_width(len(x))
-    starts = range(0, len(x), width)
-    return Triangular(tuple(whole[: start + width, start : start + width] for start in starts))
+class Exact(NamedTuple):
+    """W = L⁻¹ diag(root), where LL' is the covariance of rows that `root` has multiplied."""
+
+    lower: Float[Array, "n n"]
+    root: Float[Array, " n"]
+
+    @classmethod
+    def of(cls, kernel: Kernel, x: Float[Array, "n p"], root: Array, more: Any = 0.0) -> "Exact":
+        """For I + ρK, and any `more` beside it."""
+        return cls(cholesky(kernel.covariance(x, root) + more), root)
+
+    def log_det(self) -> Array:
+        return 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
+
+    def solve(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """W'W times each."""
+        return backward(self.lower, forward(self.lower, (columns * self.root).T)).T * self.root
+
+    def whitening(self) -> Triangular:
+        whole = invert_lower(self.lower).T * self.root[:, None]
+        width = _panel_width(len(whole))
+        starts = range(0, len(whole), width)
+        return Triangular(tuple(whole[: start + width, start : start + width] for start in starts))

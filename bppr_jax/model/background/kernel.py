@@ -4,7 +4,8 @@ The three share one rate for each input. Their variances are fitted, so the data
 smoothness, and a smooth trend can have a rough remainder.
 """
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -12,9 +13,16 @@ from jaxtyping import Float
 
 
 class Kernel(NamedTuple):
-    rates: Float[Array, " p"]  # inverse length scales; zero for an input that it ignores
-    roughness: Float[Array, ""]  # the Matérn terms' rates over the Gaussian's
-    variances: Float[Array, " 3"]  # ρ of each term; all zero when there is no background
+    rates: Float[Any, " p"]  # inverse length scales; zero for an input that it ignores
+    roughness: Float[Any, ""]  # the Matérn terms' rates over the Gaussian's
+    variances: Float[Any, " 3"]  # ρ of each term; all zero when there is no background
+
+    @classmethod
+    def from_named(cls, named: Mapping[str, Any]) -> "Kernel":
+        return cls(*(named[f"kernel_{name}"] for name in cls._fields))
+
+    def named(self) -> dict[str, Any]:
+        return {f"kernel_{name}": value for name, value in self._asdict().items()}
 
     def __call__(self, a: Float[Array, "i p"], b: Float[Array, "j p"]) -> Float[Array, "i j"]:
         return sum(self.terms(self.distances(a, b)), jnp.zeros(()))

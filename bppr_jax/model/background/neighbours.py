@@ -1,4 +1,4 @@
-"""Vecchia's whitening: each row is conditioned on its nearest earlier rows, not on all of them.
+"""Vecchia's solver: each row is conditioned on its nearest earlier rows, not on all of them.
 
 Time and memory are linear in n. With as many neighbours as rows, it is exact.
 """
@@ -47,15 +47,33 @@ class Sparse(NamedTuple):
         return lax.map(one, columns)
 
 
-def neighbour_whitening(
-    kernel: Kernel, x: Float[Array, "n p"], root: Array, count: int, cell_rows: int
-) -> Sparse:
-    def conditional(index: Array) -> Array:
-        own = jnp.append(index[:-1] < index[-1], True) * (root[index[-1]] > 0) * root[index]
-        return inverse_root(kernel.covariance(x[index], own))[:, -1] * own
+class Neighbours(NamedTuple):
+    """The solver that `Exact` describes, for a long table."""
 
-    index = _earlier_neighbours(kernel, x, count, cell_rows)
-    return Sparse(index, lax.map(conditional, index, batch_size=math.gcd(len(x), BATCH)))
+    sparse: Sparse
+    root: Float[Array, " n"]
+
+    @classmethod
+    def of(
+        cls, kernel: Kernel, x: Float[Array, "n p"], root: Array, count: int, cell_rows: int
+    ) -> "Neighbours":
+        def conditional(index: Array) -> Array:
+            own = jnp.append(index[:-1] < index[-1], True) * (root[index[-1]] > 0) * root[index]
+            return inverse_root(kernel.covariance(x[index], own))[:, -1] * own
+
+        index = _earlier_neighbours(kernel, x, count, cell_rows)
+        weights = lax.map(conditional, index, batch_size=math.gcd(len(x), BATCH))
+        return cls(Sparse(index, weights), root)
+
+    def log_det(self) -> Array:
+        diagonal = jnp.where(self.root > 0, self.sparse.weights[:, -1] / self.root, 1.0)
+        return -2 * jnp.sum(jnp.log(diagonal))
+
+    def solve(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        return self.sparse.transposed(lax.map(lambda one: self.sparse(one[None])[0], columns))
+
+    def whitening(self) -> Sparse:
+        return self.sparse
 
 
 def nearest(distances: Array, count: int) -> Array:

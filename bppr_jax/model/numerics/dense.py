@@ -1,24 +1,34 @@
 """Factorisations that are safe under `vmap`."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 
-def inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """The upper triangular R with R R' = matrix⁻¹."""
-    # Batched LAPACK calls wait for XLA's thread pool, so those of several CPU devices can deadlock.
-    return lax.platform_dependent(matrix, cpu=sequential_vmap(_inverse_root), default=_inverse_root)
+def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Batched LAPACK calls wait for XLA's thread pool, so several CPU devices can deadlock."""
+    return lambda matrix: lax.platform_dependent(
+        matrix, cpu=sequential_vmap(function), default=function
+    )
 
 
-def _inverse_root(matrix: Array) -> Array:
-    return forward(cholesky(matrix), jnp.eye(len(matrix))).T
-
-
+@_one_at_a_time
 def cholesky(matrix: Array) -> Array:
     """Of a symmetric matrix, whose transpose is already laid out as LAPACK wants it."""
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+
+
+@_one_at_a_time
+def invert_lower(lower: Array) -> Array:
+    return forward(lower, jnp.eye(len(lower)))
+
+
+def inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """The upper triangular R with R R' = matrix⁻¹."""
+    return invert_lower(cholesky(matrix)).T
 
 
 def forward(lower: Array, columns: Array) -> Array:

@@ -5,11 +5,6 @@ import numpy as np
 from bppr_jax.data.limits import MAX_LEVELS
 from bppr_jax.posterior.analysis.sampling import quantile_functions
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.predict import require_finite, score_draws
-
-# Half the width of a central difference. A background that predicts from neighbours has small
-# steps, which only a wide difference smooths over.
-STEP, WIDE_STEP = 1e-4, 0.02
 
 
 class Domain:
@@ -44,11 +39,6 @@ class Domain:
 
     def gradients(self, posterior: Posterior, points: np.ndarray) -> np.ndarray:
         """(draws, point, smooth input, component), of the scores."""
-        stepped = any(each and each.source.neighbours for each in posterior.backgrounds)
-        step = WIDE_STEP if stepped else STEP
-        shifts = step * np.eye(points.shape[1])[self.smooth]
-        moved = points[:, None] + np.stack([shifts, -shifts])[:, None]
-        values = score_draws(posterior, self.codes(moved.reshape(-1, points.shape[1])))
-        require_finite(values, 0)
-        values = values.reshape(len(values), *moved.shape[:3], values.shape[-1])
-        return (values[:, 0] - values[:, 1]) / (2 * step)
+        widths = np.diff(self.codes(np.outer([0, 1], np.ones(points.shape[1]))), axis=0)[0]
+        slopes = posterior.function.gradients(self.codes(points), self.smooth)
+        return slopes * widths[self.smooth, None]

@@ -10,7 +10,6 @@ from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.predict import score_blocks
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -52,7 +51,7 @@ def ale(
     num_bins = whole_number("num_bins", num_bins, 1, NUM_BINS[len(columns)])
     chosen = None if output is None else subsets.output_index(posterior, output)
     thinned, coords = subsets.thin(posterior, num_draws)
-    relevant = subsets.terms_with(thinned, columns)
+    relevant = thinned.function.terms_with(columns)
 
     is_category = np.array([feature.kind == "categorical" for feature in inputs.features])
     # A row has no place on the axis of an input that it lacks.
@@ -61,7 +60,7 @@ def ale(
         raise ValueError("A two-way effect needs training rows in which neither input is missing.")
     axes = [build_axis(codes, is_category, c, num_bins, inputs.features[c].order) for c in columns]
     if all(len(axis.nodes) > 1 for axis in axes):
-        scores = accumulate(lambda moved: score_blocks(relevant, moved), codes, axes)
+        scores = accumulate(relevant.blocks, codes, axes)
     else:
         grid = (len(axis.nodes) for axis in axes)
         scores = np.zeros((thinned.total_draws, *grid, len(response.loadings)))

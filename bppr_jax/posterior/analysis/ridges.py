@@ -8,9 +8,9 @@ from bppr_jax.data.features import Term
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY
 from bppr_jax.posterior.analysis.subsets import position
-from bppr_jax.posterior.background import BackgroundDraws
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.evaluate import evaluate_in_blocks
+from bppr_jax.posterior.function.fitted import FittedFunction
+from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,8 +44,8 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     """The ridges of one draw, the largest first."""
     index = position("chain", chain, posterior.num_chains) * posterior.num_draws
     index += position("draw", draw, posterior.num_draws)
-    component = position("component", component, len(posterior.components))
-    whole = Draw._make(np.asarray(array[index]) for array in posterior.components[component])
+    component = position("component", component, len(posterior.function.ridges))
+    whole = Draw._make(np.asarray(array[index]) for array in posterior.function.ridges[component])
     count = int(np.sum(whole.size > 0))
     # Each ridge as a draw of its own.
     alone = Draw._make(array[:count, None] if array.ndim else np.zeros(count) for array in whole)
@@ -74,20 +74,20 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
         names = tuple(dict.fromkeys(feature.name for feature in features))
         sd = float(unit * values.std())
         found.append(RidgeView(KINDS[kind], names, formula, sd, projection, unit * values))
-    if background := posterior.backgrounds[component]:
-        found += _background(posterior, background.take(np.array([index])), unit)
+    found += _background(
+        posterior, posterior.function.component(component).take(np.array([index])), unit
+    )
     return sorted(found, key=lambda view: -view.sd)
 
 
-def _background(posterior: Posterior, draw: BackgroundDraws, unit: float) -> list[RidgeView]:
+def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list[RidgeView]:
     """Its inputs go from the shortest length scale to the longest."""
-    inputs, kernel = posterior.inputs, draw.source.kernels[draw.chains[0]]
-    if not kernel.variances.any():
+    inputs, rates = posterior.inputs, draw.kernels(0).rates[0]
+    if not rates.any():
         return []
-    values = np.zeros((1, len(posterior.codes)))
-    draw.add_to(values, posterior.design)
-    values = unit * (values[0] - values.mean())
-    owners = inputs.column_feature[np.argsort(-kernel.rates)[: np.count_nonzero(kernel.rates)]]
+    values = draw.background_alone().draws(posterior.codes).ravel()
+    values = unit * (values - values.mean())
+    owners = inputs.column_feature[np.argsort(-rates)[: np.count_nonzero(rates)]]
     names = tuple(dict.fromkeys(inputs.names[owner] for owner in owners))
     along = posterior.codes[:, owners[0]]
     return [RidgeView("background", names, "Gaussian process", float(values.std()), along, values)]

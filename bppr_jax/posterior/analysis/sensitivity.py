@@ -9,8 +9,8 @@ from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.analysis.sampling import Quantile, quantile_functions
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.evaluate import DRAW_BLOCK
-from bppr_jax.posterior.predict import BLOCK_SIZE, score_draws
+from bppr_jax.posterior.function.fitted import BLOCK_SIZE, FittedFunction
+from bppr_jax.posterior.function.ridges import DRAW_BLOCK
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -40,7 +40,7 @@ def sobol(
 
     step = max(BLOCK_SIZE // (len(A) * len(response.loadings) * DRAW_BLOCK), 1) * DRAW_BLOCK
     groups = (
-        subsets.take(thinned, slice(s, s + step)) for s in range(0, thinned.total_draws, step)
+        thinned.function.take(slice(s, s + step)) for s in range(0, thinned.total_draws, step)
     )
     with np.errstate(over="ignore", invalid="ignore"):
         parts = [covariances(_predictor(group), A, B) for group in groups]
@@ -107,10 +107,9 @@ def covariances(
     return variance, np.stack(first_order, axis=1), np.stack(total, axis=1)
 
 
-def _predictor(posterior: Posterior) -> Predictor:
+def _predictor(function: FittedFunction) -> Predictor:
     def predict(codes: np.ndarray, feature: int | None) -> np.ndarray:
-        terms = posterior if feature is None else subsets.terms_with(posterior, [feature])
-        return score_draws(terms, codes)
+        return (function if feature is None else function.terms_with([feature])).draws(codes)
 
     return predict
 

@@ -3,15 +3,14 @@
 import itertools
 import math
 from collections import defaultdict
-from dataclasses import replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.predict import untransformed, working_draws
+from bppr_jax.posterior.function.fitted import FittedFunction
+from bppr_jax.posterior.predict import untransformed
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -45,7 +44,7 @@ def _probabilities(posterior: Posterior, order: int, threshold: float) -> np.nda
     if not 0 <= threshold < math.inf:
         raise ValueError(f"threshold must be finite and not negative, not {threshold}.")
     working, counted = untransformed(posterior), defaultdict(set)
-    for component in range(len(posterior.components)):
+    for component in range(len(posterior.function.ridges)):
         for features, draws in _active(working, component, order, threshold).items():
             counted[features].update(draws.tolist())
     shares = np.zeros((len(posterior.inputs.names),) * order)
@@ -56,17 +55,15 @@ def _probabilities(posterior: Posterior, order: int, threshold: float) -> np.nda
 
 def _active(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
     """The draws in which each set of features changes one component by enough."""
-    ridges, background = posterior.components[component], posterior.backgrounds[component]
     held = _held(posterior, component, order, threshold)
     if not threshold:
         return held
-    alone = replace(posterior, components=(ridges,), backgrounds=(background,))
-    design, weights = _weighted_rows(posterior, MAX_BACKGROUND_ROWS if background else MAX_ROWS)
-    least = threshold * posterior.resolution(component) ** 2
+    function = posterior.function.component(component)
+    smooth = function.kernels(0).variances.any()
+    design, weights = _weighted_rows(posterior, MAX_BACKGROUND_ROWS if smooth else MAX_ROWS)
+    least = threshold * function.resolution(0) ** 2
     for features, draws in held.items():
-        change = _difference(
-            subsets.terms_with(subsets.take(alone, draws), features), features, design
-        )
+        change = _difference(function.take(draws).terms_with(features), features, design)
         change -= np.average(change, axis=1, weights=weights, keepdims=True)
         held[features] = draws[change**2 @ weights > least[draws]]
     return held
@@ -74,15 +71,14 @@ def _active(posterior: Posterior, component: int, order: int, threshold: float) 
 
 def _held(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
     """The draws in which each set is in one term: a ridge, or the background."""
-    found = defaultdict(set)
-    uses = _uses(subsets.owners(posterior.inputs, posterior.components[component]), order)
+    found, function = defaultdict(set), posterior.function
+    uses = _uses(function.owners(function.ridges[component]), order)
     for draw, *features in uses.tolist():
         found[tuple(features)].add(draw)
-    if posterior.backgrounds[component]:
+    if function.kernels(component).variances.any():
         count = len(posterior.inputs.names)
         read: Sets = {
-            (f,): np.flatnonzero(subsets.background_reads(posterior, component, [f]))
-            for f in range(count)
+            (f,): np.flatnonzero(function.background_reads(component, [f])) for f in range(count)
         }
         if order > 1:
             # The background holds every pair, so only those of active inputs are measured.
@@ -104,14 +100,16 @@ def _uses(held: np.ndarray, order: int) -> np.ndarray:
     return np.unique(np.concatenate(uses), axis=0)
 
 
-def _difference(posterior: Posterior, features: tuple[int, ...], design: np.ndarray) -> np.ndarray:
+def _difference(
+    function: FittedFunction, features: tuple[int, ...], design: np.ndarray
+) -> np.ndarray:
     """(draws, rows): what f loses when a feature is dropped, or for two the second difference.
 
     Zero in the design holds a number at its mean, and a category at its first level.
     """
-    owner = posterior.inputs.column_feature
+    owner = function.inputs.column_feature
     drops = [d for size in range(len(features) + 1) for d in itertools.combinations(features, size)]
-    values = working_draws(posterior, 0, np.vstack([design * ~np.isin(owner, d) for d in drops]))
+    values = function.at(np.vstack([design * ~np.isin(owner, d) for d in drops]))
     signs = np.array([(-1) ** len(dropped) for dropped in drops])
     return signs @ values.reshape(len(values), len(drops), -1)
 

@@ -1,31 +1,20 @@
-"""Parts of a posterior: fewer draws, or some ridges. Each is evaluated like the whole."""
+"""Parts of a posterior, as a caller names them: some draws, or one output."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
-from bppr_jax.data import InputEncoding
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
-from bppr_jax.model.draw import Draw
 from bppr_jax.posterior.draws import Posterior
 
 
 def take(posterior: Posterior, index: np.ndarray | slice, num_chains: int = 1) -> Posterior:
     """The draws at `index`, which counts through the chains."""
-    components = tuple(Draw(*(array[index] for array in draws)) for draws in posterior.components)
-    backgrounds = tuple(each and each.take(index) for each in posterior.backgrounds)
-    noise = posterior.noise.take(index)
-    return replace(
-        posterior,
-        components=components,
-        backgrounds=backgrounds,
-        noise=noise,
-        num_chains=num_chains,
-    )
+    function, noise = posterior.function.take(index), posterior.noise.take(index)
+    return replace(posterior, function=function, noise=noise, num_chains=num_chains)
 
 
 def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[str, Any]]:
@@ -37,44 +26,17 @@ def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[s
     return take(posterior, index, len(chains)), {"chain": chains, "draw": kept}
 
 
-def owners(inputs: InputEncoding, draws: Draw) -> np.ndarray:
-    """The feature in each place of each ridge, shaped like `draws.inputs`; -1 in unused places."""
-    used = np.arange(draws.inputs.shape[-1]) < np.asarray(draws.size)[..., None]
-    return np.append(inputs.column_feature, -1)[np.where(used, draws.inputs, -1)]
-
-
-def terms_with(posterior: Posterior, features: Sequence[int]) -> Posterior:
-    """The terms that read all of `features`; no other survives a difference in them."""
-    if not posterior.transform.linear:
-        return posterior
-
-    def select(draws: Draw) -> Draw:
-        held = owners(posterior.inputs, draws)
-        keep = np.all([np.any(held == feature, axis=-1) for feature in features], axis=0)
-        order = np.argsort(~keep, axis=1, kind="stable")[:, : max(keep.sum(axis=1).max(), 1)]
-        index = np.arange(len(order))[:, None], order
-        moved = Draw(*(array[index] if array.ndim > 1 else array for array in draws))
-        return moved._replace(
-            intercept=0 * moved.intercept,
-            size=moved.size * keep[index],
-            coefficients=moved.coefficients * keep[index][..., None],
-        )
-
-    components = tuple(map(select, posterior.components))
-    backgrounds = tuple(
-        each if background_reads(posterior, c, features).any() else None
-        for c, each in enumerate(posterior.backgrounds)
-    )
-    return replace(posterior, components=components, backgrounds=backgrounds)
-
-
-def background_reads(posterior: Posterior, component: int, features: Sequence[int]) -> np.ndarray:
-    """Whether each draw has a background that depends on all of `features`."""
-    if (background := posterior.backgrounds[component]) is None:
-        return np.zeros(posterior.total_draws, bool)
-    return np.all(
-        [background.reads(posterior.inputs.features[f].columns) for f in features], axis=0
-    )
+def checked_draws(draws: Any, total: int) -> np.ndarray:
+    """Numbers of pooled draws, or one such number. A negative one counts from the end."""
+    index = np.asarray(draws)
+    if index.ndim > 1 or not index.size or index.dtype.kind not in "iu":
+        raise TypeError(f"draws must be one or more whole numbers, such as [7, 31], not {draws!r}.")
+    for number in index.ravel().tolist():
+        if not -total <= number < total:
+            raise ValueError(
+                f"There is no draw {number}: the pooled draws run from 0 to {total - 1}."
+            )
+    return index.astype(int) % total
 
 
 def output_index(posterior: Posterior, output: str | int) -> int:

@@ -8,7 +8,7 @@ from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.predict import BLOCK_SIZE
+from bppr_jax.posterior.function.fitted import BLOCK_SIZE
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -47,7 +47,7 @@ def explore(
 def _shortlist(posterior: Posterior, pool: np.ndarray, most: int, sizes: np.ndarray) -> np.ndarray:
     if len(pool) <= most:
         return np.arange(len(pool))
-    blocks = predict.score_blocks(posterior, pool)
+    blocks = posterior.function.blocks(pool)
     order = np.argsort(-np.concatenate([block.var(axis=0) @ sizes for _, block in blocks]))
     rest = np.linspace(most // 2, len(pool) - 1, most - most // 2).astype(int)
     return order[np.r_[: most // 2, rest]]
@@ -58,7 +58,7 @@ def _deviations(
 ) -> tuple[np.ndarray, np.ndarray]:
     """A root (component, draws, point) of the scores' covariance, and the noise's variance."""
     roots, noise, transform = [], [], posterior.transform
-    for rows, working in predict.score_blocks(predict.untransformed(posterior), codes):
+    for rows, working in posterior.function.working().blocks(codes):
         sd = predict.working_sd(posterior, codes, rows)
         scores = transform.expected(working, sd)[..., components]
         roots.append((scores - scores.mean(axis=0)) / np.sqrt(len(scores)))

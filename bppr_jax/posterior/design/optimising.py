@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
@@ -62,4 +61,4 @@ def improve(
 
 def _values(posterior: Posterior, codes: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """(draws, m)."""
-    return np.hstack([block @ loadings for _, block in predict.score_blocks(posterior, codes)])
+    return np.hstack([block @ loadings for _, block in posterior.function.blocks(codes)])

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bppr_jax.model.noise.base import Fitted, Named, Sampled
 from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, uniforms
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals.base import Fitted, Latent
-from bppr_jax.model.residuals.scaled import Scaled
 
 
 @dataclass(frozen=True, kw_only=True)
-class Student(Scaled):
+class Student(Sampled):
     name = "student"
     scalars = ("nu",)
 
@@ -24,18 +23,18 @@ class Student(Scaled):
     nu_shape: float = 2.0
     nu_rate: float = 0.1
     least_nu: float = 2.0
-    steps: int = 8
+    steps: int = 8  # of Metropolis's, in each update
 
-    def start(self, problem: Problem) -> Latent:
+    def start(self, problem: Problem) -> Named:
         return {"student_nu": np.full((), 4.0), "student_precisions": np.ones(len(problem.y))}
 
-    def carried(self, problem: Problem, latent: Latent, moved: Callable[..., Any]) -> Latent:
+    def carried(self, problem: Problem, latent: Named, moved: Callable[..., Any]) -> Named:
         return self.start(problem) | {"student_nu": latent["student_nu"]}
 
-    def factors(self, problem: Problem, latent: Latent) -> Array:
-        return jnp.sqrt(latent["student_precisions"])
+    def given(self, problem: Problem, latent: Named) -> Problem:
+        return problem._replace(root=problem.root * jnp.sqrt(latent["student_precisions"]))
 
-    def update(self, problem: Problem, latent: Latent, fitted: Fitted, key: Array) -> Latent:
+    def update(self, problem: Problem, latent: Named, fitted: Fitted, key: Array) -> Named:
         """ν with the precisions integrated out, and then the precisions."""
         squares = fitted.errors**2 / latent["student_precisions"]
         random = uniforms(key, 3 * self.steps + GAMMA_UNIFORMS * len(squares))
@@ -61,31 +60,29 @@ class Student(Scaled):
         prior = self.nu_shape * jnp.log(nu) - self.nu_rate * nu
         return prior + num_rows * norm - (nu + 1) / 2 * jnp.sum(jnp.log1p(squares / nu))
 
-    def parameters(self, problem: Problem, latent: Latent) -> Array:
-        return latent["student_nu"][None]
+    def parameters(self, problem: Problem, latent: Named) -> Named:
+        return {"nu": latent["student_nu"]}
 
-    def quantiles(self, parameters: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
+    def quantiles(self, parameters: Named, probabilities: np.ndarray) -> np.ndarray:
         from scipy.special import stdtrit
 
-        return stdtrit(parameters, probabilities)
+        return stdtrit(parameters["nu"][:, None], probabilities)
 
-    def variates(self, parameters: np.ndarray, rng: np.random.Generator, shape: Any) -> np.ndarray:
-        return rng.standard_t(parameters[:, :, None], shape)
+    def variates(self, parameters: Named, rng: np.random.Generator, shape: Any) -> np.ndarray:
+        return rng.standard_t(parameters["nu"][:, None, None], shape)
 
-    def log_density(self, parameters: np.ndarray, y: Any, f: Any, scale: Any) -> np.ndarray:
+    def log_density(self, parameters: Named, y: Any, f: Any, scale: Any) -> np.ndarray:
         from scipy.special import betaln
 
-        nu = parameters
+        nu = parameters["nu"][:, None]
         norm = betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * scale)
         return -(nu + 1) / 2 * np.log1p(((y - f) / scale) ** 2 / nu) - norm
 
-    def log_blurred_density(
-        self, parameters: np.ndarray, errors: Any, scale: Any, blur: Any
-    ) -> Any:
+    def log_blurred_density(self, parameters: Named, errors: Any, scale: Any, blur: Any) -> Any:
         """By the trapezoid rule in log λ."""
         from scipy.special import gammaln
 
-        half, spacing = parameters / 2, 0.2
+        half, spacing = parameters["nu"][:, None] / 2, 0.2
         least = -np.log1p(np.max((errors / scale) ** 2)) - 12
         total = np.full(errors.shape, -np.inf)
         for log in np.arange(4, least, -spacing):

@@ -1,6 +1,6 @@
-"""Evaluate draws of f at new inputs: the one path that every prediction takes."""
+"""Draws of the ridges at new inputs."""
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
@@ -9,10 +9,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bppr_jax.host.cores import in_threads, one_blas_thread
-from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.draw import Draw, join_draws, pad_axis
 from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import round_up
 from bppr_jax.model.spline import ridge_function
+from bppr_jax.posterior.function.blocks import row_blocks, values_or_slopes
 
 # Blocks of draws × rows that stay in a CPU's cache. Few shapes mean few compilations.
 DRAW_BLOCK = 20
@@ -52,16 +53,28 @@ def evaluate(
     return lax.fori_loop(0, len(kind) if num_slots is None else num_slots, add_slot, total)
 
 
-_evaluate_block = jax.jit(evaluate)
+_evaluate_block = jax.jit(values_or_slopes(evaluate))
 
 
 def evaluate_in_blocks(draws: Draw, design: np.ndarray) -> np.ndarray:
-    """`evaluate` for host arrays of any size, in float64. Only the result grows with them."""
+    """`evaluate` in float64, for any rows that `row_blocks` takes."""
     num_basis, active = draws.coefficients.shape[-1], np.asarray(draws.size) > 0
     new = _new_ridges(draws) & active
-    if len(design) > ROW_BLOCKS[0] and num_basis * new.sum() < min(len(new), active.sum() / 2):
+    if design.shape[-2] > ROW_BLOCKS[0] and num_basis * new.sum() < min(len(new), active.sum() / 2):
         return _from_shared_basis(draws, new, design)
     return _draw_by_draw(draws, design)
+
+
+def trimmed(draws: Draw) -> Draw:
+    """Without the places for inputs that no ridge uses: the arrays are compiled into callers."""
+    used = max(int(draws.size.max(initial=0)), 1)
+    return draws._replace(inputs=draws.inputs[..., :used], weights=draws.weights[..., :used])
+
+
+def stacked_ridges(components: Sequence[Draw]) -> Draw:
+    """Leading axes: draw, component."""
+    joined = trimmed(join_draws(components))
+    return jax.tree.map(lambda array: np.stack(np.split(array, len(components)), axis=1), joined)
 
 
 def _new_ridges(draws: Draw) -> np.ndarray:
@@ -85,7 +98,7 @@ def _from_shared_basis(draws: Draw, new: np.ndarray, design: np.ndarray) -> np.n
     alone.coefficients[:-1, 0] = np.tile(np.eye(size), (total, 1))
     basis = _draw_by_draw(alone, design)
     numbers = np.maximum.accumulate(np.cumsum(new).reshape(new.shape) * new, axis=0) - 1
-    result = np.empty((len(new), len(design)))
+    result = np.empty((len(new), design.shape[-2]))
 
     def fill(first: int) -> None:
         span = slice(first, first + SHARING_BLOCK)
@@ -104,15 +117,10 @@ def _from_shared_basis(draws: Draw, new: np.ndarray, design: np.ndarray) -> np.n
 
 
 def _draw_by_draw(draws: Draw, design: np.ndarray) -> np.ndarray:
-    count, rows = len(draws.sigma), len(design)
-    width = round_up(design.shape[1], 8, steps=2)
+    count, rows = len(draws.sigma), design.shape[-2]
     slots = round_up(draws.size.shape[1], 32, steps=1)
     result = np.empty((count, rows))
-    with jax.enable_x64(True):
-        row_blocks = [
-            (span, jax.device_put(_padded(design[span], (span.stop - span.start, width))))
-            for span in _row_spans(rows)
-        ]
+    blocks = row_blocks(design, ROW_BLOCKS, round_up(design.shape[-1], 8, steps=2))
     # A block costs as much as its largest draw, so draws of like size go together.
     sizes = np.sum(np.asarray(draws.size) > 0, axis=1)
     order = np.argsort(-sizes, kind="stable")
@@ -121,22 +129,12 @@ def _draw_by_draw(draws: Draw, design: np.ndarray) -> np.ndarray:
         index = order[first : first + DRAW_BLOCK]
         block = Draw._make(_padded(array[index], (DRAW_BLOCK, slots)) for array in draws)
         used = np.int32(sizes[index[0]])
-        pending = [(span, _evaluate_block(block, x, used)) for span, x in row_blocks]
+        pending = [(span, _evaluate_block(block, x, used)) for span, x in blocks]
         for span, values in pending:
-            result[index, span] = np.asarray(values)[: len(index), : rows - span.start]
+            result[index, span] = np.asarray(values)[: len(index), : span.stop - span.start]
 
     in_threads(fill, range(0, count, DRAW_BLOCK))
     return result
-
-
-def _row_spans(rows: int) -> Iterator[slice]:
-    """Blocks that cover the rows: large ones, which cost least for each row, while they fit."""
-    small, medium, large = ROW_BLOCKS
-    start = 0
-    while (left := rows - start) > 0:
-        height = large if left > large - medium else medium if left > 4 * small else small
-        yield slice(start, start + height)
-        start += height
 
 
 def _padded(array: Array | np.ndarray, leading: tuple[int, int]) -> np.ndarray:

@@ -1,6 +1,6 @@
 """A fit as a pure JAX function, for other programs to transform."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -9,13 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from bppr_jax.data import DataError, InputEncoding
+from bppr_jax.data import DataError, InputEncoding, ResponseEncoding
 from bppr_jax.data.errors import listing
-from bppr_jax.model.draw import Draw, join_draws, pad_axis
-from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.evaluate import evaluate
-from bppr_jax.posterior.precision import warn_of_rounding
-from bppr_jax.posterior.traced_background import background_function
+from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.posterior.function.fitted import FittedFunction
+from bppr_jax.posterior.function.precision import in_double, warn_of_rounding
+from bppr_jax.posterior.function.ridges import evaluate, stacked_ridges, trimmed
 
 # The mean is a sum over the ridges of all draws, which are dealt into blocks of this shape. A
 # gradient then needs the memory of one block, however many draws there are.
@@ -33,36 +32,36 @@ class Blocks(NamedTuple):
 class Emulator:
     """A function f(x, draw=None) in the user's units, which computes in the caller's precision."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        self._posterior = posterior
+    def __init__(self, function: FittedFunction, response: ResponseEncoding) -> None:
+        self._function, self._response = function, response
         self._tables: dict[tuple[bool, np.dtype], Any] = {}
-        self._background = background_function(posterior)
+        self._background = _background(function)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Emulator, (self._posterior,)
+        return Emulator, (self._function, self._response)
 
     def __call__(self, x: Any, draw: Any = None) -> Array:
         """The posterior mean at x (..., features) or, given its index, one of the pooled draws."""
-        posterior = self._posterior
-        index = None if draw is None else _checked_index(draw, posterior.total_draws)
-        design = _design(posterior.inputs, x)
+        function = self._function
+        index = None if draw is None else _checked_index(draw, len(function.sigma))
+        design = _design(function.inputs, x)
         batch = design.shape[:-1]
         rows = design.reshape(np.prod(batch, dtype=int), design.shape[-1])
-        summed = index is None and posterior.transform.linear
+        summed = index is None and function.transform.linear
         ridges, loadings, center = self._table(summed, np.dtype(design.dtype))
         if summed:
             scores = _mean_scores(ridges, rows) + self._background(rows, None)
         elif index is None:
             working = _draw_scores(Draw(*(array[:, 0] for array in ridges)), rows)
             working += self._background(rows, None)
-            scores = posterior.transform.expected(working, ridges.sigma, jnp).mean(axis=0)[None]
+            scores = function.transform.expected(working, ridges.sigma, jnp).mean(axis=0)[None]
         else:
             scores = self._draw(ridges, rows, index)
         values = jnp.matmul(scores.T, loadings, precision="highest") + center[None]
-        return values.reshape((*batch, len(center)) if posterior.response.multivariate else batch)
+        return values.reshape((*batch, len(center)) if self._response.multivariate else batch)
 
     def _draw(self, ridges: Draw, rows: Array, index: int | Array) -> Array:
-        total, factor = self._posterior.total_draws, jnp.ones((), rows.dtype)
+        total, factor = len(self._function.sigma), jnp.ones((), rows.dtype)
         if not isinstance(index, int):
             ridges = jax.tree.map(jnp.asarray, ridges)
             exists = (index < total) & (index.dtype.kind == "u" or -total <= index)
@@ -70,21 +69,42 @@ class Emulator:
             factor = jnp.where(exists, factor, jnp.nan)
         one = Draw(*(array[index % total] for array in ridges))
         working = _draw_scores(one, rows) + self._background(rows, index % total)
-        return factor * self._posterior.transform.expected(working, one.sigma[:, None], jnp)
+        return factor * self._function.transform.expected(working, one.sigma[:, None], jnp)
 
     def _table(self, summed: bool, dtype: np.dtype) -> Any:
         """Host arrays, since one made on a device during a trace would outlive it."""
         if (summed, dtype) not in self._tables:
-            posterior = self._posterior
             if dtype == np.float32:
-                warn_of_rounding(posterior)
-            ridges = (_deal if summed else stacked_ridges)(posterior.components)
+                warn_of_rounding(self._function, self._response)
+            ridges = (_deal if summed else stacked_ridges)(self._function.ridges)
             with np.errstate(over="ignore"):
                 self._tables[summed, dtype] = jax.tree.map(
                     lambda array: array.astype(dtype if array.dtype.kind == "f" else np.int32),
-                    (ridges, posterior.response.loadings, posterior.response.center),
+                    (ridges, self._response.loadings, self._response.center),
                 )
         return self._tables[summed, dtype]
+
+
+def _background(function: FittedFunction) -> Callable[[Array, Any], Any]:
+    """From design rows and a draw's index to its values (component, m), computed in float64.
+
+    Without an index it gives their mean or, under a transform, all the draws (draws, m).
+    """
+    if (table := function.table()) is None:
+        return lambda design, index: 0.0
+    linear, neighbours = function.transform.linear, function.neighbours
+    summed = table.pooled() if linear else table
+
+    def pooled(point: Array) -> Array:
+        values = summed.every(point[None], neighbours)[..., 0]
+        return values.mean(axis=0) if linear else values[:, 0]
+
+    def single(point: Array, index: Array) -> Array:
+        return table.one(index, point[None], neighbours)[:, 0]
+
+    of_all = jax.jit(jax.vmap(in_double(pooled), out_axes=1))
+    of_one = jax.jit(jax.vmap(in_double(single), in_axes=(0, None), out_axes=1))
+    return lambda design, index: of_all(design) if index is None else of_one(design, index)
 
 
 @jax.jit
@@ -152,24 +172,12 @@ def _has_labelled_columns(x: Any) -> bool:
     return hasattr(x, "dims") and x.ndim == 2 and x.dims[1] in x.coords
 
 
-def _trimmed(draws: Draw) -> Draw:
-    """Without the places for inputs that no ridge uses: the arrays are compiled into callers."""
-    used = max(int(draws.size.max(initial=0)), 1)
-    return draws._replace(inputs=draws.inputs[..., :used], weights=draws.weights[..., :used])
-
-
-def stacked_ridges(components: Sequence[Draw]) -> Draw:
-    """Leading axes: draw, component."""
-    joined = _trimmed(join_draws(components))
-    return jax.tree.map(lambda array: np.stack(np.split(array, len(components)), axis=1), joined)
-
-
 def _deal(components: Sequence[Draw]) -> Blocks:
     parts = [_deal_component(draws) for draws in components]
     owner: Any = np.repeat(np.arange(len(parts)), [len(part.sigma) for part in parts])
     intercept: Any = np.array([draws.intercept.mean() for draws in components])
     ridges = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    return Blocks(_trimmed(ridges), owner, intercept)
+    return Blocks(trimmed(ridges), owner, intercept)
 
 
 def _deal_component(draws: Draw) -> Draw:

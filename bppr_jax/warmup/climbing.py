@@ -1,7 +1,4 @@
-"""The search for a kernel: a grid of starts, then damped Newton steps on the log evidence.
-
-A point holds the logs of the rates, of the roughness, of the three variances and of τ.
-"""
+"""A grid of starts, and damped Newton steps on the log evidence of a kernel and τ."""
 
 import itertools
 from collections.abc import Callable
@@ -21,6 +18,20 @@ from bppr_jax.model.numerics.dense import backward, cholesky, forward
 MAX_CHANGE = 2.5
 
 
+class Point(NamedTuple):
+    """The logs of a kernel's parameters and of τ. The steps take them as one vector."""
+
+    rates: Float[Array, " p"]
+    roughness: Float[Array, ""]
+    variances: Float[Array, " 3"]
+    tau: Float[Array, ""]
+
+    @classmethod
+    def of(cls, vector: Array) -> "Point":
+        rates, roughness, variances, tau = jnp.split(vector, len(vector) - np.array([5, 4, 1]))
+        return cls(rates, roughness[0], variances, tau[0])
+
+
 class Objective(NamedTuple):
     sample: Sample
     used: Bool[Array, " p"]  # the inputs that the kernel may read
@@ -33,8 +44,8 @@ class Objective(NamedTuple):
         return self.prior(self.used, point)
 
     def kernel(self, point: Array) -> Kernel:
-        values = jnp.exp(point)
-        return Kernel(values[:-5] * self.used, values[-5], values[-4:-1])
+        values = Point.of(jnp.exp(point))
+        return Kernel(values.rates * self.used, values.roughness, values.variances)
 
     def with_ridges(self, keep: Bool[Array, " slots"]) -> "Objective":
         columns = self.sample.columns
@@ -61,7 +72,7 @@ def best_start(objective: Objective, log_tau: Array) -> Array:
     points = jnp.clip(points, objective.lowest, objective.highest)
 
     def value(point: Array) -> tuple[Array, Array]:
-        found = evidence(sample, objective.kernel(point), jnp.exp(point[-1]) * ridges)
+        found = evidence(sample, objective.kernel(point), jnp.exp(Point.of(point).tau) * ridges)
         return found.value + objective.log_prior(point), found.variance
 
     values, variances = lax.map(value, points)
@@ -78,7 +89,7 @@ def climb(
     outer = sample.columns @ sample.columns.T
 
     def survey(point: Array) -> Summit:
-        kernel, tau = objective.kernel(point), jnp.exp(point[-1])
+        kernel, tau = objective.kernel(point), jnp.exp(Point.of(point).tau)
         found = evidence(sample, kernel, tau * outer)
         gradient, information = derivatives(sample, kernel, tau, found, probes)
         slope, bend = jax.jvp(jax.grad(objective.log_prior), (point,), (jnp.ones_like(point),))

@@ -14,17 +14,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from bppr_jax.model.noise.base import Fitted, Named, Sampled
 from bppr_jax.model.numerics.variates import normals, uniforms
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals.base import Fitted, Latent
-from bppr_jax.model.residuals.scaled import Scaled
 
 # A ridge's unknowns are its height, its place, its steepness, and then one for each input.
 SHAPE = 3
 
 
 @dataclass(frozen=True, kw_only=True)
-class Heteroscedastic(Scaled):
+class Heteroscedastic(Sampled):
     name = "heteroscedastic"
 
     num_ridges: int = 6
@@ -32,17 +31,14 @@ class Heteroscedastic(Scaled):
     log_steepness: tuple[float, float] = (0.0, 0.8)  # mean and sd
     sparsity: float = 3.0  # an input's weight is the sinh of this times its unknown
     max_log_ratio: float = 10.0  # g is cut off here
-    steps: int = 120
+    steps: int = 120  # of Metropolis's, in each update
 
-    def start(self, problem: Problem) -> Latent:
+    def start(self, problem: Problem) -> Named:
         return {"variance_ridges": np.zeros((self.num_ridges, SHAPE + len(problem.x)))}
 
-    def carried(self, problem: Problem, latent: Latent, moved: Callable[..., Any]) -> Latent:
+    def carried(self, problem: Problem, latent: Named, moved: Callable[..., Any]) -> Named:
         shape, slopes = np.split(latent["variance_ridges"], [SHAPE], axis=1)
         return {"variance_ridges": np.hstack([shape, moved(slopes)])}
-
-    def working_size(self, rows: int, inputs: int) -> int:
-        return 3 * self.num_ridges * rows + 4 * self.steps * inputs
 
     def terms(self, ridges: Float[Any, "*any k"], x: Float[Any, "p n"], xp: Any = jnp) -> Any:
         """(*any, n): the ridges' values."""
@@ -61,11 +57,11 @@ class Heteroscedastic(Scaled):
     def log_likelihood(self, g: Array, squares: Array) -> Array:
         return -jnp.sum(g + squares * jnp.exp(-g)) / 2
 
-    def factors(self, problem: Problem, latent: Latent) -> Array:
+    def given(self, problem: Problem, latent: Named) -> Problem:
         g = self.log_ratios(problem, self.terms(latent["variance_ridges"], problem.x).sum(axis=0))
-        return jnp.exp(-g / 2)
+        return problem._replace(root=problem.root * jnp.exp(-g / 2))
 
-    def update(self, problem: Problem, latent: Latent, fitted: Fitted, key: Array) -> Latent:
+    def update(self, problem: Problem, latent: Named, fitted: Fitted, key: Array) -> Named:
         """Crank–Nicolson steps on one ridge after another. Their proposals keep the prior."""
         ridges = latent["variance_ridges"]
         terms = self.terms(ridges, problem.x)
@@ -102,13 +98,12 @@ class Heteroscedastic(Scaled):
         slots, added = jnp.arange(self.steps) % self.num_ridges, normals(random[:, 4 + width :])
         return slots, jnp.sqrt(1 - share**2), share * added, jnp.log(chance[:, 0])
 
-    def parameters(self, problem: Problem, latent: Latent) -> Array:
-        """The mean that centres g, and the ridges."""
+    def parameters(self, problem: Problem, latent: Named) -> Named:
         ridges = latent["variance_ridges"]
         mean = jnp.sum(self.terms(ridges, problem.x) * problem.rows) / problem.num_rows
-        return jnp.concatenate([mean[None], ridges.ravel()])
+        return {"variance_center": mean, "variance_ridges": ridges}
 
-    def scales(self, parameters: np.ndarray, design: np.ndarray) -> np.ndarray:
-        ridges = parameters[:, 1:].reshape(len(parameters), self.num_ridges, -1)
+    def scales(self, parameters: Named, design: np.ndarray) -> np.ndarray:
+        ridges, center = parameters["variance_ridges"], parameters["variance_center"][:, None]
         g = sum(self.terms(each, design.T, np) for each in ridges.swapaxes(0, 1))
-        return np.exp(np.clip(g - parameters[:, :1], -self.max_log_ratio, self.max_log_ratio) / 2)
+        return np.exp(np.clip(g - center, -self.max_log_ratio, self.max_log_ratio) / 2)

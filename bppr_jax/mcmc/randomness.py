@@ -5,7 +5,7 @@ array and cuts it up. The coefficients' share comes last: no other number then d
 capacity, and theirs only grow in count.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,9 +13,6 @@ from jaxtyping import Float
 
 from bppr_jax.model.numerics import variates
 from bppr_jax.model.numerics.variates import GAMMA_TRIES, GammaNoise, gamma
-
-if TYPE_CHECKING:
-    from bppr_jax.mcmc.schedule import Sampler
 
 
 class StepNoise(NamedTuple):
@@ -36,19 +33,24 @@ class GibbsNoise(NamedTuple):
 
 
 def sweep_noise(
-    key: Array, sampler: "Sampler", steps: int, inputs: int, columns: int, concentration: Array
+    key: Array, steps: int, slots: int, inputs: int, columns: int, concentration: Array | None
 ) -> tuple[StepNoise, GibbsNoise]:
-    tries = GAMMA_TRIES if sampler.draws_gammas else 0
+    """For ridges of `slots` inputs. Without a `concentration`, no step gets a gamma variable."""
+    tries = 0 if concentration is None else GAMMA_TRIES
     uniforms = [(steps, 4), (steps, 4), (steps, inputs), (steps, tries + 1), (2, GAMMA_TRIES + 1)]
     uniforms.append((1, 3))
-    normals = [(steps, 2 * sampler.structure.input_slots + 2), (steps, tries), (2, GAMMA_TRIES)]
+    normals = [(steps, 2 * slots + 2), (steps, tries), (2, GAMMA_TRIES)]
     normals.append((1, 1 + columns))
     count = sum(rows * width for rows, width in uniforms)
     total = count + sum(rows * width for rows, width in normals)
     flat = variates.uniforms(key, total)
     choice, uniform, race, step_u, gibbs_u, spare = _cut(flat[:count], uniforms)
     normal, step_z, gibbs_z, coefficients = _cut(variates.normals(flat[count:]), normals)
-    step_gamma = gamma(concentration, GammaNoise(step_z, step_u)) if tries else jnp.zeros(steps)
+    step_gamma = (
+        jnp.zeros(steps)
+        if concentration is None
+        else gamma(concentration, GammaNoise(step_z, step_u))
+    )
     sigma, tau = (GammaNoise(gibbs_z[i], gibbs_u[i]) for i in range(2))
     return (
         StepNoise(choice, uniform, race, normal, step_gamma),

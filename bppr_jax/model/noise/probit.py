@@ -9,21 +9,20 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
+from bppr_jax.model.noise.base import Fitted, Named, Sampled
 from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, normals, uniforms
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals.base import Fitted, Latent, Residual
 
 
 @dataclass(frozen=True, kw_only=True)
-class Probit(Residual):
+class Probit(Sampled):
     name = "probit"
-    sampled = True
     known_variance = 1.0
 
     # z and β move slowly, each given the other, so a sweep alternates them this often.
     cycles: int = 8
 
-    def start(self, problem: Problem) -> Latent:
+    def start(self, problem: Problem) -> Named:
         """The target is ±1. From here on the sign of z holds the class."""
         return {"latent_response": np.array(problem.target)}
 
@@ -31,11 +30,10 @@ class Probit(Residual):
         """By content, so that a row with a count gives the very fit of its copies, anywhere."""
         return np.lexsort([*scores.T, *design.T])
 
-    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
-        problem = problem._replace(target=latent["latent_response"])
-        return problem.seen_through(problem.whitening, self.noise_floor)
+    def given(self, problem: Problem, latent: Named) -> Problem:
+        return problem._replace(target=latent["latent_response"])
 
-    def update(self, problem: Problem, latent: Latent, fitted: Fitted, key: Array) -> Latent:
+    def update(self, problem: Problem, latent: Named, fitted: Fitted, key: Array) -> Named:
         """Each cycle draws z's scale with β integrated out (Liu and Wu, 1999), then β, then z."""
         rows, count, side = problem.rows, problem.mass, jnp.sign(latent["latent_response"])
         ends = np.cumsum([GAMMA_UNIFORMS, len(rows)])
@@ -57,7 +55,7 @@ class Probit(Residual):
         """N(mean, 1), given that it is above zero."""
         return jnp.maximum(mean - ndtri(jnp.maximum(uniform * ndtr(mean), 1e-300)), 1e-12)
 
-    def log_density(self, parameters: np.ndarray, y: Any, f: Any, scale: Any) -> np.ndarray:
+    def log_density(self, parameters: Named, y: Any, f: Any, scale: Any) -> np.ndarray:
         from scipy.special import log_ndtr
 
         return log_ndtr(y * f)

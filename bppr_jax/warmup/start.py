@@ -1,28 +1,30 @@
-"""Where a lane begins."""
+"""Where a chain begins."""
 
 import jax
 import numpy as np
 
-from bppr_jax.engine.capacity import first_capacity, with_capacity
-from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.host.cores import one_blas_thread
-from bppr_jax.mcmc.chain import initial_chain
-from bppr_jax.mcmc.pursuit import pursue
+from bppr_jax.mcmc.capacity import first_capacity, with_capacity
+from bppr_jax.mcmc.chain import Chain, initial_chain
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.structure import Structure
+from bppr_jax.warmup.pursuit import pursue
 
 INIT_STRATEGIES = ("empty", "pursuit")
 WARM_RIDGES = 12
 
 
-def start_lane(task: Task, replicas: int, strategy: str) -> Progress:
-    """From no ridges, or from a projection pursuit fit that is the lane's own."""
-    structure, problem = task.sampler.structure, task.problem
+def start_chain(
+    structure: Structure, problem: Problem, key: np.ndarray, replicas: int, strategy: str
+) -> Chain:
+    """From no ridges, or from a projection pursuit fit that is the chain's own."""
     chain = initial_chain(structure, problem, replicas)
     count = min(WARM_RIDGES, int(problem.max_ridges), int(problem.num_rows) // 20)
     if strategy == "pursuit" and count:
         # The reversed key keeps these random numbers apart from the chain's.
         with jax.enable_x64(True), one_blas_thread():
-            found = pursue(structure, WARM_RIDGES, problem, task.key[::-1], count)
+            found = pursue(structure, WARM_RIDGES, problem, key[::-1], count)
             ridges, draw = jax.device_get(found)
         ridges, tau = jax.tree.map(lambda a: np.stack([a] * replicas), (ridges, draw.tau))
         chain = chain._replace(ridges=ridges, tau=tau)
-    return Progress(with_capacity(chain, first_capacity(structure, problem)))
+    return with_capacity(chain, first_capacity(structure, problem))

@@ -10,10 +10,11 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
+from bppr_jax.data import ResponseEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import CONTINUOUS
-from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.function.fitted import FittedFunction
 
 # Single precision is too coarse if it rounds a draw by this share of its noise sd,
 MAX_DRAW_ROUNDING = 0.1
@@ -53,9 +54,8 @@ def _in_scope(function: Callable[..., Array]) -> Callable[..., Array]:
     return lambda *arguments: scoped(*arguments)
 
 
-def warn_of_rounding(posterior: Posterior) -> None:
-    response = posterior.response
-    spreads = [(f.name, f.center, f.scale) for f in posterior.inputs.features if f.columns]
+def warn_of_rounding(function: FittedFunction, response: ResponseEncoding) -> None:
+    spreads = [(f.name, f.center, f.scale) for f in function.inputs.features if f.columns]
     spreads += zip(response.names, response.center, np.hypot.reduce(response.loadings), strict=True)
     limits = np.finfo(np.float32)
     eps, tiny, huge = float(limits.eps), float(limits.tiny), float(limits.max)
@@ -67,8 +67,8 @@ def warn_of_rounding(posterior: Posterior) -> None:
     if coarse:
         cause = f"it cannot resolve {listing(coarse)} at the offset or scale of the data"
     elif any(
-        np.any(_rounding(ridges) > MAX_DRAW_ROUNDING * posterior.resolution(component))
-        for component, ridges in enumerate(posterior.components)
+        np.any(_rounding(ridges) > MAX_DRAW_ROUNDING * function.resolution(component))
+        for component, ridges in enumerate(function.ridges)
     ):
         cause = "some draws are differences of much larger terms, and round by as much as the noise"
     else:

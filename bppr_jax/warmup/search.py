@@ -1,63 +1,39 @@
-"""A Gaussian process for what the ridges leave: the residual has covariance σ² (I + ρK).
+"""The search for a kernel to hold: by marginal likelihood, given a chain's present ridges."""
 
-Under weights, their inverses take the place of I's ones.
-
-The process is integrated out. Each chain fits its own kernel during warm-up, by marginal
-likelihood given its ridges, and then holds it.
-"""
-
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Bool, Float, Int
 
+from bppr_jax.mcmc.chain import Chain, map_lanes
+from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.state import build_columns, take
 from bppr_jax.model.background.evidence import Sample, white_evidence
-from bppr_jax.model.background.exact import Triangular, exact_whitening
 from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.neighbours import Sparse, neighbour_whitening
-from bppr_jax.model.background.search import Objective, Summit, best_start, climb
-from bppr_jax.model.numerics.lockstep import lockstep
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residuals.base import Latent, Residual, Ridges
+from bppr_jax.warmup.climbing import Objective, Point, Summit, best_start, climb
 
 
-class _Switched(NamedTuple):
-    """A whitening that costs nothing while the chain has no background."""
-
-    on: Array
-    whitening: Triangular | Sparse
-    root: Array
-
-    def __call__(self, columns: Array) -> Array:
-        return lax.cond(self.on, self.whitening.__call__, lambda c: c * self.root, columns)
-
-    def transposed(self, columns: Array) -> Array:
-        return jnp.where(self.on, self.whitening.transposed(columns), columns * self.root)
+class Ridges(NamedTuple):
+    columns: Float[Array, "n d"]  # B, whose coefficients are N(0, τσ²)
+    sizes: Int[Array, " slots"]  # the number of inputs in each; zero marks a free slot
+    read: Bool[Array, "slots p"]  # the design columns that each reads
+    tau: Array
+    max_tau: Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class Background(Residual):
-    name = "background"
-    refitted = True
+class Search:
+    name: ClassVar[str] = "search"
 
-    # Above the white residual's, or ridges would go on chasing errors of a ten-thousandth.
-    noise_floor: float = 1e-7
     # An optional background is dropped unless it raises the log evidence by `least_gain`.
     optional: bool = True
     least_gain: float = 3.0
-    # Sampling is exact up to this many padded rows, and uses neighbours beyond,
-    exact_rows: int = 1024
-    neighbours: int = 31
-    cell_rows: int = 8192  # which are sought among at most this many rows.
-    # The same for prediction, which factorises only once.
-    exact_prediction_rows: int = 4096
-    prediction_neighbours: int = 96
-    features: int = 1024  # the random cosines of a chain's prior draws
     # The kernel is fitted on the first rows of the shuffled table, and its start chosen on fewer.
     fit_rows: int = 1024
     start_rows: int = 512
@@ -81,67 +57,44 @@ class Background(Residual):
     # With more, I + ρK could not be factorised.
     max_variance: float = 1e10
 
-    def start(self, problem: Problem) -> Latent:
-        return {
-            "kernel_rates": np.zeros(len(problem.x)),
-            "kernel_roughness": np.ones(()),
-            "kernel_variances": np.zeros(3),
-            "kernel_record": np.full((), -np.inf),
-            "kernel_idle": np.zeros((), np.int32),
-        }
+    def __call__(self, sampler: Sampler, shared: tuple[()], lanes: Any) -> tuple[Chain, Array]:
+        """A program for a wave: its chains after a refit, and the log evidence of each."""
+        return map_lanes(sampler, partial(self._refit, sampler), *lanes)
 
-    def carried(self, problem: Problem, latent: Latent, moved: Callable[..., Any]) -> Latent:
-        """The evidence of more rows is no rise over that of fewer, so the record is put aside."""
-        rates = moved(latent["kernel_rates"], otherwise=latent["kernel_rates"].max() / 3)
-        rested = np.full((), self.patience, np.int32)
-        own = {"kernel_rates": rates, "kernel_record": np.full((), np.inf), "kernel_idle": rested}
-        return latent | own
-
-    def unfitted(self, latent: Latent) -> bool:
-        return not latent["kernel_rates"].any()
-
-    def working_size(self, rows: int, inputs: int) -> int:
-        fitted = min(rows, self.fit_rows)
-        search = 8 * 64 * min(rows, self.cell_rows) + 6 * rows * (self.neighbours + inputs)
-        return (
-            8 * fitted**2 + 12 * fitted * (inputs + self.probes) + search * (rows > self.exact_rows)
+    def _refit(
+        self, sampler: Sampler, problem: Problem, key: Array, chain: Chain
+    ) -> tuple[Chain, Array]:
+        """Fit to the replica on the posterior's rung. All replicas go on from the result."""
+        # The reversed key keeps these random numbers apart from the sweeps'.
+        key, structure = jax.random.wrap_key_data(key[::-1], impl="threefry2x32"), sampler.structure
+        ridges, tau = take((chain.ridges, chain.tau), jnp.argmin(chain.ladder.rung))
+        seen = structure.residual.without_background(problem, chain.latent)
+        factors = seen.root / jnp.where(problem.root > 0, problem.root, 1.0)
+        columns = build_columns(structure, problem, ridges)[1].T * factors[:, None]
+        marks = jax.nn.one_hot(ridges.inputs, len(problem.x), dtype=bool)
+        read = jnp.any(marks & ridges.used[..., None], axis=1)
+        max_tau = structure.ridge_prior.max_tau(problem.num_rows)
+        present = Ridges(columns, ridges.size, read, tau, max_tau)
+        kernel, tau, keep, value = self._fit(
+            seen, Kernel.from_named(chain.latent), present, structure.residual.noise_floor, key
         )
 
-    def improving(self, latent: Latent) -> bool:
-        return bool(latent["kernel_variances"].any() and latent["kernel_idle"] < self.patience)
+        def for_all(array: Array) -> Array:
+            kept = jnp.where(keep, array.T, 0).T
+            return jnp.broadcast_to(kept, (len(chain.tau), *kept.shape))
 
-    def kernel(self, latent: Latent) -> Kernel:
-        return Kernel(*(latent[f"kernel_{name}"] for name in Kernel._fields))
+        chain = chain._replace(
+            ridges=jax.tree.map(for_all, ridges), latent=chain.latent | kernel.named()
+        )
+        return chain._replace(tau=jnp.full_like(chain.tau, tau)), value
 
-    def whitening(self, kernel: Kernel, x: Array, root: Array) -> Triangular | Sparse:
-        if len(x) <= self.exact_rows:
-            return exact_whitening(kernel, x, root)
-        return neighbour_whitening(kernel, x, root, self.neighbours, self.cell_rows)
-
-    def view(self, problem: Problem, latent: Latent, may_skip: bool) -> Problem:
-        kernel = self.kernel(latent)
-
-        def build() -> Any:
-            return self.whitening(kernel, problem.x.T, problem.root)
-
-        def blank() -> Any:
-            return jax.tree.map(
-                lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(build)
-            )
-
-        if not may_skip:
-            with lockstep():
-                return problem.seen_through(build(), self.noise_floor)
-        on = jnp.any(kernel.variances > 0)
-        whitening = _Switched(on, lax.cond(on, build, blank), problem.root)
-        return problem.seen_through(whitening, self.noise_floor)
-
-    def refit(
-        self, problem: Problem, latent: Latent, ridges: Ridges, key: Array
-    ) -> tuple[Latent, Ridges]:
-        kernel, allowed = self.kernel(latent), problem.input_weights > 0
+    def _fit(
+        self, problem: Problem, kernel: Kernel, ridges: Ridges, noise_floor: float, key: Array
+    ) -> tuple[Kernel, Array, Array, Array]:
+        """The kernel, τ, which ridges to keep with them, and their log evidence."""
+        allowed = problem.input_weights > 0
         many = jnp.sum(allowed) > self.few_columns
-        objective = self._objective(problem, ridges)
+        objective = self._objective(problem, ridges, noise_floor)
         # A background that was dropped is tried again, as a faint one.
         variances = jnp.where(jnp.any(kernel.variances > 0), kernel.variances, 0.1)
         held = jnp.log(jnp.hstack([kernel.rates, kernel.roughness, variances, ridges.tau]))
@@ -153,19 +106,16 @@ class Background(Residual):
         objective = objective.with_ridges(keep)._replace(used=used)
         best = self._climb(objective, start, jnp.where(fresh, 2, 1) * self.later_steps, key)
 
-        taus = jnp.exp(jnp.linspace(objective.lowest[-1], objective.highest[-1], 100))
+        taus = jnp.exp(
+            jnp.linspace(Point.of(objective.lowest).tau, Point.of(objective.highest).tau, 100)
+        )
         white = white_evidence(objective.sample, taus) + problem.log_prior_tau(taus)
         lead = best.value - jnp.max(white)
         kept = (lead > (self.least_gain if self.optional else -jnp.inf)) & (problem.max_ridges > 0)
         kernel = objective.kernel(best.point)
         kernel = kernel._replace(variances=kernel.variances * kept)
-        tau = jnp.where(kept, jnp.exp(best.point[-1]), taus[jnp.argmax(white)])
-        risen = best.value > latent["kernel_record"] + self.least_rise
-        fitted = {f"kernel_{name}": value for name, value in kernel._asdict().items()} | {
-            "kernel_record": jnp.where(risen, best.value, latent["kernel_record"]),
-            "kernel_idle": jnp.where(risen, 0, latent["kernel_idle"] + 1),
-        }
-        return fitted, ridges._replace(sizes=ridges.sizes * keep, tau=tau)
+        tau = jnp.where(kept, jnp.exp(Point.of(best.point).tau), taus[jnp.argmax(white)])
+        return kernel, tau, keep, best.value
 
     def _first_fit(
         self,
@@ -207,11 +157,11 @@ class Background(Residual):
         # A loop of no turns, since under `vmap` a branch would not spare later refits the work.
         return lax.fori_loop(0, rounds * len(choices), attempt, (-jnp.inf, *otherwise))[1:]
 
-    def evidence_alone(self, problem: Problem, key: Array) -> Array:
+    def evidence_alone(self, problem: Problem, noise_floor: float, key: Array) -> Array:
         """The log evidence of the best background without any ridges."""
         columns, read = jnp.zeros((len(problem.y), 1)), jnp.zeros((1, len(problem.x)), bool)
         none = Ridges(columns, jnp.zeros(1), read, jnp.ones(()), jnp.array(1e6))
-        objective = self._objective(problem, none)
+        objective = self._objective(problem, none, noise_floor)
         start = best_start(objective, jnp.log(problem.tau_scale))
         return self._climb(objective, start, self.first_steps, key).value
 
@@ -220,17 +170,18 @@ class Background(Residual):
             probes = jax.random.rademacher(key, (len(objective.sample.y), self.probes), float)
         return climb(objective, start, probes, steps, self.tolerance)
 
-    def _objective(self, problem: Problem, ridges: Ridges) -> Objective:
-        def log_prior(used: Array, point: Array) -> Array:
+    def _objective(self, problem: Problem, ridges: Ridges, noise_floor: float) -> Objective:
+        def log_prior(used: Array, vector: Array) -> Array:
+            point = Point.of(vector)
             usual = -jnp.log(jnp.sum(used)) / 2 - 1
-            rates = ((point[:-5] - usual) / self.rate_spread) ** 2 / 2
-            rates += self.rate_cost * jnp.exp(point[:-5])
-            roughness = ((point[-5] - 0.5) / self.roughness_spread) ** 2 / 2
-            return problem.log_prior_tau(jnp.exp(point[-1])) - jnp.sum(rates * used) - roughness
+            rates = ((point.rates - usual) / self.rate_spread) ** 2 / 2
+            rates += self.rate_cost * jnp.exp(point.rates)
+            roughness = ((point.roughness - 0.5) / self.roughness_spread) ** 2 / 2
+            return problem.log_prior_tau(jnp.exp(point.tau)) - jnp.sum(rates * used) - roughness
 
         used = problem.input_weights > 0
         data = problem.x.T, problem.y, problem.root, ridges.columns
-        sample = Sample(*data, self.noise_floor, problem.known_variance)
+        sample = Sample(*data, noise_floor, problem.known_variance)
         lowest = jnp.log(np.array([*[1e-7] * len(used), 0.05, *[1e-3] * 3, 1e-20]))
         most = self.max_variance * problem.num_rows / jnp.maximum(problem.mass, problem.num_rows)
         ends = [*[100.0] * len(used), 20.0, *[most] * 3, ridges.max_tau / 2]

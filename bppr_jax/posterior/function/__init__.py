@@ -1,0 +1,1 @@
+"""The fitted function, through which every prediction, analysis and export reads f."""
