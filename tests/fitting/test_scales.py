@@ -64,9 +64,7 @@ def test_under_log_f_is_the_mean_of_a_log_normal(logged):
 
 def test_the_log_likelihood_has_the_jacobian_and_sigma_has_ys_units(logged):
     posterior, data = logged._posterior, logged.to_arviz()
-    middle = np.log(Y).mean() + np.log(Y).std() * predict.working_draws(
-        posterior, 0, posterior.design
-    )
+    middle = np.log(Y).mean() + np.log(Y).std() * posterior.function.at(posterior.design)[..., 0]
     sd = np.log(Y).std() * posterior.function.ridges[0].sigma[:, None]
     expected = stats.lognorm.logpdf(Y, sd, scale=np.exp(middle))
     np.testing.assert_allclose(data.log_likelihood["y"].values.reshape(40, 64), expected, atol=1e-8)

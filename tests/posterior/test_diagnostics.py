@@ -54,7 +54,7 @@ def test_chains_that_drift_together_are_not_stable(mixed):
 
 
 def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed):
-    draws = mixed.components[0]
+    draws = mixed.function.ridges[0]
     fall = np.tile(np.linspace(1.5, 1, mixed.num_draws), mixed.num_chains)
     posterior = with_ridges(mixed, draws._replace(sigma=draws.sigma * fall))
     message = diagnose(posterior).message

@@ -7,7 +7,7 @@ from bppr_jax import DataError
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.spline import ridge_basis
 from bppr_jax.posterior import intervals, predict
-from bppr_jax.posterior.function import ridges
+from bppr_jax.posterior.function import fitted, ridges
 from tests.posterior.analysed import constant, curves, mixed, plain_scores
 from tests.support import quick_fit
 
@@ -74,7 +74,7 @@ def test_results_do_not_depend_on_blocks_or_on_the_order_of_rows(monkeypatch):
         return np.stack([fit.predict(X), *fit.predict_interval(X), *fit.predict_draws(X)[:, 0]])
 
     whole = everything(X)
-    monkeypatch.setattr(predict, "BLOCK_SIZE", 1)
+    monkeypatch.setattr(fitted, "BLOCK_SIZE", 1)
     monkeypatch.setattr(intervals, "CACHED_SIZE", 5000)
     np.testing.assert_allclose(everything(X[order]), whole[:, order], rtol=1e-12)
     np.testing.assert_allclose(everything(X[:1]), whole[:, :1], rtol=1e-12)
