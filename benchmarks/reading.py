@@ -13,7 +13,10 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pandas as pd
+import pyarrow as pa
+from pyarrow import feather, parquet
 
 from benchmarks.harness.measure import header, in_new_process, peak_bytes, row, run_parts
 from bppr_jax.cli.files import read_table
@@ -60,6 +63,19 @@ def oversize_files(folder: Path) -> Iterator[tuple[str, Path]]:
     with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
         archive.writestr("table.csv", block * 600)
     yield "600 MB in zip", path
+    book = openpyxl.Workbook()
+    for number in range(20_000):
+        book.active.append([number, 1.5])
+    book.active["XFD5"] = "stray"
+    book.save(path)
+    yield "a workbook of 20,000 rows with a cell at XFD5", path
+    repeated = pa.DictionaryArray.from_arrays(np.zeros(100_000, np.int32), ["x" * 100_000])
+    parquet.write_table(pa.table({"a": repeated}), path, compression="zstd", store_schema=False)
+    yield f"10 GB of one string in {path.stat().st_size} bytes of Parquet", path
+    zeros = pa.array(np.zeros(10_000_000))
+    table = pa.table({f"x{position}": zeros for position in range(50)})
+    feather.write_feather(table, path, compression="zstd", chunksize=len(zeros))
+    yield "4 GB in one batch of Feather", path
 
 
 def refusals() -> None:

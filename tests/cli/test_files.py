@@ -126,7 +126,7 @@ def test_written_numbers_read_back_exactly(tmp_path):
 
 
 def test_written_text_is_no_formula():
-    text = ["=1+1", " @SUM(A1)", "-2+3", "+x", "\t=1", "a\r=1", "-2.5", "plain"]
+    text = ["=1+1", " @SUM(A1)", "-2+3", "+A1", "\t=1", "a\r=1", "-2.5", "plain"]
     frame = pd.DataFrame({"=name": pd.Categorical(text), "value": -1.5})
     stream = io.StringIO()
     write_csv(frame, stream)
@@ -134,3 +134,30 @@ def test_written_text_is_no_formula():
     assert first == ("'=name", *("'" + cell for cell in text[:5]), "a\n=1", "-2.5", "plain")
     assert set(second[1:]) == {"-1.5"}
     assert frame["=name"].tolist() == text
+
+
+def test_harmless_text_is_written_as_it_is():
+    frame = pd.DataFrame({"-ve": ["-ve", "+ve", "-", "+/-", "-20C", "-80 °C", "# 1"], "y": 1.5})
+    stream = io.StringIO()
+    write_csv(frame, stream)
+    assert pd.read_csv(io.StringIO(stream.getvalue())).to_dict("list") == frame.to_dict("list")
+
+
+@pytest.mark.parametrize("is_known", [False, True])
+@pytest.mark.parametrize(
+    "level",
+    ["-ve", "=1+1", "@a", "-A1", "'-ve", "''=1", "'a", "'-5", "# 1", "#a", "% a", "!", "a;b", "[1"],
+)
+def test_written_text_reads_back(tmp_path, level, is_known):
+    name = level + "c"
+    for others in ({}, {"y": [1.5, 2.5, 3.5]}):
+        table = {name: [level, "plain", level]} | others
+        write_csv(pd.DataFrame(table), tmp_path / "out.csv")
+        known = {"expected": [name], "categories": {name: {level, "plain"}}} if is_known else {}
+        assert read_table(tmp_path / "out.csv", **known).to_dict("list") == table
+
+
+def test_apostrophes_that_are_read(read):
+    text = "c,y\n'-ve,1\n'-a',2\n"
+    assert read(text)["c"].tolist() == ["-ve", "'-a'"]
+    assert read(text, categories={"c": {"'-ve", "'-a'"}})["c"].tolist() == ["'-ve", "'-a'"]

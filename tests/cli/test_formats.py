@@ -9,7 +9,9 @@ import zipfile
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import feather, parquet
 
 from bppr_jax.data import DataError, fit_inputs, limits
 
@@ -146,3 +148,43 @@ def test_a_long_file_is_refused_for_its_levels_before_its_end(read, monkeypatch)
     with pytest.raises(DataError, match=r"'id', in its first 2,000 rows.*limit is 1000"):
         read(content + "a,ragged,row\n", unused=())
     assert read(content, unused=["id"])["y"].tolist() == list(range(5000))
+
+
+@pytest.mark.parametrize("form", ["to_parquet", "to_feather"])
+def test_an_index_with_a_name_is_a_column(read, form):
+    def saved(frame):
+        return read(written(getattr(frame, form))).to_dict("list")
+
+    for frame in (TABLE.set_index("a"), TABLE.set_index(["a", "kind"]), TABLE.set_axis([7, 5, 9])):
+        assert saved(frame) == TABLE.to_dict("list")
+    assert saved(TABLE.rename_axis("run"))["run"] == [0, 1, 2]
+
+
+LONG = pa.array(["x" * 2000] * 1000)
+ZEROS = pa.array(np.zeros(250_000))
+DELTA = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
+
+
+@pytest.mark.parametrize(
+    ("write", "column", "options"),
+    [
+        (parquet.write_table, LONG, {}),
+        (parquet.write_table, LONG, {"row_group_size": 100}),
+        (parquet.write_table, LONG, {"use_dictionary": False}),
+        (parquet.write_table, LONG, DELTA),
+        (parquet.write_table, LONG.cast(pa.binary(2000)), {}),
+        (parquet.write_table, pa.ListArray.from_arrays([0, 1000], LONG), {}),
+        (parquet.write_table, pa.StructArray.from_arrays([LONG], ["b"]), {}),
+        (parquet.write_table, pa.ListArray.from_arrays([0, 250_000], ZEROS), {}),
+        (feather.write_feather, ZEROS, {}),
+        (feather.write_feather, LONG, {"chunksize": 100}),
+        (feather.write_feather, LONG.dictionary_encode(), {}),
+        (feather.write_feather, pa.nulls(250_000), {}),
+    ],
+)
+def test_limit_on_what_a_binary_table_expands_to(read, monkeypatch, write, column, options):
+    content = written(lambda s: write(pa.table({"a": column}), s, compression="zstd", **options))
+    assert len(read(content)) == len(column)
+    monkeypatch.setattr(limits, "MAX_UNPACKED_BYTES", 1_000_000)
+    with pytest.raises(DataError, match="limit of 1 MB"):
+        read(content)

@@ -1,8 +1,9 @@
 """Tables in files, as people and spreadsheets save them.
 
 `reading` takes a text file through these modules in turn: `unpacking` (to bytes), `decoding` (to
-text), `delimited` (to rows), `header` (to names), `body` (to columns of text) and `cells` (to
-values). A workbook's rows come from `workbooks`, and take the last three steps.
+text), `solvers` (to plain text), `delimited` (to rows), `header` (to names), `body` (to columns of
+text) and `cells` (to values). A workbook's rows come from `workbooks` and `sheets`, and take the
+last three steps. `arrow` reads Parquet and Feather.
 """
 
 from bppr_jax.cli.files.reading import read_table

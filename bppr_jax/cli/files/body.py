@@ -7,14 +7,15 @@ from functools import partial
 from itertools import chain, pairwise
 from typing import NamedTuple
 
+from bppr_jax.cli.files.comments import is_comment
+from bppr_jax.cli.files.escaping import unescape
 from bppr_jax.cli.files.header import Header
-from bppr_jax.cli.files.rows import Row, Shape
+from bppr_jax.cli.files.rows import MARKS, Row, Shape
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.limits import MAX_LEVELS, check_levels
-from bppr_jax.data.spelling import is_missing, is_number, is_quantity, is_spreadsheet_error
+from bppr_jax.data.spelling import is_number, is_quantity
 
 _BLOCK_CELLS = 500_000
-_COLOUR = re.compile(r"#(?:[0-9a-f]{3,4}|[0-9a-f]{6}|[0-9a-f]{8})", re.IGNORECASE)
 # What pandas calls a column without a name, and writes out if the frame is saved again.
 _UNNAMED = re.compile(r"(Unnamed: 0(\.\d+)*)?")
 
@@ -23,6 +24,7 @@ class TextColumn(NamedTuple):
     """A column whose cells are joined by NUL into blocks, which take a tenth of their memory."""
 
     name: str
+    position: int
     blocks: list[str]
 
     def cells(self) -> list[str]:
@@ -42,10 +44,10 @@ def read_body(
     has_row_names = len(header.names) + 1 == shape.width == shape.filled and header.line > 0
     names = [""] * has_row_names + header.names
     first_cells = {row.cells[0] for row in head if row.start != "#"}
-    is_comment = partial(_is_comment, shape=shape, first_cells=first_cells)
-    columns = [TextColumn(name, []) for name in names]
+    is_skipped = partial(is_comment, shape=shape, first_cells=first_cells)
+    columns = [TextColumn(unescape(name, expected), at, []) for at, name in enumerate(names)]
     lines: list[int] = []
-    for block, numbers in _blocks(chain(head, rest), names, is_comment):
+    for block, numbers in _blocks(chain(head, rest), names, is_skipped):
         for position, column in enumerate(columns):
             cells = block[position :: len(names)]
             column.blocks.append("\0".join(cells))
@@ -69,35 +71,8 @@ def read_body(
     return list(_without_row_labels(columns, expected)), lines
 
 
-def _is_comment(row: Row, shape: Shape, first_cells: set[str]) -> bool:
-    """Whether a row that starts with # is a comment, and not a value such as #N/A or #ff0000."""
-    first = row.cells[0]
-    if is_missing(first) or is_spreadsheet_error(first):
-        return False
-    if not row.is_tagged:
-        # A spreadsheet shows #### for a number that is too wide for its cell.
-        is_overflow = len(first) > 2 and not first.strip("#") and len(row.cells) == shape.width
-        return not (is_overflow and shape.sort_cells(row.cells)[0])
-    values, words = shape.sort_cells(["", *row.cells[1:]])
-    is_colour = bool(_COLOUR.fullmatch(first))
-    if len(words) > len(values):
-        return not (is_colour and len(first) > 5 and len(row.cells) == shape.width)
-    if not shape.filled <= len(row.cells) <= shape.width:
-        return not (values and (is_colour or not first_cells))
-    if first[1:] in first_cells or (0 in shape.numeric and first_cells and is_number(first[1:])):
-        return True
-    if 0 in shape.numeric and first_cells and not values:
-        return True
-    if is_colour or not first_cells:
-        return False
-    raise DataError(
-        f"line {row.line} starts with {first!r}, which may be a value or a comment. Put a value "
-        "in double quotes, or a space after the # of a comment."
-    )
-
-
 def _blocks(
-    rows: Iterable[Row], names: list[str], is_comment: Callable[[Row], bool]
+    rows: Iterable[Row], names: list[str], is_skipped: Callable[[Row], bool]
 ) -> Iterator[tuple[list[str], list[int]]]:
     """The cells of many rows in one list, and the lines of those rows."""
     width = len(names)
@@ -105,15 +80,15 @@ def _blocks(
     block: list[str] = []
     lines: list[int] = []
     for row in rows:
-        line, cells, start = row
-        if start == "#" and is_comment(row):
+        line, cells, start, _ = row
+        if start in MARKS and is_skipped(row):
             continue
         if len(cells) != width:
             if len(cells) < width or any(cells[width:]):
                 raise DataError(
                     f"line {line} has {len(cells)} field(s), but the table has {width} columns. "
                     "Correct or remove the line, quote text that holds the delimiter, or name the "
-                    "right one with --delimiter."
+                    "right one with --delimiter. Fields of fixed width need a space between them."
                 )
             cells = cells[:width]
         if cells == repeat:

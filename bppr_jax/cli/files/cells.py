@@ -6,6 +6,8 @@ from collections.abc import Collection, Mapping, Sequence
 import numpy as np
 
 from bppr_jax.cli.files.body import TextColumn
+from bppr_jax.cli.files.escaping import unescape
+from bppr_jax.cli.files.fortran import with_exponents
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.spelling import (
     NUMBERS,
@@ -26,14 +28,28 @@ def convert_columns(
     delimiter: str,
     decimal: str | None,
     categories: Mapping[str, Collection[str]],
+    numbers: Mapping[int, Collection[int]],
 ) -> list[np.ndarray]:
-    """Give each column its type. `lines` holds each row's line number, for messages."""
-    proofs = [_prove_marks(_without_symbol(column.cells())[0]) for column in columns]
+    """Give each column its type.
+
+    Args:
+        lines: Each row's line number, for messages.
+        numbers: By a column's position, the rows in which a workbook has a number and not text.
+            These say nothing of the decimal mark in text, and are not subject to it.
+    """
+
+    def text_only(cells: list[str], column: TextColumn) -> list[str]:
+        exact = numbers.get(column.position)
+        return ["0" if row in exact else cell for row, cell in enumerate(cells)] if exact else cells
+
+    proofs = [_prove_marks(text_only(_without_symbol(c.cells())[0], c)) for c in columns]
     file_marks = {mark for proof in proofs for mark in proof}
     converted = []
     for column, proof in zip(columns, proofs, strict=True):
         name, typed = column.name, column.cells()
-        levels = categories.get(name)
+        levels, exact = categories.get(name), numbers.get(column.position, ())
+        if any("'" in block for block in column.blocks):
+            typed = [unescape(cell, levels or ()) for cell in typed]
         if levels and all(cell in levels for cell in typed if not is_missing(cell)):
             converted.append(_as_text(typed))
             continue
@@ -46,10 +62,14 @@ def convert_columns(
                 f"column {name!r} has {examples}, which --decimal {decimal!r} misreads."
             )
         marks = {decimal} if decimal else set(proof) or file_marks
+        if exact and marks == {","} and not (decimal or proof):
+            marks = {".", ","}
         if len(marks) != 1:
             # A point is a decimal point unless semicolons hint at a country that groups with it.
             doubtful = ",." if delimiter == ";" or marks else ","
-            _refuse_ambiguous(name, cells, lines, doubtful)
+            _refuse_ambiguous(name, text_only(cells, column), lines, doubtful)
+        if exact and marks == {","} and _holds_numbers(cells):
+            cells = [c.replace(".", ",") if row in exact else c for row, c in enumerate(cells)]
         values = _convert(cells, "," if marks == {","} else ".")
         if levels is not None:
             values = _keep_levels_apart(typed, values, levels)
@@ -123,9 +143,11 @@ def _refuse_ambiguous(name: str, cells: Sequence[str], lines: Sequence[int], mar
             )
 
 
-def _convert(cells: Sequence[str], mark: str) -> np.ndarray:
+def _convert(cells: list[str], mark: str) -> np.ndarray:
     if mark == "." and (plain := _plain_numbers(cells)) is not None:
         return plain
+    if mark == "." and (fortran := with_exponents(cells)) != cells and _holds_numbers(fortran):
+        cells = fortran
     if all(cell.lower() in ("true", "false") for cell in cells):
         return np.array([cell.lower() == "true" for cell in cells], dtype=bool)
     # Among words, "NA" and "None" are levels.

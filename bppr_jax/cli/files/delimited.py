@@ -5,7 +5,8 @@ import re
 from collections.abc import Collection, Iterable, Iterator
 from itertools import chain
 
-from bppr_jax.cli.files.rows import Row, commonest, take_head, uncommented
+from bppr_jax.cli.files.fortran import separate_fields
+from bppr_jax.cli.files.rows import MARK, MARKS, Row, commonest, take_head, uncommented
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.limits import MAX_COLUMNS, check_columns
 from bppr_jax.data.spelling import is_missing, is_number, is_quantity, is_unit
@@ -16,9 +17,11 @@ _ONE_COLUMN = "\x1f"
 _END = "\x1e"
 _CANDIDATES = (",", "\t", ";", "|", WHITESPACE)
 _SCORED_CELLS = 50
+_BLANK = Row(0, [""], "")
 _DECLARATION = re.compile(r'"?sep=(.)"?[ \t]*\n', re.IGNORECASE)
 _WORD = re.compile(r'"((?:[^"]|"")*)"(?=[ \t]|$)|([^ \t]+)')
 _REMARK = re.compile(r'(?<=\d)[ \t]+#[ \t][^"]*$')
+_MARKED_QUOTE = re.compile(rf'\s*(?:{MARK.pattern}) *(?=")')
 
 
 def split_rows(
@@ -28,7 +31,12 @@ def split_rows(
     if declared := _DECLARATION.match(text):
         delimiter, first_line = delimiter or declared[1], max(first_line, 2)
     delimiter = delimiter or _find_delimiter(text, first_line, expected)
-    return _split(text, delimiter, first_line, strict=True), delimiter
+    return _rows(text, delimiter, first_line, strict=True), delimiter
+
+
+def _rows(text: str, delimiter: str, first_line: int, *, strict: bool) -> Iterator[Row]:
+    rows = _split(text, delimiter, first_line, strict=strict)
+    return separate_fields(rows) if delimiter == WHITESPACE else rows
 
 
 def _lines(text: str, first_line: int) -> Iterator[tuple[int, str]]:
@@ -55,7 +63,10 @@ def _split(text: str, delimiter: str, first_line: int, *, strict: bool) -> Itera
         start = line.lstrip(indent)[:1]
         if "#" in line and start != "#":
             line = _without_remark(line, delimiter)
-        if delimiter == WHITESPACE:
+        if start in MARKS and start != delimiter and (marked := _MARKED_QUOTE.match(line)):
+            cells = next(_split(line[marked.end() :], delimiter, 1, strict=False), _BLANK).cells
+            cells, start = [f"# {cells[0]}".strip(), *cells[1:]], "#"
+        elif delimiter == WHITESPACE:
             cells = _split_words(line)
         elif '"' not in line:
             cells = line.split(delimiter)
@@ -75,7 +86,8 @@ def _split(text: str, delimiter: str, first_line: int, *, strict: bool) -> Itera
         if len(cells) > MAX_COLUMNS and strict:
             check_columns(len(cells), f"line {number}")
         if any(cells):
-            yield tuple.__new__(Row, (number, cells, start))  # twice as fast as Row(...)
+            spaced = line if delimiter == WHITESPACE else ""
+            yield tuple.__new__(Row, (number, cells, start, spaced))  # twice as fast as Row(...)
 
 
 def _without_remark(line: str, delimiter: str) -> str:
@@ -119,7 +131,7 @@ def _find_delimiter(text: str, first_line: int, expected: Collection[str]) -> st
     """The delimiter that gives the most even rows and the most numbers."""
 
     def head(delimiter: str) -> list[Row]:
-        return take_head(_split(text, delimiter, first_line, strict=False))
+        return take_head(_rows(text, delimiter, first_line, strict=False))
 
     if _is_column_of_numbers([row.cells[0] for row in uncommented(head(_ONE_COLUMN))]):
         return _ONE_COLUMN

@@ -5,11 +5,18 @@ import warnings
 from collections.abc import Collection
 from typing import NamedTuple
 
-from bppr_jax.cli.files.rows import Row, Shape
+from bppr_jax.cli.files.rows import Row, Shape, mostly_units
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.spelling import is_missing, is_number, is_unit
 
 _NAME_THE_LINE = "Give the line of the names with --header N, or --header none if there is none."
+# Ways to find names that hold spaces: between wide gaps, or as words with their units.
+_NAME_PATTERNS = (
+    re.compile(r"[^\t]+"),
+    re.compile(r"\S+(?: \S+)*"),
+    re.compile(r"(?:\([^()]*\)|\[[^\[\]]*\]|\S)+(?: (?:\([^()]*\)|\[[^\[\]]*\]|/ \S+)(?!\S))*"),
+)
+_LABEL = re.compile(r"^(?:columns?|fields|variables|names) ?[:=]\s*", re.IGNORECASE)
 
 
 class Header(NamedTuple):
@@ -25,7 +32,25 @@ def numbered_header(count: int) -> Header:
 
 
 def read_header(row: Row, shape: Shape, expected: Collection[str]) -> Header:
-    """A row as names, without the # that numpy.savetxt puts before them."""
+    """A row as names, of which some may have several words."""
+    header = _cells_as_names(row, shape, expected)
+    return Header(row.line, _phrases(row, header, shape) or header.names)
+
+
+def _phrases(row: Row, header: Header, shape: Shape) -> list[str]:
+    """A name for each column, from a line that has too many words for one each; or else none."""
+    if len(header.names) <= shape.width or '"' in row.text:
+        return []
+    text = _LABEL.sub("", row.text.strip().lstrip("#").strip())
+    for pattern in _NAME_PATTERNS:
+        names = [name.strip() for name in pattern.findall(text) if name.strip()]
+        if len(names) == shape.width and not names[0].endswith(":"):
+            return names
+    return []
+
+
+def _cells_as_names(row: Row, shape: Shape, expected: Collection[str]) -> Header:
+    """A row's cells, without the # that numpy.savetxt puts before them."""
     names = row.cells[: row.filled]
     if row.start == "#" and names[0] not in expected:
         if first := names[0].lstrip("#").lstrip():
@@ -49,9 +74,18 @@ def find_header(head: list[Row], shape: Shape, expected: Collection[str], spaced
     data = next((row for row in head if row.start != "#" and _is_data(row.cells, shape)), None)
     above = [row for row in head if data is None or row.line < data.line]
     ranked = []
+    is_numbered = not set(numbered_header(shape.width).names).isdisjoint(expected)
+    last = max((row.line for row in above if _has_names(row)), default=0)
     for row in above:
-        header = read_header(row, shape, expected)
-        if (doubt := _doubt(row, header.names, shape)) is not None:
+        header = _cells_as_names(row, shape, expected)
+        doubt: float | None = _doubt(row, header.names, shape)
+        if phrases := _phrases(row, header, shape):
+            # Prose can be grouped as well, so these must be asked for, or be next to the data.
+            is_next = row.line >= last and not is_numbered and shape.width > 1
+            if shape.numeric and (is_next or not set(phrases).isdisjoint(expected)):
+                header, doubt = Header(row.line, phrases), _doubt(row, phrases, shape)
+                doubt = 0.5 if doubt == 0 else doubt
+        if doubt is not None:
             ranked.append((-len(set(header.names).intersection(expected)), doubt, header))
     if not ranked:
         return _without_header([row for row in above if row.start != "#"], data, shape)
@@ -65,11 +99,11 @@ def find_header(head: list[Row], shape: Shape, expected: Collection[str], spaced
             )
         return first
     rival = next((h for hits, _, h in ranked if hits == best[0] and h.line == first.line - 1), None)
-    if best[0] and rival and _mostly_units(first.names):
+    if best[0] and rival and mostly_units(first.names):
         raise DataError(f"line {rival.line} or {first.line} may be the names. {_NAME_THE_LINE}")
     # Titles and comments come before the names, and units after them.
     if first.line in comments or (spaced and best[1] == 0):
-        return [first, *(header for header in others if not _mostly_units(header.names))][-1]
+        return [first, *(header for header in others if not mostly_units(header.names))][-1]
     return first
 
 
@@ -85,7 +119,7 @@ def skip_units(rows: list[Row], shape: Shape, header: Header) -> list[Row]:
         is_dashes = "-" in row.cells and all(c in ("", "-") or is_unit(c) for c in row.cells)
         if is_dashes and len(row.cells) > 1:
             words = words or ["-"]
-        is_words = not values or (set(values) == {"1"} and len(words) > 1 and _mostly_units(words))
+        is_words = not values or (set(values) == {"1"} and len(words) > 1 and mostly_units(words))
         if row.start == "#" or not (shape.numeric and words and is_words):
             return rows[position:]
         if row.cells[: row.filled] == header.names:
@@ -146,6 +180,12 @@ def _without_header(above: list[Row], data: Row | None, shape: Shape) -> Header:
     return header
 
 
+def _has_names(row: Row) -> bool:
+    """Whether a row is more than units or a rule."""
+    words = [cell for cell in row.cells if re.search(r"[^\W_]", cell)]
+    return bool(words) and not mostly_units(words)
+
+
 def _is_data(cells: list[str], shape: Shape) -> bool:
     """Whether a row has a number wherever the rows below it have."""
     values, words = shape.sort_cells(cells)
@@ -156,8 +196,3 @@ def _is_numbering(cells: list[str]) -> bool:
     """pandas labels the columns of an array 0, 1, 2 and so on."""
     names = [cell for cell in cells if cell]
     return len(names) > 1 and all(name == str(position) for position, name in enumerate(names))
-
-
-def _mostly_units(cells: list[str]) -> bool:
-    words = [cell for cell in cells if not is_missing(cell)]
-    return 2 * sum(map(is_unit, words)) > len(words)

@@ -1,6 +1,5 @@
 """From a path to a frame."""
 
-import io
 import os
 from collections.abc import Collection, Iterator, Mapping
 from pathlib import Path
@@ -8,23 +7,24 @@ from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
+from bppr_jax.cli.files.arrow import read_arrow
 from bppr_jax.cli.files.body import TextColumn, read_body
 from bppr_jax.cli.files.cells import convert_columns, refuse_totals
+from bppr_jax.cli.files.comments import with_hashes
 from bppr_jax.cli.files.decoding import decode
 from bppr_jax.cli.files.delimited import WHITESPACE, split_rows
 from bppr_jax.cli.files.header import find_header, numbered_header, read_header, skip_units
 from bppr_jax.cli.files.rows import Row, find_shape, take_head
-from bppr_jax.cli.files.unpacking import check_unpacked_size, unpack
-from bppr_jax.cli.files.workbooks import sheet_rows
+from bppr_jax.cli.files.sheets import Number, refuse_unreadable
+from bppr_jax.cli.files.solvers import plain_text
+from bppr_jax.cli.files.unpacking import unpack
+from bppr_jax.cli.files.workbooks import workbook_rows
 from bppr_jax.data.errors import DataError
-from bppr_jax.data.limits import check_columns
 
 if TYPE_CHECKING:
     import pandas as pd
 
 HeaderLine = int | Literal["none"] | None
-# A Parquet file that is packed less tightly than this counts as uncompressed.
-_PARQUET_RATIO = 20
 _DELIMITER_NAMES = {
     "comma": ",",
     "semicolon": ";",
@@ -78,17 +78,25 @@ def read_table(
     try:
         content, kind = unpack(Path(path))
         if kind in ("Parquet", "Feather"):
-            return _read_arrow(content, kind)
+            return read_arrow(content, kind)
+        grid: dict[int, Row] = {}
         if kind == "text":
-            rows, delimiter = split_rows(decode(content, encoding), delimiter, first_line, expected)
+            text = plain_text(decode(content, encoding))
+            rows, delimiter = split_rows(text, delimiter, first_line, expected)
+            del text
         else:
-            cells = sheet_rows(content, kind, sheet, decimal)
-            rows, delimiter = (row for row in cells if row.line >= first_line), ","
+            grid = {row.line: row for row in workbook_rows(content, kind, sheet)}
+            rows, delimiter = (row for row in grid.values() if row.line >= first_line), ","
         del content
         columns, lines = _read_columns(
             rows, header_line, set(expected), delimiter == WHITESPACE, unused
         )
-        values = convert_columns(columns, lines, delimiter, decimal, categories or {})
+        numbers, body = {}, [grid[line] for line in lines] if grid else []
+        for name, at, _ in columns if grid else ():
+            if name not in unused if unused is not None else not expected or name in expected:
+                refuse_unreadable(name, at, body, categories or ())
+            numbers[at] = {i for i, row in enumerate(body) if isinstance(row.cells[at], Number)}
+        values = convert_columns(columns, lines, delimiter, decimal, categories or {}, numbers)
         if unused is not None:
             refuse_totals(values, lines)
     except DataError as error:
@@ -119,6 +127,7 @@ def _read_columns(
     if not head:
         raise DataError("the file is empty.")
     shape = find_shape(head)
+    head = with_hashes(head, shape, expected)
     if line is None:
         header = find_header(head, shape, expected, spaced)
     elif line == "none":
@@ -137,25 +146,3 @@ def _as_frame(names: list[str], values: list[np.ndarray], lines: list[int]) -> "
     frame = pd.DataFrame(dict(enumerate(values)), index=index)
     frame.columns = names
     return frame
-
-
-def _read_arrow(content: bytes, kind: str) -> "pd.DataFrame":
-    import pandas as pd
-
-    try:
-        import pyarrow as pa
-        from pyarrow import parquet
-    except ImportError:
-        raise DataError(f'reading {kind} needs an extra: pip install "bppr_jax[parquet]"') from None
-    try:
-        if kind == "Feather":
-            return pd.read_feather(io.BytesIO(content))
-        layout = parquet.read_metadata(io.BytesIO(content))
-        check_columns(layout.num_columns, "the table")
-        if (size := 8 * layout.num_rows * layout.num_columns) > _PARQUET_RATIO * len(content):
-            check_unpacked_size(size, kind)
-        return pd.read_parquet(io.BytesIO(content))
-    except DataError:
-        raise
-    except (OSError, ValueError, pa.ArrowException) as error:
-        raise DataError(f"this {kind} file is damaged or incomplete ({error}).") from None

@@ -11,6 +11,7 @@ from bppr_jax.data.spelling import (
     is_number,
     is_quantity,
     is_spreadsheet_error,
+    is_unit,
     parse_number,
 )
 
@@ -18,7 +19,13 @@ _HEAD_ROWS = 200
 _HEAD_CELLS = 100_000
 _HEAD_ROWS_WITH_COMMENTS = 20_000
 _PROFILED_ROWS = 20
-_TAG = re.compile(r"#[^\s#]")
+_TAG = re.compile(r"#[^\s#]|# \d+$")
+# Besides #, comments start as in MATLAB, Fortran, C, Grace or an INI file.
+MARK = re.compile(r"#+|%+|!+|//+|@|;+")
+OTHER_MARKS = frozenset("%!/@;")
+MARKS = OTHER_MARKS | {"#"}
+# Fortran leaves out the E before three digits, and has other letters for other precisions.
+ODD_EXPONENT = re.compile(r"([-+]?(?:\d\.\d*|\.\d+))(?:([-+][1-3]\d\d)|[DdQq]([-+]?\d+))")
 
 
 class Row(NamedTuple):
@@ -28,11 +35,13 @@ class Row(NamedTuple):
         line: The line on which it starts.
         cells: Its cells, trimmed.
         start: Its first character, which shows a comment or a quoted first cell.
+        text: The line itself, if spaces separate its cells.
     """
 
     line: int
     cells: list[str]
     start: str
+    text: str = ""
 
     @property
     def filled(self) -> int:
@@ -41,8 +50,14 @@ class Row(NamedTuple):
 
     @property
     def is_tagged(self) -> bool:
-        """Whether it starts with a # that is joined to a word, as in #N/A or #ff0000."""
+        """Whether it starts with a # that is part of a value, as in #N/A, #ff0000 or # 1."""
         return self.start == "#" and bool(_TAG.match(self.cells[0]))
+
+    @property
+    def has_other_mark(self) -> bool:
+        """Whether it starts as a comment does in a program that does not use #."""
+        first = self.cells[0]
+        return self.start in OTHER_MARKS and bool(MARK.match(first)) and not is_quantity(first)
 
 
 class Shape(NamedTuple):
@@ -75,7 +90,7 @@ def take_head(rows: Iterator[Row]) -> list[Row]:
     head, count, cells = [], 0, 0
     for row in rows:
         head.append(row)
-        if row.start != "#":
+        if row.start != "#" and not row.has_other_mark:
             count, cells = count + 1, cells + len(row.cells)
         is_enough = count >= _HEAD_ROWS or (count >= 10 and cells >= _HEAD_CELLS)
         if is_enough or len(head) >= _HEAD_ROWS_WITH_COMMENTS:
@@ -85,9 +100,10 @@ def take_head(rows: Iterator[Row]) -> list[Row]:
 
 def uncommented(rows: list[Row]) -> list[Row]:
     """The rows that are surely not comments and, if those hold no data, any that may not be."""
-    plain = [row for row in rows if row.start != "#"]
-    if len(plain) > 1 and any(_is_value(cell) for row in plain[-5:] for cell in row.cells):
-        return plain
+    unhashed = [row for row in rows if row.start != "#"]
+    for plain in ([row for row in unhashed if not row.has_other_mark], unhashed):
+        if len(plain) > 1 and any(_is_value(cell) for row in plain[-5:] for cell in row.cells):
+            return plain
     return [
         row
         for row in rows
@@ -115,9 +131,17 @@ def commonest(values: Iterable[int]) -> int:
     return Counter(reversed(list(values))).most_common(1)[0][0]
 
 
+def mostly_units(cells: list[str]) -> bool:
+    """Whether most of the cells that are not missing look like units."""
+    words = [cell for cell in cells if not is_missing(cell)]
+    return 2 * sum(map(is_unit, words)) > len(words)
+
+
 def _is_value(cell: str) -> bool:
     """Whether a cell is a number, or something that takes a number's place."""
     if is_quantity(cell) or parse_number(cell) is not None:
+        return True
+    if len(cell) > len("1.25-100") and ODD_EXPONENT.fullmatch(cell):  # a shorter one is a range
         return True
     return is_bound(cell) or is_spreadsheet_error(cell)
 

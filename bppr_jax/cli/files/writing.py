@@ -1,28 +1,36 @@
 """Results as CSV."""
 
+import csv
 import os
+import re
 from typing import IO, TYPE_CHECKING, Any
 
-from bppr_jax.data.spelling import is_number
+from bppr_jax.cli.files.escaping import escape
+from bppr_jax.cli.files.rows import MARK
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# Without quotes, this would be read back as a comment, a delimiter or a vector.
+_NEEDS_QUOTES = re.compile(rf"^\s*(?:{MARK.pattern}|[(\[{{])|\s#|[;|\t]")
 
 
 def write_csv(frame: "pd.DataFrame", path_or_stream: str | os.PathLike[str] | IO[str]) -> None:
     """Write UTF-8 CSV without the index, in which no text can run as a spreadsheet formula."""
     safe = frame.copy()
+    safe.columns = [_disarm(str(name)) for name in frame.columns]
+    texts = set(safe.columns)
     for position, dtype in enumerate(frame.dtypes):
         if dtype.kind not in "biufcmM":
             safe.isetitem(position, frame.iloc[:, position].astype(object).map(_disarm))
-    safe.columns = [_disarm(str(name)) for name in frame.columns]
-    safe.to_csv(path_or_stream, index=False, lineterminator="\n")
+            texts.update(map(str, safe.iloc[:, position]))
+    is_plain = not any(map(_NEEDS_QUOTES.search, texts))
+    quoting = csv.QUOTE_MINIMAL if is_plain else csv.QUOTE_NONNUMERIC
+    safe.to_csv(path_or_stream, index=False, lineterminator="\n", quoting=quoting)
 
 
 def _disarm(value: Any) -> Any:
     if not isinstance(value, str):
         return value
     # Python's writer leaves a lone carriage return unquoted, and it would start a new row.
-    text = value.replace("\r\n", "\n").replace("\r", "\n")
-    is_formula = text.startswith("\t") or text.lstrip().startswith(("=", "+", "-", "@"))
-    return "'" + text if is_formula and not is_number(text) else text
+    return escape(value.replace("\r\n", "\n").replace("\r", "\n"))
