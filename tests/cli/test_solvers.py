@@ -130,6 +130,7 @@ def test_fields_that_touch(read, form, table):
         ("a b y\n" + rows("{:6.2f}" * 3) + "  1.00        2.00\n", "line 6 has 2 field"),
         ("a b y\n" + rows("{:6.2f}" * 3) + "  1.00  2.00123456\n", "line 6 has 2 field"),
         ("t force\n" + rows("{} ({} {})"), "line 2 has 3 numbers, some in brackets"),
+        ("c a b y\n" + rows("PCG ({} {} {})"), r"line 2 has numbers in brackets, \(0.5 7.0"),
         ("VARIABLES = a b y\nZONE I=4\nDATAPACKING=BLOCK\n" + rows(), "line 3.*BLOCK.*POINT"),
         ("VARIABLES = a b y\nZONE N=3, E=1\n" + rows(), "line 2.*ordered zone"),
         (f"VARIABLES = a b y\n{rows()}VARIABLES = b a y\n{rows()}", "line 6.*other variables"),

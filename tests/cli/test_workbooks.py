@@ -126,8 +126,9 @@ def test_a_hidden_sheet_is_read_only_on_request(read):
 
 def test_small_workbooks_that_expand(read, monkeypatch):
     rows = [["a", "y"], *([i, 1.5] for i in range(200))]
-    with pytest.raises(DataError, match="cell XFD5 lies far to the right"):
-        read(workbook(rows, change=lambda book: book.active.cell(5, 16384, "x")))
+    for count in (10, 200):
+        with pytest.raises(DataError, match="cell XFD5 lies far to the right"):
+            read(workbook(rows[:count], change=lambda book: book.active.cell(5, 16384, "x")))
     with pytest.raises(DataError, match="more than 100 times"):
         read(workbook(rows, replace=(b"</sheetData>", b"<row/>" * 10**6 + b"</sheetData>")))
     whole_sheet = b'</sheetData><mergeCells><mergeCell ref="C1:XFD1048576"/></mergeCells>'

@@ -15,8 +15,8 @@ from bppr_jax.cli.files.decoding import decode
 from bppr_jax.cli.files.delimited import WHITESPACE, split_rows
 from bppr_jax.cli.files.header import find_header, numbered_header, read_header, skip_units
 from bppr_jax.cli.files.rows import Row, find_shape, take_head
-from bppr_jax.cli.files.sheets import Number, refuse_unreadable
-from bppr_jax.cli.files.solvers import plain_text
+from bppr_jax.cli.files.sheets import refuse_unreadable, rows_of_numbers
+from bppr_jax.cli.files.solvers import plain_text, refuse_split_vectors
 from bppr_jax.cli.files.unpacking import unpack
 from bppr_jax.cli.files.workbooks import workbook_rows
 from bppr_jax.data.errors import DataError
@@ -91,17 +91,25 @@ def read_table(
         columns, lines = _read_columns(
             rows, header_line, set(expected), delimiter == WHITESPACE, unused
         )
-        numbers, body = {}, [grid[line] for line in lines] if grid else []
-        for name, at, _ in columns if grid else ():
-            if name not in unused if unused is not None else not expected or name in expected:
-                refuse_unreadable(name, at, body, categories or ())
-            numbers[at] = {i for i, row in enumerate(body) if isinstance(row.cells[at], Number)}
+        used = [column for column in columns if _is_used(column.name, expected, unused)]
+        body = [grid[line] for line in lines] if grid else []
+        for column in used if grid else ():
+            refuse_unreadable(column.name, column.position, body, categories or ())
+        if lines:
+            refuse_split_vectors([c.blocks[0].partition("\0")[0] for c in used], lines[0])
+        numbers = {column.position: rows_of_numbers(body, column.position) for column in columns}
         values = convert_columns(columns, lines, delimiter, decimal, categories or {}, numbers)
         if unused is not None:
             refuse_totals(values, lines)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     return _as_frame([column.name for column in columns], values, lines)
+
+
+def _is_used(name: str, expected: Collection[str], unused: Collection[str] | None) -> bool:
+    if unused is not None:
+        return name not in unused
+    return name in expected or not expected
 
 
 def _header_line(header: str | int | None) -> HeaderLine:

@@ -18,6 +18,7 @@ Area = tuple[range, range]
 # A sheet may span this many cells however few are filled; beyond, this many for each filled one.
 _FREE_CELLS = 2_000_000
 _SPARSITY = 50
+_WIDEST_GAP = 200
 _NO_VALUE = (
     "a formula that was never calculated. Open the workbook in a spreadsheet, calculate it and "
     "save it, or write values."
@@ -49,13 +50,13 @@ def sheet_rows(values: Iterable[Values], merged: Sequence[Area]) -> list[Row]:
         size += sum(len(value) for value in row.values() if isinstance(value, str))
         check_unpacked_size(size, "Excel")
         grid.setdefault(line, {}).update((at, _spell(value)) for at, value in row.items())
-        farthest = max(farthest, (max(row), -line))
+        farthest = max(farthest, (max(row), line))
         if len(grid) * farthest[0] > max(_FREE_CELLS, _SPARSITY * count):
-            raise DataError(
-                f"cell {_address(-farthest[1], farthest[0])} lies far to the right of the table, "
-                "which would be nearly all empty cells. Delete that cell's column."
-            )
-    headings = _fill_merged(grid, merged, size) if merged else set()
+            raise _stray(*farthest)
+    used = sorted({position for row in grid.values() for position in row})
+    if len(used) > 1 and used[-1] - used[-2] > _WIDEST_GAP:
+        raise _stray(*farthest)
+    headings = _fill_merged(grid, used, merged, size) if merged else set()
     rows = []
     for line, row in sorted(grid.items()):
         cells = [row.get(position, "") for position in range(farthest[0] + 1)]
@@ -63,6 +64,11 @@ def sheet_rows(values: Iterable[Values], merged: Sequence[Area]) -> list[Row]:
         is_note = cells[0].startswith("#") and not any(map(is_quantity, cells[1:]))
         rows.append(Row(line, cells, "#" if is_note or line in headings else "|"))
     return rows
+
+
+def rows_of_numbers(rows: Sequence[Row], position: int) -> set[int]:
+    """Which of the rows have a number, and not text, in a column."""
+    return {index for index, row in enumerate(rows) if isinstance(row.cells[position], Number)}
 
 
 def refuse_unreadable(
@@ -86,9 +92,11 @@ def refuse_unreadable(
         raise DataError(f"column {name!r} has, in line {row.line} (cell {address}), {problem}")
 
 
-def _fill_merged(grid: dict[int, dict[int, str]], merged: Sequence[Area], size: int) -> set[int]:
+def _fill_merged(
+    grid: dict[int, dict[int, str]], used: list[int], merged: Sequence[Area], size: int
+) -> set[int]:
     """Give a merged cell's value to all that it covers. Returns the lines that head the names."""
-    lines, used = sorted(grid), sorted({position for row in grid.values() for position in row})
+    lines = sorted(grid)
     numeric = {line for line in lines if any(map(is_quantity, grid[line].values()))}
     first = min(numeric, default=0)
     spanning = {down[0] for down, across in merged if len(_within(used, across)) > 1}
@@ -108,6 +116,13 @@ def _fill_merged(grid: dict[int, dict[int, str]], merged: Sequence[Area], size: 
             check_unpacked_size(size := size + (len(cell) + 50) * len(positions), "Excel")
             grid[line].update(dict.fromkeys(positions, cell))
     return headings
+
+
+def _stray(position: int, line: int) -> DataError:
+    return DataError(
+        f"cell {_address(line, position)} lies far to the right of the table, which would be "
+        "nearly all empty cells. Delete that cell's column."
+    )
 
 
 def _within(ordered: list[int], span: range) -> list[int]:

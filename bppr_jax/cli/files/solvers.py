@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from collections.abc import Sequence
 
 from bppr_jax.data.errors import DataError
 
@@ -12,6 +13,7 @@ _NUMBERS = re.compile(rf"^[ \t(\[{{]*+(?:(?>{_NUMBER})(?:[ \t,;()\[\]{{}}]++|$))
 _VECTOR = re.compile(r"[(\[{][ \t]*[-+.\d]\S*[ \t]+[-+.\d][^)\]}]*[)\]}]")
 _LIST = re.compile(r"[ \t]*[(\[{]+[^,)\]}]*,.*[)\]}][,; \t]*")
 _NAMED_VECTOR = re.compile(r"(?<![^\s#])\((\w+(?: \w+)+)\)")
+_SPLIT_VECTOR = re.compile(r"\0[(\[{]+[-+.,\deE]+(?:\0[-+.,\deE]+)+[)\]}]+\0")
 _NO_BRACKETS = str.maketrans("()[]{};", " " * 7)
 _FLUENT_NAMES = re.compile(r'^\(("[^"\n]*"(?: "[^"\n]*")+)\)[ \t]*$', re.M)
 _VARIABLES = re.compile(r'^[ \t]*VARIABLES[ \t]*=(.*(?:\n[ \t]*".*)*)', re.M | re.I)
@@ -34,6 +36,13 @@ def plain_text(text: str) -> str:
     if _LIST.fullmatch(data) or (_VECTOR.search(data) and not re.search(r"[,;].", data.strip())):
         return _without_brackets(above, data, text[first.start() :])
     return text if len(above) == first.start() else above + text[first.start() :]
+
+
+def refuse_split_vectors(cells: Sequence[str], line: int) -> None:
+    """Refuse a row in which brackets that `plain_text` left would turn numbers into levels."""
+    if match := _SPLIT_VECTOR.search("\0".join(["", *cells, ""])):
+        vector = match[0].replace("\0", " ").strip()
+        raise DataError(f"line {line} has numbers in brackets, {vector}. Remove the brackets.")
 
 
 def _plain_lines(text: str) -> list[str]:
