@@ -1,8 +1,6 @@
 """Estimates of memory, which size the waves and refuse a job that cannot fit."""
 
-import contextlib
-from collections.abc import Iterator, Sequence
-from pathlib import Path
+from collections.abc import Sequence
 
 import jax
 import numpy as np
@@ -12,38 +10,18 @@ from jax.sharding import Mesh
 
 from bppr_jax.engine.devices import on_cpu
 from bppr_jax.engine.lane import Progress, Task
+from bppr_jax.host.control_groups import memory_limits
 from bppr_jax.mcmc.capacity import capacity
 
 # The share of a memory that a fit plans to use.
 USABLE = 0.7
 # Assumed of an accelerator that does not say how much memory it has.
 SMALL_DEVICE = 8 * 2**30
-_MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def host_memory() -> int:
     """Bytes of main memory, or the limit of a container or a batch job if that is lower."""
-    limits = [psutil.virtual_memory().total]
-    for path in _limit_files():
-        with contextlib.suppress(OSError, ValueError):  # a group without a limit says "max"
-            limits.append(int(path.read_text()))
-    return min(limits)
-
-
-def _limit_files() -> Iterator[Path]:
-    """Of this process's control group and all above it: Slurm limits the job, not the task."""
-    try:
-        lines = _MEMBERSHIP.read_text().splitlines()
-    except OSError:
-        return
-    for line in lines:
-        _, controllers, name = line.split(":", 2)
-        group = Path(name.lstrip("/"))
-        for folder in (group, *group.parents):
-            if not controllers:
-                yield _CGROUPS / folder / "memory.max"
-            elif "memory" in controllers.split(","):  # version 1
-                yield _CGROUPS / "memory" / folder / "memory.limit_in_bytes"
+    return min([psutil.virtual_memory().total, *memory_limits()])
 
 
 def _device_memory(device: jax.Device) -> int:
