@@ -13,7 +13,7 @@ import threadpoolctl
 
 import bppr_jax as bppr
 from bppr_jax.engine import devices, memory, options, run
-from bppr_jax.host import cores
+from bppr_jax.host import control_groups, cores
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
@@ -112,8 +112,8 @@ def test_fits_that_overlap_keep_the_blas_limit_until_the_last_ends(two_blas_thre
     ids=["container", "slurm", "slurm, version 1", "container, version 1"],
 )
 def test_the_hosts_memory_is_that_of_our_control_group(membership, limits, tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "_MEMBERSHIP", tmp_path / "cgroup")
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(control_groups, "_MEMBERSHIP", tmp_path / "cgroup")
+    monkeypatch.setattr(control_groups, "_CGROUPS", tmp_path)
     assert memory.host_memory() > 10**8
     for name, content in (limits | {"cgroup": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
