@@ -1,11 +1,13 @@
 """A model for the mvBayes package, and so for impala: `mvBayes(bayes_model, X, Y)`."""
 
+import zlib
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from bppr_jax import api
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.result import Fit
 from bppr_jax.spec.presets import PRESETS
 
@@ -33,7 +35,11 @@ class BayesModel:
 
 
 def bayes_model(X: Any, y: Any, **options: Any) -> BayesModel:
-    """Fit one component y (n,). The options are those of `bppr_jax.fit`; no progress is shown."""
+    """Fit one component y (n,). The options are those of `bppr_jax.fit`; no progress is shown.
+
+    mvBayes passes the same options for every component and takes their draws to be independent,
+    so the fit's seed follows from both `seed` and y.
+    """
     if np.ndim(y) != 1:
         raise ValueError(f"bayes_model fits one component, of shape (n,), but y is {np.shape(y)}.")
     preset = PRESETS.get(options.get("preset", "default"))
@@ -41,4 +47,7 @@ def bayes_model(X: Any, y: Any, **options: Any) -> BayesModel:
         # mvBayes needs as many draws of every component, so none may stop early.
         options["num_samples"] = preset.for_rows(len(y)).num_samples
     options.setdefault("progress_bar", False)
+    content = zlib.crc32(np.asarray(y).astype(str).tobytes())
+    entropy = [whole_number("seed", options.get("seed", 0), 0), content]
+    options["seed"] = int(np.random.SeedSequence(entropy).generate_state(1)[0])
     return BayesModel(api.fit(X, y, **options))

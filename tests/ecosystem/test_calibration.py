@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pytest
 
+from bppr_jax import mvbayes
 from bppr_jax.mvbayes import bayes_model
 from tests.posterior.analysed import curves, mixed
 from tests.storage.helpers import small_data
@@ -49,6 +50,14 @@ def test_the_model_has_what_mvbayes_asks_for():
     model = pickle.loads(pickle.dumps(bayes_model(X, y, **QUICK)))
     assert model.predict(X).shape == (40, 48) and model.samples.residSD.shape == (40,)
     np.testing.assert_allclose(model.predict(X[:1], np.array([7])), model.predict(X)[[7], :1])
+
+
+def test_each_component_has_a_seed_of_its_own(monkeypatch):
+    monkeypatch.setattr(mvbayes.api, "fit", lambda X, y, seed, **options: seed)
+    monkeypatch.setattr(mvbayes, "BayesModel", int)
+    X, y = small_data()
+    seeds = [bayes_model(X, each, seed=seed) for each in (y, -y, y**2) for seed in (0, 1)]
+    assert len(set(seeds)) == 6 and bayes_model(X, y.copy()) == seeds[0]
 
 
 @pytest.mark.parametrize("cores", [1, pytest.param(2, marks=pytest.mark.slow)])
