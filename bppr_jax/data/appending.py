@@ -1,5 +1,6 @@
 """Further rows, read as a fit's own were, and joined to them."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,12 @@ from bppr_jax.data.inputs import InputEncoding
 from bppr_jax.data.levels import find_levels, level_indices
 from bppr_jax.data.response import ResponseEncoding
 from bppr_jax.data.rows import Rows, read_row_values
-from bppr_jax.data.tables import Column, as_new_rows, as_table
+from bppr_jax.data.tables import Column, Table, as_table, is_scalar
+from bppr_jax.data.tables.alignment import NO_LABELS
 
 
-def join_inputs(inputs: InputEncoding, codes: np.ndarray, X: Any, lenient: bool) -> Any:
+def join_inputs(inputs: InputEncoding, codes: np.ndarray, table: Table, lenient: bool) -> Any:
     """A frame of all the rows. If `lenient`, a missing value stays in it, and is no error."""
-    table = as_new_rows(X, inputs.names)
     columns = [table.column(position) for position in inputs.locate(table)]
     features = tuple(map(_with_new_levels, inputs.features, columns))
     more = [
@@ -43,14 +44,22 @@ def _with_new_levels(feature: Feature, column: Column) -> Feature:
     return replace(feature, unseen=(*feature.unseen, *new))
 
 
-def join_outputs(
-    response: ResponseEncoding, Y: np.ndarray, y: Any, count: int, lenient: bool
-) -> np.ndarray:
-    """Y of all the rows, where a class is 0 or 1."""
+def new_outputs(response: ResponseEncoding, y: Any, count: int) -> Table:
+    """The response of `count` rows as a table. That of one row may be a number or a vector."""
+    several = count == 1 and len(response.names) > 1 and not isinstance(y, Mapping)
+    several = several and np.ndim(y) == 1
+    if several and hasattr(y, "dims"):
+        return as_table(y.expand_dims("_row"), "y")
+    if several and hasattr(y, "to_frame"):
+        return replace(as_table(y.to_frame().T, "y"), labels=NO_LABELS)
+    if several or is_scalar(y):
+        y = np.reshape(np.asanyarray(y), (1, -1))
+    return as_table(y, "y")
+
+
+def read_outputs(response: ResponseEncoding, table: Table, count: int, lenient: bool) -> np.ndarray:
+    """Y of further rows, where a class is 0 or 1. An absent output may always be missing."""
     names = response.names
-    if np.isscalar(y) or (count == 1 and len(names) > 1 and np.ndim(y) == 1):
-        y = y.to_frame().T if hasattr(y, "to_frame") else np.reshape(y, (1, -1))
-    table = as_table(y, "y")
     by_name = table.named and set(names) <= set(table.names)
     if table.num_rows != count or not (by_name or len(table.names) == len(names)):
         raise DataError(
@@ -64,13 +73,29 @@ def join_outputs(
         else Feature("y", "numeric")
     )
     columns = (table.column(places[name] if by_name else i) for i, name in enumerate(names))
-    return np.vstack([Y, np.column_stack([reader.read(column, lenient) for column in columns])])
+    pairs = zip(columns, response.absent, strict=True)
+    return np.column_stack([reader.read(column, lenient or absent) for column, absent in pairs])
 
 
-def join_rows(rows: Rows, old: int, count: int, X: Any, weights: Any, noise_sd: Any) -> Rows:
+def join_outputs(
+    response: ResponseEncoding, Y: np.ndarray, table: Table, count: int, lenient: bool
+) -> np.ndarray:
+    """Y of all the rows."""
+    more = read_outputs(response, table, count, lenient)
+    if len(found := np.argwhere(response.absent & ~np.isnan(more))):
+        row, output = found[0]
+        raise DataError(
+            f"y has a value for {response.names[output]!r} in {table.column(0).row(row)}, but that "
+            "output is missing in all the earlier rows. Set it to NaN, or fit afresh on the rows "
+            "that have it."
+        )
+    return np.vstack([Y, more])
+
+
+def join_rows(rows: Rows, old: int, count: int, weights: Any, noise_sd: Any) -> Rows:
     """The weights and known noise of the `old` rows and of `count` more."""
-    weights = read_row_values("weights", weights, count, X)
-    noise_sd = read_row_values("noise_sd", noise_sd, count, X)
+    weights = read_row_values("weights", weights, count)
+    noise_sd = read_row_values("noise_sd", noise_sd, count)
     if rows.noise_sd is None and noise_sd is not None:
         raise ValueError(
             "noise_sd does not work with a fit whose noise was not known. Fit all the rows afresh."

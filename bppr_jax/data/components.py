@@ -1,12 +1,11 @@
 """Orthonormal bases for a multivariate response, and what they miss on new rows."""
 
 import numbers
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bppr_jax.data.errors import DataError, DataTypeError
+from bppr_jax.data.errors import DataError, DataTypeError, warn
 from bppr_jax.data.scaling import EPSILON, root_mean_square
 
 DEFAULT_SHARE = 0.99
@@ -60,10 +59,9 @@ def count_components(variances: np.ndarray, num_components: Any) -> int:
     """How many of the components with these variances to keep."""
     if isinstance(num_components, numbers.Integral):
         if int(num_components) > len(variances):
-            warnings.warn(
+            warn(
                 f"num_components={num_components}, but y has rank {len(variances)}: "
-                f"keeping {len(variances)} component(s).",
-                stacklevel=2,
+                f"keeping {len(variances)} component(s)."
             )
         return min(int(num_components), len(variances))
     share = DEFAULT_SHARE if num_components is None else float(num_components)
@@ -72,9 +70,12 @@ def count_components(variances: np.ndarray, num_components: Any) -> int:
     return int(np.sum(np.cumsum(variances[:-1]) < share * variances.sum())) + 1
 
 
-def orthonormal_rows(basis: Any, num_outputs: int) -> np.ndarray:
-    """Check a user's (D, C) basis, and return its columns as rows of unit length."""
-    matrix = np.asarray(basis)
+def orthonormal_rows(basis: Any, absent: np.ndarray) -> np.ndarray:
+    """Check a user's (D, C) basis, and return its columns as rows of unit length.
+
+    They span what the basis does on the outputs that are not `absent`, and are zero on the rest.
+    """
+    matrix, num_outputs = np.asarray(basis), len(absent)
     if matrix.dtype.kind not in "biuf":
         raise DataTypeError(f"basis must be an array of real numbers, not of {matrix.dtype}.")
     matrix = matrix.astype(np.float64)
@@ -83,6 +84,7 @@ def orthonormal_rows(basis: Any, num_outputs: int) -> np.ndarray:
             f"basis has shape {matrix.shape}, but needs one row for each of y's {num_outputs} "
             f"outputs and between 1 and {num_outputs} columns."
         )
+    matrix[absent[:, None] & np.isnan(matrix)] = 0.0
     usable = np.isfinite(matrix).all(axis=0) & matrix.any(axis=0)
     if not usable.all():
         raise DataError(
@@ -96,8 +98,10 @@ def orthonormal_rows(basis: Any, num_outputs: int) -> np.ndarray:
             f"basis columns {first} and {second} are not orthogonal (cosine {overlap.max():.2g}). "
             "Pass numpy.linalg.qr(basis).Q, which spans the same space."
         )
-    exact, triangle = np.linalg.qr(unit)
-    return (exact * np.sign(np.diag(triangle))).T
+    exact, triangle = np.linalg.qr(unit[~absent])
+    directions = np.zeros((len(triangle), num_outputs))
+    directions[:, ~absent] = (exact * np.copysign(1, np.diag(triangle))).T
+    return directions
 
 
 def given_components(centred: np.ndarray, directions: np.ndarray, floor: float) -> Components:
@@ -107,10 +111,9 @@ def given_components(centred: np.ndarray, directions: np.ndarray, floor: float) 
     if not varies.any():
         raise DataError("y does not vary along any column of basis. Give a basis that spans y.")
     if not varies.all():
-        warnings.warn(
+        warn(
             f"y does not vary along basis column(s) {np.flatnonzero(~varies).tolist()}, "
-            "which are dropped.",
-            stacklevel=2,
+            "which are dropped."
         )
     directions = directions[varies]
     return Components(directions, _residual_sd(centred, directions), np.ones(len(directions)))

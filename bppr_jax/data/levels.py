@@ -2,7 +2,6 @@
 
 import re
 import unicodedata
-import warnings
 from collections import Counter
 from itertools import islice
 from typing import Any
@@ -10,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.data import spelling
-from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.limits import MAX_LEVELS, check_levels
 from bppr_jax.data.tables import Column
 
@@ -87,10 +86,9 @@ def warn_of_running_number(column: Column, name: str, values: np.ndarray) -> Non
     is_named = re.search(r"(?i:(^|[\W_])(id|index))$|[a-z]I[Dd]$", name)
     is_id = is_named and len(np.unique(values)) == len(values)
     if is_id or name.startswith("Unnamed: 0") or np.all(np.diff(values) == 1):
-        warnings.warn(
+        warn(
             f"{column.label} looks like a row number or an identifier, and is used as an input. "
-            "Drop the column if it is not one.",
-            stacklevel=2,
+            "Drop the column if it is not one."
         )
 
 
@@ -128,10 +126,9 @@ def _refuse_other_text(column: Column, values: np.ndarray, counts: Counter[str])
     if error := next(filter(spelling.is_spreadsheet_error, judged), None):
         column.refuse_text(error, values.tolist().index(error), "")
     if all(map(spelling.is_bound, judged)):
-        warnings.warn(
+        warn(
             f"{column.label} holds only bounds, such as {judged[0]!r} in {column.row(0)}, which "
-            "count as levels. Give numbers, or name the column as categorical to confirm this.",
-            stacklevel=2,
+            "count as levels. Give numbers, or name the column as categorical to confirm this."
         )
 
 
@@ -150,10 +147,9 @@ def _warn_of_respellings(column: Column, levels: list[str]) -> None:
     for level in levels:
         key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
         if seen.setdefault(key, level) != level:
-            warnings.warn(
+            warn(
                 f"{column.label} has both {seen[key]!r} and {level!r}, which count as different "
-                "levels. Spell them alike, or name the column as categorical if they do differ.",
-                stacklevel=2,
+                "levels. Spell them alike, or name the column as categorical if they do differ."
             )
             return
 

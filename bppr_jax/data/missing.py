@@ -1,15 +1,15 @@
-"""Which training rows are left out for their missing values."""
+"""Which training rows and outputs are left out for their missing values."""
 
-import warnings
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bppr_jax.data.errors import DataError, listing
-from bppr_jax.data.inputs import listed_positions
+from bppr_jax.data.errors import DataError, listing, warn
+from bppr_jax.data.inputs import InputEncoding, listed_positions
 from bppr_jax.data.levels import missing_rows
 from bppr_jax.data.limits import MIN_ROWS
-from bppr_jax.data.tables import as_table
+from bppr_jax.data.tables import Table, as_table
 
 CHOICES = ("error", "drop", "impute")
 
@@ -20,6 +20,17 @@ class UsableRows(NamedTuple):
     X: Any
     y: Any
     dropped: np.ndarray
+
+
+def absent_outputs(outputs: Table) -> np.ndarray:
+    """Which outputs have no value in any row, as land in an ocean model. They cannot all be so."""
+    absent = np.zeros(len(outputs.names), bool)
+    for position in range(len(absent)):
+        column = outputs.column(position)
+        # The first row settles it for most.
+        parts = column.take(np.arange(min(outputs.num_rows, 1))), column
+        absent[position] = all(missing_rows(part, listed=False).all() for part in parts)
+    return absent & ~absent.all()
 
 
 def usable_rows(X: Any, y: Any, missing: str, categorical: Any = None) -> UsableRows:
@@ -37,7 +48,8 @@ def usable_rows(X: Any, y: Any, missing: str, categorical: Any = None) -> Usable
     counts: dict[str, int] = {}
     first = ""
     for table in (inputs, outputs) if missing == "drop" else (outputs,):
-        for position in range(len(table.names)):
+        skipped = absent_outputs(table) if table is outputs else np.zeros(len(table.names), bool)
+        for position in np.flatnonzero(~skipped).tolist():
             column = table.column(position)
             lacking = missing_rows(column, listed=table is inputs and position in listed)
             if lacking.any():
@@ -57,8 +69,28 @@ def usable_rows(X: Any, y: Any, missing: str, categorical: Any = None) -> Usable
     reason = (
         "have missing values" if missing == "drop" else "lack a response, which is never imputed"
     )
-    warnings.warn(
-        f"Left out {dropped.sum()} of {len(dropped)} rows that {reason}, such as {first}.",
-        stacklevel=2,
-    )
+    warn(f"Left out {dropped.sum()} of {len(dropped)} rows that {reason}, such as {first}.")
     return UsableRows(inputs.take(kept), outputs.take(kept), dropped)
+
+
+def failed_runs(X: Any, y: Any, left_out: np.ndarray, absent: np.ndarray) -> Table:
+    """The inputs of those rows among `left_out` that lack a response."""
+    outputs = as_table(y, "y")
+    lacking = np.zeros(len(left_out), bool)
+    for position in np.flatnonzero(~absent).tolist():
+        blank, words = outputs.column(position).take(left_out).blanks()
+        blank[list(words)] = True
+        lacking |= blank
+    return as_table(X, "X").take(left_out[lacking])
+
+
+def readable_codes(inputs: InputEncoding, table: Table) -> np.ndarray:
+    """The codes of the rows that the fit could predict at. No other can ever be suggested."""
+    try:
+        codes = replace(inputs, imputes=True).codes(table)
+    except DataError:
+        if table.num_rows < 2:
+            return np.empty((0, len(inputs.names)))
+        halves = np.array_split(np.arange(table.num_rows), 2)
+        return np.vstack([readable_codes(inputs, table.take(half)) for half in halves])
+    return codes if inputs.imputes else codes[~np.isnan(codes).any(axis=1)]

@@ -1,6 +1,5 @@
 """From the user's response to standardised scores, one column for each component to be fitted."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
@@ -8,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.data import components
-from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.levels import find_levels, level_indices
+from bppr_jax.data.missing import absent_outputs
 from bppr_jax.data.scaling import EPSILON, center_and_scale, root_mean_square
 from bppr_jax.data.tables import Table, as_table
 
@@ -23,7 +23,8 @@ class ResponseEncoding:
     """The map Y ≈ center + scores @ loadings, for D outputs and C components.
 
     On the training rows each score has mean 0 and variance 1, unless the response is constant:
-    then there is one component, whose scores and loadings are zero.
+    then there is one component, whose scores and loadings are zero. An output that is missing in
+    every row is *absent*: its loadings are zero, and its center and truncation error are NaN.
 
     Attributes:
         names: One name per output.
@@ -54,17 +55,31 @@ class ResponseEncoding:
     held_out_sd: np.ndarray
     classes: tuple[Any, ...] = ()
 
+    @property
+    def absent(self) -> np.ndarray:
+        """(D,) Whether each output has no value in any row."""
+        return np.isnan(self.center)
+
+    def require_present(self, output: int) -> None:
+        """Refuse the choice of an absent output."""
+        if self.absent[output]:
+            raise ValueError(
+                f"The output {self.names[output]!r} is missing in every training row, so nothing "
+                "is known of it. Choose another."
+            )
+
     def scores(self, Y: Any) -> np.ndarray:
         """The scores (m, C) of responses (m, D), or (m,) for one output, in training order."""
-        values = _read_outputs(as_table(Y, "y"))
-        if values.shape[1] != len(self.names):
+        table = as_table(Y, "y")
+        if len(table.names) != len(self.names):
             raise DataError(
-                f"y has {values.shape[1]} column(s), but the model has {len(self.names)} "
+                f"y has {len(table.names)} column(s), but the model has {len(self.names)} "
                 f"output(s). Give the columns {listing(self.names)}, in that order."
             )
+        centred = _read_outputs(table, self.absent) - np.nan_to_num(self.center)
         spread = np.where(self.component_sd > 0, self.component_sd, 1.0)
         directions = self.loadings / self.output_scale / spread[:, None]
-        return ((values - self.center) / self.output_scale) @ directions.T / spread
+        return (centred / self.output_scale) @ directions.T / spread
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values and NumPy arrays."""
@@ -102,8 +117,9 @@ def fit_response(
     if basis is not None and num_components is not None:
         raise DataError("Give basis or num_components, not both: every column of basis is used.")
     table = _training_table(y, num_rows)
-    Y = _read_outputs(table)
-    directions = None if basis is None else components.orthonormal_rows(basis, Y.shape[1])
+    absent = absent_outputs(table)
+    Y = _read_outputs(table, absent)
+    directions = None if basis is None else components.orthonormal_rows(basis, absent)
     center, sd = center_and_scale(Y)
     if len(sd) == 1 or not sd.any():
         components.count_components(np.ones(1), num_components)
@@ -113,6 +129,8 @@ def fit_response(
         encoding = _decompose(table, Y, center, sd, scale, num_components, directions)
         if not scale_outputs and basis is None and num_components is None:
             _warn_of_lost_outputs(encoding, sd)
+    for array in (Y, encoding.center, encoding.truncation_sd):
+        array[..., absent] = np.nan
     return encoding, Y, encoding.scores(Y)
 
 
@@ -148,9 +166,10 @@ def _training_table(y: Any, num_rows: int) -> Table:
     return table
 
 
-def _read_outputs(table: Table) -> np.ndarray:
-    Y = np.empty((table.num_rows, len(table.names)))
-    for position in range(len(table.names)):
+def _read_outputs(table: Table, absent: np.ndarray) -> np.ndarray:
+    """An absent output is read as the constant 0."""
+    Y = np.zeros((table.num_rows, len(table.names)))
+    for position in np.flatnonzero(~absent).tolist():
         Y[:, position] = table.column(position).numbers(
             "This is a regression model: correct the value, code the response as numbers, or for "
             'two classes pass likelihood="bernoulli".'
@@ -216,9 +235,8 @@ def _warn_of_lost_outputs(encoding: ResponseEncoding, sd: np.ndarray) -> None:
     kept_sd = root_mean_square(encoding.loadings) * np.sqrt(len(encoding.loadings))
     lost = [encoding.names[i] for i in np.flatnonzero(kept_sd < np.sqrt(0.5) * sd)]
     if lost and len(sd) <= _FEW_OUTPUTS:
-        warnings.warn(
+        warn(
             f"The components miss most of the variance of {listing(lost)}, because other outputs "
             "are on a larger scale. Pass scale_outputs=True, or num_components=1.0 to keep every "
-            "component.",
-            stacklevel=2,
+            "component."
         )

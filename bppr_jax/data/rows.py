@@ -1,6 +1,7 @@
 """What belongs to each row besides X and y: its weight, or its known noise."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.limits import MIN_ROWS
 from bppr_jax.data.missing import usable_rows
-from bppr_jax.data.tables import as_table, check_aligned
+from bppr_jax.data.tables import as_table, check_aligned, is_scalar
 
 # Known noise counts as at least this share of y's sd, or the algebra would lose all precision.
 LEAST_NOISE = 1e-4
@@ -24,11 +25,17 @@ class Rows:
     weights: np.ndarray | None = None  # of the training rows
     noise_sd: np.ndarray | None = None  # likewise, in y's units
     uses: np.ndarray | None = None  # for each of the caller's rows, the training rows that it gave
+    failed: np.ndarray | None = None  # the input codes of the rows left out for lack of a response
 
     def take(self, index: np.ndarray) -> "Rows":
         return Rows(
             *(each if each is None else each[index] for each in (self.weights, self.noise_sd))
         )
+
+    def with_failed(self, codes: np.ndarray) -> "Rows":
+        """These rows, and earlier runs that failed."""
+        failed = codes if self.failed is None else np.vstack([codes, self.failed])
+        return replace(self, failed=failed if len(failed) else None)
 
     def positions(self, count: int) -> np.ndarray:
         """Of the training rows among the caller's."""
@@ -53,7 +60,7 @@ def read_row_values(name: str, values: Any, count: int, X: Any = None) -> np.nda
         return None
     if isinstance(values, str):
         raise DataError(f"{name} must be numbers, not the text {values!r}. Pass the column itself.")
-    if np.isscalar(values) or getattr(values, "shape", None) == ():
+    if is_scalar(values):
         values = np.full(count, values)
     table = as_table(values, name)
     if len(table.names) != 1 or table.num_rows != count:
@@ -75,6 +82,12 @@ def read_row_values(name: str, values: Any, count: int, X: Any = None) -> np.nda
     return numbers
 
 
+def check_all_aligned(**arguments: Any) -> None:
+    """Refuse any two arguments whose row labels disagree."""
+    for first, second in combinations(arguments, 2):
+        check_aligned(arguments[first], arguments[second], second, first)
+
+
 def training_rows(
     X: Any, y: Any, weights: Any, noise_sd: Any, missing: str, categorical: Any, counts: bool
 ) -> tuple[Any, Any, Rows, int]:
@@ -82,11 +95,10 @@ def training_rows(
 
     With `counts`, a weight says how often its row occurred.
     """
-    if weights is not None and noise_sd is not None:
-        raise ValueError("weights does not work with noise_sd, which already weighs the rows.")
     inputs = as_table(X, "X")
-    weights = read_row_values("weights", weights, inputs.num_rows, X)
-    noise_sd = read_row_values("noise_sd", noise_sd, inputs.num_rows, X)
+    check_all_aligned(X=inputs, y=y, weights=weights, noise_sd=noise_sd)
+    weights = read_row_values("weights", weights, inputs.num_rows)
+    noise_sd = read_row_values("noise_sd", noise_sd, inputs.num_rows)
     kept, given = np.arange(inputs.num_rows), inputs.num_rows
     if weights is not None and y is not None and (outputs := as_table(y, "y")).num_rows == given:
         kept = np.repeat(kept, _counts(weights)) if counts else np.flatnonzero(weights)

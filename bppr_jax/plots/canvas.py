@@ -55,7 +55,9 @@ def one_output(fit: Fit, output: str | int | None) -> int:
             f"This fit has {len(fit.output_names)} outputs. Choose one by name or by position, "
             f"such as output={fit.output_names[0]!r}."
         )
-    return output_index(fit._posterior, 0 if output is None else output)
+    index = output_index(fit._posterior, 0 if output is None else output)
+    fit._posterior.response.require_present(index)
+    return index
 
 
 def percent(share: float) -> str:

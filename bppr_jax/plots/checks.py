@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.data import DataError, check_aligned
-from bppr_jax.data.levels import level_indices
+from bppr_jax.data import check_aligned
+from bppr_jax.data.appending import read_outputs
 from bppr_jax.data.tables import as_table
-from bppr_jax.plots.canvas import literal, one_panel, panels, percent
+from bppr_jax.plots.canvas import literal, one_output, one_panel, panels, percent
 from bppr_jax.posterior import intervals, predict
-from bppr_jax.posterior.analysis.subsets import output_index, position
+from bppr_jax.posterior.analysis.subsets import position
 from bppr_jax.posterior.noise import of_new_rows, of_training_rows
 from bppr_jax.result import Fit
 
@@ -123,19 +123,9 @@ def trace(fit: Fit, *, component: int = 0) -> "Figure":
 
 def read_response(fit: Fit, X: Any, y: Any, num_rows: int) -> np.ndarray:
     """The checked response (rows, output) that goes with X. A frame is matched by name."""
-    table, names = as_table(y, "y"), fit.output_names
-    by_name = table.named and set(names) <= set(table.names)
-    if table.num_rows != num_rows or not (by_name or len(table.names) == len(names)):
-        raise DataError(
-            f"y must have {num_rows} row(s), as X has, and the fit's {len(names)} output(s), but "
-            f"it has {table.num_rows} row(s) and {len(table.names)} column(s)."
-        )
-    check_aligned(X, y)
-    places = {name: place for place, name in enumerate(table.names)}
-    columns = [places[name] for name in names] if by_name else range(len(names))
-    if fit.classes:
-        return level_indices(table.column(columns[0]), fit.classes)[:, None].astype(float)
-    return np.column_stack([table.column(i).numbers("Correct the value.") for i in columns])
+    table = as_table(y, "y")
+    check_aligned(X, table)
+    return read_outputs(fit._posterior.response, table, num_rows, lenient=False)
 
 
 def read_inputs(fit: Fit, X: Any) -> np.ndarray:
@@ -154,10 +144,10 @@ def _paired(fit: Fit, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     return codes, read_response(fit, X, y, len(codes))
 
 
-def _outputs(fit: Fit, output: str | int | None) -> tuple[slice, str]:
+def _outputs(fit: Fit, output: str | int | None) -> tuple[slice | np.ndarray, str]:
     if output is None and len(fit.output_names) > 1:
-        return slice(None), "outputs"
-    index = output_index(fit._posterior, 0 if output is None else output)
+        return ~fit._posterior.response.absent, "outputs"
+    index = one_output(fit, output)
     return slice(index, index + 1), literal(fit.output_names[index])
 
 

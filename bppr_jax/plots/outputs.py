@@ -26,7 +26,7 @@ def basis(fit: Fit, *, grid: Any = None, ax: "Axes | None" = None) -> "Axes":
     response, places = fit._posterior.response, _places(fit, grid)
     ax = _output_axes(fit, grid, ax)
     for index, (row, share) in enumerate(zip(response.loadings, response.explained, strict=True)):
-        ax.plot(places, row, label=f"{index}: {share:.1%}")
+        ax.plot(places, np.where(response.absent, np.nan, row), label=f"{index}: {share:.1%}")
     ax.legend(handles=list(ax.lines)[-fit.num_components :][:MAX_LEGEND], title="component")
     ax.set_ylabel("change for one sd of the component")
     return ax

@@ -1,6 +1,5 @@
 """From a call to a job: the data and the options are checked, and the defaults filled in."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +7,16 @@ import numpy as np
 from bppr_jax.data import (
     DataError,
     Rows,
-    check_aligned,
     fit_classes,
     fit_inputs,
     fit_response,
     training_rows,
 )
+from bppr_jax.data.doubts import RowName, warn_of_conflicts, warn_of_fill_values
+from bppr_jax.data.errors import listing, warn
+from bppr_jax.data.missing import failed_runs, readable_codes
+from bppr_jax.data.scaling import is_constant
+from bppr_jax.data.tables import as_table
 from bppr_jax.model.responses import Power
 from bppr_jax.spec.call import Call, takes
 from bppr_jax.spec.job import Job
@@ -31,11 +34,35 @@ def prepare_job(call: Call) -> Job:
 
 def make_job(call: Call) -> Job:
     """Check a call and fill in its defaults. Nothing is compiled and no device is started."""
-    check_choices(call)
+    job = build_job(call)
+    if len(absent := np.flatnonzero(job.response.absent)):
+        names = listing((job.response.names[output] for output in absent), 5)
+        warn(f"y is missing in every row of {names}, which will be predicted as NaN.")
+    positions = job.rows.positions(len(job.Y))
+    warn_of_results(job, lambda row: as_table(call.X, "X").column(0).row(positions[row]))
+    return job
+
+
+def warn_of_results(job: Job, name: RowName, first: int = 0) -> None:
+    """Of what is doubtful in y, from the training row `first` on."""
+    if not job.response.classes:
+        warn_of_fill_values(job.Y, job.response.names, name, first)
+    if job.rows.noise_sd is not None:
+        warn_of_conflicts(job.codes, job.Y, job.rows.noise_sd, name, first)
+
+
+def build_job(call: Call) -> Job:
+    """`make_job`, without the warnings that depend on which rows are new."""
+    check_choices(replace(call, weights=None))
     binary = call.likelihood == "bernoulli"
     X, y, rows, dropped = training_rows(
         call.X, call.y, call.weights, call.noise_sd, call.missing, call.categorical, counts=binary
     )
+    # Equal weights say nothing, and so go with any option.
+    if rows.weights is not None and len(rows.weights) and not is_constant(rows.weights):
+        check_choices(call)
+        if rows.noise_sd is not None:
+            raise ValueError("weights does not work with noise_sd, which already weighs the rows.")
     inputs, codes = fit_inputs(X, call.categorical, impute=call.missing == "impute")
     inputs = replace(inputs, num_dropped=dropped)
     options = fill_options(call, inputs, rows, len(codes))
@@ -49,15 +76,16 @@ def make_job(call: Call) -> Job:
             basis=call.basis,
             scale_outputs=call.scale_outputs,
         )
-    check_aligned(call.X, call.y)
+    if rows.uses is not None:
+        failed = failed_runs(call.X, call.y, np.flatnonzero(rows.uses == 0), response.absent)
+        rows = rows.with_failed(readable_codes(inputs, failed))
     job = Job(inputs, response, codes, Y, options, rows)
     if Y.shape[1] > 1:
         _check_several_outputs(call, rows)
     elif call.likelihood == "gaussian" and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
-        warnings.warn(
+        warn(
             "y has just two values, and is fitted as a number with Gaussian noise. For the "
-            'probability of a class, pass likelihood="bernoulli".',
-            stacklevel=4,
+            'probability of a class, pass likelihood="bernoulli".'
         )
     return _with_log(job) if options.transform == "log" else job
 

@@ -52,7 +52,7 @@ def unpack_job(record: Record) -> Job:
         classes=tuple(attributes["outputs"]["classes"]),
     )
     options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
-    rows = Rows(*map(arrays.get, ("row_weights", "row_noise_sd", "row_uses")))
+    rows = Rows(*map(arrays.get, ("row_weights", "row_noise_sd", "row_uses", "row_failed")))
     return Job(inputs, response, arrays["X"], arrays["y"], options, rows)
 
 

@@ -37,7 +37,8 @@ def continued(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
             options = replace(options, num_samples=length, max_samples=length)
         if options.num_samples // options.thinning > old.options.num_samples // options.thinning:
             lanes = [lane._replace(tail=None) for lane in lanes]
-        runs.append(Run(replace(old, options=options), lanes))
+        rows = replace(old.rows, failed=job.rows.failed)
+        runs.append(Run(replace(old, options=options, rows=rows), lanes))
     return runs
 
 
@@ -52,9 +53,10 @@ def _of_data(old: Job, new: Job) -> Iterator[str]:
             yield f"its {name} and this call's differ"
     before, now = old.response, new.response
     same_names = (before.names, before.multivariate) == (now.names, now.multivariate)
+    same_values = np.array_equal(old.Y, new.Y, equal_nan=True)
     if old.options.likelihood != new.options.likelihood:
         yield f"its likelihood is {old.options.likelihood!r}, not {new.options.likelihood!r}"
-    elif not same_names or before.classes != now.classes or not np.array_equal(old.Y, new.Y):
+    elif not (same_names and same_values) or before.classes != now.classes:
         yield "y differs, in its values or names"
     elif not (
         _close(before.output_scale, now.output_scale)

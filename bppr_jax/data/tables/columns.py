@@ -25,7 +25,7 @@ class Column:
         values: A vector of any dtype. It may be the caller's memory, so it is only read.
         missing: The rows that the caller's library marks as missing.
         is_category: Whether the column has a categorical dtype.
-        index: The row labels of a pandas object.
+        index: The row labels of a pandas or xarray object.
         declared: The levels that a categorical dtype declares, whether or not a row has them.
         is_ordered: Whether the declared levels are in a meaningful order.
         origins: Where the rows stood in the caller's data, if some have been left out.

@@ -9,6 +9,7 @@ import numpy as np
 
 from bppr_jax.data.errors import DataError, DataTypeError
 from bppr_jax.data.limits import check_columns
+from bppr_jax.data.tables.alignment import NO_LABELS, RowLabels, check_labels
 from bppr_jax.data.tables.columns import Column
 from bppr_jax.data.tables.table import Table
 
@@ -29,8 +30,8 @@ def as_table(data: Any, argument: str) -> Table:
         data = sys.modules["pandas"].Series(data)
     if _is_instance(data, "pandas", "DataFrame", "Series"):
         return _from_pandas(data, argument)
-    if argument == "X" and _labels(data, 1):
-        return _from_mapping(_labels(data, 1), np.asarray(data).T, argument)
+    if _is_instance(data, "xarray", "DataArray"):
+        return _from_xarray(data, argument)
     if isinstance(data, list | tuple) and data and isinstance(data[0], Mapping):
         return _from_records(data, argument)
     if isinstance(data, Mapping):
@@ -70,23 +71,14 @@ def as_new_rows(data: Any, names: tuple[str, ...]) -> Table:
     return table
 
 
-def check_aligned(X: Any, y: Any, name: str = "y") -> None:
-    """Refuse pandas inputs and responses whose row labels disagree.
+def check_aligned(X: Any, y: Any, name: str = "y", first: str = "X") -> None:
+    """Refuse two arguments, named `first` and `name`, whose row labels disagree."""
 
-    Rows are paired by position, while pandas users expect them to be paired by label. Where the
-    two differ, neither can be assumed. A difference in length is left to `fit_response`.
-    """
-    if not all(_is_instance(data, "pandas", "DataFrame", "Series") for data in (X, y)):
-        return
-    if len(X) != len(y) or X.index.equals(y.index):
-        return
-    for row, (left, right) in enumerate(zip(X.index.tolist(), y.index.tolist(), strict=True)):
-        if repr(left) != repr(right):
-            raise DataError(
-                f"X and {name} have different indexes: row {row} is {left!r} in X and {right!r} in "
-                f"{name}. Pass {name}.loc[X.index] to pair rows by label, or {name}.to_numpy() to "
-                "pair them by position."
-            )
+    def labels(data: Any, argument: str) -> RowLabels:
+        may_have = isinstance(data, Table | Mapping) or hasattr(data, "loc")
+        return as_table(data, argument).labels if may_have and not is_scalar(data) else NO_LABELS
+
+    check_labels(labels(X, first), labels(y, name), first, name)
 
 
 def _is_instance(data: Any, module: str, *classes: str) -> bool:
@@ -172,7 +164,7 @@ def _from_records(records: Sequence[Any], argument: str) -> Table:
 def _from_mapping(keys: Sequence[Any], columns: Any, argument: str) -> Table:
     check_columns(len(keys), argument)
     names = tuple(map(str, keys))
-    parts = [as_table([part] if _is_scalar(part) else part, argument) for part in columns]
+    parts = [as_table([part] if is_scalar(part) else part, argument) for part in columns]
     for name, part in zip(names, parts, strict=True):
         if not part.is_vector or part.num_rows != parts[0].num_rows:
             raise DataError(
@@ -180,16 +172,21 @@ def _from_mapping(keys: Sequence[Any], columns: Any, argument: str) -> Table:
                 f"as the first column, but has shape ({part.num_rows}, {len(part.names)})."
             )
 
+    labelled = [i for i, part in enumerate(parts) if part.labels.index is not None]
+    labels = parts[labelled[0]].labels if labelled else NO_LABELS
+    for i in labelled[1:]:
+        pair = (f"{argument}[{keys[place]!r}]" for place in (labelled[0], i))
+        check_labels(labels, parts[i].labels, *pair)
+
     def column(position: int) -> Column:
         return replace(parts[position].column(0), label=_label(argument, names[position]))
 
-    return Table(argument, names, True, parts[0].num_rows if parts else 0, False, column)
+    return Table(argument, names, True, parts[0].num_rows if parts else 0, False, column, labels)
 
 
-def _is_scalar(value: Any) -> bool:
-    return (
-        value is None or np.isscalar(value) or _is_instance(value, "pandas", "Interval", "Period")
-    )
+def is_scalar(value: Any) -> bool:
+    plain = value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
+    return plain or _is_instance(value, "pandas", "Interval", "Period")
 
 
 def _from_pandas(data: Any, argument: str) -> Table:
@@ -214,7 +211,25 @@ def _from_pandas(data: Any, argument: str) -> Table:
         values = declared[series.cat.codes.to_numpy()] if len(declared) else series.to_numpy()
         return Column(label, values, missing, True, data.index, declared, bool(series.cat.ordered))
 
-    return Table(argument, names, named, len(data), is_vector, column)
+    return Table(argument, names, named, len(data), is_vector, column, RowLabels(data.index))
+
+
+def _from_xarray(data: Any, argument: str) -> Table:
+    """A dimension without a coordinate has no labels, and is paired by position, as in xarray."""
+    table = _from_array(data, argument)
+    index = data.indexes.get(data.dims[0])
+    names = _labels(data, 1) if argument == "X" else []
+    if argument == "y" and data.ndim == 2:
+        names = [str(label) for label in data.indexes.get(data.dims[1], ())]
+
+    def column(position: int) -> Column:
+        label = _label(argument, (names or table.names)[position])
+        return replace(table.column(position), label=label, index=index)
+
+    labels = RowLabels(index, data.dims)
+    return replace(
+        table, names=tuple(names) or table.names, named=bool(names), column=column, labels=labels
+    )
 
 
 def _from_narwhals(data: Any, argument: str) -> Table | None:

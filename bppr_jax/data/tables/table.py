@@ -8,6 +8,7 @@ import numpy as np
 
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.limits import MIN_ROWS, check_columns
+from bppr_jax.data.tables.alignment import NO_LABELS, RowLabels
 from bppr_jax.data.tables.columns import Column
 
 
@@ -21,6 +22,7 @@ class Table:
         named: Whether the names are the caller's.
         is_vector: Whether the data had one dimension.
         column: Reads the column at a position.
+        labels: What pandas or xarray knows the rows by.
     """
 
     argument: str
@@ -29,10 +31,13 @@ class Table:
     num_rows: int
     is_vector: bool
     column: Callable[[int], Column]
+    labels: RowLabels = NO_LABELS
 
     def take(self, rows: np.ndarray) -> "Table":
         """Only the rows at these positions."""
-        return replace(self, num_rows=len(rows), column=lambda i: self.column(i).take(rows))
+        return replace(
+            self, num_rows=len(rows), column=lambda i: self.column(i).take(rows), labels=NO_LABELS
+        )
 
     def require_unique(self, names: Iterable[str]) -> None:
         """Refuse the table if one of `names` belongs to several columns."""

@@ -1,0 +1,39 @@
+"""Rows that have the same inputs."""
+
+import numpy as np
+
+from bppr_jax.data.rows import LEAST_NOISE
+from bppr_jax.data.scaling import center_and_scale
+
+# Two numbers are one if they differ as by single precision, and by next to nothing of their range.
+_ROUNDING, _OF_RANGE = 2e-7, 1e-5
+
+
+def input_groups(codes: np.ndarray) -> np.ndarray:
+    """A number for each row, which rows share if their codes differ only by rounding."""
+    if not len(codes):
+        return np.zeros(0, int)
+    ranks = np.empty(codes.shape, int)
+    for rank, column in zip(ranks.T, codes.T, strict=True):
+        values, places = np.unique(column, return_inverse=True)  # any NaN is one value, the last
+        finite = values[~np.isnan(values)]
+        share = min(_OF_RANGE, 0.01 / len(values))  # or dense values would all join up
+        slack = np.minimum(_ROUNDING * np.abs(values), share * np.diff(finite).sum())
+        rank[:] = np.cumsum(np.r_[0, ~(np.diff(values) <= slack[1:])])[places]
+    return np.unique(ranks, axis=0, return_inverse=True)[1].ravel()
+
+
+def conflicts(codes: np.ndarray, Y: np.ndarray, noise_sd: np.ndarray) -> list[np.ndarray]:
+    """The sets of rows without noise that have one input, and results that no fit can join."""
+    Y = np.nan_to_num(Y)
+    sd = center_and_scale(Y)[1]
+    exact = np.flatnonzero(noise_sd <= LEAST_NOISE * sd.max())
+    if len(exact) < 2 or not sd.any():
+        return []
+    # An output that is far smaller than the others may be nothing but their rounding.
+    tolerance = 3 * LEAST_NOISE * np.maximum(sd, 1e-8 * sd.max())
+    groups = input_groups(codes)[exact]
+    order = np.argsort(groups, kind="stable")
+    sets = np.split(exact[order], np.flatnonzero(np.diff(groups[order])) + 1)
+    found = (rows for rows in sets if len(rows) > 1 and np.any(np.ptp(Y[rows], axis=0) > tolerance))
+    return sorted(found, key=min)
