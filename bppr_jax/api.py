@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from bppr_jax.data.errors import listing
+from bppr_jax.data.errors import labelled_warnings, listing
 from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
@@ -81,7 +81,7 @@ def fit_batch(
     """
     if unknown := [name for name in options if name not in inspect.signature(fit).parameters]:
         raise TypeError(f"fit_batch has no option {listing(unknown)}; it takes those of fit.")
-    jobs = []
+    jobs, datasets = [], list(datasets)
     for position, pair in enumerate(datasets):
         if not isinstance(pair, tuple | list) or len(pair) not in (2, 3):
             raise TypeError(f"Data set {position}: expected a pair (X, y), not {type(pair)}.")
@@ -92,7 +92,8 @@ def fit_batch(
                 '"noise_sd". Other options apply to the whole batch.'
             )
         try:
-            jobs.append(prepare_job(*pair[:2], **{**options, **own}))
+            with labelled_warnings(f"Data set {position}: " * (len(datasets) > 1)):
+                jobs.append(prepare_job(*pair[:2], **{**options, **own}))
         except (ValueError, TypeError) as error:
             raise type(error)(f"Data set {position}: {error}") from None
     return _fit_jobs(jobs, checkpoint, chain_method, progress_bar, depth=2) if jobs else []

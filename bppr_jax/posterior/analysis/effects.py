@@ -73,10 +73,11 @@ def ale(
         shown = np.arange(len(axis.nodes)) if feature.order else np.argsort(axis.nodes)
         scores = scores.take(shown, axis=dim)
         coords[name] = _labels(feature, axis.nodes[shown])
+    loadings = np.where(response.absent, np.nan, response.loadings)
     if response.multivariate and chosen is None:
-        values, coords["output"] = scores @ response.loadings, list(response.names)
+        values, coords["output"] = scores @ loadings, list(response.names)
     else:
-        values = scores @ response.loadings[:, chosen or 0]
+        values = scores @ loadings[:, chosen or 0]
     return xr.DataArray(thinned.by_chain(values), coords, list(coords), name="ale")
 
 

@@ -63,6 +63,7 @@ def sobol(
         data.coords["output"] = list(response.names)
         for name, part in parts_by_name.items():
             shares = _shares(part, variance, unit[:, None] * unit)
+            shares[..., response.absent] = np.nan
             data[f"{name}_by_output"] = (*dims, "output"), thinned.by_chain(shares)
     return data
 
