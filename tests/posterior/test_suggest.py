@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from scipy.spatial.distance import cdist, pdist
 
-from bppr_jax import plots
+from bppr_jax import load, plots
 from tests.posterior.analysed import COST, constant, curves, mixed
 from tests.support import quick_fit
 
@@ -49,6 +49,53 @@ def test_candidates_are_chosen_once_and_keep_their_labels():
     for goal in ("explore", "maximize"):
         chosen = fit.suggest(30, candidates=frame, goal=goal)
         assert sorted(chosen.index) == list(range(30)) and "note" in chosen
+
+
+@pytest.mark.parametrize("noise_sd", [0, None, 2.0])
+def test_finished_runs_are_repeated_only_if_there_is_noise(noise_sd):
+    grid = pd.DataFrame([(a, b) for a in range(1, 9) for b in range(1, 9)], columns=["a", "b"])
+    done = grid.sample(45, random_state=1)
+    fit = quick_fit(done, (done.a - 3) ** 2 + done.a * done.b / 5, noise_sd=noise_sd)
+    if noise_sd:
+        assert len(fit.suggest(45, candidates=done)) == 45
+        return
+    for goal in ("explore", "maximize"):
+        runs = fit.suggest(19, goal=goal, candidates=grid)
+        assert set(runs.index) == set(grid.index) - set(done.index)
+    with pytest.raises(ValueError, match="only 19 distinct candidates that have not"):
+        fit.suggest(20, candidates=grid)
+
+
+def test_a_finished_optimum_in_a_corner_is_not_offered_again():
+    X = np.vstack([np.random.default_rng(0).random((44, 2)), [1, 1]])
+    runs = quick_fit(X, X[:, 0] + np.exp(X[:, 1]), noise_sd=0).suggest(5, goal="maximize")
+    assert cdist(runs, X).min() > 9e-4 and pdist(runs).min() > 9e-4
+
+
+@pytest.mark.filterwarnings("ignore:Left out", "ignore::bppr_jax.ConvergenceWarning")
+@pytest.mark.parametrize("goal", ["explore", "minimize"])
+def test_a_failed_run_is_not_offered_again(goal, tmp_path):
+    X, tried = fitted()[1], []
+    fit = quick_fit(X, bowl(X), noise_sd=0, missing="drop")
+    for _ in range(3):
+        tried.append(fit.suggest(goal=goal, bounds=(0, 1))[0])
+        fit.update(np.float32(tried[-1]), np.nan, progress_bar=False).save(tmp_path / "fit.nc")
+        fit = load(tmp_path / "fit.nc")
+    assert pdist(tried).min() > 0.049
+    assert fit.suggest(goal=goal, candidates=[*tried, [0.1, 0.1]]).tolist() == [[0.1, 0.1]]
+
+
+def test_runs_are_an_ordinary_array_within_the_bounds():
+    X = np.random.default_rng(0).random((45, 3))
+    X[:, 2] = np.where(X[:, 2] > 0.5, 0.9, 0.2)
+    fit, bounds = quick_fit(X, X.sum(axis=1), noise_sd=0), [(0.07, 0.6), (-0.3, 0.1), (0.3, 0.83)]
+    for goal in ("explore", "maximize"):
+        runs = fit.suggest(20, goal=goal, bounds=bounds)
+        assert np.all((runs >= [0.07, -0.3, 0.3]) & (runs <= [0.6, 0.1, 0.83]))
+        assert runs.flags.writeable and runs.flags.c_contiguous
+    assert runs[0, :2].tolist() == [0.6, 0.1]
+    held = fit.suggest(5, goal="maximize", bounds={0: (0.3, 0.3), 2: (0.41, 0.41)})
+    assert np.all(held[:, [0, 2]] == [0.3, 0.41])
 
 
 def test_a_frame_gets_a_frame_of_its_own_levels():

@@ -14,8 +14,8 @@ from bppr_jax.data.errors import listing
 Quantile = Callable[[np.ndarray], np.ndarray]
 
 
-def quantile_functions(inputs: InputEncoding, bounds: Any, distributions: Any) -> list[Quantile]:
-    """One for each input: what the user gave, or else uniform on the training range or levels."""
+def bounds_by_input(inputs: InputEncoding, bounds: Any) -> Any:
+    """Any form of `bounds` as a mapping from inputs to pairs, which are yet to be checked."""
     if _is_one_pair(bounds):
         bounds = {
             i: bounds for i, feature in enumerate(inputs.features) if feature.kind == "numeric"
@@ -27,6 +27,12 @@ def quantile_functions(inputs: InputEncoding, bounds: Any, distributions: Any) -
                 f"({listing(inputs.names)}), a mapping from some of them to pairs, or one pair."
             )
         bounds = dict(enumerate(bounds))
+    return {} if bounds is None else bounds
+
+
+def quantile_functions(inputs: InputEncoding, bounds: Any, distributions: Any) -> list[Quantile]:
+    """One for each input: what the user gave, or else uniform on the training range or levels."""
+    bounds = bounds_by_input(inputs, bounds)
     if distributions is not None and not hasattr(distributions, "items"):
         raise TypeError(
             "distributions must map inputs to distributions, such as "

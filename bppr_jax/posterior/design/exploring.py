@@ -10,18 +10,28 @@ from bppr_jax.posterior.draws import Posterior
 MAX_COMPONENTS, MAX_CANDIDATES = 8, 2048
 # No run is taken to remove the last of the variance, which a sample of draws cannot resolve.
 NUGGET = 1e-3
+# Only so many failed runs count, the latest.
+MAX_FAILED = 256
 
 
 def explore(
-    posterior: Posterior, pool: np.ndarray, reference: np.ndarray, count: int, sizes: np.ndarray
+    posterior: Posterior,
+    pool: np.ndarray,
+    reference: np.ndarray,
+    count: int,
+    sizes: np.ndarray,
+    failed: np.ndarray,
 ) -> np.ndarray:
     """Positions in the pool. `sizes` say how much each component's variance counts.
 
-    The draws are taken as normal, so a run's effect does not depend on its result.
+    The draws are taken as normal, so a run's effect does not depend on its result. The `failed`
+    runs count as made, which turns the choice away from their surroundings.
     """
     leading = np.argsort(-sizes, kind="stable")[:MAX_COMPONENTS]
     short = _shortlist(posterior, pool, max(MAX_CANDIDATES, count), sizes)
-    codes, size = np.vstack([pool[short], reference]), len(short)
+    failed = failed[-MAX_FAILED:]
+    made = len(failed)
+    codes, size = np.vstack([failed, pool[short], reference]), made + len(short)
     deviations, noise = _deviations(posterior, codes, leading)
     noise = noise[:, :size]
     # (component, candidate, candidate or reference point)
@@ -30,18 +40,18 @@ def explore(
     own = np.diagonal(covariance, axis1=1, axis2=2)
     noise = noise * posterior.response.component_sd.any() + NUGGET * own
     against, variance = np.ascontiguousarray(covariance[:, :, size:]), own.copy()
-    pulls, chosen = np.zeros((len(leading), count, size)), np.zeros(count, int)
-    for turn in range(count):
+    pulls, chosen = np.zeros((len(leading), made + count, size)), np.zeros(made + count, int)
+    for turn in range(made + count):
         gains = np.einsum("cij,cij->ci", against, against) / (variance + noise)
         gain = np.maximum(sizes[leading], 1e-30) @ gains
         gain[chosen[:turn]] = -np.inf
-        best = chosen[turn] = np.argmax(gain)
+        best = chosen[turn] = turn if turn < made else np.argmax(gain)
         sd = np.sqrt(variance[:, best] + noise[:, best])[:, None]
         earlier = np.einsum("ct,cti->ci", pulls[:, :turn, best], pulls[:, :turn])
         pull = pulls[:, turn] = (covariance[:, best, :size] - earlier) / sd
         against -= pull[:, :, None] * (against[:, best] / sd)[:, None]
         variance = np.maximum(variance - pull**2, 0)
-    return short[chosen]
+    return short[chosen[made:] - made]
 
 
 def _shortlist(posterior: Posterior, pool: np.ndarray, most: int, sizes: np.ndarray) -> np.ndarray:

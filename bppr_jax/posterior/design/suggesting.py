@@ -7,7 +7,9 @@ import numpy as np
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
 from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.analysis.sampling import bounds_by_input
 from bppr_jax.posterior.analysis.subsets import output_index
+from bppr_jax.posterior.design import novelty
 from bppr_jax.posterior.design.exploring import explore
 from bppr_jax.posterior.design.optimising import descents, improve
 from bppr_jax.posterior.draws import Posterior
@@ -35,7 +37,7 @@ def suggest(
         raise ValueError(
             "bounds does not work with candidates. Give only the candidates within them."
         )
-    known = posterior.codes
+    known, finished, failed = posterior.codes, *novelty.spent_runs(posterior)
     if candidates is None:
         domain = Domain(posterior, bounds)
         points = domain.sample(max(POOL, 2 * count), rng)
@@ -46,24 +48,29 @@ def suggest(
         if goal != "explore":
             inside = domain.locate(known)
             known = domain.codes(inside)
-            points = np.vstack(
-                [descents(posterior, domain, np.vstack([inside, points]), loadings[:, 0]), points]
-            )
+            ends = descents(posterior, domain, np.vstack([inside, points]), loadings[:, 0])
+            points = np.vstack([novelty.thinned(domain, ends), points])
+        points = novelty.away_from(domain, points, finished, novelty.NEAR_FINISHED)
+        points = novelty.away_from(domain, points, failed, novelty.NEAR_FAILED)
         codes, reference = domain.codes(points), domain.codes(domain.sample(REFERENCE, rng))
     else:
         codes = posterior.inputs.codes(candidates)
         reference = codes[rng.permutation(len(codes))[:REFERENCE]]
-    # NaN, for a value that will be imputed, would never equal itself.
-    distinct = np.sort(np.unique(np.nan_to_num(codes, nan=np.inf), axis=0, return_index=True)[1])
+    distinct = novelty.fresh(codes, np.vstack([finished, failed]))
     if count > len(distinct):
+        spent = " that have not failed or been run without noise" * bool(
+            len(finished) + len(failed)
+        )
         raise ValueError(
-            f"count is {count}, but there are only {len(distinct)} distinct candidates."
+            f"count is {count}, but there are only {len(distinct)} distinct candidates{spent}. Ask "
+            "for fewer, or widen the choice."
         )
     if goal == "explore":
-        chosen = explore(posterior, codes[distinct], reference, count, np.sum(loadings**2, axis=1))
+        sizes, failed = np.sum(loadings**2, axis=1), novelty.within(failed, codes)
+        chosen = explore(posterior, codes[distinct], reference, count, sizes, failed)
     else:
         chosen = improve(posterior, codes[distinct], count, loadings[:, 0], known)
-    return _as_table(posterior, codes, distinct[chosen], candidates)
+    return _as_table(posterior, codes, distinct[chosen], candidates, bounds)
 
 
 def _loadings(posterior: Posterior, goal: str, output: str | int | None) -> np.ndarray:
@@ -73,7 +80,10 @@ def _loadings(posterior: Posterior, goal: str, output: str | int | None) -> np.n
     response = posterior.response
     loadings = response.loadings / response.output_scale
     if output is not None:
-        loadings = loadings[:, [output_index(posterior, output)]]
+        response.require_present(index := output_index(posterior, output))
+        loadings = loadings[:, [index]]
+    else:
+        loadings = loadings[:, ~response.absent]
     if goal != "explore" and loadings.shape[1] > 1:
         raise ValueError(
             f'goal="{goal}" needs one of the {len(response.names)} outputs. Choose it by name or '
@@ -82,13 +92,23 @@ def _loadings(posterior: Posterior, goal: str, output: str | int | None) -> np.n
     return (-1 if goal == "maximize" else 1) * loadings / (np.abs(loadings).max() or 1.0)
 
 
-def _as_table(posterior: Posterior, codes: np.ndarray, chosen: np.ndarray, candidates: Any) -> Any:
+def _as_table(
+    posterior: Posterior, codes: np.ndarray, chosen: np.ndarray, candidates: Any, bounds: Any
+) -> Any:
     """Rows of a pandas frame keep their labels and further columns."""
     import pandas as pd
 
     if isinstance(candidates, pd.DataFrame):
-        return candidates.iloc[chosen]
-    frame = posterior.inputs.to_frame(codes[chosen])
-    if posterior.inputs.named:
+        return candidates.iloc[chosen].copy()
+    inputs = posterior.inputs
+    frame = inputs.to_frame(codes[chosen])
+    if candidates is None:
+        # The way from the unit cube to the user's units rounds, and may pass a bound.
+        limits = {f.name: (f.lower, f.upper) for f in inputs.features if not f.levels}
+        for key, pair in bounds_by_input(inputs, bounds).items():
+            limits[inputs.names[inputs.index(key)]] = pair
+        for name, pair in limits.items():
+            frame[name] = frame[name].clip(*map(float, pair))
+    if inputs.named:
         return frame
-    return frame.to_numpy(object if posterior.inputs.text_levels else float)
+    return np.array(frame.to_numpy(object if inputs.text_levels else float), order="C")
