@@ -1,6 +1,6 @@
 """The model as a scikit-learn regressor and classifier."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
 
@@ -10,11 +10,16 @@ import pandas as pd
 from bppr_jax import api
 from bppr_jax.data import DataError
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.data.errors import warn
+from bppr_jax.data.rows import read_row_values
+from bppr_jax.data.tables import as_table, is_scalar
+from bppr_jax.data.tables.alignment import NO_LABELS
 from bppr_jax.posterior import predict
 from bppr_jax.spec.call import Settings, SharedSettings
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin
+    from sklearn.metrics import r2_score
     from sklearn.utils import assert_all_finite, check_array, check_random_state, column_or_1d
     from sklearn.utils.multiclass import type_of_target
     from sklearn.utils.validation import check_is_fitted, validate_data
@@ -38,9 +43,9 @@ class _Estimator(BaseEstimator, SharedSettings):
             seed = int(check_random_state(state).randint(np.iinfo(np.int32).max))
         X = self._table(X)
         options |= {"weights": sample_weight, "noise_sd": options.get("noise_sd")}
-        options |= {name: _by_position(X, options[name]) for name in ("weights", "noise_sd")}
+        options |= {name: _by_position(options[name], name) for name in ("weights", "noise_sd")}
         # Names come last, so that a fit that fails leaves the earlier one whole.
-        fit = api.fit(X, _by_position(X, y), seed=seed, **options)
+        fit = api.fit(X, _by_position(y, "y"), seed=seed, **options)
         validate_data(self, X, skip_check_array=True)
         self.fit_ = fit
 
@@ -80,10 +85,20 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, _Estimator, Settings):
         feature_names_in_: Their names, if X was a frame whose column names are all text.
     """
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Sample the posterior, for X (n, p) and y (n,) or (n, D), with the `weights` of `fit`."""
-        self._fit(X, y, sample_weight)
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, noise_sd: Any = None) -> Self:
+        """Sample the posterior, for X (n, p) and y (n,) or (n, D), with the `weights` of `fit`.
+
+        A `noise_sd` given here overrules the estimator's, and cross-validation splits it by row.
+        """
+        self._fit(X, y, sample_weight, noise_sd=self.noise_sd if noise_sd is None else noise_sd)
         return self
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², averaged over the outputs, without any that were missing in every training row."""
+        predicted = self.predict(X)
+        if (absent := self.fit_._job.response.absent).any() and np.shape(y) == predicted.shape:
+            y, predicted = np.asarray(y)[:, ~absent], predicted[:, ~absent]
+        return float(r2_score(y, predicted, sample_weight=sample_weight))
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """The posterior mean and, if asked for, the sd of a new observation, noise included."""
@@ -113,7 +128,11 @@ class BPPRClassifier(ClassifierMixin, _Estimator):
     """
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Sample the posterior. A `sample_weight` is how often its row occurred: a whole number."""
+        """Sample the posterior. Whole numbers in `sample_weight` are how often each row occurred.
+
+        Of other weights only the ratios matter. Within a class they are rounded to counts, and what
+        is left between the classes multiplies the odds of `predict_proba`, but not those of `fit_`.
+        """
         if y is None:
             raise DataError("A fit requires y to be passed, but the target y is None.")
         y = column_or_1d(y, warn=True)
@@ -123,15 +142,20 @@ class BPPRClassifier(ClassifierMixin, _Estimator):
                 f"Only binary classification is supported. The type of the target is {kind}."
             )
         classes, codes = np.unique(y, return_inverse=True)
-        self._fit(X, codes, sample_weight, likelihood="bernoulli")
-        self.classes_ = classes
+        weights, units = read_row_values("weights", sample_weight, len(codes)), np.ones(2)
+        if weights is not None and np.any(weights % 1):
+            weights, units = _as_counts(weights, codes)
+        self._fit(X, codes, weights, likelihood="bernoulli")
+        self.classes_, self._class_weights = classes, units
         return self
 
     def predict_proba(self, X: Any) -> np.ndarray:
         """(m, 2): the posterior probability of each of `classes_`."""
         X = self._new_rows(X)
         second = self.fit_.predict(X)
-        return np.column_stack([1 - second, second])
+        # An estimator that an earlier release pickled has no such weights.
+        weighted = np.column_stack([1 - second, second]) * getattr(self, "_class_weights", 1.0)
+        return weighted / weighted.sum(axis=1, keepdims=True)
 
     def predict(self, X: Any) -> np.ndarray:
         """The more probable class."""
@@ -144,8 +168,30 @@ class BPPRClassifier(ClassifierMixin, _Estimator):
         return tags
 
 
-def _by_position(X: Any, y: Any) -> Any:
-    """scikit-learn pairs rows by position, where `fit` refuses indexes that differ."""
-    if hasattr(X, "set_axis") and hasattr(y, "set_axis") and len(X) == len(y):
-        return y.set_axis(X.index)
-    return y
+def _as_counts(weights: np.ndarray, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """A count for each row, and the weight that one count stands for in each class.
+
+    That is the class's least weight, but no less than half its mean, or the copies would pass for
+    far more data than there are. Rounding carries its error on to the next row, in a fixed shuffle.
+    """
+    counts, units = np.zeros(len(weights)), np.ones(2)
+    order, weights = np.random.default_rng(0).permutation(len(weights)), weights / weights.max()
+    for code in np.unique(codes[weights > 0]):
+        rows = order[(codes[order] == code) & (weights[order] > 0)]
+        units[code] = max(weights[rows].min(), weights[rows].mean() / 2)
+        # Sums often end on a half, where the slightest weight would tip the rounding.
+        totals = np.floor(np.cumsum(weights[rows] / units[code]) + np.sqrt(0.2))
+        counts[rows] = np.diff(totals, prepend=0)
+    if np.any(counts[weights > 0] == 0):
+        warn(
+            "sample_weight is rounded to counts, which leaves out some of the rows that weigh less "
+            "than half their class's mean. To keep every row, give whole numbers."
+        )
+    return counts, units
+
+
+def _by_position(values: Any, name: str) -> Any:
+    """scikit-learn pairs rows by position, where `fit` refuses labels that differ."""
+    if hasattr(values, "loc") and not is_scalar(values):
+        return replace(as_table(values, name), labels=NO_LABELS)
+    return values

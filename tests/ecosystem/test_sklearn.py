@@ -5,17 +5,20 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from scipy.sparse import coo_array
 from sklearn.base import clone
+from sklearn.ensemble import AdaBoostClassifier
 from sklearn.exceptions import NotFittedError
-from sklearn.model_selection import GridSearchCV, cross_val_score
+from sklearn.model_selection import GridSearchCV, cross_val_score, cross_validate
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
+from sklearn.utils.class_weight import compute_sample_weight
 from sklearn.utils.estimator_checks import check_dataframe_column_names_consistency, check_estimator
 
 from bppr_jax import Prior
 from bppr_jax.sklearn import BPPRClassifier, BPPRRegressor
-from tests.support import quick_fit
+from tests.support import QUICK, quick_fit
 
 pytestmark = pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
 
@@ -67,6 +70,43 @@ def test_sample_weights_are_the_weights_of_fit_and_a_regressor_is_no_transformer
     assert model.get_params()["transform"] == "log" and not hasattr(model, "transform")
 
 
+def test_a_noise_sd_for_each_row_is_cross_validated_beside_equal_weights(data):
+    sd = np.linspace(0.08, 0.12, 60)
+    params = {"noise_sd": sd, "sample_weight": np.full(60, 0.5)}
+    found = cross_validate(regressor(), *data, cv=3, params=params, return_estimator=True)
+    assert found["test_score"].min() > 0.8
+    np.testing.assert_array_equal(found["estimator"][0].fit_._job.rows.noise_sd, sd[20:])
+
+
+def test_balanced_weights_move_the_odds_and_keep_every_row(data):
+    X, labels = data[0], data[1] > np.quantile(data[1], 0.78)
+    model = BPPRClassifier(**QUICK, random_state=0)
+    plain = clone(model).fit(X, labels).predict_proba(X)
+    weighted = model.fit(X, labels, compute_sample_weight("balanced", labels)).predict_proba(X)
+    np.testing.assert_allclose(weighted[:, 1] * plain[:, 0], 47 / 13 * plain[:, 1] * weighted[:, 0])
+    np.testing.assert_allclose(weighted.sum(axis=1), 1)
+
+
+def test_fractional_weights_become_counts_in_proportion(data, monkeypatch):
+    monkeypatch.setattr("bppr_jax.api.fit", lambda X, y, weights, **options: weights)
+    X, labels = data[0], np.arange(60) % 2
+    whole = np.arange(60) % 5
+    np.testing.assert_array_equal(BPPRClassifier().fit(X, labels, 2 * whole).fit_, 2 * whole)
+    few = np.arange(60) % 3
+    np.testing.assert_array_equal(BPPRClassifier().fit(X, labels, few / 7).fit_, few)
+    with pytest.warns(UserWarning, match="leaves out some of the rows") as caught:
+        counts = BPPRClassifier().fit(X, labels, np.where(whole, 0.3, 1e-9)).fit_
+    assert not counts[whole == 0].any() and counts[whole > 0].min() == 2 and counts.sum() == 120
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("ignore:sample_weight is rounded")
+def test_adaboost_takes_the_classifier(data):
+    X, labels = data[0][:30], (data[1][:30] > 0.7) ^ (np.arange(30) % 6 == 0)
+    boosted = AdaBoostClassifier(BPPRClassifier(**QUICK), n_estimators=2, random_state=0)
+    assert boosted.fit(X, labels).score(X, labels) > 0.7
+
+
 def test_a_generator_supplies_a_new_seed_to_each_fit(data):
     X, y = data
     model = regressor(random_state=np.random.RandomState(0))
@@ -101,7 +141,9 @@ def test_a_frame_keeps_its_names_and_categories(data):
         model.predict(frame.iloc[:, ::-1])
 
 
-@pytest.mark.parametrize("kind", [pd.Series, pd.DataFrame])
+@pytest.mark.parametrize(
+    "kind", [pd.Series, pd.DataFrame, lambda y, index: xr.DataArray(y, {"run": index})]
+)
 def test_rows_are_paired_by_position_whatever_their_labels(data, kind):
     X, y = data
     frame, shuffled = pd.DataFrame(X), kind(y, index=np.arange(60)[::-1])
