@@ -22,7 +22,7 @@ _GAPS = {
     for code in codes
 }
 # A number of this size needs to be no known code, if it lies so much further.
-_HUGE, _HUGE_GAP = 1e15, 1e9
+_HUGE, _HUGE_GAP = 1e15, 1e12
 # More different huge numbers than this, or powers of ten, are the column's own values.
 _MAX_OF_A_KIND = 3
 
