@@ -51,8 +51,9 @@ def fit(call: Call) -> Fit:
         missing: "error" refuses missing values; "drop" leaves out the training rows that have
             them; "impute" fills in inputs, here and at prediction, and lets the model use the
             fact that they were missing. It leaves out the rows that lack a response.
-        init_strategy: "empty" starts each chain with no ridges, as every preset does; "pursuit"
-            starts it from a classical projection pursuit fit of its own.
+        init_strategy: "guided", the default, starts the chains from the best of several classical
+            projection pursuit fits; "pursuit" each from a larger one of its own; and "empty", as
+            "paper" always does, with no ridges.
         checkpoint: A file that keeps the work so far. The same call picks up from it, and so
             does one that only raises `num_samples`.
         chain_method: "parallel" gives each chain a core, and is the default on a CPU;

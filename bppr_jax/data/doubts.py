@@ -47,6 +47,23 @@ def warn_of_conflicts(
         )
 
 
+def warn_of_copies(originals: np.ndarray, counted_once: bool, name: RowName, first: int) -> None:
+    """Those that involve a row from `first` on."""
+    own = np.arange(len(originals))
+    copies = np.flatnonzero(originals != own)
+    if len(new := copies[np.maximum(copies, originals[copies]) >= first]):
+        example = _rows(np.flatnonzero(originals == originals[new[0]]), name)
+        effect = (
+            "They count once, since copies would pass for proof that there is no noise"
+            if counted_once
+            else "They pass for proof that there is no noise, so intervals may be far too narrow"
+        )
+        warn(
+            f"{len(copies)} row(s) copy another in both X and y, such as {example}. {effect}. "
+            "Remove the copies or, if y truly has no noise, say so with noise_sd=0."
+        )
+
+
 def _rows(rows: np.ndarray, name: RowName) -> str:
     """Such as "rows 3, 7 and 20"."""
     names = [name(row) for row in rows[:MAX_ROWS]]

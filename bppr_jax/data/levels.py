@@ -138,7 +138,9 @@ def _loose_key(value: Any) -> Any:
         return in_single_precision(value)
     number = spelling.parse_number(value)
     if number is None:
-        return {"true": 1, "false": 0}.get(value.lower(), value)
+        # A CSV file guards text that looks like a formula with an apostrophe.
+        plain = value[1:] if value[:2] in ("'=", "'+", "'-", "'@") else value
+        return {"true": 1, "false": 0}.get(value.lower(), plain)
     return int(value) if value.isdecimal() else in_single_precision(number)
 
 

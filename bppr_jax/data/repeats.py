@@ -7,6 +7,8 @@ from bppr_jax.data.scaling import center_and_scale
 
 # Two numbers are one if they differ as by single precision, and by next to nothing of their range.
 _ROUNDING, _OF_RANGE = 2e-7, 1e-5
+# A y is coarse if it has fewer values than this share of the rows that differ.
+_FINE_SHARE = 0.9
 
 
 def input_groups(codes: np.ndarray) -> np.ndarray:
@@ -37,3 +39,21 @@ def conflicts(codes: np.ndarray, Y: np.ndarray, noise_sd: np.ndarray) -> list[np
     sets = np.split(exact[order], np.flatnonzero(np.diff(groups[order])) + 1)
     found = (rows for rows in sets if len(rows) > 1 and np.any(np.ptp(Y[rows], axis=0) > tolerance))
     return sorted(found, key=min)
+
+
+def originals(codes: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """For each row, the heaviest of those that have its inputs and its results.
+
+    A coarse y, such as a count, repeats by chance. Its rows are no copies if replicates can differ.
+    """
+    own, groups = np.arange(len(Y)), input_groups(codes)
+    if groups.max() == own[-1]:
+        return own
+    results = np.unique(np.nan_to_num(Y), axis=0, return_inverse=True)[1].ravel()
+    order = np.argsort(-weights, kind="stable")
+    _, first, pairs = np.unique(
+        (groups * len(Y) + results)[order], return_index=True, return_inverse=True
+    )
+    if results.max() + 1 < _FINE_SHARE * len(first) and len(first) > groups.max() + 1:
+        return own
+    return order[first][pairs][np.argsort(order)]

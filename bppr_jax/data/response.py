@@ -1,6 +1,6 @@
 """From the user's response to standardised scores, one column for each component to be fitted."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ from bppr_jax.data import components
 from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.levels import find_levels, level_indices
 from bppr_jax.data.missing import absent_outputs
-from bppr_jax.data.scaling import EPSILON, center_and_scale, root_mean_square
+from bppr_jax.data.scaling import EPSILON, center_and_scale, is_constant, root_mean_square
 from bppr_jax.data.tables import Table, as_table
 
 # Up to this many outputs are taken for separate targets, each of which matters, and more for a
@@ -22,7 +22,7 @@ _FEW_OUTPUTS = 20
 class ResponseEncoding:
     """The map Y ≈ center + scores @ loadings, for D outputs and C components.
 
-    On the training rows each score has mean 0 and variance 1, unless the response is constant:
+    On the trusted rows each score has mean 0 and variance 1, unless the response is constant:
     then there is one component, whose scores and loadings are zero. An output that is missing in
     every row is *absent*: its loadings are zero, and its center and truncation error are NaN.
 
@@ -100,6 +100,7 @@ def fit_response(
     num_components: int | float | None = None,
     basis: Any = None,
     scale_outputs: bool = False,
+    trust: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> tuple[ResponseEncoding, np.ndarray, np.ndarray]:
     """Check the training response, and return its encoding, Y (n, D) and the scores (n, C).
 
@@ -112,6 +113,7 @@ def fit_response(
             must reach. None means 0.99.
         basis: A (D, C) matrix with orthogonal columns to use instead of principal components.
         scale_outputs: Divide each output by its standard deviation before it is projected.
+        trust: From Y to the rows that may set its scale and its components; by default all.
     """
     components.check_num_components(num_components)
     if basis is not None and num_components is not None:
@@ -120,13 +122,15 @@ def fit_response(
     absent = absent_outputs(table)
     Y = _read_outputs(table, absent)
     directions = None if basis is None else components.orthonormal_rows(basis, absent)
-    center, sd = center_and_scale(Y)
+    trusted = Y[trust(Y)] if trust else Y
+    trusted = Y if is_constant(trusted).all() else trusted
+    center, sd = center_and_scale(trusted)
     if len(sd) == 1 or not sd.any():
         components.count_components(np.ones(1), num_components)
         encoding = _single_component(table, center, sd)
     else:
         scale = np.where(sd > 0, sd, 1.0) if scale_outputs else np.ones_like(sd)
-        encoding = _decompose(table, Y, center, sd, scale, num_components, directions)
+        encoding = _decompose(table, trusted, center, sd, scale, num_components, directions)
         if not scale_outputs and basis is None and num_components is None:
             _warn_of_lost_outputs(encoding, sd)
     for array in (Y, encoding.center, encoding.truncation_sd):

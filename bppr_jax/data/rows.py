@@ -26,11 +26,20 @@ class Rows:
     noise_sd: np.ndarray | None = None  # likewise, in y's units
     uses: np.ndarray | None = None  # for each of the caller's rows, the training rows that it gave
     failed: np.ndarray | None = None  # the input codes of the rows left out for lack of a response
+    capped: np.ndarray | None = None  # the weights that are fitted, if the heaviest count for less
+    originals: np.ndarray | None = None  # the row that stands for each, if copies count once
 
     def take(self, index: np.ndarray) -> "Rows":
-        return Rows(
-            *(each if each is None else each[index] for each in (self.weights, self.noise_sd))
+        weights, noise_sd, capped = (
+            each if each is None else each[index]
+            for each in (self.weights, self.noise_sd, self.capped)
         )
+        return Rows(weights, noise_sd, capped=capped)
+
+    def counted(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The training rows that the likelihood counts, and each row's place among them."""
+        originals = np.arange(count) if self.originals is None else self.originals
+        return np.unique(originals, return_inverse=True)
 
     def with_failed(self, codes: np.ndarray) -> "Rows":
         """These rows, and earlier runs that failed."""
@@ -45,13 +54,15 @@ class Rows:
 
     def precisions(self, count: int, unit: float) -> tuple[np.ndarray, float]:
         """Weights of mean 1 and, if it is known, the variance at weight 1 for a y of sd `unit`."""
+        counted = self.counted(count)[0]
         if self.noise_sd is not None and unit > 0:
             precisions = np.clip(self.noise_sd / unit, LEAST_NOISE, 1e10) ** -2.0
-            return precisions / precisions.mean(), float(1 / precisions.mean())
+            return precisions / precisions[counted].mean(), float(1 / precisions[counted].mean())
         if self.weights is None:
             return np.ones(count), 0.0
-        weights = np.maximum(self.weights / self.weights.max(), LEAST_WEIGHT)
-        return weights / weights.mean(), 0.0
+        weights = self.weights if self.capped is None else self.capped
+        weights = np.maximum(weights / weights.max(), LEAST_WEIGHT)
+        return weights / weights[counted].mean(), 0.0
 
 
 def read_row_values(name: str, values: Any, count: int, X: Any = None) -> np.ndarray | None:

@@ -12,7 +12,8 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bppr_jax.engine.options import compile_options
-from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes, update_residual
+from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
+from bppr_jax.mcmc.residual import update_residual
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.problem import Problem
 
@@ -45,7 +46,7 @@ def run_chunk(
         (chain, full, states), info = lax.scan(one_sweep, (*carry, states), sweeps)
         if residual.sampled:
             own_key = jax.random.fold_in(jax.random.fold_in(typed_key, sweeps[0][-1]), 2**31)
-            chain = update_residual(sampler, seen, own_key, chain, states, info.errors[-1])
+            chain = update_residual(sampler, problem, seen, own_key, chain, states, info.errors[-1])
         return (chain, full), info._replace(errors=info.errors[:, :0])
 
     if not residual.sampled:

@@ -15,6 +15,7 @@ from bppr_jax.engine import devices, memory
 from bppr_jax.engine.lane import Lane, Progress, Task, record_chunk
 from bppr_jax.engine.program import run_wave, wave_program
 from bppr_jax.host.cores import one_blas_thread
+from bppr_jax.host.settings import double_precision
 from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.warmup.stages import for_rehearsal, needs_rehearsal
@@ -32,7 +33,7 @@ def run_lanes(
     thread now and then.
     """
     mesh = devices.lane_mesh()
-    with jax.enable_x64(True):
+    with double_precision():
         budget = memory.device_budget(mesh)
     memory.check_fits(budget, tasks, progress)
     with one_blas_thread():
@@ -113,7 +114,7 @@ def _prepare(
     """Compile a program, to be called for each lane's result. Repeats pad the wave's width."""
     each = -(-len(lanes) // mesh.size)
     padded = [tuple(lanes[i % len(lanes)]) for i in range(mesh.size << (each - 1).bit_length())]
-    with jax.enable_x64(True):
+    with double_precision():
         arguments = (
             devices.to_devices(mesh, shared, split=False),
             devices.to_devices(mesh, jax.tree.map(_stack, *padded), split=True),
@@ -121,7 +122,7 @@ def _prepare(
         program = wave_program(sampler, mesh, arguments, work)
 
     def results() -> list[Any]:
-        with jax.enable_x64(True):
+        with double_precision():
             stacked = devices.to_host(mesh, program(*arguments))
         return [jax.tree.map(itemgetter(place), stacked) for place in range(len(lanes))]
 

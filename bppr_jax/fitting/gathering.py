@@ -73,7 +73,8 @@ def _backgrounds(
 ) -> Iterator[BackgroundDraws | None]:
     """For each component; None where no draw has one."""
     options, problems = job.options, functools.cache(lambda: job.problems()[1])
-    process, places = options.method.residual.background, np.argsort(row_order(len(job.Y)))
+    process, (counted, places) = options.method.residual.background, job.rows.counted(len(job.Y))
+    places = np.argsort(row_order(len(counted)))[places]
     for c, (ridges, own) in enumerate(zip(components, parameters, strict=True)):
         if not (process and (kernels := Kernel.from_named(own)).variances.any()):
             yield None

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bppr_jax.data.repeats import originals
 from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Power
@@ -69,7 +70,8 @@ def _best(jobs: list[Job], least_gain: float) -> Job:
 
 def _log_evidence(job: Job) -> float:
     """Of the first component, on a fair sample of the rows."""
-    rows = row_order(len(job.codes))[:MAX_ROWS]
+    rows = np.unique(originals(job.codes, job.Y, job.precisions()[0]))
+    rows = rows[row_order(len(rows))[:MAX_ROWS]]
     sample = replace(job, codes=job.codes[rows], Y=job.Y[rows], rows=job.rows.take(rows))
     jacobian = job.options.method.response.log_jacobian(job.response.scores(sample.Y)[:, 0])
     return float(_alone(sample.problems()[1][0]) + jacobian.sum())

@@ -21,11 +21,12 @@ from bppr_jax.spec.joining import joined_job
 from bppr_jax.spec.options import Options
 from bppr_jax.warmup.stages import Warmup
 
-# An update is brief if at most this share of all the rows is new. Its warm-up is then in proportion
-# to that share, down to a least part of the usual one, and its samples are a part of the usual.
+# An update is brief until this share of all the rows has come since the last that was not. Its
+# warm-up is then in proportion to its own share, down to a least part of the usual one, and its
+# samples are a part of the usual.
 BRIEF_SHARE, LEAST_WARMUP, SAMPLES = 0.25, 0.2, 0.3
-# With a greater share the residual starts afresh: a kernel found on few rows, which may have taken
-# signal for noise, is a local optimum that further refits do not leave.
+# Each time that such a share has come, the residual starts afresh: a kernel from few rows, which
+# may have taken signal for noise, can be a trap.
 KEPT_SHARE = 0.1
 
 
@@ -33,15 +34,19 @@ def plan_update(
     old: Job, lanes: list[Progress], X: Any, y: Any, weights: Any, noise_sd: Any
 ) -> tuple[Job, list[Progress]]:
     job = joined_job(old, X, y, weights, noise_sd)
-    share = 1 - len(old.Y) / len(job.Y)
-    alike = bool(old.options.background) == bool(job.options.background)
-    brief = alike and share <= BRIEF_SHARE and bool(old.response.component_sd.any())
+    added, before = len(job.Y) - len(old.Y), old.options.rows_since
+    shares = before / len(old.Y), (before + added) / len(job.Y)
+    alike = _kind(old) == _kind(job)
+    brief = alike and shares[1] <= BRIEF_SHARE and bool(old.response.component_sd.any())
+    kept = brief and shares[0] // KEPT_SHARE == shares[1] // KEPT_SHARE
     job = keep_scales(job, old) if brief else learn_scales(job)
-    options = _brief(job.options, share) if brief else job.options
+    options = job.options
+    if brief:
+        share = added / len(job.Y) if kept else shares[1]
+        options = replace(_brief(options, share), rows_since=before + added)
     chains = min(options.num_chains, old.options.num_chains)
     options = replace(options, num_chains=chains, updates=old.options.updates + 1)
-    job = replace(job, options=options)
-    starts, kept = [], alike and share <= KEPT_SHARE
+    job, starts = replace(job, options=options), []
     for position, task in enumerate(job.tasks()):
         component, chain = divmod(position, chains)
         component = min(component, len(old.response.loadings) - 1)
@@ -49,6 +54,12 @@ def plan_update(
         warmup = Warmup.rested(task.search) if kept else Warmup()
         starts.append(Progress(_carried(ended, old.inputs, job, task, kept), warmup=warmup))
     return job, starts
+
+
+def _kind(job: Job) -> tuple[bool, bool]:
+    """Whether it has a background, and whether that samples its kernel."""
+    residual = job.options.method.residual
+    return bool(residual.background), bool(residual.kernel_sampler)
 
 
 def _brief(options: Options, share: float) -> Options:
@@ -66,12 +77,14 @@ def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, kept: bo
     """A chain's state, on the new job's design columns; with its residual's, if that is `kept`."""
     structure, problem, replicas = task.sampler.structure, task.problem, job.options.method.replicas
     places, stretches = _column_map(inputs, job.inputs)
-    chain = ended
-    if len(ended.tau) != replicas:
+    chain = initial_chain(structure, problem, replicas)
+    if len(ended.tau) == replicas:
+        chain = chain._replace(ladder=ended.ladder, log_step=ended.log_step)
+    else:
         coldest = np.full(replicas, np.argmin(ended.ladder.rung))
-        copies, tau = jax.tree.map(lambda array: array[coldest], (ended.ridges, ended.tau))
-        chain = initial_chain(structure, problem, replicas)._replace(ridges=copies, tau=tau)
-    ridges: Any = chain.ridges
+        own = jax.tree.map(lambda array: array[coldest], (ended.ridges, ended.tau, ended.kernels))
+        ended = ended._replace(ridges=own[0], tau=own[1], kernels=own[2])
+    ridges: Any = ended.ridges
     widen = partial(pad_axis, axis=2, size=structure.input_slots)
     used = np.arange(ridges.inputs.shape[-1]) < ridges.size[..., None]
     direction = ridges.direction * np.append(stretches, 1)[ridges.inputs]
@@ -85,9 +98,14 @@ def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, kept: bo
         return result * (problem.input_weights > 0)
 
     residual = structure.residual
-    latent = residual.carried(problem, ended.latent, moved) if kept else residual.start(problem)
-    tau = np.minimum(chain.tau, structure.ridge_prior.max_tau(problem.num_rows) / 2)
-    chain = chain._replace(ridges=ridges, tau=tau, latent=latent)
+    if kept:
+        chain = chain._replace(latent=residual.carried(problem, ended.latent, moved))
+    if kept and residual.kernel_sampler and ended.kernels:
+        chain = chain._replace(
+            kernels=residual.kernel_sampler.carried(problem, ended.kernels, moved)
+        )
+    tau = np.minimum(ended.tau, structure.ridge_prior.max_tau(problem.num_rows) / 2)
+    chain = chain._replace(ridges=ridges, tau=tau)
     return with_capacity(chain, max(capacity(chain), first_capacity(structure, problem)))
 
 

@@ -12,6 +12,7 @@ import jax
 import threadpoolctl
 
 from bppr_jax.host.control_groups import core_limits
+from bppr_jax.host.settings import double_precision
 
 
 def count_cores() -> int:
@@ -26,7 +27,7 @@ def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
     def run(item: Any) -> Any:
         # JAX's settings belong to a thread.
-        with jax.enable_x64(True), jax.default_device(device):
+        with double_precision(), jax.default_device(device):
             return work(item)
 
     with ThreadPoolExecutor(count_cores()) as pool:

@@ -26,7 +26,8 @@ def capacity_for(count: int) -> int:
 
 
 def first_capacity(structure: Structure, problem: Problem) -> int:
-    usual = structure.ridge_prior.usual_ridges
+    # Where a ridge has more basis functions, fewer are needed.
+    usual = structure.ridge_prior.usual_ridges * 4 // max(structure.num_basis, 4)
     # A constant y has no ridges, and is not worth a program of its own.
     return capacity_for(min(usual, int(problem.max_ridges) or usual))
 

@@ -10,11 +10,12 @@ from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.moves import changes
 from bppr_jax.mcmc.schedule import Sampler
-from bppr_jax.mcmc.state import State, build_state, column_axis, no_ridges, take
+from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.mcmc.tempering import Ladder, SwapInfo, heats, swap_rungs, tune_ladder
+from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.model.draw import Draw
-from bppr_jax.model.noise import Fitted, Named
+from bppr_jax.model.noise import Named
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.structure import Structure
@@ -28,6 +29,7 @@ class Chain(NamedTuple):
     ladder: Ladder
     log_step: Float[Array, " rungs"]
     latent: Named  # the residual's unknowns, which the replicas share
+    kernels: Unknowns | None = None  # each replica's, if the kernel is sampled
 
 
 class ChainInfo(NamedTuple):
@@ -52,22 +54,44 @@ def initial_chain(structure: Structure, problem: Problem, replicas: int) -> Chai
     )
     ridges = no_ridges(structure, (replicas, 0))
     latent = structure.residual.start(problem)
-    return Chain(ridges, host.full(replicas, tau), ladder, host.full(replicas, -3.0), latent)
+    kernels = None
+    if sampler := structure.residual.kernel_sampler:
+        kernels = jax.tree.map(lambda array: np.stack([array] * replicas), sampler.start(problem))
+        tau = min(
+            tau * np.exp(kernels.log_size[0]), structure.ridge_prior.max_tau(problem.num_rows) / 2
+        )
+    return Chain(
+        ridges, host.full(replicas, tau), ladder, host.full(replicas, -3.0), latent, kernels
+    )
 
 
-def build_states(sampler: Sampler, problem: Problem, chain: Chain) -> tuple[Problem, State]:
-    """The problem as the chain's residual whitens it, and every replica's cache on that."""
-    problem = sampler.structure.residual.view(problem, chain.latent, not sampler.vectorized)
+class Views(NamedTuple):
+    """The problem as each replica's residual whitens it."""
 
-    def build(ridges: Ridge, tau: Array) -> State:
-        return build_state(sampler.structure, problem, ridges, tau)
+    shared: Problem
+    own: dict[str, Any]  # the fields that differ, by replica
 
-    return problem, map_lanes(sampler, build, chain.ridges, chain.tau)
+    def of(self, own: dict[str, Any]) -> Problem:
+        return self.shared._replace(**own)
+
+
+def build_states(sampler: Sampler, problem: Problem, chain: Chain) -> tuple[Views, State]:
+    """Every replica's view of the problem, and its cache on that."""
+    residual, may_skip = sampler.structure.residual, not sampler.vectorized
+    shared = problem if chain.kernels else residual.view(problem, chain.latent, None, may_skip)
+
+    def build(ridges: Ridge, tau: Array, kernel: Unknowns | None) -> tuple[dict[str, Any], State]:
+        seen = residual.view(problem, chain.latent, kernel, may_skip) if kernel else shared
+        own = {name: v for name, v in seen._asdict().items() if v is not getattr(shared, name)}
+        return own, build_state(sampler.structure, seen, ridges, tau)
+
+    own, states = map_lanes(sampler, build, chain.ridges, chain.tau, chain.kernels)
+    return Views(shared, own), states
 
 
 def advance(
     sampler: Sampler,
-    problem: Problem,
+    views: Views,
     key: Array,
     chain: Chain,
     states: State,
@@ -78,34 +102,25 @@ def advance(
     """Sweep number `index` of every replica, then swaps. `gain` is zero after warm-up."""
     ladder, replicas = chain.ladder, len(chain.tau)
 
-    def one(replica: Array, state: State, heat: Array, log_step: Array) -> Any:
+    def one(replica: Array, own: Any, state: State, heat: Array, log_step: Array) -> Any:
         own_key = jax.random.fold_in(key, index * replicas + replica)
-        return sweep(sampler, problem, own_key, state, length, heat, log_step)
+        return sweep(sampler, views.of(own), own_key, state, length, heat, log_step)
 
     settings = heats(ladder)[ladder.rung], chain.log_step[ladder.rung]
-    states, info = map_lanes(sampler, one, jnp.arange(replicas), states, *settings)
-    draw, moves = take((info.draw, info.moves), jnp.argmin(ladder.rung))
+    states, info = map_lanes(sampler, one, jnp.arange(replicas), views.own, states, *settings)
+    kept = info.draw, info.moves, views.own, chain.kernels
+    draw, moves, own, kernel = take(kept, jnp.argmin(ladder.rung))
+    problem = views.of(own)
     log_step = _tune_step(sampler, chain, info.moves, gain)
     swaps = SwapInfo(jnp.zeros(0), jnp.int32(0))
     if replicas > 1:
         ladder, swaps = swap_rungs(ladder, info.log_fit, info.uniform, index % 2)
         ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows, sampler.tuning)
     residual = sampler.structure.residual
-    parameters, errors = residual.parameters(problem, chain.latent), info.errors[0]
-    chain = Chain(states.ridges, states.tau, ladder, log_step, chain.latent)
+    parameters, errors = residual.parameters(problem, chain.latent, kernel), info.errors[0]
+    chain = chain._replace(ridges=states.ridges, tau=states.tau, ladder=ladder, log_step=log_step)
     errors = errors if residual.sampled else errors[:0]
     return chain, states, ChainInfo(draw, parameters, errors, moves, swaps, jnp.any(info.full))
-
-
-def update_residual(
-    sampler: Sampler, problem: Problem, key: Array, chain: Chain, states: State, errors: Array
-) -> Chain:
-    """For a `sampled` residual, which has one replica. This outdates the problem and the states."""
-    columns = jnp.moveaxis(states.columns[0], column_axis(problem), 0)
-    fitted = Fitted(errors, columns, states.factor.root[0])
-    return chain._replace(
-        latent=sampler.structure.residual.update(problem, chain.latent, fitted, key)
-    )
 
 
 def _tune_step(sampler: Sampler, chain: Chain, moves: Array, gain: Array) -> Array:

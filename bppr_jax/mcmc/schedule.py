@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from bppr_jax.mcmc.moves import changes, jumps, selection
+from bppr_jax.mcmc.moves import changes, guided, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Move
 from bppr_jax.mcmc.moves.tau import TauMove, trade_tau, walk_tau
 from bppr_jax.mcmc.randomness import GibbsNoise, StepNoise, sweep_noise
@@ -33,9 +33,11 @@ RICH_MOVES: Schedule = (
     Entry(selection.drop, 11),
     Entry(selection.swap, 3),
 )
+GUIDED_MOVES: Schedule = (*RICH_MOVES, Entry(guided.guided_birth, 4), Entry(guided.guided_death, 4))
+BIRTHS = jumps.birth, guided.guided_birth
 
 # Files know a move by its name. One whose behaviour changes takes a new name, and the old stays.
-MOVES = {entry.move.__name__: entry.move for entry in PAPER_MOVES + RICH_MOVES}
+MOVES = {entry.move.__name__: entry.move for entry in PAPER_MOVES + GUIDED_MOVES}
 TAU_MOVES = {"walk": TauMove(each_step=walk_tau), "trade": TauMove(each_sweep=trade_tau)}
 
 

@@ -10,10 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Int
 
-from bppr_jax.mcmc.moves import jumps
 from bppr_jax.mcmc.moves.proposal import Context, Move, Proposal, only_if, pick
 from bppr_jax.mcmc.randomness import StepNoise
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.schedule import BIRTHS, Sampler
 from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis
 from bppr_jax.model.basis import Block, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import (
@@ -80,7 +79,7 @@ def propose(
     moves, weights = zip(*sampler.schedule, strict=True)
     move = _edges_below(noise.choice[0], np.cumsum(weights)[:-1] / sum(weights))
     count = jnp.sum(ridges.active, dtype=jnp.int32)
-    is_birth = move == (moves.index(jumps.birth) if jumps.birth in moves else -1)
+    is_birth = sum((move == i for i, each in enumerate(moves) if each in BIRTHS), jnp.int32(0)) > 0
     # A birth takes the first free slot, so that spare capacity changes nothing.
     slot = pick(ridges.active != is_birth, jnp.where(is_birth, 0.0, noise.choice[1]))
     prior = sampler.structure.ridge_prior

@@ -54,6 +54,6 @@ def sweep(
     else:
         state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
     state, draw, errors = gibbs(sampler, problem, state, gibbs_noise, heat)
-    fit = log_fit(structure, problem, state.factor.whitened, state.tau)
+    fit = log_fit(structure, problem, state.factor.whitened, state.tau) - problem.log_det / 2
     full &= capacity < problem.max_ridges
     return state, SweepInfo(draw, errors, moves, full, fit, gibbs_noise.uniform[2])

@@ -81,7 +81,7 @@ def complete_prior(
     prior: Prior, usual: Mapping[str, Any], num_rows: int, is_dummy: np.ndarray
 ) -> Prior:
     """Fill in the `usual` values, or else the paper's, some of which depend on the data's size."""
-    num_basis = prior.num_basis or 4
+    num_basis = prior.num_basis or usual.get("num_basis", 4)
     dummies = int(is_dummy.sum())
     min_rows = max(min(20, num_rows / 10), num_basis + 1)
     defaults = Prior(

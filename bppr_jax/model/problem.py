@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
+from bppr_jax.model.guides import Guides
 from bppr_jax.model.whitening import Whitening
 
 # What a design column holds. A ridge takes the largest kind among its inputs.
@@ -35,6 +36,7 @@ class Problem(NamedTuple):
     level: Float[Array, " n"]  # W1, the intercept's column; y is orthogonal to it
     mass: Float[Array, ""]  # its squared length
     offset: Float[Array, ""]  # the multiple of it that was taken out of Wy
+    log_det: Float[Array, ""]  # of I + ρK, if the kernel is sampled
     origin: Float[Array, ""]  # the mean taken out of y; zero under a flat intercept
     column_kinds: Int[Array, " p"]
     mean_ridges: Float[Array, ""]  # λ
@@ -43,6 +45,7 @@ class Problem(NamedTuple):
     log_set_norm: Float[Array, " slots+1"]  # π(J | a) = Π weights / exp(log_set_norm[a])
     input_weights: Float[Array, " p"]  # mean 1 over the columns that may be active
     proposal_weights: Float[Array, " p"]  # the same for proposals; they may depend on y
+    guides: Guides  # directions for proposals, likewise
     knot_quantile: Float[Array, ""]  # q
     prob_local: Float[Array, ""]  # p₀
     tau_shape: Float[Array, ""]

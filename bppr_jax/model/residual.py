@@ -14,6 +14,7 @@ from jax import Array
 
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
+from bppr_jax.model.background.sampling import KernelSampler, Unknowns
 from bppr_jax.model.noise import Fitted, Named, Noise, Sampled
 from bppr_jax.model.numerics.lockstep import lockstep
 from bppr_jax.model.problem import Problem
@@ -31,17 +32,29 @@ class Residual:
     period: int = 1  # the sweeps between two updates, each of which whitens afresh
 
     @property
+    def kernel_sampler(self) -> KernelSampler | None:
+        return self.background.sampler if self.background else None
+
+    @property
     def sampled(self) -> bool:
-        """Whether `update` has anything to do."""
-        return isinstance(self.noise, Sampled)
+        """Whether anything is to be updated after each period."""
+        return isinstance(self.noise, Sampled) or self.kernel_sampler is not None
 
     def start(self, problem: Problem) -> Named:
-        own = self.background.start(problem) if self.background else {}
-        return own | self.noise.start(problem)
+        """What a chain's replicas share: the noise's unknowns, and a kernel that is held."""
+        held = self.background and not self.kernel_sampler and self.background.start(problem)
+        return (held or {}) | self.noise.start(problem)
 
     def carried(self, problem: Problem, latent: Named, moved: Callable[..., Any]) -> Named:
-        own = self.background.carried(latent, moved) if self.background else {}
-        return own | self.noise.carried(problem, latent, moved)
+        held = (
+            self.background and not self.kernel_sampler and self.background.carried(latent, moved)
+        )
+        return (held or {}) | self.noise.carried(problem, latent, moved)
+
+    def kernel(self, problem: Problem, latent: Named, own: Unknowns | None) -> Kernel:
+        if self.kernel_sampler and own:
+            return self.kernel_sampler.kernel(problem, own)
+        return Kernel.from_named(latent)
 
     def without_background(self, problem: Problem, latent: Named) -> Problem:
         """The problem whitened for the noise alone."""
@@ -50,28 +63,41 @@ class Residual:
         problem = self.noise.given(problem, latent)
         return problem.seen_through(Diagonal(problem.root), self.noise_floor)
 
-    def view(self, problem: Problem, latent: Named, may_skip: bool) -> Problem:
+    def view(
+        self, problem: Problem, latent: Named, own: Unknowns | None, may_skip: bool
+    ) -> Problem:
         """The problem as the moves see it. Under `vmap`, `may_skip` is false."""
         problem = self.without_background(problem, latent)
         if not self.background:
             return problem
         with nullcontext() if may_skip else lockstep():
-            whitening = self.background.whitening(problem, Kernel.from_named(latent), may_skip)
-            return problem.seen_through(whitening, self.noise_floor)
+            kernel = self.kernel(problem, latent, own)
+            whitening, log_det = self.background.whitening(problem, kernel, may_skip)
+            seen = problem.seen_through(whitening, self.noise_floor)
+        if self.kernel_sampler and own:
+            # τ is a ratio to σ², so a prior that ignored the background would silence the ridges.
+            scale = seen.tau_scale * (1 + self.kernel_sampler.size(problem, own))
+            return seen._replace(tau_scale=scale, log_det=log_det)
+        return seen
 
-    def update(self, seen: Problem, latent: Named, fitted: Fitted, key: Array) -> Named:
+    def update_noise(
+        self, seen: Problem, latent: Named, own: Unknowns | None, fitted: Fitted, key: Array
+    ) -> Named:
         """A Markov step for the noise's unknowns, on the problem that `view` gave."""
-        assert isinstance(self.noise, Sampled)
+        if not isinstance(self.noise, Sampled):
+            return latent
         if not self.background:
             return self.noise.update(seen, latent, fitted, key)
-        keys, kernel = jax.random.split(key), Kernel.from_named(latent)
+        keys, kernel = jax.random.split(key), self.kernel(seen, latent, own)
         errors = self.background.draw_noise(seen, kernel, fitted.errors, keys[0])
         new = self.noise.update(seen, latent, fitted._replace(errors=errors), keys[1])
         # Before there is a kernel, a feature that the ridges miss would pass for noise for ever.
         ready = jnp.any(kernel.rates > 0)
         return latent | {name: jnp.where(ready, new[name], latent[name]) for name in new}
 
-    def parameters(self, seen: Problem, latent: Named) -> Named:
+    def parameters(self, seen: Problem, latent: Named, own: Unknowns | None) -> Named:
         """What a draw keeps. A background is conditioned on the rows' precisions at that draw."""
-        roots = {"row_roots": seen.root} if self.background and self.sampled else {}
-        return self.noise.parameters(seen, latent) | roots
+        found = self.noise.parameters(seen, latent)
+        if self.background and isinstance(self.noise, Sampled):
+            found |= {"row_roots": seen.root}
+        return found | (self.kernel(seen, latent, own).named() if own else {})

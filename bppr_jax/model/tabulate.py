@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model import screening
+from bppr_jax.model.guides import Guides, Pursuit
+from bppr_jax.model.noise import Noise
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, Problem, padded_rows, round_up
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
@@ -54,6 +56,7 @@ def build_problems(
     shared = {name: getattr(prior, name) for name in Problem._fields if hasattr(prior, name)} | {
         "x": np.ascontiguousarray(np.pad(design.T, ((0, pad_columns), (0, pad_rows)))),
         "rows": rows,
+        "log_det": 0.0,
         "root": root,
         "level": root,
         "mass": num_rows,
@@ -84,20 +87,35 @@ def build_problems(
             "origin": 0.0 if ridge_prior.flat_terms else origin + offset,
             "max_ridges": prior.max_ridges if eligible and score.any() else 0,
         }
-        return _as_problem(shared | own)
+        return _as_problem(shared | own, slots)
 
     problems = list(map(problem, scores.T, origins, known_variances))
     return Structure(ridge_prior, residual, prior.num_basis, slots), problems
 
 
-def _as_problem(values: dict[str, Any]) -> Problem:
+def with_guides(problem: Problem, pursuit: Pursuit, noise: Noise) -> Problem:
+    host: Any = problem
+    guides = Guides.empty(pursuit.places, len(problem.size_prior) - 1)
+    if problem.max_ridges:
+        x, y, root = (
+            array[: host.num_rows] for array in (host.x.T, host.target, noise.first_root(problem))
+        )
+        most = int(np.flatnonzero(problem.size_prior)[-1])
+        found, guides.best[...] = pursuit.guides(x, y, root, host.input_weights > 0, most)
+        for place, (columns, weights) in enumerate(found):
+            size = guides.size[place] = len(columns)
+            guides.inputs[place, :size], guides.direction[place, :size] = columns, weights
+    return problem._replace(guides=guides)
+
+
+def _as_problem(values: dict[str, Any], slots: int) -> Problem:
     """Fixed types, since a weakly typed scalar would compile a program of its own."""
     whole = ("num_rows", "column_kinds", "max_ridges")
     arrays: dict[str, Any] = {
         name: np.asarray(value, np.int32 if name in whole else np.float64)
         for name, value in values.items()
     }
-    return Problem(**arrays, whitening=Diagonal(arrays["root"]))
+    return Problem(**arrays, whitening=Diagonal(arrays["root"]), guides=Guides.empty(0, slots))
 
 
 def _log_symmetric_sums(weights: np.ndarray, most: int) -> np.ndarray:

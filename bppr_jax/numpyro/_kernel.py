@@ -13,6 +13,7 @@ from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
 from bppr_jax.engine.lane import Progress, Stretch, Tally
+from bppr_jax.host.settings import usual_promotion
 from bppr_jax.mcmc.capacity import capacity, capacity_for, with_capacity
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, initial_chain, map_lanes
 from bppr_jax.mcmc.plan import Plan
@@ -118,6 +119,7 @@ class BPPRKernel(MCMCKernel):
         """The iterations of `bppr_jax.fit` that one step stands for."""
         return self._sampler.sweep_length
 
+    @usual_promotion()
     def init(
         self,
         rng_key: Array,
@@ -145,6 +147,7 @@ class BPPRKernel(MCMCKernel):
 
         return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
 
+    @usual_promotion()
     def sample(self, state: BPPRState, model_args: Any = (), model_kwargs: Any = None) -> BPPRState:
         """One sweep of every component."""
         require_x64()
@@ -185,9 +188,9 @@ def _sweep(
 ) -> tuple[Chain, ChainInfo]:
     def one(problem: Problem, key: Array, chain: Chain) -> tuple[Chain, ChainInfo]:
         # Rebuilding the cache keeps rounding error from gathering over a run of any length.
-        problem, states = build_states(sampler, problem, chain)
+        views, states = build_states(sampler, problem, chain)
         length = jnp.int32(sampler.sweep_length)
-        chain, _, info = advance(sampler, problem, key, chain, states, index, length, gain)
+        chain, _, info = advance(sampler, views, key, chain, states, index, length, gain)
         return chain, info
 
     return map_lanes(sampler, one, problems, jax.random.split(key, len(problems.y)), chains)

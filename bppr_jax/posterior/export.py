@@ -33,8 +33,14 @@ def to_arviz(
         raise ValueError(f'log_likelihood must be a bool or "by_output", not {log_likelihood!r}.')
     sample = ("chain", "draw")
     by_component = (*sample, "component")
+    scalars = posterior.scalars
+    # ArviZ's diagnostics of a constant are NaN, so a known σ varies in its thirteenth digit.
+    known = np.ptp(scalars["sigma"], axis=(0, 1)) == 0
+    scalars["sigma"] *= 1 + 1e-13 * known * np.random.default_rng(0).normal(
+        size=scalars["sigma"].shape
+    )
     groups: dict[str, Variables] = {
-        "posterior": {name: (by_component, each) for name, each in posterior.scalars.items()},
+        "posterior": {name: (by_component, each) for name, each in scalars.items()},
         "sample_stats": {
             "acceptance_rate": (by_component, posterior.stats.acceptance.swapaxes(1, 2).copy())
         },
@@ -60,7 +66,7 @@ def to_arviz(
             groups["log_likelihood"] = {"y": ((*dims, "output"), values)}
     size = posterior.total_draws * posterior.Y.size
     if _wanted("posterior_predictive", posterior_predictive, size):
-        values = predict.draws(posterior, posterior.codes, rng, of_training_rows(posterior))
+        values = predict.draws(posterior, posterior.codes, rng, of_training_rows(posterior), True)
         groups["posterior_predictive"] = {"y": ((*sample, "observation", "output"), values)}
 
     datasets = {name: _dataset(posterior, variables) for name, variables in groups.items()}

@@ -53,5 +53,7 @@ def of_new_rows(
             f"weights is 0 in row {np.argmin(values)}, whose noise would be infinite. A new row "
             "needs a positive weight."
         )
-    usual = 1.0 if noise.rows.weights is None else noise.rows.weights.mean()
+    fitted = noise.rows.weights if noise.rows.capped is None else noise.rows.capped
+    # The weight of a row whose noise is σ.
+    usual = 1.0 if fitted is None else fitted.max() * noise.row_scales.min() ** 2
     return RowNoise(noise.kind, np.sqrt(usual / values))

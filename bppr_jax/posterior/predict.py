@@ -1,5 +1,6 @@
 """Predictions in the user's units, from codes. Results keep an output axis, even of length one."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -33,10 +34,14 @@ def draws(
     codes: np.ndarray,
     rng: np.random.Generator | None = None,
     noise: RowNoise | None = None,
+    held_out: bool = False,
 ) -> np.ndarray:
-    """(chain, draw, m, output): draws of f or, given a generator, of new observations."""
+    """(chain, draw, m, output): draws of f or, given a generator, of new observations.
+
+    Those are `held_out` at the training rows if a background is not to have seen them.
+    """
     if rng is not None and not posterior.transform.linear:
-        return observed(posterior, draws(untransformed(posterior), codes, rng, noise))
+        return observed(posterior, draws(untransformed(posterior), codes, rng, noise, held_out))
     truncation = posterior.response.truncation_sd
     if rng is None and len(truncation) == 1:
         # In one piece and in place, which spares a copy of the result.
@@ -50,7 +55,8 @@ def draws(
         return posterior.by_chain(scores)
     noise = noise or of_new_rows(posterior, len(codes))
     values = np.empty((posterior.total_draws, len(codes), len(truncation)))
-    for rows, block in posterior.function.blocks(codes):
+    blocks = _held_out(posterior, rng) if held_out and rng else posterior.function.blocks(codes)
+    for rows, block in blocks:
         if rng is not None:
             sd = score_sd(posterior)[:, None] * noise.factors(posterior, codes, rows)[..., None]
             block += sd * noise.kind.variates(posterior.noise.parameters, rng, block.shape)
@@ -60,6 +66,14 @@ def draws(
         for draw in values:
             draw += missed * rng.standard_normal(draw.shape)
     return posterior.by_chain(values)
+
+
+def _held_out(posterior: Posterior, rng: np.random.Generator) -> Iterator[tuple[slice, np.ndarray]]:
+    function, parts = posterior.function, []
+    for component in range(len(function.ridges)):
+        mean, sd = function.held_out(component, posterior.codes)
+        parts.append(mean if sd is None else mean + sd * rng.standard_normal(sd.shape))
+    yield slice(None), np.stack(parts, axis=-1)
 
 
 def working_sd(posterior: Posterior, codes: np.ndarray, rows: slice = slice(None)) -> np.ndarray:

@@ -1,6 +1,7 @@
 """From a call to a job: the data and the options are checked, and the defaults filled in."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -12,18 +13,23 @@ from bppr_jax.data import (
     fit_response,
     training_rows,
 )
-from bppr_jax.data.doubts import RowName, warn_of_conflicts, warn_of_fill_values
+from bppr_jax.data.doubts import RowName, warn_of_conflicts, warn_of_copies, warn_of_fill_values
 from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.missing import failed_runs, readable_codes
+from bppr_jax.data.repeats import originals
 from bppr_jax.data.scaling import is_constant
 from bppr_jax.data.tables import as_table
+from bppr_jax.data.trust import capped, informative_rows, tame_rows
 from bppr_jax.model.responses import Power
 from bppr_jax.spec.call import Call, takes
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.options import check_choices, fill_options
+from bppr_jax.spec.presets import PRESETS
 
 # On fewer rows, a y of two values may be chance.
 HINT_ROWS = 10
+# With fewer rows that differ, copies are likelier the replicates of a small table with no noise.
+LEAST_ORIGINALS = 20
 
 
 @takes(Call)
@@ -47,6 +53,8 @@ def warn_of_results(job: Job, name: RowName, first: int = 0) -> None:
     """Of what is doubtful in y, from the training row `first` on."""
     if not job.response.classes:
         warn_of_fill_values(job.Y, job.response.names, name, first)
+    if (copied := _originals(job)) is not None:
+        warn_of_copies(copied, job.rows.originals is not None, name, first)
     if job.rows.noise_sd is not None:
         warn_of_conflicts(job.codes, job.Y, job.rows.noise_sd, name, first)
 
@@ -75,11 +83,19 @@ def build_job(call: Call) -> Job:
             num_components=call.num_components,
             basis=call.basis,
             scale_outputs=call.scale_outputs,
+            trust=partial(_trusted_rows, rows, call.likelihood),
         )
     if rows.uses is not None:
         failed = failed_runs(call.X, call.y, np.flatnonzero(rows.uses == 0), response.absent)
         rows = rows.with_failed(readable_codes(inputs, failed))
+    if rows.weights is not None:
+        rows = replace(
+            rows, capped=capped(rows.weights, informative_rows(np.nan_to_num(Y), rows.weights))
+        )
     job = Job(inputs, response, codes, Y, options, rows)
+    copied = None if PRESETS[call.preset].as_printed else _originals(job)
+    if copied is not None and len(np.unique(copied)) >= LEAST_ORIGINALS:
+        job = replace(job, rows=replace(rows, originals=copied))
     if Y.shape[1] > 1:
         _check_several_outputs(call, rows)
     elif call.likelihood == "gaussian" and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
@@ -88,6 +104,26 @@ def build_job(call: Call) -> Job:
             'probability of a class, pass likelihood="bernoulli".'
         )
     return _with_log(job) if options.transform == "log" else job
+
+
+def _trusted_rows(rows: Rows, likelihood: str, Y: np.ndarray) -> np.ndarray:
+    trusted, weights = np.ones(len(Y), bool), rows.weights
+    if rows.noise_sd is not None and (greatest := rows.noise_sd.max()):
+        weights = np.maximum(rows.noise_sd / greatest, 1e-30) ** -2
+    if weights is not None:
+        trusted = informative_rows(Y, weights)
+    if likelihood == "student":
+        trusted[trusted] = tame_rows(Y[trusted])
+    return trusted
+
+
+def _originals(job: Job) -> np.ndarray | None:
+    """None unless some rows are copies that could mislead the fit about its noise."""
+    exact = job.rows.noise_sd is not None and not job.rows.noise_sd.any()
+    if job.response.classes or exact or not job.response.component_sd.any():
+        return None
+    found = originals(job.codes, job.Y, job.precisions()[0])
+    return found if np.any(found != np.arange(len(found))) else None
 
 
 def _check_several_outputs(call: Call, rows: Rows) -> None:

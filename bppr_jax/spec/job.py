@@ -10,11 +10,12 @@ from bppr_jax.data import (
     Rows,
 )
 from bppr_jax.engine.lane import Progress, Task
+from bppr_jax.host.cores import one_blas_thread
 from bppr_jax.mcmc.plan import Plan
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Response
 from bppr_jax.model.structure import Structure
-from bppr_jax.model.tabulate import build_problems
+from bppr_jax.model.tabulate import build_problems, with_guides
 from bppr_jax.spec.options import Options
 from bppr_jax.warmup.start import start_chain
 
@@ -41,17 +42,19 @@ class Job:
     def problems(self) -> tuple[Structure, list[Problem]]:
         """One for each component."""
         inputs, prior, method = self.inputs, self.options.prior, self.options.method
+        counted, (weights, variances) = self.rows.counted(len(self.Y))[0], self.precisions()
         return build_problems(
             prior,
             method.ridge_prior,
             method.residual,
             method.screening,
-            inputs.design(self.codes),
+            inputs.design(self.codes[counted]),
             inputs.is_dummy,
             np.array(prior.input_weights, float)[inputs.column_feature],
-            method.response.working(self.response.scores(self.Y)),
+            method.response.working(self.response.scores(self.Y[counted])),
             self.response.origin * method.response.linear,
-            *self.precisions(),
+            weights[counted],
+            variances,
         )
 
     def with_response(self, response: Response) -> "Job":
@@ -62,6 +65,9 @@ class Job:
         """One task for each chain of each component, the chains varying fastest."""
         options, method = self.options, self.options.method
         structure, problems = self.problems()
+        if pursuit := method.pursuit:
+            with one_blas_thread():
+                problems = [with_guides(each, pursuit, method.residual.noise) for each in problems]
         sampler = method.sampler(structure, vectorized)
         plan = Plan(
             options.num_warmup,

@@ -9,6 +9,8 @@ from typing import Any
 
 from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
 from bppr_jax.model.background.process import Background
+from bppr_jax.model.background.sampling import KernelSampler
+from bppr_jax.model.guides import Pursuit
 from bppr_jax.model.noise import Heteroscedastic, Probit, Student, White
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.responses import Binary, Identity, Power, Response
@@ -16,8 +18,8 @@ from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.structure import Structure
 from bppr_jax.warmup.search import Search
 
-_RESIDUALS = Residual, Background, Search, White, Student, Heteroscedastic, Probit
-_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary
+_RESIDUALS = Residual, Background, KernelSampler, Search, White, Student, Heteroscedastic, Probit
+_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary, Pursuit
 KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
 
@@ -30,6 +32,7 @@ class Method:
     move_weights: tuple[float, ...]
     tau_move: str
     screening: bool  # whether proposals favour the inputs that a quick fit finds promising
+    pursuit: Pursuit | None  # which finds the guides of the guided moves
     tuning: Tuning
     search: Search | None  # for a kernel that is fitted in warm-up
     sweep_length: int

@@ -61,6 +61,7 @@ class Options:
     warps: bool  # whether long-tailed inputs may be warped
     method: Method
     updates: int  # the calls of `Fit.update` that led to it
+    rows_since: int  # that they have added since the last one that learnt everything afresh
     request: Request = field(compare=False)
 
 
@@ -99,13 +100,19 @@ def check_choices(call: Call) -> None:
 
 
 def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -> Options:
-    preset = PRESETS[call.preset].for_rows(num_rows)
-    init_strategy = "empty" if call.init_strategy is None else call.init_strategy
+    background = _background(call, PRESETS[call.preset], inputs, num_rows)
+    if rows.noise_sd is not None and not rows.noise_sd.all():
+        background = _for_exact_rows(call)
+    preset = PRESETS[call.preset].for_table(num_rows, background)
+    usual_start = "empty" if preset.as_printed else "guided"
+    init_strategy = usual_start if call.init_strategy is None else call.init_strategy
     if init_strategy not in INIT_STRATEGIES:
         known = listing(INIT_STRATEGIES)
         raise ValueError(f"init_strategy must be one of {known}, not {init_strategy!r}.")
-    if init_strategy == "pursuit" and preset.as_printed:
-        raise ValueError('init_strategy="pursuit" needs another preset: "paper" starts empty.')
+    if init_strategy != "empty" and preset.as_printed:
+        raise ValueError(
+            f'init_strategy="{init_strategy}" needs another preset: "paper" starts empty.'
+        )
     num_warmup = whole_number("num_warmup", call.num_warmup, 0, preset.num_warmup)
     num_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
     usual = max(num_samples // preset.num_draws, 1) if preset.num_draws else 1
@@ -115,16 +122,9 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
             f"thinning={thinning} is above num_samples={num_samples}, so no draw would be kept."
         )
     given = call.prior or Prior()
-    prior = complete_prior(given, preset.ridge_prior.defaults(), num_rows, inputs.is_dummy)
-    background = _background(call, preset, inputs, num_rows)
-    if rows.noise_sd is not None and not rows.noise_sd.all():
-        if preset.as_printed or not (call.background is None or call.background):
-            other = 'preset="paper"' if preset.as_printed else "background=False"
-            raise ValueError(
-                f"noise_sd=0 does not work with {other}: only a background can go through every "
-                "row. Leave noise_sd out, and the fit will estimate what the ridges miss."
-            )
-        background = True
+    prior = complete_prior(
+        given, preset.usual_prior(num_rows, background), num_rows, inputs.is_dummy
+    )
     hasty = preset.hasty and call.num_samples is None and call.thinning is None
     prior = replace(prior, input_weights=_feature_weights(prior.input_weights, inputs))
     if given.input_weights is not None:
@@ -149,8 +149,20 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         warps=not preset.as_printed,
         method=preset.method(num_rows, background, call.likelihood),
         updates=0,
+        rows_since=0,
         request=Request(given, **chosen),
     )
+
+
+def _for_exact_rows(call: Call) -> bool:
+    paper = PRESETS[call.preset].as_printed
+    if paper or not (call.background is None or call.background):
+        other = 'preset="paper"' if paper else "background=False"
+        raise ValueError(
+            f"noise_sd=0 does not work with {other}: only a background can go through every "
+            "row. Leave noise_sd out, and the fit will estimate what the ridges miss."
+        )
+    return True
 
 
 def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int) -> bool | str:

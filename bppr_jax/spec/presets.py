@@ -2,12 +2,14 @@
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from bppr_jax.mcmc.plan import chunk_sweeps
-from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Schedule, Tuning, move_names
+from bppr_jax.mcmc.schedule import GUIDED_MOVES, PAPER_MOVES, Schedule, Tuning, move_names
 from bppr_jax.model.background.process import Background
-from bppr_jax.model.noise import Heteroscedastic, Noise, Probit, Student, White
+from bppr_jax.model.background.sampling import KernelSampler
+from bppr_jax.model.guides import Pursuit
+from bppr_jax.model.noise import Heteroscedastic, Noise, Probit, Sampled, Student, White
 from bppr_jax.model.problem import padded_rows, round_up
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.responses import Binary, Identity, Response
@@ -16,6 +18,10 @@ from bppr_jax.spec.method import Method
 from bppr_jax.warmup.search import Search
 
 FEW_ROWS = 400
+# A step of the kernel costs n³. On more rows the data leave it little doubt, and it is held.
+SAMPLED_ROWS = 384
+# There a background takes the interactions, which leaves a few ridges, each of a finer shape.
+BESIDE_SAMPLED = {"num_basis": 8, "mean_ridges": 4}
 # On more rows, judging a background takes about as long as stopping early would save.
 HASTY_ROWS = 1024
 # The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
@@ -43,8 +49,20 @@ class Preset(NamedTuple):
     transform: str = "identity"
     as_printed: bool = False  # the paper's, to which nothing is added
 
-    def for_rows(self, num_rows: int) -> "Preset":
+    sampled: tuple[int, int, int] | None = None  # chains, warm-up and samples under such a kernel
+
+    def usual_prior(self, num_rows: int, background: bool | str) -> dict[str, Any]:
+        return self.ridge_prior.defaults() | (
+            BESIDE_SAMPLED if _samples(num_rows, background) else {}
+        )
+
+    def for_table(self, num_rows: int, background: bool | str) -> "Preset":
         """An iteration's cost grows with the rows, so large tables get fewer, shorter chains."""
+        if self.sampled and _samples(num_rows, background):
+            chains, warmup, samples = self.sampled
+            return self._replace(
+                num_chains=chains, num_warmup=warmup, num_samples=samples, hasty=False
+            )
         if self.as_printed or num_rows <= FEW_ROWS:
             return self
         eighths = min(max(round(8 * 3000 / num_rows), 4), 8)
@@ -68,8 +86,13 @@ class Preset(NamedTuple):
                 search = replace(
                     search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2
                 )
-        # Replicas share their residual, so one that is sampled cannot be tempered.
-        replicas = 1 if residual.sampled else self.replicas
+        if _samples(num_rows, background):
+            steps = min(100, 20 * (SAMPLED_ROWS // padded_rows(num_rows)))
+            sampler = KernelSampler(steps=steps, absent=0.25 * (background == "auto"))
+            residual = replace(residual, background=Background(sampler=sampler), period=5)
+            search = None
+        # Replicas share their noise, so one that is sampled cannot be tempered.
+        replicas = 1 if isinstance(noise, Sampled) else self.replicas
         chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
         return Method(
             ridge_prior=self.ridge_prior,
@@ -79,6 +102,7 @@ class Preset(NamedTuple):
             move_weights=tuple(float(entry.weight) for entry in self.schedule),
             tau_move=self.tau_move,
             screening=not self.as_printed,
+            pursuit=None if self.as_printed else Pursuit(),
             tuning=Tuning(),
             search=search,
             sweep_length=self.sweep_length,
@@ -92,12 +116,29 @@ class Preset(NamedTuple):
         )
 
 
+def _samples(num_rows: int, background: bool | str) -> bool:
+    return bool(background) and num_rows <= SAMPLED_ROWS
+
+
 PRESETS = {
     "paper": Preset(
         ZellnerSiow(), PAPER_MOVES, "walk", 20, 1, 4, 9000, 1000, None, as_printed=True
     ),
     "default": Preset(
-        Shrinkage(), RICH_MOVES, "trade", 50, 1, 8, 5000, 5000, 100, patience=3, hasty=True
+        Shrinkage(),
+        GUIDED_MOVES,
+        "trade",
+        50,
+        1,
+        8,
+        5000,
+        5000,
+        100,
+        patience=3,
+        hasty=True,
+        sampled=(4, 2000, 5000),
     ),
-    "thorough": Preset(Shrinkage(), RICH_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
+    "thorough": Preset(
+        Shrinkage(), GUIDED_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3
+    ),
 }

@@ -1,6 +1,6 @@
 """A job's data, encodings and options, to and from their stored form."""
 
-from dataclasses import asdict
+from dataclasses import asdict, fields
 from typing import Any
 
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
@@ -52,7 +52,7 @@ def unpack_job(record: Record) -> Job:
         classes=tuple(attributes["outputs"]["classes"]),
     )
     options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
-    rows = Rows(*map(arrays.get, ("row_weights", "row_noise_sd", "row_uses", "row_failed")))
+    rows = Rows(*(arrays.get(f"row_{each.name}") for each in fields(Rows)))
     return Job(inputs, response, arrays["X"], arrays["y"], options, rows)
 
 
@@ -73,6 +73,7 @@ def _pack_options(options: Options) -> dict[str, Any]:
         "likelihood": options.likelihood,
         "missing": options.missing,
         "updates": options.updates,
+        "rows_since": options.rows_since,
         "warps": options.warps,
         "request": asdict(options.request),
     }
@@ -95,6 +96,7 @@ def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
         likelihood=stored["likelihood"],
         missing=stored["missing"],
         updates=stored["updates"],
+        rows_since=stored["rows_since"],
         warps=stored["warps"],
         method=method,
         request=Request(**stored["request"] | {"prior": _unpack_prior(stored["request"]["prior"])}),

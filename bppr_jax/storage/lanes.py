@@ -12,14 +12,15 @@ from bppr_jax.engine.lane import Progress, Stretch, Tally, join
 from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.mcmc.chain import Chain
 from bppr_jax.mcmc.tempering import Ladder
+from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.spec.job import Job
-from bppr_jax.storage.schema import DRAWS, LATENT, PARAMETERS, STATE, TALLIES
+from bppr_jax.storage.schema import DRAWS, KERNELS, LATENT, PARAMETERS, STATE, TALLIES
 from bppr_jax.warmup.stages import Warmup
 
 Arrays = dict[str, np.ndarray]
-_VARIABLES = DRAWS | TALLIES | STATE | LATENT | PARAMETERS
+_VARIABLES = DRAWS | TALLIES | STATE | LATENT | KERNELS | PARAMETERS
 _WARMUP = "state_extra_warmup", "state_refitted", "state_record", "state_idle"
 
 
@@ -72,6 +73,8 @@ def _pack_state(lane: Progress) -> Arrays:
         "state_log_gaps": chain.ladder.log_gaps,
         "state_log_step": chain.log_step,
     }
+    if chain.kernels:
+        state |= dict(zip(KERNELS, chain.kernels, strict=True))
     return {name: np.asarray(value) for name, value in (state | chain.latent).items()}
 
 
@@ -92,6 +95,9 @@ def _unpack_state(own: dict[str, Any]) -> Chain:
         ),
         log_step=own["state_log_step"],
         latent={name: np.asarray(own[name]) for name in LATENT if name in own},
+        kernels=Unknowns(*(own[name] for name in KERNELS))
+        if KERNELS.keys() <= own.keys()
+        else None,
     )
 
 

@@ -62,8 +62,12 @@ def _from_1(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]
 
 def _from_2(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
     options = attributes["options"]
-    method = attributes["method"] | _residual_2(attributes["method"]["residual"])
-    attributes = attributes | {"options": options | {"request": _request_2(options)}}
+    method = (
+        attributes["method"] | _residual_2(attributes["method"]["residual"]) | {"pursuit": None}
+    )
+    attributes = attributes | {
+        "options": options | {"request": _request_2(options), "rows_since": 0}
+    }
     arrays, lanes = dict(arrays), arrays["state_sweep"].shape
     arrays["state_record"] = arrays.pop("kernel_record", np.full(lanes, -np.inf))
     arrays["state_idle"] = arrays.pop("kernel_idle", np.zeros(lanes))
@@ -88,7 +92,7 @@ def _residual_2(old: Attributes) -> Attributes:
     if "background" not in old["kind"]:
         return {"residual": residual | {"noise": old, "background": None}, "search": None}
     residual["noise"] = old.get("noise", {"kind": "white"})
-    residual["background"] = {"jitter": 1e-15} | old | {"kind": "background"}
+    residual["background"] = {"jitter": 1e-15, "sampler": None} | old | {"kind": "background"}
     return {"residual": residual, "search": old | {"kind": "search"}}
 
 

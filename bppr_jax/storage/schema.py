@@ -92,7 +92,17 @@ ROWS = {
     "row_weights": _shared("f8", "row", "weights, as they were given"),
     "row_noise_sd": _shared("f8", "row", "known noise sd, in the units of y"),
     "row_uses": _shared("i8", "given_row", "training rows that each row of the call became"),
+    "row_capped": _shared("f8", "row", "weights as they are fitted, with the heaviest lowered"),
+    "row_originals": _shared("i8", "row", "the row that each copies, or itself"),
     "row_failed": _shared("f8", "failed_row input", "inputs of the runs that gave no response"),
+}
+# The unknowns of a kernel that is sampled.
+KERNELS = {
+    "state_log_rates": _by_lane("f8", "replica column", "log rate of each padded design column"),
+    "state_reads": _by_lane("f8", "replica column", "1 if the kernel reads the column"),
+    "state_log_roughness": _by_lane("f8", "replica", "log of kernel_roughness"),
+    "state_log_size": _by_lane("f8", "replica", "log variance over the design, over sigma^2"),
+    "state_log_odds": _by_lane("f8", "replica matern_term", "log share of it over the Gaussian's"),
 }
 # What a draw keeps of those unknowns.
 PARAMETERS = {
@@ -100,6 +110,9 @@ PARAMETERS = {
     "draw_variance_center": _by_lane("f8", "draw", "mean of the sigmoid ridges in training"),
     "draw_variance_ridges": _by_lane("f8", "draw sigmoid unknown", "the sigmoid ridges"),
     "draw_row_roots": _by_lane("f8", "draw padded_row", "roots of the rows' precisions, shuffled"),
+    "draw_kernel_rates": _by_lane("f8", "draw column", "as kernel_rates"),
+    "draw_kernel_roughness": _by_lane("f8", "draw", "as kernel_roughness"),
+    "draw_kernel_variances": _by_lane("f8", "draw kernel_term", "as kernel_variances"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | ROWS | PARAMETERS
+VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | KERNELS | ROWS | PARAMETERS

@@ -186,5 +186,5 @@ class Search:
         most = self.max_variance * problem.num_rows / jnp.maximum(problem.mass, problem.num_rows)
         ends = [*[100.0] * len(used), 20.0, *[most] * 3, ridges.max_tau / 2]
         highest = jnp.log(jnp.array(ends))
-        sample = sample.first(self.fit_rows).without_copies()
+        sample = sample.first(self.fit_rows)
         return Objective(sample, used, log_prior, lowest, highest)

@@ -35,14 +35,6 @@ class Sample(NamedTuple):
     def first(self, count: int) -> "Sample":
         return self._replace(**{name: getattr(self, name)[:count] for name in self._fields[:4]})
 
-    def without_copies(self) -> "Sample":
-        """A row that repeats another in x and y alike would pass for proof of no noise."""
-        marks = jnp.sum(self.x * jnp.sin(1.0 + jnp.arange(self.x.shape[1])), axis=1) + self.y
-        new = ~jnp.any(jnp.tril(jnp.abs(marks - marks[:, None]) < 1e-13, -1), axis=1)
-        return self._replace(
-            y=self.y * new, root=self.root * new, columns=self.columns * new[:, None]
-        )
-
     def contributions(self, slots: int, tau: Array) -> Float[Array, " slots"]:
         """Each ridge's sum of squares in the fit without a background."""
         lower = cholesky(self.columns.T @ self.columns + jnp.eye(self.columns.shape[1]) / tau)
@@ -68,6 +60,7 @@ class Sample(NamedTuple):
 
 class Evidence(NamedTuple):
     value: Array
+    fit: Array  # its term that rewards fit
     variance: Array  # the estimate of σ²
     lower: Float[Array, "n n"]
     level: Float[Array, "n 1"]  # the whitened intercept, of unit length
@@ -84,9 +77,8 @@ def evidence(sample: Sample, kernel: Kernel, ridges: Float[Array, "n n"]) -> Evi
     residual = y - level * jnp.sum(level * y)
     squares = jnp.sum(residual**2)
     log_det = solver.log_det() / 2 + jnp.log(length)
-    return Evidence(
-        sample.log_fit(squares) - log_det, sample.variance(squares), lower, level, residual
-    )
+    fit = sample.log_fit(squares)
+    return Evidence(fit - log_det, fit, sample.variance(squares), lower, level, residual)
 
 
 def white_evidence(sample: Sample, taus: Float[Array, " m"]) -> Float[Array, " m"]:

@@ -15,6 +15,7 @@ from jax import Array, lax
 from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import Neighbours
+from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.noise import Named
 from bppr_jax.model.numerics.dense import cholesky
 from bppr_jax.model.numerics.variates import normals, uniforms
@@ -40,6 +41,7 @@ class _Switched(NamedTuple):
 class Background:
     name: ClassVar[str] = "background"
 
+    sampler: KernelSampler | None = None  # without one, a chain holds the kernel that it is given
     # Sampling is exact up to this many padded rows, and uses neighbours beyond,
     exact_rows: int = 1024
     neighbours: int = 31
@@ -71,11 +73,14 @@ class Background:
             return Exact.of(kernel, x, root)
         return Neighbours.of(kernel, x, root, self.neighbours, self.cell_rows)
 
-    def whitening(self, problem: Problem, kernel: Kernel, may_skip: bool) -> Whitening:
-        """Under `vmap`, `may_skip` is false: a branch would cost more than the work it skips."""
+    def whitening(
+        self, problem: Problem, kernel: Kernel, may_skip: bool
+    ) -> tuple[Whitening, Array]:
+        """With the log determinant. Under `vmap` a branch costs more than the work it skips."""
 
         def build() -> Any:
-            return self.solver(kernel, problem.x.T, problem.root).whitening()
+            solver = self.solver(kernel, problem.x.T, problem.root)
+            return solver.whitening(), solver.log_det()
 
         def blank() -> Any:
             return jax.tree.map(
@@ -85,7 +90,8 @@ class Background:
         if not may_skip:
             return build()
         on = jnp.any(kernel.variances > 0)
-        return _Switched(on, lax.cond(on, build, blank), problem.root)
+        whitening, log_det = lax.cond(on, build, blank)
+        return _Switched(on, whitening, problem.root), log_det
 
     def draw_noise(self, problem: Problem, kernel: Kernel, errors: Array, key: Array) -> Array:
         """The noise over its sd, given the whitened sum of it and the background.

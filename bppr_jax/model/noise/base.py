@@ -70,6 +70,10 @@ class Noise(Law):
         """
         return self.start(problem)
 
+    def first_root(self, problem: Problem) -> np.ndarray:
+        """Of each row's precision at that start."""
+        return np.asarray(problem.root)
+
     def row_order(self, design: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The order of the rows before they are shuffled."""
         return np.arange(len(design))

@@ -5,11 +5,11 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import jax
 import numpy as np
 
 from bppr_jax.data import Feature, InputEncoding
 from bppr_jax.data.errors import listing
+from bppr_jax.host.settings import double_precision
 
 Quantile = Callable[[np.ndarray], np.ndarray]
 
@@ -92,7 +92,7 @@ def _distributed(feature: Feature, spec: Any) -> Quantile:
 
     def quantile(u: np.ndarray) -> np.ndarray:
         # In single precision, a number just below 1 would have an infinite quantile.
-        with jax.enable_x64(True):
+        with double_precision():
             values = np.asarray(inverse(u[:, None]), float)
         if values.shape != (len(u), 1) or not np.isfinite(values).all():
             raise ValueError(

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from bppr_jax.host.settings import double_precision
 from bppr_jax.model.draw import pad_axis
 
 
@@ -21,7 +22,7 @@ def row_blocks(rows: np.ndarray, heights: tuple[int, ...], width: int) -> list[t
             (h for h in heights if left <= (4 if h == heights[0] else 3) * h), heights[-1]
         )
         span = slice(start, min(start + height, count))
-        with jax.enable_x64(True):
+        with double_precision():
             block = pad_axis(pad_axis(rows[..., span, :], -2, height), -1, width)
             blocks.append((span, jax.device_put(block)))
         start += height

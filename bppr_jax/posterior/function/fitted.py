@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.data import DataError, InputEncoding
+from bppr_jax.host.settings import double_precision
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import Draw, compact, pad_axis
 from bppr_jax.model.problem import round_up
@@ -86,14 +87,14 @@ class FittedFunction:
 
     def gradients(self, codes: np.ndarray, features: np.ndarray) -> np.ndarray:
         """(draws, m, feature, component): the derivatives in these numeric features."""
-        with jax.enable_x64(True):
+        with double_precision():
             design, slopes = _with_slopes(lambda each: self.inputs.design(each, jnp), codes)
         directions = slopes[:, None] * (self.inputs.column_feature == features[:, None])
         rows = np.stack(np.broadcast_arrays(design[:, None], directions))
         found = self.at(rows.reshape(2, -1, design.shape[1]))
         found = found.reshape(len(found), *directions.shape[:2], -1)
         if not self.transform.linear:
-            with jax.enable_x64(True):
+            with double_precision():
                 expected = functools.partial(
                     self.transform.expected, sd=self.sigma[:, None], xp=jnp
                 )
@@ -119,7 +120,7 @@ class FittedFunction:
             design = pad_axis(
                 self.inputs.design(codes), 0, min(h for h in FEW_ROWS if h >= len(codes))
             )
-            with jax.enable_x64(True):
+            with double_precision():
                 found = [_one(*self._on_device, i, design, self.neighbours) for i in index.tolist()]
             scores = np.array([np.asarray(each)[: len(codes)] for each in found])
             if not self.transform.linear:

@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 
 from bppr_jax.data import ResponseEncoding
 from bppr_jax.data.errors import listing
+from bppr_jax.host.settings import double_precision, usual_promotion
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import CONTINUOUS
 from bppr_jax.posterior.function.fitted import FittedFunction
@@ -31,6 +32,7 @@ def in_double(function: Callable[..., Array]) -> Callable[..., Array]:
     rounded = jax.custom_jvp(_in_scope(function))
 
     @rounded.defjvp
+    @usual_promotion()
     def derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
         slopes = in_double(jax.jacrev(function))(*primals)
         return rounded(*primals), jnp.sum(slopes * tangents[0], axis=-1)
@@ -43,7 +45,7 @@ def _in_scope(function: Callable[..., Array]) -> Callable[..., Array]:
 
     @custom_vmap
     def scoped(point: Array, *fixed: Any) -> Array:
-        with jax.enable_x64(True):
+        with double_precision():
             return function(point.astype(jnp.float64), *fixed).astype(point.dtype)
 
     @scoped.def_vmap

@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 
 from bppr_jax.data import DataError, InputEncoding, ResponseEncoding
 from bppr_jax.data.errors import listing
+from bppr_jax.host.settings import usual_promotion
 from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.posterior.function.precision import in_double, warn_of_rounding
@@ -40,6 +41,7 @@ class Emulator:
     def __reduce__(self) -> tuple[Any, ...]:
         return Emulator, (self._function, self._response)
 
+    @usual_promotion()
     def __call__(self, x: Any, draw: Any = None) -> Array:
         """The posterior mean at x (..., features) or, given its index, one of the pooled draws."""
         function = self._function
