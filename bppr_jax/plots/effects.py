@@ -10,6 +10,7 @@ from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels, percent
 from bppr_jax.posterior.analysis.ridges import views
+from bppr_jax.posterior.analysis.shares import ridge_share
 from bppr_jax.posterior.analysis.subsets import output_index
 from bppr_jax.posterior.intervals import check_prob
 from bppr_jax.result import Fit
@@ -20,13 +21,19 @@ if TYPE_CHECKING:
 
 MAX_MARKS = 1000
 
+FAINT = 0.01
+
 
 def ridges(
     fit: Fit, chain: int = 0, draw: int = -1, *, component: int = 0, max_ridges: int = 12
 ) -> "Figure":
-    """One draw's largest ridge functions on the training rows, each against its projection."""
+    """One draw's largest ridge functions on the training rows, each against its projection.
+
+    Terms with under a hundredth of the largest one's sd are left out.
+    """
     found = views(fit._posterior, chain, draw, component)
-    shown = found[: whole_number("max_ridges", max_ridges, 1)]
+    shown = [view for view in found if view.sd >= FAINT * found[0].sd]
+    shown = shown[: whole_number("max_ridges", max_ridges, 1)]
     figure, axes = panels(max(len(shown), 1))
     for ax, view in zip(axes, shown, strict=False):
         if view.kind == "background":
@@ -44,8 +51,11 @@ def ridges(
     if not found:
         axes[0].text(0.5, 0.5, "This draw has no ridges", ha="center", va="center")
         axes[0].set_axis_off()
-    if len(shown) < len(found):
-        figure.suptitle(f"The {len(shown)} largest of {len(found)} terms")
+    notes = [f"The {len(shown)} largest of {len(found)} terms"] * (len(shown) < len(found))
+    if fit._posterior.function.kernels(component).variances.any():
+        notes.append(f"The ridges carry {ridge_share(fit._posterior, component):.0%} of f")
+    if notes:
+        figure.suptitle("\n".join(notes))
     target = fit.output_names[0] if len(fit.output_names) == 1 else f"component {component}"
     figure.supylabel(literal(f"contribution to {target}"), fontsize="medium")
     return figure

@@ -1,4 +1,4 @@
-"""The summary of a fit, as text and as HTML. It reads the draws and evaluates nothing."""
+"""The summary of a fit, as text and as HTML."""
 
 from collections.abc import Sequence
 from html import escape
@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from bppr_jax.data import Feature
+from bppr_jax.posterior.analysis.shares import noise_doubt, ridge_share
 from bppr_jax.posterior.draws import Posterior
 
 MAX_NAMES = 8
@@ -62,16 +63,18 @@ def _facts(posterior: Posterior) -> list[tuple[str, str]]:
         ("outputs" if len(response.names) > 1 else "output", outputs),
         ("model", _model(posterior)),
         ("draws", draws),
+        *[("note", doubt) for doubt in [noise_doubt(posterior)] if doubt],
     ]
 
 
 def _model(posterior: Posterior) -> str:
     """What the options and the data chose."""
     kernels = map(posterior.function.kernels, range(len(posterior.function.ridges)))
-    kept = sum(int(posterior.by_chain(each.variances).any(axis=(1, 2)).sum()) for each in kernels)
-    lanes = posterior.stats.warmup.size
-    if kept:
-        text = "ridges and a background" + f" (kept by {kept} of {lanes} chains)" * (kept < lanes)
+    if kept := np.mean([each.variances.any(axis=1) for each in kernels]):
+        text = "ridges and a background" + f" (in {max(kept, 0.01):.0%} of the draws)" * int(
+            kept < 0.995
+        )
+        text += f"; the ridges carry {ridge_share(posterior):.0%} of f"
     else:
         text = f"ridges, no background{' needed' if posterior.settings.background else ''}"
     if posterior.settings.transform != "identity":
