@@ -80,6 +80,28 @@ def background_covariance(kernel, a, b):
     return np.tensordot(variances, terms, 1)
 
 
+def draw_kernel(constants, rng, rows, inputs):
+    """From a `KernelSampler`'s prior, by rejection: its unknowns in their order."""
+    masses = constants.absent, constants.noisy, 1 - constants.absent - constants.noisy
+    freedom, scale = constants.rate_spread
+    while True:
+        reads = 1.0 * (rng.random(inputs) < rng.beta(*constants.read_share))
+        rates = np.exp(scale * rng.normal(size=inputs) / np.sqrt(rng.chisquare(freedom) / freedom))
+        reach, roughness = rng.normal(*constants.reach), rng.normal(*constants.log_roughness)
+        if not reads.any():
+            continue
+        shares = reads * rates**2 / (reads @ rates**2)
+        gap = (
+            reach + max(roughness - constants.log_roughness[0], 0) - np.log(rows) * shares @ shares
+        )
+        excess = max(gap - constants.resolution[0], 0) / constants.resolution[1]
+        if rng.random() < np.exp(-(excess**2) / 2):
+            part = rng.choice(3, p=masses)
+            size = rng.uniform(*constants.log_sizes[part : part + 2])
+            log_rates = np.log(rates / np.linalg.norm(reads * rates)) + reach
+            return log_rates, reads, roughness, size, rng.normal(*constants.log_odds, size=2)
+
+
 def log_restricted_evidence(covariance, y):
     """For y = flat intercept + N(0, σ² covariance), with σ² integrated out; up to a constant."""
     contrasts = np.linalg.svd(np.ones((1, len(y))))[2][1:]

@@ -4,6 +4,7 @@ import numpy as np
 
 from bppr_jax import Prior
 from bppr_jax.mcmc.state import no_ridges
+from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.spec.intake import prepare_job
 from tests import reference
 
@@ -22,6 +23,7 @@ def mixed_job(preset="default", options=None, **prior):
     X = mixed_inputs()
     y = 3 + np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 3] + np.random.default_rng(1).normal(size=len(X))
     settings = {"mean_ridges": 2, "max_ridges": 4, "max_inputs": 3, "input_weights": WEIGHTS}
+    settings["num_basis"] = 4
     options = {"preset": preset, "background": False} | (options or {})
     y = y > 3 if options.get("likelihood") == "bernoulli" else y
     return prepare_job(X, y, prior=Prior(**settings | prior), **options)
@@ -46,6 +48,24 @@ def prior_ridges(job, count, seed):
         size=size, inputs=inputs.astype(np.int32), direction=direction
     )
     return ridges._replace(**{name: rng.random(shape) * active for name in ridges._fields[3:]})
+
+
+def prior_kernel(constants, rng):
+    """The unknowns of a kernel on `mixed_inputs`, padded as a problem's columns are."""
+    log_rates, reads, *others = reference.draw_kernel(constants, rng, 48, 5)
+    return Unknowns(np.pad(log_rates, (0, 3)), np.pad(reads, (0, 3)), *others)
+
+
+def kernel_statistics(own):
+    """For unknowns with a leading axis of states."""
+    rates, reads, size = own.log_rates[:, :5], own.reads[:, :5], own.log_size
+    reach = np.log(np.sum(reads * np.exp(2 * rates), axis=1)) / 2
+    found = {"reach": reach, "kernel roughness": own.log_roughness, "size": size}
+    found |= {"odds": own.log_odds[:, 0], "second odds": own.log_odds[:, 1]}
+    found |= {"spread of rates": np.log(rates.std(axis=1)), "reads": reads.sum(axis=1)}
+    found |= {f"{name} squared": value**2 for name, value in found.items()}
+    found |= {f"rate {j}": np.tanh(rates[:, j]) * reads[:, j] for j in range(5)}
+    return found | {"absent": 1.0 * (size < -3), "size by reach": size * reach}
 
 
 def statistics(ridges, num_inputs=5):

@@ -6,6 +6,7 @@ import subprocess
 import sys
 import warnings
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -234,3 +235,16 @@ def test_every_option_reaches_the_estimator_and_the_command_line():
     assert [name for name in options if name not in bppr.fit.__doc__] == []
     with pytest.raises(TypeError, match=r"fit\(\) got an unexpected keyword argument 'chains'"):
         bppr.fit(X, Y, chains=2)
+
+
+@pytest.mark.compiles
+def test_a_users_strict_promotion_changes_nothing():
+    rng = np.random.default_rng(0)
+    x = rng.random((64, 3))
+    fit = quick_fit(x, np.sin(4 * x[:, 0] * x[:, 1]))
+    expected = fit.predict_draws(x[:5])
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        jax.clear_caches()
+        np.testing.assert_array_equal(fit.predict_draws(x[:5]), expected)
+        np.testing.assert_allclose(fit.as_function()(x[:5]), expected.mean(axis=(0, 1)), atol=1e-4)
+        assert fit.sobol(num_points=64)["total"].notnull().all()

@@ -16,6 +16,8 @@ from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
+# Beside a sampled kernel, the ridges to expect for every two in the prior's mean.
+FEW_RIDGES = 10
 # A chain goes back to a smaller capacity if it used at most this share of it.
 FILL = 0.85
 
@@ -26,8 +28,9 @@ def capacity_for(count: int) -> int:
 
 
 def first_capacity(structure: Structure, problem: Problem) -> int:
-    # Where a ridge has more basis functions, fewer are needed.
-    usual = structure.ridge_prior.usual_ridges * 4 // max(structure.num_basis, 4)
+    usual = structure.ridge_prior.usual_ridges
+    if structure.residual.kernel_sampler:
+        usual = min(usual, FEW_RIDGES * math.ceil(problem.mean_ridges / 2))
     # A constant y has no ridges, and is not worth a program of its own.
     return capacity_for(min(usual, int(problem.max_ridges) or usual))
 

@@ -1,5 +1,6 @@
 """The steps that end a period of sweeps: for the noise's unknowns, and for the kernel."""
 
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,9 +11,8 @@ from bppr_jax.mcmc.chain import Chain, Views, map_lanes
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, column_axis, take
 from bppr_jax.mcmc.tempering import heats
-from bppr_jax.model.background.evidence import Sample, evidence
+from bppr_jax.model.background.evidence import Sample, tempered_evidence
 from bppr_jax.model.background.exact import Exact
-from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.model.noise import Fitted
 from bppr_jax.model.problem import Problem
@@ -35,11 +35,8 @@ def update_residual(
     latent = residual.update_noise(views.of(own), chain.latent, first, fitted, key)
     if not (kernel_sampler := residual.kernel_sampler):
         return chain._replace(latent=latent)
-    plain, x, tempered = (
-        residual.without_background(problem, latent),
-        problem.x.T,
-        len(chain.tau) > 1,
-    )
+    plain, x = residual.without_background(problem, latent), problem.x.T
+    tempered = len(chain.tau) > 1
     max_tau = structure.ridge_prior.max_tau(problem.num_rows)
 
     def one(
@@ -50,14 +47,9 @@ def update_residual(
         lower = Exact.of(kernel_sampler.kernel(problem, unknowns), x, root).lower
         columns = lower @ whitened.T * (plain.root / jnp.where(root > 0, root, 1.0))[:, None]
         sample = Sample(x, plain.y, plain.root, columns, residual.noise_floor, plain.known_variance)
-        outer = columns @ columns.T
-
-        def log_evidence(kernel: Kernel, tau: Array) -> Array:
-            found = evidence(sample, kernel, tau * outer)
-            if not tempered:
-                return found.value
-            return found.value + (heat - 1) * (found.fit - Exact.of(kernel, x, root).log_det() / 2)
-
+        log_evidence = partial(
+            tempered_evidence, sample, columns @ columns.T, heat if tempered else None
+        )
         own_key = jax.random.fold_in(key, 2 + replica)
         return kernel_sampler.update(plain, unknowns, tau, max_tau, log_evidence, own_key)
 

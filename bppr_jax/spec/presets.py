@@ -21,7 +21,7 @@ FEW_ROWS = 400
 # A step of the kernel costs n³. On more rows the data leave it little doubt, and it is held.
 SAMPLED_ROWS = 384
 # There a background takes the interactions, which leaves a few ridges, each of a finer shape.
-BESIDE_SAMPLED = {"num_basis": 8, "mean_ridges": 4}
+FINE_BASIS, ROWS_A_RIDGE = 8, 100
 # On more rows, judging a background takes about as long as stopping early would save.
 HASTY_ROWS = 1024
 # The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
@@ -52,9 +52,8 @@ class Preset(NamedTuple):
     sampled: tuple[int, int, int] | None = None  # chains, warm-up and samples under such a kernel
 
     def usual_prior(self, num_rows: int, background: bool | str) -> dict[str, Any]:
-        return self.ridge_prior.defaults() | (
-            BESIDE_SAMPLED if _samples(num_rows, background) else {}
-        )
+        fine = {"num_basis": FINE_BASIS, "mean_ridges": max(num_rows / ROWS_A_RIDGE, 1)}
+        return self.ridge_prior.defaults() | (fine if _samples(num_rows, background) else {})
 
     def for_table(self, num_rows: int, background: bool | str) -> "Preset":
         """An iteration's cost grows with the rows, so large tables get fewer, shorter chains."""
@@ -88,7 +87,9 @@ class Preset(NamedTuple):
                 )
         if _samples(num_rows, background):
             steps = min(100, 20 * (SAMPLED_ROWS // padded_rows(num_rows)))
-            sampler = KernelSampler(steps=steps, absent=0.25 * (background == "auto"))
+            sampler = KernelSampler(
+                steps=steps, absent=KernelSampler.absent * (background == "auto")
+            )
             residual = replace(residual, background=Background(sampler=sampler), period=5)
             search = None
         # Replicas share their noise, so one that is sampled cannot be tempered.

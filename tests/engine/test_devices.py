@@ -124,3 +124,24 @@ def test_a_job_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):
     monkeypatch.setattr(memory, "host_memory", lambda: 10**5)
     with pytest.raises(MemoryError, match=r"One chain on 48 rows.*GB.*max_ridges"):
         bppr.fit(X, X[:, 0], progress_bar=False)
+
+
+PMAP = """
+from functools import partial
+import jax, numpy as np
+jax.config.update("jax_num_cpu_devices", 2)
+from bppr_jax.spec import presets
+from tests.support import quick_fit
+
+presets.Background = partial(presets.Background, exact_prediction_rows=0, prediction_neighbours=48)
+x = np.random.default_rng(0).random((64, 3))
+fit = quick_fit(x, np.sin(4 * x[:, 0] * x[:, 1]))
+found = jax.pmap(jax.vmap(fit.as_function()))(x.reshape(2, 32, 3))
+np.testing.assert_allclose(found.ravel(), fit.predict(x), atol=1e-4)
+"""
+
+
+@pytest.mark.slow
+def test_prediction_by_neighbours_does_not_hang_under_pmap():
+    root = Path(__file__).parents[2]
+    assert subprocess.run([sys.executable, "-c", PMAP], cwd=root, timeout=600).returncode == 0

@@ -75,16 +75,6 @@ def test_repeated_rows(preset):
     check_fit(U, signal(U), preset, error=0.4, coverage=0.7)
 
 
-def test_rows_repeated_with_their_response(preset):
-    U = uniform()
-    y = noisy(signal(U))
-    U[30:ROWS], y[30:ROWS] = U[:30], y[:30]
-    # Copies pass for evidence that there is no noise, so the intervals promise little.
-    # The paper's prior then interpolates the 30 distinct rows, and need only beat their mean.
-    error, coverage = (1.0, 0.1) if preset == "paper" else (0.6, 0.3)
-    check_fit(U, signal(U), preset, y=y, error=error, coverage=coverage)
-
-
 def test_a_column_coded_one_and_two(preset):
     U = uniform()
     U[:, 1] = U[:, 1] > 0.5

@@ -13,6 +13,8 @@ from scipy import stats
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.engine.run import run_lanes
+from bppr_jax.posterior.analysis.shares import ridge_share
+from bppr_jax.spec import presets
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.presets import PRESETS
 from tests import reference
@@ -35,7 +37,13 @@ Y = bump(X) + 0.02 * RNG.normal(size=64)
 
 @pytest.fixture(scope="module")
 def noisy():
-    return quick_fit(X, Y, background=True, num_samples=10_000)
+    return quick_fit(X, Y, num_samples=10_000)
+
+
+@pytest.fixture
+def held(monkeypatch):
+    """Small tables hold their kernel, as large ones do."""
+    monkeypatch.setattr(presets, "SAMPLED_ROWS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -44,18 +52,26 @@ def noiseless():
 
 
 def dense(fit, chain):
-    """One chain's σ, I + ρK, what its ridges leave, and its ridges at X_NEW; all standardised."""
-    posterior = fit._posterior
-    own = slice(chain * fit.num_draws, (chain + 1) * fit.num_draws)
-    ridges, x = posterior.function.ridges[0], posterior.design
-    kernel, new = kernel_of(fit, own.start), posterior.inputs.encode(X_NEW)
-    covariance = np.eye(64) + reference.background_covariance(kernel, x, x)
-    left = (Y - Y.mean()) / Y.std() - plain_scores(ridges, x)[own]
-    cross = reference.background_covariance(kernel, x, new)
-    weights = np.linalg.solve(covariance, cross)
-    mean = plain_scores(ridges, new)[own] + left @ weights
-    sd = np.sqrt(kernel[2].sum() - np.sum(weights * cross, axis=0))
-    return ridges.sigma[own, None], covariance, left, mean, sd
+    """By draw: a chain's σ, I + ρK, what its ridges leave, and f's law at X_NEW; standardised."""
+    posterior, found = fit._posterior, []
+    ridges, x, new = posterior.function.ridges[0], posterior.design, posterior.inputs.encode(X_NEW)
+    left, beyond = (Y - Y.mean()) / Y.std() - plain_scores(ridges, x), plain_scores(ridges, new)
+    for draw in range(chain * fit.num_draws, (chain + 1) * fit.num_draws):
+        kernel = kernel_of(fit, draw)
+        covariance = np.eye(64) + reference.background_covariance(kernel, x, x)
+        cross = reference.background_covariance(kernel, x, new)
+        weights = np.linalg.solve(covariance, cross)
+        sd = np.sqrt(kernel[2].sum() - np.sum(weights * cross, axis=0))
+        found.append(
+            (
+                ridges.sigma[draw, None],
+                covariance,
+                left[draw],
+                beyond[draw] + left[draw] @ weights,
+                sd,
+            )
+        )
+    return map(np.array, zip(*found, strict=True))
 
 
 @pytest.mark.parametrize("chain", [0, 1])
@@ -66,15 +82,20 @@ def test_draws_follow_the_dense_conditional_law(noisy, chain):
     assert z.std() == pytest.approx(1, abs=0.1)
 
 
-def test_the_log_likelihood_is_each_rows_density_given_the_others(noisy):
-    ours = noisy.to_arviz().log_likelihood["y"].values[1]
+def test_the_log_likelihood_and_the_predictive_are_each_rows_law_given_the_others(noisy):
+    exported = noisy.to_arviz()
+    ours, predicted = (
+        exported.log_likelihood["y"].values[1],
+        exported.posterior_predictive["y"].values[1],
+    )
     sigma, covariance, left, *_ = dense(noisy, 1)
-    for row in (0, 17, 63):
-        others = np.arange(64) != row
-        weights = np.linalg.solve(covariance[others][:, others], covariance[others, row])
-        sd = sigma[:, 0] * np.sqrt(covariance[row, row] - weights @ covariance[others, row])
-        expected = stats.norm.logpdf(left[:, row], left[:, others] @ weights, sd) - np.log(Y.std())
-        np.testing.assert_allclose(ours[:, row], expected, atol=1e-6)
+    precision = np.linalg.inv(covariance)
+    variances = 1 / np.einsum("dii->di", precision)
+    errors, sd = np.einsum("dij,dj->di", precision, left) * variances, sigma * np.sqrt(variances)
+    np.testing.assert_allclose(ours, stats.norm.logpdf(errors, 0, sd) - np.log(Y.std()), atol=1e-5)
+    z = ((predicted - Y) / Y.std() + errors) / sd
+    assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(len(z))
+    assert z.std() == pytest.approx(1, abs=0.03)
 
 
 def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
@@ -136,17 +157,36 @@ def test_it_beats_the_ridges_alone_on_a_smooth_function(noiseless):
     assert "ridges and a background" in str(noiseless) and "no background\n" in str(alone)
 
 
-def test_auto_drops_a_background_that_pure_noise_does_not_need():
-    noise = np.random.default_rng(1).normal(size=64)
-    assert "no background needed" in str(quick_fit(X, noise))
-    assert "and a background" in str(quick_fit(X, noise, background=True))
+def test_auto_doubts_a_background_that_pure_noise_does_not_need():
+    fit = quick_fit(X, np.random.default_rng(1).normal(size=64), num_samples=4000)
+    assert 0.1 < background_of(fit).present.mean() < 0.8 and "of the draws" in str(fit)
+    assert np.std(fit.predict(X_NEW)) < 0.2
+
+
+def test_the_summary_says_what_the_ridges_carry_and_when_noise_is_in_doubt(noisy):
+    assert "ridges carry 0% of f" in str(quick_fit(X, Y, prior=NO_RIDGES))
+    ridge = quick_fit(X, np.tanh(3 * X @ [1, -1, 0.7]) + Y - bump(X))
+    assert (
+        ridge_share(ridge._posterior) > 0.9 and "ridges carry" in plots.ridges(ridge).get_suptitle()
+    )
+    rough = quick_fit(X[:30], np.sin(40 * X[:30]).prod(axis=1))
+    assert "noise_sd=0" in str(rough) and "noise_sd=0" in rough.diagnose().message
+    assert "noise_sd=0" not in str(noisy)
+
+
+@pytest.mark.parametrize("options", [{}, {"noise_sd": 0}, {"init_strategy": "empty"}])
+def test_a_ridge_along_many_inputs_is_found_from_few_rows(options):
+    x = np.random.default_rng(0).random((264, 8))
+    f = np.tanh(2 * (x - 0.5) @ [1, -0.5, 0.8, 0.4, -1, 0.7, -0.6, 0.9])
+    fit = quick_fit(x[:64], f[:64], **options)
+    assert np.std(fit.predict(x[64:]) - f[64:]) < 0.04 * f.std()
 
 
 def test_the_analyses_see_inputs_that_are_in_no_ridge():
     fit = quick_fit(X, Y, prior=NO_RIDGES)
     assert not fit._posterior.num_ridges.any()
     table = fit.ridges()
-    assert list(table["kind"]) == ["background"] and table["inputs"][0][2] == "x3"
+    assert list(table["kind"]) == ["background"] and set(table["inputs"][0][:2]) == {"x1", "x2"}
     assert table["sd"][0] == pytest.approx(fit.predict_draws(X)[0, -1].std())
     assert plots.ridges(fit).axes[0].get_xlabel().startswith("background")
     assert fit.inclusion(threshold=100).values.tolist() == [1, 1, 0]
@@ -156,15 +196,15 @@ def test_the_analyses_see_inputs_that_are_in_no_ridge():
     assert fit.ale("x1").mean(("chain", "draw")).idxmax() == pytest.approx(0.4, abs=0.1)
 
 
-def test_chains_with_and_without_a_background_are_pooled(noisy):
-    first, second = noisy._lanes
-    latent = first.chain.latent | {"kernel_variances": np.zeros(3)}
-    fit = bppr.Fit(noisy._job, [first._replace(chain=first.chain._replace(latent=latent)), second])
-    assert "kept by 1 of 2 chains" in str(fit) and "background" not in set(fit.ridges(0)["kind"])
-    np.testing.assert_array_equal(fit.predict_draws(X)[1], noisy.predict_draws(X)[1])
+def test_draws_with_and_without_a_background_are_pooled():
+    y = np.random.default_rng(1).normal(size=64)
+    fit = quick_fit(X, y, num_samples=4000)
+    absent = ~background_of(fit).present.reshape(2, -1)
+    assert "background" not in set(fit.ridges(*np.argwhere(absent)[0].tolist())["kind"])
     np.testing.assert_allclose(fit.as_function()(X[:3]), fit.predict(X[:3]), atol=1e-5)
-    expected = stats.norm.logpdf(Y, fit.predict_draws(X)[0], fit._posterior.sigma[0])
-    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0], expected, rtol=1e-6)
+    expected = stats.norm.logpdf(y, fit.predict_draws(X), fit._posterior.sigma)
+    found = fit.to_arviz().log_likelihood["y"].values
+    np.testing.assert_allclose(found[absent], expected[absent], rtol=1e-6)
 
 
 def test_components_categories_and_repeated_rows():
@@ -181,7 +221,7 @@ def test_components_categories_and_repeated_rows():
 
 @pytest.mark.compiles
 @pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_sampling_with_every_row_as_a_neighbour_is_exact(noisy, vectorized):
+def test_sampling_with_every_row_as_a_neighbour_is_exact(held, vectorized):
     job = prepare_job(
         X, Y, background=True, num_chains=2, num_warmup=1000, num_samples=1000, thinning=50
     )
@@ -195,7 +235,9 @@ def test_sampling_with_every_row_as_a_neighbour_is_exact(noisy, vectorized):
     lanes = list(map(job.start, tasks))
     run_lanes(tasks, lanes)
     np.testing.assert_allclose(
-        bppr.Fit(job, lanes)._posterior.sigma, noisy._posterior.sigma[:, :20], rtol=1e-5
+        bppr.Fit(job, lanes)._posterior.sigma,
+        quick_fit(X, Y, background=True)._posterior.sigma,
+        rtol=1e-5,
     )
 
 
@@ -248,7 +290,7 @@ def test_auto_tries_a_background_only_on_some_sizes(rows, inputs, tried):
 
 
 @pytest.mark.compiles
-def test_among_many_inputs_the_kernel_reads_those_that_matter():
+def test_among_many_inputs_the_held_kernel_reads_those_that_matter(held):
     rng = np.random.default_rng(0)
     x, noise = rng.random((128, 24)), 0.02 * rng.normal(size=128)
 

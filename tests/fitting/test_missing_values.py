@@ -45,7 +45,8 @@ def test_the_model_learns_from_a_gap(fit):
     new = pd.DataFrame({"a": [0.5, None, 0.5], "b": [0.5, 0.5, None], "grade": "low"})
     assert_allclose(fit.predict(new), [0.5, 3.5, 0.5], atol=0.2)
     assert "imputed in a (12), grade (1)" in str(fit)
-    assert any("a is missing" in formula for formula in fit.ridges().formula)
+    alone = quick_fit(X, Y, missing="impute", background=False, prior=bppr.Prior(max_ridges=32))
+    assert any("a is missing" in formula for formula in alone.ridges().formula)
     assert fit.inclusion().sel(feature="a") == 1
 
 

@@ -9,7 +9,6 @@ import pytest
 import bppr_jax as bppr
 from bppr_jax.fitting.updating import plan_update
 from bppr_jax.spec.intake import prepare_job
-from bppr_jax.warmup.stages import needs_rehearsal
 from tests.storage.helpers import assert_same_fit, mixed_data, small_data, watch_chunks
 from tests.support import quick_fit
 
@@ -49,7 +48,7 @@ def test_a_chain_keeps_its_directions_in_the_users_units():
     def slopes(job, lane):
         ridges, scales = lane.chain.ridges, np.array([t.scale for t in job.inputs.terms])
         raw = (ridges.direction / scales[ridges.inputs])[ridges.size > 0]
-        rates = lane.chain.latent["kernel_rates"][:3] / scales
+        rates = np.exp(lane.chain.kernels.log_rates[0, :3]) / scales
         return np.r_[(raw / np.linalg.norm(raw, axis=1, keepdims=True)).ravel(), rates]
 
     np.testing.assert_allclose(slopes(job, lanes[0]), slopes(first()._job, first()._lanes[0]))
@@ -59,11 +58,19 @@ def test_many_new_rows_keep_the_ridges_and_seek_the_kernel_afresh():
     old = first()._lanes[0].chain
     for rows, kept in ((62, True), (64, False)):
         _, lanes = plan_update(first()._job, first()._lanes, X[56:rows], Y[56:rows], None, None)
-        assert needs_rehearsal(lanes[0].chain, 0) != kept
+        assert np.array_equal(lanes[0].chain.kernels.log_size, old.kernels.log_size) == kept
         np.testing.assert_array_equal(lanes[0].chain.ridges.size, old.ridges.size)
     fit = first().update(X[56:], Y[56:], progress_bar=False)
-    assert fit._lanes[0].chain.latent["kernel_variances"].any()
     assert np.abs(fit.predict(X) - first().predict(X)).mean() < 0.04
+
+
+def test_small_updates_neither_shrink_the_warm_up_away_nor_keep_the_scales_for_ever():
+    job, lengths = prepare_job(X[:40], Y[:40], num_warmup=5000), []
+    for row in range(40, 64):
+        job = planned(job, X[row : row + 1], Y[row : row + 1])
+        lengths.append(job.options.num_warmup)
+    assert min(lengths) == 1000 and lengths.count(5000) == 1
+    assert job.options.rows_since == 64 - 41 - lengths.index(5000)
 
 
 def test_new_levels_and_values_with_several_outputs():
@@ -83,7 +90,7 @@ def test_the_options_of_the_old_fit_hold():
     new = planned(job, X[56], both[56])
     np.testing.assert_allclose(new.response.loadings / new.response.component_sd[:, None], basis.T)
     assert (new.options.prior.mean_ridges, new.options.seed, len(new.Y)) == (3, 4, 57)
-    assert new.options.num_warmup + new.options.max_samples == 2500
+    assert new.options.num_warmup + new.options.max_samples == 1900
     assert not np.array_equal(new.tasks()[0].key, job.tasks()[0].key)
     few = prepare_job(X[:10], Y[:10])
     assert not few.options.background and planned(few, X[10:], Y[10:]).options.background

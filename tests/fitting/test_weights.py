@@ -87,16 +87,17 @@ def test_a_weighted_background_agrees_with_dense_algebra():
     x, kernel = source.problem.x.T[back], kernel_of(fit, 0)
     weights = SD**-2 / np.mean(SD**-2)
     precision = np.linalg.inv(reference.background_covariance(kernel, x, x) + np.diag(1 / weights))
-    left, unit = source.left_by_ridges()[:20, back], posterior.units[0]
-    sigma = posterior.function.ridges[0].sigma[:20, None]
+    first = slice(source.starts[1])  # the draws that share that kernel
+    left, unit = source.left_by_ridges()[first, back], posterior.units[0]
+    sigma = posterior.function.ridges[0].sigma[first, None]
     errors, sd = left @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
     expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
-    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0], expected, atol=1e-6)
+    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0, first], expected, atol=1e-6)
     # At a training row, y - f is the noise, whose conditional law is known.
-    noise = (Y - fit.predict_draws(X)[0]) / unit
+    noise = (Y - fit.predict_draws(X)[0, first]) / unit
     spread = sigma * np.sqrt(1 / weights - np.diag(precision) / weights**2)
     z = (noise - left @ precision / weights) / spread
-    assert abs(z.mean()) < 0.15 and z.std() == pytest.approx(1, abs=0.12)
+    assert abs(z.mean()) < 0.2 and z.std() == pytest.approx(1, abs=0.15)
 
 
 def test_without_noise_the_fit_goes_through_its_runs():

@@ -18,11 +18,14 @@ from jax.scipy.special import log_ndtr
 
 from bppr_jax.engine.program import run_chunk
 from bppr_jax.mcmc import gibbs, step
+from bppr_jax.mcmc import residual as residual_steps
 from bppr_jax.mcmc.chain import initial_chain
 from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
+from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.process import Background
+from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.basis import Shape, build_block
 from bppr_jax.model.noise import (
     Heteroscedastic,
@@ -34,7 +37,15 @@ from bppr_jax.model.noise import (
 from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.function.ridges import evaluate
 from tests import reference
-from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
+from tests.sampling import (
+    Z_LIMIT,
+    kernel_statistics,
+    largest_shift,
+    mixed_job,
+    prior_kernel,
+    prior_ridges,
+    statistics,
+)
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -84,6 +95,18 @@ def with_background(draw_noise):
     return both
 
 
+# A larger background would reach the floor on the noise, and the bound on τ.
+KERNELS = KernelSampler(steps=30, log_sizes=(-5.0, -3.0, 1.0, 5.0))
+
+
+def with_sampled_kernel(draw_noise):
+    def both(job, problem, rng):
+        latent, noise = draw_noise(job, problem, rng)
+        return latent | {"own": prior_kernel(KERNELS, rng), "normal": rng.normal(size=64)}, noise
+
+    return both
+
+
 BEHIND = {"background": True, "weights": SDS}
 # A row for each kind of residual: the options that give it, and a draw of its `Latent` and noise.
 MODELS = {
@@ -101,14 +124,33 @@ MODELS = {
         with_background(varying_noise),
     ),
     "bernoulli": ({"likelihood": "bernoulli"}, plain_noise),
+    "sampled kernel": (BEHIND, with_sampled_kernel(plain_noise)),
+    "sampled kernel, known noise": (
+        {"background": True, "noise_sd": SDS},
+        with_sampled_kernel(plain_noise),
+    ),
+    "sampled kernel, student": (
+        BEHIND | {"likelihood": "student"},
+        with_sampled_kernel(student_noise),
+    ),
+    "sampled kernel, heteroscedastic": (
+        BEHIND | {"likelihood": "heteroscedastic"},
+        with_sampled_kernel(varying_noise),
+    ),
 }
 USUAL = ["paper", "paper, weighted", "default", "known noise", "background, weighted"]
+USUAL += ["student", "heteroscedastic", "bernoulli", "sampled kernel"]
 
 
 def replicate(sampler, problem, key, chain, noise):
     """Generate y from the parameters, sample, and return what was before and what came after."""
     structure, rows, n = sampler.structure, problem.rows, problem.num_rows
     keys = jax.random.split(key, 3)
+    if chain.kernels:
+        own, x, latent = take(chain.kernels, 0), problem.x.T, dict(chain.latent)
+        sizes, axes = jnp.linalg.eigh(KERNELS.kernel(problem, own)(x, x))
+        noise += axes @ (jnp.sqrt(jnp.maximum(sizes, 0)) * latent.pop("normal"))
+        chain = chain._replace(tau=chain.tau * (1 + KERNELS.size(problem, own)), latent=latent)
     ridges, tau = take((chain.ridges, chain.tau), 0)
     state = build_state(structure, problem, ridges, tau)
     beta, valid = jax.random.normal(keys[0], state.response.shape), True
@@ -164,7 +206,7 @@ def replicate(sampler, problem, key, chain, noise):
 
     before = describe(f, 1.0, tau, chain.latent)
     after = describe(sampled, info.draw.sigma[-1], end.tau[0], end.latent)
-    return valid, weight, before, after, take(end.ridges, 0)
+    return valid, weight, before, after, *take((end.ridges, end.kernels), 0)
 
 
 def compile_replicates(sampler):
@@ -184,20 +226,27 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
         prior_ridges(job, count, seed=1),
         tau_prior[1] / rng.gamma(tau_prior[0], size=count),
     )
-    empty = initial_chain(task.sampler.structure, task.problem, 1)._replace(log_step=np.r_[-1.5])
+    structure, residual = task.sampler.structure, task.sampler.structure.residual
+    if residual.background:
+        background = Background(sampler=KERNELS if "sampled" in model else None)
+        residual = replace(residual, background=background)
+    structure = structure._replace(residual=replace(residual, period=min(residual.period, 2)))
+    empty = initial_chain(structure, task.problem, 1)._replace(log_step=np.r_[-1.5])
     drawn = [draw_noise(job, task.problem, rng) for _ in range(count)]
     latent, noise = jax.tree.map(lambda *each: np.stack(each), *drawn)
+    kernels = latent.pop("own", None)
+    ridges, own = jax.tree.map(lambda a: a[:, None], (start, kernels))
     chains = jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape)), empty)._replace(
-        ridges=jax.tree.map(lambda a: a[:, None], start), tau=tau[:, None], latent=latent
+        ridges=ridges, tau=tau[:, None], latent=latent, kernels=own
     )
     keys = jax.random.split(jax.random.key(3), count)
-    structure = task.sampler.structure
-    if structure.residual.period > 1:
-        structure = structure._replace(residual=replace(structure.residual, period=2))
     results = compile_(task.sampler._replace(structure=structure))(
         task.problem, keys, chains, noise
     )
-    valid, weight, before, after, end = jax.device_get(results)
+    valid, weight, before, after, end, ended = jax.device_get(results)
+    if kernels:
+        assert np.mean(kernels.log_rates != ended.log_rates) > 0.5
+        before, after = before | kernel_statistics(kernels), after | kernel_statistics(ended)
     # Singular states have prior probability zero, and only Zellner–Siow has any.
     assert 0.8 < valid.mean() < 1 if "paper" in model else valid.all()
     assert np.mean(start.size[valid] != end.size[valid]) > 0.3
@@ -229,6 +278,9 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
         ("student", student, "gamma", 1.1),
         ("heteroscedastic", Heteroscedastic, "log_likelihood", 1.5),
         ("student, background", Background, "draw_noise", 1.15),
+        ("sampled kernel", residual_steps, "tempered_evidence", 0.7),
+        ("sampled kernel", Exact, "log_det", 0.9),
+        ("sampled kernel", KernelSampler, "log_prior", 1.3),
         ("bernoulli", Probit, "positive_normal", 1.05),
         ("bernoulli", probit, "gamma", 1.05),
     ],

@@ -11,9 +11,9 @@ import pytest
 from jax import lax
 from scipy import stats
 
-from bppr_jax.mcmc.moves import changes, jumps, selection
+from bppr_jax.mcmc.moves import changes, guided, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Context
-from bppr_jax.mcmc.schedule import PAPER_MOVES, RICH_MOVES, Entry
+from bppr_jax.mcmc.schedule import GUIDED_MOVES, PAPER_MOVES, Entry
 from bppr_jax.mcmc.step import propose
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
 
@@ -25,6 +25,7 @@ FAMILIES = {
     "paper birth and death": ("paper", jumps.birth, jumps.death),
     "change": ("paper", changes.change),
     "birth and death": ("default", jumps.birth, jumps.death),
+    "guided birth and death": ("default", guided.guided_birth, guided.guided_death),
     "replace": ("default", jumps.replace),
     "turn": ("default", changes.turn),
     "slide": ("default", changes.slide),
@@ -41,6 +42,7 @@ def mover(preset, *moves):
     task = job.tasks()[0]
     sampler = task.sampler._replace(schedule=tuple(Entry(move, 1) for move in moves))
     problem = jax.tree.map(jnp.asarray, task.problem)
+    assert preset == "paper" or problem.guides.size.max() > 1
 
     def tilt(ridge):
         first = jnp.sum(ridge.direction * (ridge.inputs == 0)) + jnp.any(ridge.inputs == 1)
@@ -68,13 +70,14 @@ def mover(preset, *moves):
 
 def test_every_scheduled_move_is_tested():
     tested = {move for _, *moves in FAMILIES.values() for move in moves}
-    assert {entry.move for entry in PAPER_MOVES + RICH_MOVES} == tested
+    assert {entry.move for entry in PAPER_MOVES + GUIDED_MOVES} == tested
 
 
-@pytest.mark.parametrize("schedule", [PAPER_MOVES, RICH_MOVES])
+@pytest.mark.parametrize("schedule", [PAPER_MOVES, GUIDED_MOVES])
 def test_a_move_and_its_reverse_are_equally_frequent(schedule):
     weights = dict(schedule)
     assert weights[jumps.birth] == weights[jumps.death]
+    assert weights.get(guided.guided_birth) == weights.get(guided.guided_death)
     assert weights.get(selection.add) == weights.get(selection.drop)
 
 

@@ -81,6 +81,17 @@ def evidence(sample: Sample, kernel: Kernel, ridges: Float[Array, "n n"]) -> Evi
     return Evidence(fit - log_det, fit, sample.variance(squares), lower, level, residual)
 
 
+def tempered_evidence(
+    sample: Sample, outer: Float[Array, "n n"], heat: Array | None, kernel: Kernel, tau: Array
+) -> Array:
+    """`outer` is BB'. All but the ridges' penalty is raised to any power `heat`."""
+    found = evidence(sample, kernel, tau * outer)
+    if heat is None:
+        return found.value
+    log_det = Exact.of(kernel, sample.x, sample.root).log_det()
+    return found.value + (heat - 1) * (found.fit - log_det / 2)
+
+
 def white_evidence(sample: Sample, taus: Float[Array, " m"]) -> Float[Array, " m"]:
     """The value of `evidence` with no background, at each τ."""
     mass = sample.root @ sample.root

@@ -1,0 +1,153 @@
+"""The sampled kernel: its steps against the prior, their tempered target, and whole fits."""
+
+import functools
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import bppr_jax as bppr
+from bppr_jax.mcmc.state import build_columns, build_state, take
+from bppr_jax.model.background import sampling
+from bppr_jax.model.background.evidence import Sample, tempered_evidence
+from bppr_jax.model.background.sampling import KernelSampler
+from bppr_jax.model.draw import make_draw
+from bppr_jax.model.likelihood import log_fit
+from bppr_jax.posterior.function.ridges import evaluate
+from bppr_jax.spec import presets
+from tests import reference
+from tests.sampling import (
+    WEIGHTS,
+    Z_LIMIT,
+    kernel_statistics,
+    largest_shift,
+    mixed_inputs,
+    mixed_job,
+    prior_kernel,
+    prior_ridges,
+)
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+KERNELS, STATES = KernelSampler(steps=300), 4000
+
+
+@functools.cache
+def prior_states():
+    rng = np.random.default_rng(0)
+    own = jax.tree.map(
+        lambda *each: np.stack(each), *(prior_kernel(KERNELS, rng) for _ in range(STATES))
+    )
+    sizes = np.where(own.log_size > -3, np.exp(own.log_size), 0)
+    return own, (1 + sizes) * 6 / rng.gamma(3, size=STATES)
+
+
+def shift_with_no_likelihood():
+    problem = mixed_job(tau_shape=3, tau_scale=6).tasks()[0].problem
+    constants = replace(KERNELS, max_trace=np.inf)
+
+    def move(own, tau, key):
+        return constants.update(problem, own, tau, jnp.inf, lambda kernel, tau: 0.0, key)
+
+    def describe(own, tau):
+        ratio = np.log(tau / (1 + np.where(own.log_size > -3, np.exp(own.log_size), 0)))
+        return kernel_statistics(own) | {"tau": ratio, "tau squared": ratio**2}
+
+    keys = jax.random.split(jax.random.key(0), STATES)
+    after = jax.device_get(jax.jit(jax.vmap(move))(*prior_states(), keys))
+    assert np.mean(after[0].reads != prior_states()[0].reads) > 0.1
+    return largest_shift(describe(*prior_states()), describe(*after))
+
+
+def test_the_steps_keep_the_prior():
+    z, name = shift_with_no_likelihood()
+    assert z < Z_LIMIT, name
+
+
+def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
+    right = sampling._Change.applied
+    monkeypatch.setattr(sampling._Change, "applied", lambda *given: (right(*given)[0], 0.0))
+    assert shift_with_no_likelihood()[0] > Z_LIMIT
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize("heat", [1.0, 0.4])
+def test_the_kernel_and_the_ridges_have_one_target_at_any_temperature(heat):
+    job = mixed_job(options={"background": True, "weights": np.geomspace(0.3, 3, 48)})
+    task = job.tasks()[0]
+    structure, problem = task.sampler.structure, jax.tree.map(jnp.asarray, task.problem)
+    residual = structure.residual
+
+    def both(ridges, own, tau):
+        seen = residual.view(problem, {}, own, False)
+        state = build_state(structure, seen, ridges, tau)
+        swapped = log_fit(structure, seen, state.factor.whitened, tau) - seen.log_det / 2
+        penalty = jnp.linalg.slogdet(jnp.eye(len(state.gram)) + tau * state.gram)[1] + jnp.log(
+            seen.mass
+        )
+        columns = build_columns(structure, problem, ridges)[1].T
+        sample = Sample(problem.x.T, problem.y, problem.root, columns, residual.noise_floor)
+        kernel = residual.kernel(problem, {}, own)
+        found = tempered_evidence(sample, columns @ columns.T, heat, kernel, tau)
+        return found, heat * swapped - penalty / 2
+
+    own, tau = jax.tree.map(lambda a: a[prior_states()[0].log_size < 8][:20], prior_states())
+    states = prior_ridges(job, 20, seed=0), own, tau
+    found, expected = jax.jit(lambda each: jax.lax.map(lambda one: both(*one), each))(states)
+    assert np.ptp(found) > 5 and np.ptp(found - expected) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
+def test_simulation_based_calibration_of_f_and_the_length_scales(monkeypatch):
+    """Whole fits from their own start. The prior on σ is free of scale, so the truth may be 1."""
+    constants = {"log_sizes": (-5.0, -3.0, 2.0, 6.0)}  # more would reach the floor on the noise
+    monkeypatch.setattr(presets, "KernelSampler", functools.partial(KernelSampler, **constants))
+    settings = {"mean_ridges": 1, "max_ridges": 4, "max_inputs": 3, "input_weights": WEIGHTS}
+    settings |= {"tau_shape": 3, "tau_scale": 3, "num_basis": 8}
+    job, rng, count = (
+        mixed_job(options={"background": True}, **settings),
+        np.random.default_rng(0),
+        150,
+    )
+    task, X, new = job.tasks()[0], mixed_inputs(), mixed_inputs(2, seed=1)
+    structure, kernels = task.sampler.structure, task.sampler.structure.residual.kernel_sampler
+    problem, design = (
+        jax.tree.map(jnp.asarray, task.problem),
+        job.inputs.encode(np.vstack([X, new])),
+    )
+
+    @jax.jit
+    def ridge_sum(ridges, beta):
+        shapes = build_columns(structure, problem, ridges)[0]
+        draw = make_draw(ridges, shapes, beta, 0.0, 1.0, 1.0)
+        return evaluate(jax.tree.map(lambda a: jnp.asarray(a)[None], draw), design)[0]
+
+    truths, all_ridges = [], prior_ridges(job, count, seed=0)
+    for i in range(count):
+        own = prior_kernel(kernels, rng)
+        kernel, tau = kernels.kernel(problem, own), (1 + np.exp(own.log_size)) * 3 / rng.gamma(3)
+        covariance = reference.background_covariance(kernel, design, design)
+        f = rng.multivariate_normal(np.zeros(50), covariance, check_valid="ignore")
+        f += np.asarray(ridge_sum(take(all_ridges, i), np.sqrt(tau) * rng.normal(size=32)))
+        truths.append((f, np.asarray(kernel.rates)))
+    fits = bppr.fit_batch(
+        [(X, f[:48] + rng.normal(size=48)) for f, _ in truths],
+        background=True,
+        prior=bppr.Prior(**settings),
+        num_chains=1,
+        progress_bar=False,
+    )
+    ranks = []
+    for fit, (f, rates) in zip(fits, truths, strict=True):
+        drawn = (
+            fit.predict_draws(np.vstack([X[-1:], new]))[0],
+            fit._posterior.function.kernels(0).rates,
+        )
+        errors = np.hstack([drawn[0] - f[47:], drawn[1][:, :3] - rates[:3]])
+        ranks.append(np.mean(errors < 0, axis=0) + rng.random(6) * np.mean(errors == 0, axis=0))
+    assert stats.kstest(np.array(ranks), "uniform").pvalue.min() > 1e-3
+    assert 0.86 < np.mean(np.abs(np.array(ranks) - 0.5) < 0.45) < 0.94
