@@ -7,6 +7,7 @@ from pathlib import Path
 CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jax"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+os.environ["XDG_CACHE_HOME"] = str(CACHE.with_name("home").resolve())
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 import jax  # noqa: E402

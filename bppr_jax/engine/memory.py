@@ -51,7 +51,9 @@ def working_bytes(task: Task, progress: Progress) -> int:
     replica += 4 * task.sampler.sweep_length * inputs
     numbers = len(progress.chain.tau) * replica + 2 * rows * inputs
     if background := task.sampler.structure.residual.background:
-        numbers += background.working_size(rows, inputs)
+        numbers += background.working_size(rows, inputs) * (
+            len(progress.chain.tau) if background.sampler else 1
+        )
     return 8 * numbers + task.plan.chunk_sweeps * _draw_bytes(task, progress)
 
 

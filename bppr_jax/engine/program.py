@@ -1,7 +1,6 @@
 """The compiled program: one chunk of sweeps for a wave of lanes."""
 
 import functools
-import threading
 from collections.abc import Callable
 from typing import Any
 
@@ -12,14 +11,13 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bppr_jax.engine.options import compile_options
+from bppr_jax.host import programs
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.residual import update_residual
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.model.problem import Problem
 
 LANES = "lanes"
-
-_locks: dict[Any, threading.Lock] = {}
 
 
 def run_chunk(
@@ -70,25 +68,26 @@ def wave_program(
         # There every sweep costs as much as a whole one, so short ones get a program of their own.
         longest = int(np.max(np.asarray(arguments[0][1])))
         sampler = sampler._replace(steps=longest if 2 * longest <= sampler.sweep_length else None)
-    leaves, tree = jax.tree.flatten(arguments)
-    signature = tuple((leaf.shape, leaf.dtype) for leaf in leaves)
-    key = work, sampler, mesh, tree, signature
-    # Threads that need the same program wait for one compilation.
-    with _locks.setdefault(key, threading.Lock()):
+    key = work, sampler, mesh, programs.signature(arguments)
+    with programs.lock_for(key):
         return _compile(*key)
 
 
 @functools.lru_cache(maxsize=64)
 def _compile(
-    work: Callable[..., Any], sampler: Sampler, mesh: Mesh, tree: Any, signature: Any
+    work: Callable[..., Any], sampler: Sampler, mesh: Mesh, shapes: Any
 ) -> Callable[..., Any]:
-    function: Any = functools.partial(work, sampler)
-    specs = PartitionSpec(), PartitionSpec(LANES)
+    device, specs = mesh.devices.flat[0], (PartitionSpec(), PartitionSpec(LANES))
+
+    def build() -> Any:
+        function: Any = functools.partial(work, sampler)
+        if mesh.size > 1:
+            function = jax.shard_map(
+                function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+            )
+        jitted = jax.jit(function, in_shardings=tuple(NamedSharding(mesh, each) for each in specs))
+        return jitted.lower(*programs.placeholders(*shapes)).compile(compile_options(device))
+
     if mesh.size > 1:
-        function = jax.shard_map(
-            function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
-        )
-    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
-    shapes = jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in signature])
-    options = compile_options(mesh.devices.flat[0])
-    return jax.jit(function, in_shardings=shardings).lower(*shapes).compile(options)
+        return build()
+    return programs.load_or_compile((work, sampler, shapes), device, build)

@@ -12,6 +12,7 @@ from jax import Array
 
 from bppr_jax.data.repeats import originals
 from bppr_jax.host.cores import in_threads, one_blas_thread
+from bppr_jax.host.programs import stored
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Power
 from bppr_jax.model.tabulate import row_order
@@ -77,7 +78,7 @@ def _log_evidence(job: Job) -> float:
     return float(_alone(sample.problems()[1][0]) + jacobian.sum())
 
 
-@jax.jit
+@stored
 def _alone(problem: Problem) -> Array:
     problem = problem._replace(known_variance=0 * problem.known_variance)
     return Search().evidence_alone(

@@ -9,6 +9,8 @@ from jax.experimental.compilation_cache import compilation_cache
 
 from bppr_jax.host.atomic import check_writable
 
+JAX_MIN_COMPILE_TIME = 1.0  # its default, in seconds
+
 
 def cache_folder(name: str) -> Path | None:
     """A writable folder within the cache, or None, as under a read-only home."""
@@ -22,7 +24,7 @@ def cache_folder(name: str) -> Path | None:
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled programs on disk, as the command line does, so that later processes reuse them.
+    """Keep all of JAX's programs on disk. Those that fit and predict are kept without it.
 
     It sets JAX's `jax_compilation_cache_dir` for this process, unless that is already set.
     """
@@ -30,7 +32,8 @@ def use_compilation_cache() -> None:
         return
     if folder := cache_folder("compiled"):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        if "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
+        chosen = jax.config.jax_persistent_cache_min_compile_time_secs != JAX_MIN_COMPILE_TIME
+        if not chosen and "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS" not in os.environ:
             jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
         # JAX decides at its first compilation whether there is a cache.
         compilation_cache.reset_cache()

@@ -206,9 +206,10 @@ def _advice(posterior: Posterior, errors: Errors) -> str:
     if errors.between <= MAX_MC_ERROR < errors.falling:
         remedy = f"Sigma is still falling, as is usual when y has little noise. Fit with {warmup}"
     else:
-        better = {"paper": ', or use preset="default"', "default": ', or use preset="thorough"'}
+        better = {"paper": "default", "quick": "default", "default": "thorough"}
         remedy = f"Fit with num_chains={4 * posterior.num_chains} and {warmup}"
-        remedy += better.get(posterior.settings.preset, "")
+        if posterior.settings.preset in better:
+            remedy += f', or use preset="{better[posterior.settings.preset]}"'
     return (
         "Run more: the pooled prediction is not stable (its Monte Carlo error is "
         f"{max(errors):.2f} posterior sd, and the limit is {MAX_MC_ERROR:.2f}). {remedy}."

@@ -22,6 +22,8 @@ FEW_ROWS = 400
 SAMPLED_ROWS = 384
 # There a background takes the interactions, which leaves a few ridges, each of a finer shape.
 FINE_BASIS, ROWS_A_RIDGE = 8, 100
+# The iterations between two updates of a kernel, or of the noise in front of one.
+PERIOD = 250
 # On more rows, judging a background takes about as long as stopping early would save.
 HASTY_ROWS = 1024
 # The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
@@ -75,12 +77,15 @@ class Preset(NamedTuple):
     def method(self, num_rows: int, background: bool | str, likelihood: str) -> Method:
         noise, response = LIKELIHOODS[likelihood]
         residual, search = Residual(noise=noise), None
+        period = PERIOD // self.sweep_length
         if background:
             residual = replace(residual, background=Background(), noise_floor=BACKGROUND_FLOOR)
             search = Search(optional=background == "auto")
             if isinstance(noise, Student | Heteroscedastic):
                 often = replace(noise, steps=4 * noise.steps)
-                residual = replace(residual, noise=often, period=5 if num_rows <= 512 else 10)
+                residual = replace(
+                    residual, noise=often, period=period * (1 if num_rows <= 512 else 2)
+                )
                 # The sampled precisions make the evidence wander by about √n.
                 search = replace(
                     search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2
@@ -90,7 +95,7 @@ class Preset(NamedTuple):
             sampler = KernelSampler(
                 steps=steps, absent=KernelSampler.absent * (background == "auto")
             )
-            residual = replace(residual, background=Background(sampler=sampler), period=5)
+            residual = replace(residual, background=Background(sampler=sampler), period=period)
             search = None
         # Replicas share their noise, so one that is sampled cannot be tempered.
         replicas = 1 if isinstance(noise, Sampled) else self.replicas
@@ -138,6 +143,9 @@ PRESETS = {
         patience=3,
         hasty=True,
         sampled=(4, 2000, 5000),
+    ),
+    "quick": Preset(
+        Shrinkage(), GUIDED_MOVES, "trade", 25, 1, 4, 2000, 1500, 60, sampled=(4, 500, 1500)
     ),
     "thorough": Preset(
         Shrinkage(), GUIDED_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3

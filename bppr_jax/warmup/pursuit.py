@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from bppr_jax.host.programs import stored
 from bppr_jax.model.basis import Shape, block_columns, build_block
 from bppr_jax.model.draw import Draw, make_draw
 from bppr_jax.model.problem import Problem
@@ -23,7 +24,7 @@ TAU = 300.0
 SMALLEST_WEIGHT = 0.02
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(stored, static=2)
 def pursue(
     structure: Structure, slots: int, problem: Problem, key: Array, num_ridges: Array | int
 ) -> tuple[Ridge, Draw]:

@@ -83,6 +83,7 @@ def test_model_probabilities_match_enumeration(preset):
 def test_a_wrong_swap_ratio_is_caught(monkeypatch):
     right = tempering.log_swap_ratios
     monkeypatch.setattr(tempering, "log_swap_ratios", lambda *arguments: -right(*arguments))
+    monkeypatch.setenv("BPPR_JAX_CACHE_MB", "0")
     program._compile.cache_clear()
     try:
         assert distance_from_enumeration("thorough") > 0.1

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.host.cores import in_threads, one_blas_thread
+from bppr_jax.host.programs import stored
 from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
@@ -27,16 +28,20 @@ from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 
 HEIGHTS = (64, 512)
 
-_evaluate_block = jax.jit(values_or_slopes(evaluate_paths), static_argnums=2)
-_prior_block = jax.jit(prior_values)
+_prior_block = stored(prior_values)
 
 
-@jax.jit
+@functools.partial(stored, static=1)
+def _evaluate_block(neighbours: int, paths: Paths, block: Array) -> Array:
+    return values_or_slopes(evaluate_paths)(paths, block, neighbours)
+
+
+@stored
 def _solve(kernel: Kernel, x: Array, root: Array, vectors: Array) -> Array:
     return Exact.of(kernel, x, root).solve(vectors)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(stored, static=1)
 def _precision_products(
     process: Background, kernel: Kernel, x: Array, root: Array, vectors: Array
 ) -> tuple[Array, Array]:
@@ -103,7 +108,7 @@ class BackgroundDraws:
             paths = paths._replace(prior=_padded(paths.prior), misfit=_padded(paths.misfit))
             paths = jax.device_put(paths) if blocks[1:] else paths
             for span, block in blocks:
-                found = np.asarray(_evaluate_block(paths, block, self.neighbours))
+                found = np.asarray(_evaluate_block(self.neighbours, paths, block))
                 values[own, span] += found[: len(own), : span.stop - span.start]
 
         with one_blas_thread():

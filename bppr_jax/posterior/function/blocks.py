@@ -1,5 +1,6 @@
 """Rows in blocks of a few shapes, so that few programs are compiled."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -32,6 +33,7 @@ def row_blocks(rows: np.ndarray, heights: tuple[int, ...], width: int) -> list[t
 def values_or_slopes(evaluate: Callable[..., Array]) -> Callable[..., Array]:
     """`evaluate(terms, design, *more)` for such a block; given directions, its derivatives."""
 
+    @functools.wraps(evaluate)
     def either(terms: Any, block: Array, *more: Any) -> Array:
         if block.ndim == 2:
             return evaluate(terms, block, *more)

@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bppr_jax.host.cores import in_threads, one_blas_thread
+from bppr_jax.host.programs import stored
 from bppr_jax.model.draw import Draw, join_draws, pad_axis
 from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import round_up
@@ -53,7 +54,7 @@ def evaluate(
     return lax.fori_loop(0, len(kind) if num_slots is None else num_slots, add_slot, total)
 
 
-_evaluate_block = jax.jit(values_or_slopes(evaluate))
+_evaluate_block = stored(values_or_slopes(evaluate))
 
 
 def evaluate_in_blocks(draws: Draw, design: np.ndarray) -> np.ndarray:
