@@ -1,7 +1,7 @@
 """Bayesian Projection Pursuit Regression on JAX."""
 
 from bppr_jax._version import __version__
-from bppr_jax.api import fit, fit_batch, load
+from bppr_jax.api import design, fit, fit_batch, load
 from bppr_jax.data import DataError
 from bppr_jax.host.caching import use_compilation_cache
 from bppr_jax.model.prior import Prior
@@ -15,6 +15,7 @@ __all__ = [
     "Fit",
     "Prior",
     "__version__",
+    "design",
     "fit",
     "fit_batch",
     "load",

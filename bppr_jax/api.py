@@ -3,9 +3,14 @@
 import inspect
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import labelled_warnings, listing
+from bppr_jax.data.space import Space
+from bppr_jax.data.space.designs import first_runs
 from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
@@ -14,6 +19,22 @@ from bppr_jax.spec.intake import make_job, prepare_job
 from bppr_jax.spec.job import Job
 from bppr_jax.storage import load_fit
 
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def design(space: Mapping[str, Any], count: int, *, seed: int = 0) -> "pd.DataFrame":
+    """The first runs of a study, spread evenly over each input's own law and over sets of inputs.
+
+    Args:
+        space: For each input, by name: a pair (lower, upper), a frozen SciPy distribution, a
+            `range` of whole numbers, or a list of levels.
+        count: How many runs; ten for each input is a usual start.
+        seed: The same seed gives the same runs.
+    """
+    rng = np.random.default_rng(whole_number("seed", seed, 0))
+    return first_runs(Space.read(space), whole_number("count", count, 1), rng)
+
 
 @takes(Call)
 def fit(call: Call) -> Fit:
@@ -21,7 +42,9 @@ def fit(call: Call) -> Fit:
 
     Args:
         X: The inputs: an (n, p) array or data frame.
-        y: The response: (n,), or (n, D) for several outputs.
+        y: The response: (n,), (n, D) for several outputs, or of more dimensions for a field.
+        space: Some or all of the inputs, described as for `design`. It is kept with the fit, as the
+            domain of its analyses and suggestions, and says which inputs to see on their log.
         preset: "default" for the best predictions in seconds; "thorough" adds tempering and runs
             longer, for chains that agree; "paper" is the model and sampler of the paper.
         prior: Hyperparameters to use instead of the preset's.
@@ -44,7 +67,8 @@ def fit(call: Call) -> Fit:
             chains already agree.
         thinning: Keep one iteration in this many, so `num_samples // thinning` draws a chain.
         num_components: For several outputs, the principal components to fit: a count, or the
-            share of variance that they must reach (0.99 by default).
+            share of variance that they must reach. By default that is 0.99, unless it would lose
+            one of a few outputs to larger ones: they are then standardised, or each fitted alone.
         basis: A (D, C) matrix of orthogonal columns, to use instead of principal components.
         scale_outputs: Standardise each output before finding the components.
         categorical: Names or positions of columns that are categories although they hold numbers.

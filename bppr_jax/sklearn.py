@@ -15,6 +15,7 @@ from bppr_jax.data.rows import read_row_values
 from bppr_jax.data.tables import as_table, is_scalar
 from bppr_jax.data.tables.alignment import NO_LABELS
 from bppr_jax.posterior import predict
+from bppr_jax.posterior.validation import testing
 from bppr_jax.spec.call import Settings, SharedSettings
 
 try:
@@ -95,7 +96,10 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, _Estimator, Settings):
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R², averaged over the outputs, without any that were missing in every training row."""
-        predicted = self.predict(X)
+        predicted = np.asarray(self.predict(X))
+        if predicted.ndim > 2:
+            y = testing.read_response(self.fit_._posterior, None, y, len(predicted))
+            predicted = predicted.reshape(len(predicted), -1)
         if (absent := self.fit_._job.response.absent).any() and np.shape(y) == predicted.shape:
             y, predicted = np.asarray(y)[:, ~absent], predicted[:, ~absent]
         return float(r2_score(y, predicted, sample_weight=sample_weight))
@@ -105,9 +109,8 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, _Estimator, Settings):
         X = self._new_rows(X)
         if not return_std:
             return self.fit_.predict(X)
-        posterior = self.fit_._posterior
-        mean, sd = self.fit_._shaped(predict.moments(posterior, posterior.inputs.codes(X)))
-        return mean, sd
+        mean, sd = predict.moments(self.fit_._posterior, self.fit_._codes(X))
+        return self.fit_._shaped(mean, X), self.fit_._shaped(sd, X)
 
     def __getattribute__(self, name: str) -> Any:
         # scikit-learn takes whatever has this attribute for a transformer.

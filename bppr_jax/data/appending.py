@@ -14,6 +14,7 @@ from bppr_jax.data.response import ResponseEncoding
 from bppr_jax.data.rows import Rows, read_row_values
 from bppr_jax.data.tables import Column, Table, as_table, is_scalar
 from bppr_jax.data.tables.alignment import NO_LABELS
+from bppr_jax.data.tables.layout import Layout
 
 
 def join_inputs(inputs: InputEncoding, codes: np.ndarray, table: Table, lenient: bool) -> Any:
@@ -46,6 +47,8 @@ def _with_new_levels(feature: Feature, column: Column) -> Feature:
 
 def new_outputs(response: ResponseEncoding, y: Any, count: int) -> Table:
     """The response of `count` rows as a table. That of one row may be a number or a vector."""
+    if response.layout:
+        y = _in_layout(response.layout, y, count)
     several = count == 1 and len(response.names) > 1 and not isinstance(y, Mapping)
     several = several and np.ndim(y) == 1
     if several and hasattr(y, "dims"):
@@ -57,10 +60,37 @@ def new_outputs(response: ResponseEncoding, y: Any, count: int) -> Table:
     return as_table(y, "y")
 
 
+def _in_layout(layout: Layout, y: Any, count: int) -> Any:
+    """A response of more than two dimensions, with its rows first and the rest as in training."""
+    if hasattr(y, "dims") and layout.dims and set(y.dims) >= set(layout.dims[1:]):
+        y = y.transpose(..., *layout.dims[1:])
+    if count == 1 and np.shape(y) == tuple(layout.shape):
+        y = y.expand_dims("_row") if hasattr(y, "dims") else np.asanyarray(y)[None]
+    return y
+
+
+def _check_layout(response: ResponseEncoding, table: Table, by_name: bool) -> None:
+    old, new = response.layout, table.layout
+    if by_name or not new:
+        return
+    shape = old.shape if old else [len(response.names)]
+    if new.shape != shape:
+        raise DataError(
+            f"A row of y has shape {tuple(new.shape)}, but in training it had {tuple(shape)}."
+        )
+    if old and set(old.coords) & set(old.dims) and set(new.coords) & set(new.dims):
+        absent = sorted(set(response.names) - set(table.names))
+        raise DataError(
+            f"y lacks the output(s) {listing(absent, 3)}, as its labels differ from those in "
+            "training. Correct them, or pass y.values to pair the outputs by position."
+        )
+
+
 def read_outputs(response: ResponseEncoding, table: Table, count: int, lenient: bool) -> np.ndarray:
     """Y of further rows, where a class is 0 or 1. An absent output may always be missing."""
     names = response.names
     by_name = table.named and set(names) <= set(table.names)
+    _check_layout(response, table, by_name)
     if table.num_rows != count or not (by_name or len(table.names) == len(names)):
         raise DataError(
             f"y must have {count} row(s), as X has, and the fit's output(s) {listing(names)}, but "

@@ -16,7 +16,7 @@ from bppr_jax.data.levels import (
 )
 from bppr_jax.data.scaling import center_and_scale
 from bppr_jax.data.tables import Column
-from bppr_jax.data.warps import Warp
+from bppr_jax.data.warps import Log, Warp
 
 
 class Term(NamedTuple):
@@ -35,7 +35,7 @@ class Term(NamedTuple):
     level: int = 0
     if_missing: float = 0.0
     if_unseen: float = 0.0
-    warp: Warp | None = None
+    warp: Warp | Log | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +58,7 @@ class Feature:
         shares: What a category's dummies hold where nothing is known of the level: their
             training means. It is empty if that cannot happen.
         warp: The fields of a numeric feature's `Warp`, if it has one.
+        logarithmic: Those fields are a `Log`'s instead.
     """
 
     name: str
@@ -74,6 +75,7 @@ class Feature:
     num_missing: int = 0
     shares: tuple[float, ...] = ()
     warp: tuple[float, ...] = ()
+    logarithmic: bool = False
 
     @property
     def known_levels(self) -> tuple[Any, ...]:
@@ -83,7 +85,7 @@ class Feature:
     @property
     def terms(self) -> list["Term"]:
         """What each of the feature's design columns holds."""
-        warp = Warp(*self.warp) if self.warp else None
+        warp = (Log if self.logarithmic else Warp)(*self.warp) if self.warp else None
         terms = [Term(self.name, False, self.center, self.scale, warp=warp)] * (
             self.kind == "numeric"
         )

@@ -17,8 +17,9 @@ from bppr_jax.data.errors import DataError, DataTypeError, listing
 from bppr_jax.data.features import Feature, Term, fit_feature
 from bppr_jax.data.levels import warn_of_running_number
 from bppr_jax.data.limits import MAX_MAGNITUDE
+from bppr_jax.data.space import Space
 from bppr_jax.data.tables import Table, as_new_rows, as_table
-from bppr_jax.data.warps import fit_warp
+from bppr_jax.data.warps import fit_log, fit_warp, is_even_in_log
 
 
 @dataclass(frozen=True)
@@ -29,12 +30,14 @@ class InputEncoding:
         named: Whether the training columns had names, by which new frames are then matched.
         imputes: Whether a missing value is filled in, and not refused.
         num_dropped: The number of training rows that were left out for their missing values.
+        space: What the caller said of the inputs, under their names. It may be empty.
     """
 
     features: tuple[Feature, ...]
     named: bool
     imputes: bool = False
     num_dropped: int = 0
+    space: Space = Space()  # noqa: RUF009 (it is frozen)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -69,7 +72,7 @@ class InputEncoding:
 
     def index(self, name_or_position: str | int) -> int:
         """The position of a feature. An integer is a position from 0, never a label."""
-        return _position(self.names, name_or_position)
+        return input_position(self.names, name_or_position)
 
     def codes(self, X: Any) -> np.ndarray:
         """Check new inputs and return their codes, of shape (rows, features)."""
@@ -131,10 +134,30 @@ class InputEncoding:
             design = xp.where(xp.isnan(spread), field("if_missing"), design)
         return design
 
+    def logged(self, codes: np.ndarray, by_design: bool) -> "InputEncoding":
+        """This encoding, with the log of each input that the space makes even in its log.
+
+        With `by_design`, so too for each whose training codes are.
+        """
+        features = list(self.features)
+        for place, (feature, column) in enumerate(zip(self.features, codes.T, strict=True)):
+            if feature.kind != "numeric" or feature.warp or feature.upper <= 0:
+                continue
+            if (law := self.space.get(feature.name)) and law.logarithmic:
+                log = fit_log(column, law.bounded().ends[0])
+            elif by_design and is_even_in_log(column):
+                log = fit_log(column)
+            else:
+                continue
+            features[place] = replace(feature, warp=tuple(log), logarithmic=True)
+        return replace(self, features=tuple(features))
+
     def warped(self, codes: np.ndarray) -> "InputEncoding":
-        """This encoding, with a warp for each input whose training codes have a long tail."""
+        """This encoding, with a warp for each further input whose codes have a long tail."""
         features = (
-            replace(f, warp=tuple(fit_warp(column) or ())) if f.kind == "numeric" else f
+            replace(f, warp=tuple(fit_warp(column) or ()))
+            if f.kind == "numeric" and not f.warp
+            else f
             for f, column in zip(self.features, codes.T, strict=True)
         )
         return replace(self, features=tuple(features))
@@ -157,13 +180,15 @@ class InputEncoding:
             "named": self.named,
             "imputes": self.imputes,
             "num_dropped": self.num_dropped,
+            "space": self.space.to_list(),
         }
 
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "InputEncoding":
         """The inverse of `to_dict`."""
         features = tuple(map(Feature.from_dict, stored["features"]))
-        return cls(**{**stored, "features": features})
+        space = Space.from_list(stored.get("space", []))
+        return cls(**{**stored, "features": features, "space": space})
 
     def _as_floats(self, x: Any, xp: Any) -> Any:
         x = xp.asarray(x)
@@ -222,7 +247,8 @@ def fit_inputs(
     return InputEncoding(tuple(features), table.named, impute), codes
 
 
-def _position(names: tuple[str, ...], key: Any) -> int:
+def input_position(names: tuple[str, ...], key: Any) -> int:
+    """Among `names`, of an input that is given by its name or its position."""
     if isinstance(key, str):
         if key not in names:
             raise DataError(f"There is no input named {key!r}. The inputs are {listing(names)}.")
@@ -246,7 +272,7 @@ def listed_positions(names: tuple[str, ...], categorical: Any) -> set[int]:
     positions = set()
     for key in categorical:
         try:
-            position = _position(names, key)
+            position = input_position(names, key)
         except DataError as error:
             raise type(error)(f"In categorical: {error}") from None
         if str(key) in names and names[position] != str(key):

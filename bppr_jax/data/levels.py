@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Iterable
 from itertools import islice
 from typing import Any
 
@@ -95,20 +96,26 @@ def warn_of_running_number(column: Column, name: str, values: np.ndarray) -> Non
 def level_indices(column: Column, levels: tuple[Any, ...]) -> np.ndarray:
     """The position of each value among `levels`. A value that is none of them is an error."""
     values = column.read().tolist()
-    exact = {level: index for index, level in enumerate(levels)}
-    keys = [_loose_key(level) for level in levels]
-    counts = Counter(keys)
-    loose = {key: index for index, key in enumerate(keys) if counts[key] == 1}
-    found = {}
-    for value in dict.fromkeys(values):
-        found[value] = exact.get(value, loose.get(_loose_key(value)))
-        if found[value] is None:
+    found = dict(
+        zip(distinct := dict.fromkeys(values), match_levels(distinct, levels), strict=True)
+    )
+    for value, index in found.items():
+        if index is None:
             raise DataError(
                 f"{column.label} has the level {value!r} in {column.row(values.index(value))}, "
                 f"which was not seen in training. The known levels are {listing(levels)}. Use one "
                 "of them, or fit again with rows of the new level."
             )
     return np.array([found[value] for value in values], dtype=np.float64)
+
+
+def match_levels(values: Iterable[Any], levels: tuple[Any, ...]) -> list[int | None]:
+    """The position of each value among `levels`, or None."""
+    exact = {level: index for index, level in enumerate(levels)}
+    keys = [_loose_key(level) for level in levels]
+    counts = Counter(keys)
+    loose = {key: index for index, key in enumerate(keys) if counts[key] == 1}
+    return [exact.get(value, loose.get(_loose_key(value))) for value in values]
 
 
 def in_single_precision(number: float) -> float:

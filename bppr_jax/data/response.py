@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,20 @@ import numpy as np
 from bppr_jax.data import components
 from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.levels import find_levels, level_indices
+from bppr_jax.data.links import Link
 from bppr_jax.data.missing import absent_outputs
 from bppr_jax.data.scaling import EPSILON, center_and_scale, is_constant, root_mean_square
 from bppr_jax.data.tables import Table, as_table
+from bppr_jax.data.tables.layout import Layout
 
 # Up to this many outputs are taken for separate targets, each of which matters, and more for a
 # curve or a field, whose quiet parts do not.
 _FEW_OUTPUTS = 20
+# An output whose sd is under this share of the largest is lost, if the components miss more of it
+# than they may of the whole.
+_SMALL = 1 / 3
+# Standardised outputs still share components if half as many hold this much of their variance.
+_REDUNDANT = 0.999
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +49,8 @@ class ResponseEncoding:
             real component, and less for one that leans towards the training rows' noise.
         classes: The two labels of a yes/no response, in sorted order. Y and the scores are then
             both 0 for the first and 1 for the second.
+        link: A transform of several outputs. All the other fields are then of the transformed Y.
+        layout: The form of a y of more than two dimensions.
     """
 
     names: tuple[str, ...]
@@ -54,6 +64,15 @@ class ResponseEncoding:
     output_scale: np.ndarray
     held_out_sd: np.ndarray
     classes: tuple[Any, ...] = ()
+    link: Link | None = None
+    layout: Layout | None = None
+
+    @property
+    def separate(self) -> bool:
+        """Whether several outputs were standardised, and each is a component of its own."""
+        alone = np.all(np.count_nonzero(self.loadings, axis=1) == 1)
+        whole = not np.nan_to_num(self.truncation_sd).any()
+        return bool(alone and whole and np.any(self.output_scale != 1))
 
     @property
     def absent(self) -> np.ndarray:
@@ -76,7 +95,8 @@ class ResponseEncoding:
                 f"y has {len(table.names)} column(s), but the model has {len(self.names)} "
                 f"output(s). Give the columns {listing(self.names)}, in that order."
             )
-        centred = _read_outputs(table, self.absent) - np.nan_to_num(self.center)
+        Y = _read_outputs(table, self.absent)
+        centred = (self.link(Y) if self.link else Y) - np.nan_to_num(self.center)
         spread = np.where(self.component_sd > 0, self.component_sd, 1.0)
         directions = self.loadings / self.output_scale / spread[:, None]
         return (centred / self.output_scale) @ directions.T / spread
@@ -88,9 +108,11 @@ class ResponseEncoding:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ResponseEncoding":
         """The inverse of `to_dict`."""
-        arrays = {f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-1]}
+        arrays: Any = {f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-3]}
         names, classes = tuple(map(str, stored["names"])), tuple(stored["classes"])
-        return cls(names, bool(stored["multivariate"]), classes=classes, **arrays)
+        link, layout = stored["link"], stored["layout"]
+        forms: Any = {"link": link and Link(**link), "layout": layout and Layout(**layout)}
+        return cls(names, bool(stored["multivariate"]), classes=classes, **arrays, **forms)
 
 
 def fit_response(
@@ -101,6 +123,8 @@ def fit_response(
     basis: Any = None,
     scale_outputs: bool = False,
     trust: Callable[[np.ndarray], np.ndarray] | None = None,
+    power: float | None = None,
+    rescue: bool = False,
 ) -> tuple[ResponseEncoding, np.ndarray, np.ndarray]:
     """Check the training response, and return its encoding, Y (n, D) and the scores (n, C).
 
@@ -114,6 +138,9 @@ def fit_response(
         basis: A (D, C) matrix with orthogonal columns to use instead of principal components.
         scale_outputs: Divide each output by its standard deviation before it is projected.
         trust: From Y to the rows that may set its scale and its components; by default all.
+        power: That of the `Link` of several outputs, with 0 for the log.
+        rescue: If the default components would lose one of a few outputs, standardise them, and
+            unless they are redundant fit each on its own.
     """
     components.check_num_components(num_components)
     if basis is not None and num_components is not None:
@@ -122,19 +149,30 @@ def fit_response(
     absent = absent_outputs(table)
     Y = _read_outputs(table, absent)
     directions = None if basis is None else components.orthonormal_rows(basis, absent)
-    trusted = Y[trust(Y)] if trust else Y
-    trusted = Y if is_constant(trusted).all() else trusted
+    link = None if power is None or Y.shape[1] == 1 else Link.for_outputs(Y, power)
+    working = link(Y) if link else Y
+    trusted = working[trust(working)] if trust else working
+    trusted = working if is_constant(trusted).all() else trusted
     center, sd = center_and_scale(trusted)
     if len(sd) == 1 or not sd.any():
         components.count_components(np.ones(1), num_components)
         encoding = _single_component(table, center, sd)
     else:
-        scale = np.where(sd > 0, sd, 1.0) if scale_outputs else np.ones_like(sd)
-        encoding = _decompose(table, trusted, center, sd, scale, num_components, directions)
-        if not scale_outputs and basis is None and num_components is None:
-            _warn_of_lost_outputs(encoding, sd)
+        decompose = partial(_decompose, table, trusted, center, sd)
+        own = np.where(sd > 0, sd, 1.0)
+        encoding = decompose(own if scale_outputs else np.ones_like(sd), num_components, directions)
+        by_default = not scale_outputs and basis is None and num_components is None
+        if by_default and len(sd) <= _FEW_OUTPUTS:
+            missed = _missed_shares(encoding, sd)
+            if not rescue:
+                _warn_of_lost_outputs(encoding, missed)
+            elif np.any((sd < _SMALL * sd.max()) & (missed > 1 - components.DEFAULT_SHARE)):
+                encoding = decompose(own, _REDUNDANT, None)
+                if 2 * len(encoding.loadings) > np.count_nonzero(sd):
+                    encoding = decompose(own, None, np.eye(len(sd))[sd > 0])
     for array in (Y, encoding.center, encoding.truncation_sd):
         array[..., absent] = np.nan
+    encoding = replace(encoding, link=link, layout=table.layout)
     return encoding, Y, encoding.scores(Y)
 
 
@@ -153,7 +191,8 @@ def fit_classes(y: Any, num_rows: int) -> tuple[ResponseEncoding, np.ndarray]:
             f"class{'es' * (len(labels) > 1)}: {listing(labels, 5)}."
         )
     classes = find_levels(column, listed=True, in_frame=True) or ()
-    encoding = replace(_single_component(table, np.zeros(1), np.ones(1)), classes=classes)
+    encoding = _single_component(table, np.zeros(1), np.ones(1))
+    encoding = replace(encoding, classes=classes, layout=table.layout)
     return encoding, level_indices(column, classes)[:, None].astype(float)
 
 
@@ -235,10 +274,15 @@ def _decompose(
     )
 
 
-def _warn_of_lost_outputs(encoding: ResponseEncoding, sd: np.ndarray) -> None:
-    kept_sd = root_mean_square(encoding.loadings) * np.sqrt(len(encoding.loadings))
-    lost = [encoding.names[i] for i in np.flatnonzero(kept_sd < np.sqrt(0.5) * sd)]
-    if lost and len(sd) <= _FEW_OUTPUTS:
+def _missed_shares(encoding: ResponseEncoding, sd: np.ndarray) -> np.ndarray:
+    """Of each output's variance. One that varies only by its rounding has none."""
+    varies = sd > 1e3 * EPSILON * np.abs(encoding.center)
+    kept = np.sum((encoding.loadings / np.where(varies, sd, np.inf)) ** 2, axis=0)
+    return varies * (1 - kept)
+
+
+def _warn_of_lost_outputs(encoding: ResponseEncoding, missed: np.ndarray) -> None:
+    if lost := [encoding.names[i] for i in np.flatnonzero(missed > 0.5)]:
         warn(
             f"The components miss most of the variance of {listing(lost)}, because other outputs "
             "are on a larger scale. Pass scale_outputs=True, or num_components=1.0 to keep every "

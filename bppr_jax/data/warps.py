@@ -1,4 +1,4 @@
-"""A warp that draws in the long tail of an input, where a ridge would otherwise run on straight."""
+"""Scales on which the model may see an input: its log, or a warp that draws in a long tail."""
 
 from typing import Any, NamedTuple
 
@@ -8,6 +8,8 @@ from bppr_jax.data.scaling import center_and_scale
 
 # An input has a long tail if its kurtosis is above this. A normal sample's is 3.
 MAX_KURTOSIS = 6.0
+# Below this ratio of its ends, an input's log is too nearly straight to matter.
+LEAST_RATIO = 10.0
 
 
 class Warp(NamedTuple):
@@ -23,6 +25,44 @@ class Warp(NamedTuple):
 
     def formula(self, name: str) -> str:
         return f"asinh(({name}{-self.middle:+.4g})/{self.width:.3g})"
+
+
+class Log(NamedTuple):
+    """(log x - center) / scale. Below `floor` it goes on as an asinh, so that zero has a place."""
+
+    floor: float
+    center: float = 0.0
+    scale: float = 1.0
+
+    def __call__(self, values: Any, xp: Any = np) -> Any:
+        below = xp.arcsinh(xp.minimum(values, self.floor) / self.floor - 1)
+        return (xp.log(xp.maximum(values, self.floor)) + below - self.center) / self.scale
+
+    def formula(self, name: str) -> str:
+        return f"log({name})"
+
+
+def fit_log(values: np.ndarray, least: float = np.inf) -> Log:
+    """For numbers that vary, some perhaps NaN. It is a true log down to a tenth of `least`."""
+    values = values[~np.isnan(values)]
+    floor = float(values[values > 0].min(initial=least)) / 10
+    return Log(floor, *map(float, center_and_scale(Log(floor)(values))))
+
+
+def is_even_in_log(values: np.ndarray) -> bool:
+    """Whether numbers are clearly uneven, and their logs at most half as much so."""
+    values = np.unique(values[~np.isnan(values)])
+    if len(values) < 3 or not 0 < LEAST_RATIO * values[0] <= values[-1]:
+        return False
+
+    def unevenness(places: np.ndarray) -> float:
+        """Kolmogorov's distance from even steps."""
+        return np.abs((places - places[0]) / np.ptp(places) - np.linspace(0, 1, len(places))).max()
+
+    plain, logged = unevenness(values), unevenness(np.log(values))
+    # One uniform sample in a hundred is as uneven as the second figure; a grid is exact in its log.
+    chance = 1.63 / np.sqrt(len(values)) if logged > 0.01 else 0.0
+    return bool(plain > max(0.2, chance) and logged < plain / 2)
 
 
 def fit_warp(values: np.ndarray) -> Warp | None:

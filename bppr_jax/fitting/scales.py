@@ -1,26 +1,32 @@
-"""The scales that a new fit learns before it samples: warps of the inputs, and a power of y.
+"""The scales that a fit learns before it samples: logs and warps of the inputs, and a power of y.
 
 Each candidate is scored by the marginal likelihood of a Gaussian process alone, with the Jacobian
 of its transform. All chains then share the best.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
+from bppr_jax.data import InputEncoding, fit_response
+from bppr_jax.data.links import Link
 from bppr_jax.data.repeats import originals
 from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Power
 from bppr_jax.model.tabulate import row_order
 from bppr_jax.spec.job import Job
+from bppr_jax.spec.outputs import with_link
 from bppr_jax.spec.presets import BACKGROUND_FLOOR
 from bppr_jax.warmup.search import Search
 
 POWERS = (0.5, 0.25, 0.0, -0.5)
 MAX_ROWS = 384
+# Several outputs share the power that suits so many of them.
+MAX_OUTPUTS = 4
 # A transform must raise the log evidence by this much.
 LEAST_GAIN = 5.0
 # The evidence cannot see what a long tail costs beyond the data, so a warp starts ahead: by this
@@ -33,22 +39,53 @@ def learn_scales(job: Job) -> Job:
     options, scores = job.options, job.response.scores(job.Y)
     if not scores.any():
         return job
-    if options.warps and (warped := job.inputs.warped(job.codes)) != job.inputs:
-        job = _best([replace(job, inputs=warped), job], WARP_LEAD * min(len(scores), MAX_ROWS))
-    if options.transform == "auto" and scores.shape[1] == job.Y.shape[1] == 1:
-        job = _best([job, *(_with_power(job, power) for power in POWERS)], LEAST_GAIN)
-    return job
+    job = _with_warps(job)
+    if options.transform != "auto":
+        return job
+    if job.Y.shape[1] > 1:
+        return _with_shared_power(job)
+    return _best([job, *(_with_power(job, power) for power in POWERS)], LEAST_GAIN)
 
 
 def keep_scales(job: Job, earlier: Job) -> Job:
-    """A job of further rows, with the warps and the power that an earlier one learnt."""
-    features = zip(job.inputs.features, earlier.inputs.features, strict=True)
-    warped = tuple(replace(feature, warp=before.warp) for feature, before in features)
+    """A job of further rows, with the logs, warps and power that an earlier one learnt."""
+    warped = tuple(
+        replace(feature, warp=before.warp, logarithmic=before.logarithmic)
+        for feature, before in zip(job.inputs.features, earlier.inputs.features, strict=True)
+    )
     job = replace(job, inputs=replace(job.inputs, features=warped))
-    response = earlier.options.method.response
-    if job.options.transform == "auto" and isinstance(response, Power):
-        return _with_power(job, response.power)
+    response, link = earlier.options.method.response, earlier.response.link
+    if job.options.transform != "auto":
+        return job
+    if link:
+        return with_link(job, link.power)
+    return _with_power(job, response.power) if isinstance(response, Power) else job
+
+
+def _with_warps(job: Job) -> Job:
+    """A log that the space asks for is taken. The data may speak against any other."""
+    if not job.options.warps:
+        return job
+    job = replace(job, inputs=job.inputs.logged(job.codes, by_design=False))
+    for change in (partial(InputEncoding.logged, by_design=True), InputEncoding.warped):
+        if (changed := change(job.inputs, job.codes)) != job.inputs:
+            job = _best([replace(job, inputs=changed), job], WARP_LEAD * min(len(job.Y), MAX_ROWS))
     return job
+
+
+def _with_shared_power(job: Job) -> Job:
+    """Each of some outputs is scored alone. Those with negative values are left as they are."""
+    taken = np.flatnonzero(Link.for_outputs(job.Y, 1.0).top)
+    if not len(taken):
+        return job
+    powers = [p for p in POWERS if p > 0 or (p == 0 and job.Y[:, taken].min() > 0)]
+    count, candidates = min(len(taken), MAX_OUTPUTS), []
+    for output in taken[(2 * np.arange(count) + 1) * len(taken) // (2 * count)]:
+        response, Y, _ = fit_response(job.Y[:, output], len(job.Y))
+        alone = replace(job, response=response, Y=Y)
+        candidates += [alone, *(_with_power(alone, power) for power in powers)]
+    best = _leader(_log_evidences(candidates).reshape(count, -1).mean(axis=0), LEAST_GAIN)
+    return with_link(job, powers[best - 1]) if best else job
 
 
 def _with_power(job: Job, power: float) -> Job:
@@ -61,11 +98,17 @@ def _with_power(job: Job, power: float) -> Job:
 
 
 def _best(jobs: list[Job], least_gain: float) -> Job:
+    return jobs[_leader(_log_evidences(jobs), least_gain)]
+
+
+def _leader(values: np.ndarray, least_gain: float) -> int:
     """The first, unless another leads it."""
+    return int(np.argmax(np.nan_to_num(np.r_[values[0] + least_gain, values[1:]], nan=-np.inf)))
+
+
+def _log_evidences(jobs: list[Job]) -> np.ndarray:
     with one_blas_thread():
-        values = np.array(in_threads(_log_evidence, jobs))
-    values[0] += least_gain
-    return jobs[int(np.argmax(np.nan_to_num(values, nan=-np.inf)))]
+        return np.array(in_threads(_log_evidence, jobs))
 
 
 def _log_evidence(job: Job) -> float:

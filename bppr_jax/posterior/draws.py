@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
+from bppr_jax.data.scaling import center_and_scale
 from bppr_jax.model.noise import Law, Named
 from bppr_jax.model.prior import Prior
 from bppr_jax.model.responses import Response
@@ -70,6 +71,20 @@ class Posterior:
     @property
     def transform(self) -> Response:
         return self.function.transform
+
+    @property
+    def transformed(self) -> bool:
+        """Whether the noise is added on another scale than y's."""
+        return not self.transform.linear or self.response.link is not None
+
+    @property
+    def output_scale(self) -> np.ndarray:
+        """What each output is divided by, in y's units, before the outputs are summed."""
+        scale = self.response.output_scale
+        if not self.response.link or np.all(scale == 1):
+            return scale
+        sd = center_and_scale(np.nan_to_num(self.Y))[1]
+        return np.where(sd > 0, sd, 1.0)
 
     @property
     def total_draws(self) -> int:

@@ -72,6 +72,8 @@ def to_arviz(
     datasets = {name: _dataset(posterior, variables) for name, variables in groups.items()}
     levels = {f.name: f.known_levels for f in posterior.inputs.features if f.levels}
     datasets["constant_data"].attrs["levels"] = json.dumps(levels)
+    if space := posterior.inputs.space:
+        datasets["constant_data"].attrs["space"] = json.dumps(space.to_list())
     if classes := posterior.response.classes:
         datasets["observed_data"].attrs["classes"] = json.dumps(classes)
     if az.__version__.startswith("0."):

@@ -13,8 +13,9 @@ from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.predict import (
     CACHED_SIZE,
     observed,
+    output_blocks,
+    output_sd,
     output_unit,
-    score_sd,
     to_outputs,
     untransformed,
 )
@@ -22,16 +23,6 @@ from bppr_jax.posterior.predict import (
 # For more outputs than this, deviations from the mean are sorted in single precision, which is
 # twice as fast and still exact to a millionth of the interval's width.
 MANY_OUTPUTS = 100
-
-
-def _noise_sd(posterior: Posterior, outputs: slice = slice(None)) -> np.ndarray:
-    """(draws, output): the scale of a typical row round f, the truncation error included."""
-    response = posterior.response
-    loadings, truncation = response.loadings[:, outputs], response.truncation_sd[outputs]
-    unit = output_unit(posterior, outputs)
-    sd = score_sd(posterior) * posterior.noise.spread[:, None]
-    variance = sd**2 @ (loadings / unit) ** 2 + (truncation / unit) ** 2
-    return unit * np.sqrt(variance)
 
 
 def check_prob(prob: Any) -> float:
@@ -48,7 +39,7 @@ def interval(
     The noise is a fixed set of its evenly spaced quantiles, dealt out over copies of the draws.
     That is more accurate than random noise, and gives a row the same interval in any company.
     """
-    if noise and not posterior.transform.linear:
+    if noise and posterior.transformed:
         return observed(posterior, interval(untransformed(posterior), codes, prob, noise))
     total, tail = posterior.total_draws, (1 - prob) / 2
     num_outputs = len(posterior.response.center)
@@ -61,6 +52,10 @@ def interval(
         levels = ((ranks + 0.5) / size).reshape(total, -1)
         deviates = noise.kind.quantiles(posterior.noise.parameters, levels).T
     bounds = np.empty((2, len(codes), num_outputs))
+    if posterior.response.link:
+        for rows, block in output_blocks(posterior, codes):
+            bounds[:, rows] = _tails(np.moveaxis(block, 0, -1).copy(), tail)
+        return bounds
     for rows, block in posterior.function.blocks(codes):
         if noise:
             factors = noise.factors(posterior, codes, rows) / posterior.noise.spread[:, None]
@@ -101,7 +96,7 @@ def _fill_bounds(
         first, top = tiles[tile]
         outputs = slice(first, first + width)
         if deviates is not None:
-            sd = _noise_sd(posterior, outputs) / unit[outputs]
+            sd = output_sd(posterior, outputs) / unit[outputs]
             errors = np.ascontiguousarray(sd.T[:, None] * deviates, dtype)
         # Fresh memory for each row would cost more than the sort.
         count = len(loadings[outputs])

@@ -30,15 +30,18 @@ def of_training_rows(posterior: Posterior) -> RowNoise:
 def of_new_rows(
     posterior: Posterior, count: int, weights: Any = None, noise_sd: Any = None, X: Any = None
 ) -> RowNoise:
-    """Unless the caller says more, a new row has the root mean square of the training rows'."""
+    """Unless the caller says more, a new row has the root mean square of the training rows'.
+
+    Under a transform it has their mean weight instead, as the row whose mean is f does.
+    """
     noise = posterior.noise
     if weights is None and noise_sd is None:
-        return RowNoise(noise.kind, np.full(count, np.sqrt(np.mean(noise.row_scales**2))))
+        scale = 1.0 if posterior.transformed else np.sqrt(np.mean(noise.row_scales**2))
+        return RowNoise(noise.kind, np.full(count, scale))
     name = "weights" if noise_sd is None else "noise_sd"
     for clash, other in (
         (weights is not None and noise_sd is not None, "weights"),
         (posterior.response.classes, 'likelihood="bernoulli"'),
-        (not posterior.transform.linear, "a transform of y"),
         (noise_sd is not None and len(posterior.response.names) > 1, "several outputs"),
         (weights is not None and noise.rows.noise_sd is not None, "a fit of known noise_sd"),
     ):
@@ -46,6 +49,10 @@ def of_new_rows(
             raise ValueError(f"In a prediction, {name} does not work with {other}.")
     values: Any = read_row_values(name, weights if noise_sd is None else noise_sd, count, X)
     if noise_sd is not None:
+        if posterior.transformed and values.any():
+            raise ValueError(
+                "In a prediction, a noise_sd above 0 does not work with a transform of y."
+            )
         sigma = posterior.function.ridges[0].sigma[:, None] * posterior.response.component_sd[0]
         return RowNoise(Law(), values, 1 / np.where(sigma > 0, sigma, np.inf))
     if not values.all():

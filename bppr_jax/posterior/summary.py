@@ -42,7 +42,13 @@ def as_html(posterior: Posterior) -> str:
 def _facts(posterior: Posterior) -> list[tuple[str, str]]:
     response, features = posterior.response, posterior.inputs.features
     outputs = _some(response.names)
-    if len(response.names) > 1:
+    if response.layout:
+        outputs = " x ".join(map(str, response.layout.shape))
+        outputs += f" ({', '.join(response.layout.dims[1:])})" * bool(response.layout.dims)
+    if response.separate:
+        outputs += "; each standardised and fitted on its own"
+    elif len(response.names) > 1:
+        outputs += "; standardised" * bool(np.any(response.output_scale != 1))
         outputs += (
             f"; {_count(len(response.loadings), 'component')} with "
             f"{response.explained.sum():.1%} of the variance"
@@ -59,6 +65,7 @@ def _facts(posterior: Posterior) -> list[tuple[str, str]]:
         ("preset", posterior.settings.preset),
         ("data", ", ".join(_count(*size) for size in sizes)),
         ("inputs", _some([_describe(feature) for feature in features])),
+        *_space(posterior),
         *_missing(posterior),
         ("outputs" if len(response.names) > 1 else "output", outputs),
         ("model", _model(posterior)),
@@ -78,7 +85,7 @@ def _model(posterior: Posterior) -> str:
     else:
         text = f"ridges, no background{' needed' if posterior.settings.background else ''}"
     if posterior.settings.transform != "identity":
-        text += f"; transform: {posterior.transform}"
+        text += f"; transform: {posterior.response.link or posterior.transform}"
     if posterior.settings.likelihood != "gaussian":
         text += f"; likelihood: {posterior.settings.likelihood}"
     if classes := posterior.response.classes:
@@ -88,6 +95,11 @@ def _model(posterior: Posterior) -> str:
         rows.noise_sd is not None
     )
     return text
+
+
+def _space(posterior: Posterior) -> list[tuple[str, str]]:
+    laws = [f"{name} is {law}" for name, law in posterior.inputs.space.items()]
+    return [("space", _some(laws, "; "))] if laws else []
 
 
 def _missing(posterior: Posterior) -> list[tuple[str, str]]:
@@ -133,13 +145,14 @@ def _mean_and_interval(values: np.ndarray) -> list[float]:
 
 def _describe(feature: Feature) -> str:
     notes = {"categorical": f" ({len(feature.levels)} levels)", "constant": " (constant)"}
-    return feature.name + notes.get(feature.kind, " (warped)" if feature.warp else "")
+    scale = " (log)" if feature.logarithmic else " (warped)" if feature.warp else ""
+    return feature.name + notes.get(feature.kind, scale)
 
 
-def _some(names: Sequence[str]) -> str:
+def _some(names: Sequence[str], joint: str = ", ") -> str:
     shown = [name if name.isprintable() else repr(name) for name in names[:MAX_NAMES]]
     rest = f" and {len(names) - MAX_NAMES:,} more" if len(names) > MAX_NAMES else ""
-    return ", ".join(shown) + rest
+    return joint.join(shown) + rest
 
 
 def _count(number: int, noun: str) -> str:

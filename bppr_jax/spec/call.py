@@ -21,6 +21,7 @@ Result = TypeVar("Result")
 class SharedSettings:
     """The options that `fit` and both estimators share. The docstring of `fit` explains them."""
 
+    space: Any = None
     preset: str = "default"
     prior: Prior | None = None
     background: bool | str | None = None

@@ -1,7 +1,6 @@
 """From a call to a job: the data and the options are checked, and the defaults filled in."""
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,6 @@ from bppr_jax.data import (
     Rows,
     fit_classes,
     fit_inputs,
-    fit_response,
     training_rows,
 )
 from bppr_jax.data.doubts import RowName, warn_of_conflicts, warn_of_copies, warn_of_fill_values
@@ -18,12 +16,15 @@ from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.missing import failed_runs, readable_codes
 from bppr_jax.data.repeats import originals
 from bppr_jax.data.scaling import is_constant
+from bppr_jax.data.space import Space
+from bppr_jax.data.space.attaching import matched, with_space
 from bppr_jax.data.tables import as_table
-from bppr_jax.data.trust import capped, informative_rows, tame_rows
+from bppr_jax.data.trust import capped, informative_rows
 from bppr_jax.model.responses import Power
 from bppr_jax.spec.call import Call, takes
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.options import check_choices, fill_options
+from bppr_jax.spec.outputs import encode_outputs
 from bppr_jax.spec.presets import PRESETS
 
 # On fewer rows, a y of two values may be chance.
@@ -61,29 +62,31 @@ def warn_of_results(job: Job, name: RowName, first: int = 0) -> None:
 
 def build_job(call: Call) -> Job:
     """`make_job`, without the warnings that depend on which rows are new."""
-    check_choices(replace(call, weights=None))
+    check_choices(call)
+    if space := Space.read(call.space):
+        space, table, categories = matched(space, as_table(call.X, "X"), call.categorical)
+        call = replace(call, X=table, categorical=categories)
     binary = call.likelihood == "bernoulli"
     X, y, rows, dropped = training_rows(
         call.X, call.y, call.weights, call.noise_sd, call.missing, call.categorical, counts=binary
     )
-    # Equal weights say nothing, and so go with any option.
-    if rows.weights is not None and len(rows.weights) and not is_constant(rows.weights):
-        check_choices(call)
-        if rows.noise_sd is not None:
-            raise ValueError("weights does not work with noise_sd, which already weighs the rows.")
+    _check_rows(call, rows)
     inputs, codes = fit_inputs(X, call.categorical, impute=call.missing == "impute")
-    inputs = replace(inputs, num_dropped=dropped)
+    inputs = with_space(replace(inputs, num_dropped=dropped), codes, space)
     options = fill_options(call, inputs, rows, len(codes))
     if binary:
         response, Y = fit_classes(y, len(codes))
     else:
-        response, Y, _ = fit_response(
+        response, Y = encode_outputs(
             y,
             len(codes),
+            rows,
+            call.preset,
+            call.likelihood,
             num_components=call.num_components,
             basis=call.basis,
             scale_outputs=call.scale_outputs,
-            trust=partial(_trusted_rows, rows, call.likelihood),
+            power=0.0 if options.transform == "log" else None,
         )
     if rows.uses is not None:
         failed = failed_runs(call.X, call.y, np.flatnonzero(rows.uses == 0), response.absent)
@@ -97,24 +100,13 @@ def build_job(call: Call) -> Job:
     if copied is not None and len(np.unique(copied)) >= LEAST_ORIGINALS:
         job = replace(job, rows=replace(rows, originals=copied))
     if Y.shape[1] > 1:
-        _check_several_outputs(call, rows)
+        _check_several_outputs(call, job)
     elif call.likelihood == "gaussian" and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
         warn(
             "y has just two values, and is fitted as a number with Gaussian noise. For the "
             'probability of a class, pass likelihood="bernoulli".'
         )
-    return _with_log(job) if options.transform == "log" else job
-
-
-def _trusted_rows(rows: Rows, likelihood: str, Y: np.ndarray) -> np.ndarray:
-    trusted, weights = np.ones(len(Y), bool), rows.weights
-    if rows.noise_sd is not None and (greatest := rows.noise_sd.max()):
-        weights = np.maximum(rows.noise_sd / greatest, 1e-30) ** -2
-    if weights is not None:
-        trusted = informative_rows(Y, weights)
-    if likelihood == "student":
-        trusted[trusted] = tame_rows(Y[trusted])
-    return trusted
+    return _with_log(job) if options.transform == "log" and Y.shape[1] == 1 else job
 
 
 def _originals(job: Job) -> np.ndarray | None:
@@ -126,17 +118,32 @@ def _originals(job: Job) -> np.ndarray | None:
     return found if np.any(found != np.arange(len(found))) else None
 
 
-def _check_several_outputs(call: Call, rows: Rows) -> None:
-    if call.transform in ("auto", "log"):
+def _check_rows(call: Call, rows: Rows) -> None:
+    # Equal weights say nothing, and so go with any option.
+    weighted = rows.weights is not None and len(rows.weights) and not is_constant(rows.weights)
+    if weighted and rows.noise_sd is not None:
+        raise ValueError("weights does not work with noise_sd, which already weighs the rows.")
+    if call.transform in ("auto", "log") and np.any(rows.noise_sd):
         raise ValueError(
-            f"transform={call.transform!r} does not work with several outputs. Transform y "
-            "yourself, or fit each output alone."
+            f'A noise_sd above 0 does not work with transform="{call.transform}", as it is in '
+            "y's own units. Give weights, which hold on the transformed scale."
         )
+
+
+def _check_several_outputs(call: Call, job: Job) -> None:
+    if link := job.response.link:
+        Y = np.nan_to_num(job.Y)
+        for output in np.flatnonzero((link.top == 0) & ~is_constant(Y))[:1]:
+            raise DataError(
+                f'transform="log" needs a positive y, but the least value of '
+                f"{job.response.names[output]!r} is {Y[:, output].min():g}. Shift y, or use "
+                'transform="auto", whose powers can take zeros.'
+            )
     if call.likelihood != "gaussian":
         raise ValueError(
             f'likelihood="{call.likelihood}" does not work with several outputs. Fit each alone.'
         )
-    if call.scale_outputs and np.any(rows.noise_sd):
+    if call.scale_outputs and np.any(job.rows.noise_sd):
         raise ValueError(
             "A noise_sd above 0 does not work with scale_outputs=True, as it is in one unit for "
             "all the outputs. Give weights instead."

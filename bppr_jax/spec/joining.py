@@ -1,11 +1,11 @@
-"""The job that `fit` would make today of an earlier job's rows and further ones."""
+"""The job that `fit` would make today of an earlier job's rows and further ones, or of some."""
 
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from bppr_jax.data import DataError, fit_response
+from bppr_jax.data import DataError, Rows
 from bppr_jax.data.appending import join_inputs, join_outputs, join_rows, new_outputs
 from bppr_jax.data.missing import readable_codes
 from bppr_jax.data.rows import check_all_aligned
@@ -13,11 +13,11 @@ from bppr_jax.data.tables import as_new_rows, as_table
 from bppr_jax.spec.call import Call
 from bppr_jax.spec.intake import build_job, warn_of_results
 from bppr_jax.spec.job import Job
+from bppr_jax.spec.outputs import component_options
 
 
 def joined_job(old: Job, X: Any, y: Any, weights: Any, noise_sd: Any) -> Job:
-    options, before = old.options, len(old.Y)
-    lenient = options.missing != "error"
+    before, lenient = len(old.Y), old.options.missing != "error"
     table = as_new_rows(X, old.inputs.names)
     frame = join_inputs(old.inputs, old.codes, table, lenient)
     if not (count := len(frame) - before):
@@ -28,20 +28,7 @@ def joined_job(old: Job, X: Any, y: Any, weights: Any, noise_sd: Any) -> Job:
     check_all_aligned(X=labelled, y=outputs, weights=weights, noise_sd=noise_sd)
     Y = join_outputs(old.response, old.Y, outputs, count, lenient)
     rows = join_rows(old.rows, before, count, weights, noise_sd)
-    categories = [f.name for f in old.inputs.features if f.levels and not f.interpolates]
-    call = Call(
-        frame,
-        Y if old.response.multivariate else Y[:, 0],
-        preset=options.preset,
-        likelihood=options.likelihood,
-        weights=rows.weights,
-        noise_sd=rows.noise_sd,
-        categorical=categories,
-        missing=options.missing,
-        seed=options.seed,
-        **vars(options.request) | _components(old),
-    )
-    job = build_job(call)
+    job = remade_job(old, frame, Y, rows)
     rows, uses = job.rows, job.rows.uses
     if old.rows.failed is not None:
         # New levels and ranges can change what a code stands for.
@@ -52,10 +39,7 @@ def joined_job(old: Job, X: Any, y: Any, weights: Any, noise_sd: Any) -> Job:
         uses = np.r_[earlier, np.ones(count, int) if uses is None else uses[before:]]
     dropped = old.inputs.num_dropped + job.inputs.num_dropped
     job = replace(
-        job,
-        inputs=replace(job.inputs, named=old.inputs.named, num_dropped=dropped),
-        response=replace(job.response, names=old.response.names, classes=old.response.classes),
-        rows=replace(rows, uses=uses),
+        job, inputs=replace(job.inputs, num_dropped=dropped), rows=replace(rows, uses=uses)
     )
     positions = job.rows.positions(len(job.Y))
     start = before if old.rows.uses is None else len(old.rows.uses)
@@ -70,17 +54,24 @@ def joined_job(old: Job, X: Any, y: Any, weights: Any, noise_sd: Any) -> Job:
     return job
 
 
-def _components(old: Job) -> dict[str, Any]:
-    """The options that give as many principal components as before, or else the same basis."""
-    response = old.response
-    if len(response.names) == 1 or not response.component_sd.any():
-        return {}
-    scaled = bool(np.any(response.output_scale != 1))
-    principal: dict[str, Any] = {"num_components": len(response.loadings), "scale_outputs": scaled}
-    before, again = (
-        each.loadings / each.output_scale
-        for each in (response, fit_response(old.Y, len(old.Y), **principal)[0])
+def remade_job(old: Job, frame: Any, Y: np.ndarray, rows: Rows) -> Job:
+    """The job of these rows, under the options that an earlier one was given."""
+    options, response = old.options, old.response
+    complete = Y[~np.isnan(Y[:, ~response.absent]).any(axis=1)]
+    call = Call(
+        frame,
+        Y if response.multivariate else Y[:, 0],
+        space=old.inputs.space,
+        preset=options.preset,
+        likelihood=options.likelihood,
+        weights=rows.weights,
+        noise_sd=rows.noise_sd,
+        categorical=[f.name for f in old.inputs.features if f.levels and not f.interpolates],
+        missing=options.missing,
+        seed=options.seed,
+        **vars(options.request) | component_options(old, complete),
     )
-    if before.shape == again.shape and np.abs(before - again).max() <= 1e-8 * np.abs(before).max():
-        return principal
-    return {"basis": before.T, "scale_outputs": scaled}
+    job = build_job(call)
+    known: Any = {name: getattr(response, name) for name in ("names", "classes", "layout")}
+    inputs = replace(job.inputs, named=old.inputs.named)
+    return replace(job, inputs=inputs, response=replace(job.response, **known))

@@ -38,6 +38,8 @@ class Request:
     init_strategy: str | None
     background: bool | str | None
     transform: str | None
+    num_components: int | float | None = None
+    scale_outputs: bool = False
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,7 @@ class Options:
     transform: str
     likelihood: str
     missing: str = field(compare=False)
-    warps: bool  # whether long-tailed inputs may be warped
+    warps: bool  # whether inputs may be logged or warped
     method: Method
     updates: int  # the calls of `Fit.update` that led to it
     rows_since: int  # that they have added since the last one that learnt everything afresh
@@ -77,23 +79,17 @@ def check_choices(call: Call) -> None:
     ):
         raise ValueError(f"transform must be one of {listing(TRANSFORMS)}, not {call.transform!r}.")
     transform = f'transform="{call.transform}"', call.transform in ("auto", "log")
-    noise_sd, weights = (
-        ("noise_sd", call.noise_sd is not None),
-        ("weights", call.weights is not None),
-    )
+    noise_sd = "noise_sd", call.noise_sd is not None
     likelihood = f'likelihood="{call.likelihood}"', call.likelihood != "gaussian"
     classes = likelihood[0], call.likelihood == "bernoulli"
     background = "background=True", isinstance(call.background, bool | np.bool_) and call.background
     paper = f'preset="{call.preset}"', PRESETS[call.preset].as_printed
-    varying = "On a transformed scale, a row's mean would depend on its noise."
     for (first, given), (second, also), reason in (
         (background, paper, "That preset is the paper's model, which has none."),
         (likelihood, paper, "That preset is the paper's model, whose noise is Gaussian."),
         (classes, background, "Two classes are fitted by the ridges alone."),
         (likelihood, noise_sd, "Known noise is Gaussian."),
         (likelihood, transform, "Transform y yourself."),
-        (weights, transform, varying),
-        (noise_sd, transform, varying),
     ):
         if given and also:
             raise ValueError(f"{first} does not work with {second}. {reason}")

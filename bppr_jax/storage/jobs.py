@@ -4,6 +4,8 @@ from dataclasses import asdict, fields
 from typing import Any
 
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
+from bppr_jax.data.links import Link
+from bppr_jax.data.tables.layout import Layout
 from bppr_jax.model.prior import Prior
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.method import Method
@@ -13,11 +15,12 @@ from bppr_jax.storage.netcdf import Record
 
 def pack_job(job: Job) -> Record:
     response = job.response
+    outputs = {name: getattr(response, name) for name in ("names", "multivariate", "classes")}
     attributes = {
         "options": _pack_options(job.options),
         "method": job.options.method.to_dict(),
         "inputs": job.inputs.to_dict(),
-        "outputs": {name: getattr(response, name) for name in ("names", "multivariate", "classes")},
+        "outputs": outputs,
     }
     arrays = {
         "X": job.codes,
@@ -32,15 +35,20 @@ def pack_job(job: Job) -> Record:
         "held_out_sd": response.held_out_sd,
     }
     arrays |= {f"row_{name}": value for name, value in vars(job.rows).items() if value is not None}
+    if response.link:
+        outputs["power"], arrays["output_top"] = response.link.power, response.link.top
+    if response.layout:
+        outputs["layout"] = asdict(response.layout)
     return Record(attributes, arrays)
 
 
 def unpack_job(record: Record) -> Job:
     attributes, arrays = record
     inputs = InputEncoding.from_dict(attributes["inputs"])
+    outputs = attributes["outputs"]
     response = ResponseEncoding(
-        names=tuple(attributes["outputs"]["names"]),
-        multivariate=attributes["outputs"]["multivariate"],
+        names=tuple(outputs["names"]),
+        multivariate=outputs["multivariate"],
         center=arrays["output_center"],
         output_scale=arrays["output_scale"],
         truncation_sd=arrays["truncation_sd"],
@@ -49,7 +57,9 @@ def unpack_job(record: Record) -> Job:
         origin=arrays["component_origin"],
         explained=arrays["explained"],
         held_out_sd=arrays["held_out_sd"],
-        classes=tuple(attributes["outputs"]["classes"]),
+        classes=tuple(outputs["classes"]),
+        link=Link(outputs["power"], arrays["output_top"]) if "power" in outputs else None,
+        layout=Layout(**outputs["layout"]) if "layout" in outputs else None,
     )
     options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
     rows = Rows(*(arrays.get(f"row_{each.name}") for each in fields(Rows)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.options import Options, Request
+from bppr_jax.spec.outputs import with_link
 from bppr_jax.storage.models import Run
 
 
@@ -46,6 +47,8 @@ def _of_data(old: Job, new: Job) -> Iterator[str]:
     same_codes = np.array_equal(old.codes, new.codes, equal_nan=True)
     if old.inputs.imputes != new.inputs.imputes:
         yield 'only one of them has missing="impute"'
+    elif old.inputs.space != new.inputs.space:
+        yield "its space differs"
     elif _describe_inputs(old) != _describe_inputs(new) or not same_codes:
         yield "X differs, in its values, names or categories"
     for name in ("weights", "noise_sd"):
@@ -58,11 +61,17 @@ def _of_data(old: Job, new: Job) -> Iterator[str]:
         yield f"its likelihood is {old.options.likelihood!r}, not {new.options.likelihood!r}"
     elif not (same_names and same_values) or before.classes != now.classes:
         yield "y differs, in its values or names"
-    elif not (
-        _close(before.output_scale, now.output_scale)
-        and _close(before.loadings / before.output_scale, now.loadings / now.output_scale)
-    ):
+    elif old.options.transform == new.options.transform and not _same_components(old, new):
         yield "the components differ (num_components, basis or scale_outputs)"
+
+
+def _same_components(old: Job, new: Job) -> bool:
+    before, now = old.response, new.response
+    if before.link and not now.link:  # the earlier job has learnt it since
+        now = with_link(new, before.link.power).response
+    return _close(before.output_scale, now.output_scale) and _close(
+        before.loadings / before.output_scale, now.loadings / now.output_scale
+    )
 
 
 def _of_options(old: Job, new: Job) -> Iterator[str]:

@@ -96,6 +96,9 @@ ROWS = {
     "row_originals": _shared("i8", "row", "the row that each copies, or itself"),
     "row_failed": _shared("f8", "failed_row input", "inputs of the runs that gave no response"),
 }
+LINK = {
+    "output_top": _shared("f8", "output", "where the outputs' transform turns straight; 0 if none"),
+}
 # The unknowns of a kernel that is sampled.
 KERNELS = {
     "state_log_rates": _by_lane("f8", "replica column", "log rate of each padded design column"),
@@ -115,4 +118,4 @@ PARAMETERS = {
     "draw_kernel_variances": _by_lane("f8", "draw kernel_term", "as kernel_variances"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | KERNELS | ROWS | PARAMETERS
+VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | KERNELS | ROWS | LINK | PARAMETERS

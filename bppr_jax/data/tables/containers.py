@@ -1,5 +1,6 @@
 """From arrays, lists, dictionaries and the frames of any library to a `Table`."""
 
+import math
 import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,6 +12,7 @@ from bppr_jax.data.errors import DataError, DataTypeError
 from bppr_jax.data.limits import check_columns
 from bppr_jax.data.tables.alignment import NO_LABELS, RowLabels, check_labels
 from bppr_jax.data.tables.columns import Column
+from bppr_jax.data.tables.layout import Layout
 from bppr_jax.data.tables.table import Table
 
 
@@ -129,6 +131,10 @@ def _to_array(data: Any, argument: str) -> np.ndarray:
 
 def _from_array(data: Any, argument: str) -> Table:
     array = _to_array(data, argument)
+    layout = None
+    if array.ndim > 2 and argument == "y":
+        layout = Layout(list(array.shape[1:]))
+        array = array.reshape(len(array), math.prod(layout.shape))
     if array.ndim not in (1, 2):
         raise DataError(
             f"{argument} must have one or two dimensions, but this {type(data).__name__} has shape "
@@ -139,12 +145,13 @@ def _from_array(data: Any, argument: str) -> Table:
     values = np.asarray(matrix)
     mask = np.ma.getmaskarray(matrix) if np.ma.is_masked(matrix) else None
     names = _default_names(argument, matrix.shape[1], is_vector)
+    names = layout.names if layout else names
 
     def column(position: int) -> Column:
         missing = None if mask is None else mask[:, position]
         return Column(_label(argument, names[position]), values[:, position], missing)
 
-    return Table(argument, names, False, len(matrix), is_vector, column)
+    return Table(argument, names, False, len(matrix), is_vector, column, layout=layout)
 
 
 def _from_records(records: Sequence[Any], argument: str) -> Table:
@@ -221,6 +228,9 @@ def _from_xarray(data: Any, argument: str) -> Table:
     names = _labels(data, 1) if argument == "X" else []
     if argument == "y" and data.ndim == 2:
         names = [str(label) for label in data.indexes.get(data.dims[1], ())]
+    if table.layout:
+        layout = Layout.of_labelled(data)
+        table, names = replace(table, layout=layout), list(layout.names)
 
     def column(position: int) -> Column:
         label = _label(argument, (names or table.names)[position])

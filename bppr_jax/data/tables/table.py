@@ -10,6 +10,7 @@ from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.limits import MIN_ROWS, check_columns
 from bppr_jax.data.tables.alignment import NO_LABELS, RowLabels
 from bppr_jax.data.tables.columns import Column
+from bppr_jax.data.tables.layout import Layout
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Table:
         is_vector: Whether the data had one dimension.
         column: Reads the column at a position.
         labels: What pandas or xarray knows the rows by.
+        layout: The form of a response that had more than two dimensions.
     """
 
     argument: str
@@ -32,6 +34,7 @@ class Table:
     is_vector: bool
     column: Callable[[int], Column]
     labels: RowLabels = NO_LABELS
+    layout: Layout | None = None
 
     def take(self, rows: np.ndarray) -> "Table":
         """Only the rows at these positions."""

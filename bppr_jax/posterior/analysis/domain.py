@@ -1,44 +1,167 @@
-"""The inputs' bounds and levels as a unit cube, and the gradient of f on it."""
+"""A law for every input of a fit, as a map between the unit cube and the inputs' codes."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from bppr_jax.data.limits import MAX_LEVELS
-from bppr_jax.posterior.analysis.sampling import quantile_functions
+from bppr_jax.data import Feature, InputEncoding
+from bppr_jax.data.errors import listing
+from bppr_jax.data.levels import match_levels
+from bppr_jax.data.space import Distribution, Levels, Marginal, Uniform, Whole
+from bppr_jax.data.warps import is_even_in_log
+from bppr_jax.posterior.analysis.laws import given_laws
 from bppr_jax.posterior.draws import Posterior
+
+GIVEN, SPACE, TRAINING = "as given", "from the space", "from the training rows"
+MAX_DESCRIBED = 12
+
+
+@dataclass(frozen=True)
+class Side:
+    """One input's law, and where that came from."""
+
+    feature: Feature
+    law: Marginal
+    source: str
+
+    def codes(self, u: np.ndarray) -> np.ndarray:
+        numbers, feature = self.law.ppf(u), self.feature
+        if isinstance(self.law, Levels):
+            return self._level_codes[numbers.astype(int)]
+        return feature.trace_codes(numbers, np, np.nan) if feature.interpolates else numbers
+
+    def places(self, codes: np.ndarray) -> np.ndarray:
+        """The way back; NaN for a code that the law cannot give."""
+        if isinstance(self.law, Levels):
+            same = codes[:, None] == self._level_codes
+            return np.where(same.any(axis=1), self.law.cdf(same.argmax(axis=1)), np.nan)
+        numbers, (low, high) = self.feature.values(codes), self.law.ends
+        slack = 1e-9 * (np.abs([low, high]) if self.law.logarithmic else np.full(2, high - low))
+        slack[np.isinf(slack)] = 0
+        inside = (low - slack[0] <= numbers) & (numbers <= high + slack[1])
+        return np.where(inside, self.law.cdf(numbers), np.nan)
+
+    def values(self, codes: np.ndarray) -> Any:
+        """A column in the user's terms, which no rounding has taken past an end."""
+        if not isinstance(self.law, Levels):
+            return self.law.values(np.clip(self.feature.values(codes), *self.law.ends))
+        if self.source != SPACE:
+            return self.feature.values(codes)
+        return self.law.values(np.argmax(codes[:, None] == self._level_codes, axis=1))
+
+    def scaled(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Of a numeric input: its place from 0 to 1 on its own scale, and its slope in that."""
+        low, high = self.law.ends
+        if not self.law.logarithmic:
+            return (codes - low) / (high - low or np.inf), np.full(len(codes), high - low)
+        span = np.log(high / low)
+        return np.log(np.maximum(codes / low, 0.1)) / span, codes * span
+
+    @cached_property
+    def _level_codes(self) -> np.ndarray:
+        return np.array(match_levels(self.law.given(), self.feature.known_levels), float)
 
 
 class Domain:
-    def __init__(self, posterior: Posterior, bounds: object) -> None:
-        self._quantiles = quantile_functions(posterior.inputs, bounds, None)
+    """The inputs vary independently: as given, else as in the space, else as in training."""
+
+    def __init__(self, sides: list[Side]) -> None:
+        self.sides = sides
         # The places of the inputs along which f has a slope.
-        self.smooth = np.flatnonzero([f.kind == "numeric" for f in posterior.inputs.features])
+        self.smooth = np.flatnonzero([side.feature.kind == "numeric" for side in sides])
+
+    @classmethod
+    def of(cls, inputs: InputEncoding, bounds: Any = None, distributions: Any = None) -> "Domain":
+        given, sides = given_laws(inputs, bounds, distributions), []
+        for place, f in enumerate(inputs.features):
+            if place in given:
+                sides.append(Side(f, given[place], GIVEN))
+            elif law := inputs.space.get(f.name):
+                sides.append(Side(f, law, SPACE))
+            else:
+                law = Levels(f.levels) if f.levels else Uniform(f.lower, f.upper)
+                sides.append(Side(f, law, TRAINING))
+        return cls(sides)
+
+    @classmethod
+    def for_runs(cls, posterior: Posterior, bounds: Any) -> "Domain":
+        """Bounds and training ranges only limit an input here. It stays whole, or on its log."""
+        inputs, sides = posterior.inputs, []
+        for side, codes in zip(cls.of(inputs, bounds).sides, posterior.codes.T, strict=True):
+            if side.source != SPACE and isinstance(side.law, Uniform):
+                described = inputs.space.get(side.feature.name)
+                side = replace(side, law=_between(side.feature, side.law, described, codes))
+            sides.append(side)
+        return cls(sides).bounded()
+
+    def bounded(self) -> "Domain":
+        """Without endless tails, so that the faces of the cube have codes."""
+        return Domain([replace(side, law=side.law.bounded()) for side in self.sides])
+
+    def __str__(self) -> str:
+        """What was assumed."""
+        parts = []
+        for source in (GIVEN, SPACE, TRAINING):
+            sides = [side for side in self.sides if side.source == source]
+            plain = [s for s in sides if source == TRAINING and not s.law.logarithmic]
+            laws = [f"{s.feature.name} is {s.law}" for s in sides if s not in plain]
+            if len(laws) > MAX_DESCRIBED:
+                laws[MAX_DESCRIBED:] = [f"and {len(laws) - MAX_DESCRIBED} more"]
+            if laws:
+                parts.append(f"{source.capitalize()}: {'; '.join(laws)}.")
+            if plain:
+                names = listing(side.feature.name for side in plain)
+                parts.append(f"Uniform over the training range or levels: {names}.")
+        return " ".join(["The inputs vary independently.", *parts])
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """2ᵏ ≥ `count` points of a scrambled Sobol sequence."""
         from scipy.stats import qmc
 
-        return qmc.Sobol(len(self._quantiles), rng=rng).random_base2((count - 1).bit_length())
+        return qmc.Sobol(len(self.sides), rng=rng).random_base2((count - 1).bit_length())
 
     def codes(self, points: np.ndarray) -> np.ndarray:
-        return np.column_stack([each(u) for each, u in zip(self._quantiles, points.T, strict=True)])
+        return np.column_stack([s.codes(u) for s, u in zip(self.sides, points.T, strict=True)])
+
+    def places(self, codes: np.ndarray) -> np.ndarray:
+        """The points of these rows, with NaN where an input lies outside the domain."""
+        return np.column_stack([s.places(c) for s, c in zip(self.sides, codes.T, strict=True)])
 
     def locate(self, codes: np.ndarray) -> np.ndarray:
         """The points of those rows that lie in the domain."""
-        grid = np.linspace(0, 1, 2 * MAX_LEVELS + 1)
-        points = np.empty_like(codes)
-        for place, (each, column) in enumerate(zip(self._quantiles, codes.T, strict=True)):
-            values = each(grid)
-            slack = 1e-9 * (values[-1] - values[0])
-            inside = (values[0] - slack <= column) & (column <= values[-1] + slack)
-            if place in self.smooth:
-                found = np.interp(column, values, grid)
-            else:
-                found = grid[np.minimum(np.searchsorted(values, column), len(grid) - 1)]
-            points[:, place] = np.where(inside, found, np.nan)
+        points = self.places(codes)
         return points[~np.isnan(points).any(axis=1)]
 
+    def to_frame(self, codes: np.ndarray) -> Any:
+        """Rows of the domain in the user's names, units and levels."""
+        import pandas as pd
+
+        columns = zip(self.sides, codes.T, strict=True)
+        return pd.DataFrame({side.feature.name: side.values(column) for side, column in columns})
+
     def gradients(self, posterior: Posterior, points: np.ndarray) -> np.ndarray:
-        """(draws, point, smooth input, component), of the scores."""
-        widths = np.diff(self.codes(np.outer([0, 1], np.ones(points.shape[1]))), axis=0)[0]
-        slopes = posterior.function.gradients(self.codes(points), self.smooth)
-        return slopes * widths[self.smooth, None]
+        """(draws, point, smooth input, component): of the scores, in the scaled inputs."""
+        codes = self.codes(points)
+        widths = np.column_stack([self.sides[i].scaled(codes[:, i])[1] for i in self.smooth])
+        return posterior.function.gradients(codes, self.smooth) * widths[..., None]
+
+
+def _between(
+    feature: Feature, ends: Uniform, described: Marginal | None, codes: np.ndarray
+) -> Marginal:
+    lower, upper = ends.given()
+    if described and described.whole:
+        start, step = (described.start, described.step) if isinstance(described, Whole) else (0, 1)
+        first = start + step * math.ceil((lower - start) / step)
+        if first > upper:
+            raise ValueError(
+                f"The bounds of {feature.name!r} hold none of its values: it is {described}."
+            )
+        return Whole(first, math.floor(upper) + 1, step)
+    logged = described.logarithmic if described else feature.logarithmic or is_even_in_log(codes)
+    if logged and 0 < lower < upper:
+        return Distribution.named("loguniform", a=lower, b=upper)
+    return ends

@@ -2,12 +2,14 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
 
@@ -51,7 +53,12 @@ def ale(
     num_bins = whole_number("num_bins", num_bins, 1, NUM_BINS[len(columns)])
     chosen = None if output is None else subsets.output_index(posterior, output)
     thinned, coords = subsets.thin(posterior, num_draws)
-    relevant = thinned.function.terms_with(columns)
+    predictor: Predictor = thinned.function.terms_with(columns).blocks
+    loadings = np.where(response.absent, np.nan, response.loadings)
+    if chosen is not None:
+        loadings = loadings[:, [chosen]]
+    if response.link:  # no term can be left out, and the outputs take the components' place
+        predictor = partial(predict.output_blocks, subsets.only_output(thinned, chosen))
 
     is_category = np.array([feature.kind == "categorical" for feature in inputs.features])
     # A row has no place on the axis of an input that it lacks.
@@ -60,10 +67,11 @@ def ale(
         raise ValueError("A two-way effect needs training rows in which neither input is missing.")
     axes = [build_axis(codes, is_category, c, num_bins, inputs.features[c].order) for c in columns]
     if all(len(axis.nodes) > 1 for axis in axes):
-        scores = accumulate(relevant.blocks, codes, axes)
+        scores = accumulate(predictor, codes, axes)
+        values = scores if response.link else scores @ loadings
     else:
         grid = (len(axis.nodes) for axis in axes)
-        scores = np.zeros((thinned.total_draws, *grid, len(response.loadings)))
+        values = np.zeros((thinned.total_draws, *grid, len(loadings))) @ loadings
 
     for dim, axis in enumerate(axes, 1):
         feature = inputs.features[axis.column]
@@ -71,13 +79,12 @@ def ale(
         while name in coords or (name == "output" and response.multivariate):
             name += "_"
         shown = np.arange(len(axis.nodes)) if feature.order else np.argsort(axis.nodes)
-        scores = scores.take(shown, axis=dim)
+        values = values.take(shown, axis=dim)
         coords[name] = _labels(feature, axis.nodes[shown])
-    loadings = np.where(response.absent, np.nan, response.loadings)
     if response.multivariate and chosen is None:
-        values, coords["output"] = scores @ loadings, list(response.names)
+        coords["output"] = list(response.names)
     else:
-        values = scores @ loadings[:, chosen or 0]
+        values = values[..., 0]
     return xr.DataArray(thinned.by_chain(values), coords, list(coords), name="ale")
 
 

@@ -6,8 +6,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.data.scaling import center_and_scale
+from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis import subsets
-from bppr_jax.posterior.analysis.sampling import Quantile, quantile_functions
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import BLOCK_SIZE, FittedFunction
 from bppr_jax.posterior.function.ridges import DRAW_BLOCK
@@ -18,6 +20,7 @@ if TYPE_CHECKING:
 # The standardised scores have variance 1 on the data; below this, theirs is rounding error.
 MIN_VARIANCE = 1e-24
 
+Quantile = Callable[[np.ndarray], np.ndarray]
 # From codes, and a feature or None, to values (draws, rows, component). Given a feature, it may
 # leave out any terms that do not depend on it.
 Predictor = Callable[[np.ndarray, int | None], np.ndarray]
@@ -33,39 +36,71 @@ def sobol(
 ) -> "xr.Dataset":
     import xarray as xr
 
-    response = posterior.response
-    quantiles = quantile_functions(posterior.inputs, bounds, distributions)
+    response, domain = posterior.response, Domain.of(posterior.inputs, bounds, distributions)
     thinned, coords = subsets.thin(posterior, num_draws)
+    quantiles = [side.codes for side in domain.sides]
     A, B = sample_pair(quantiles, whole_number("num_points", num_points, 2), rng)
-
-    step = max(BLOCK_SIZE // (len(A) * len(response.loadings) * DRAW_BLOCK), 1) * DRAW_BLOCK
-    groups = (
-        thinned.function.take(slice(s, s + step)) for s in range(0, thinned.total_draws, step)
-    )
     with np.errstate(over="ignore", invalid="ignore"):
-        parts = [covariances(_predictor(group), A, B) for group in groups]
-    variance, first_order, total = (np.concatenate(part) for part in zip(*parts, strict=True))
-    if not all(np.isfinite(part).all() for part in (variance, first_order, total)):
+        variance, *parts = (_through_link if response.link else _through_loadings)(thinned, A, B)
+    if not all(np.isfinite(part).all() for part in (variance, *parts)):
         raise ValueError(
             "The bounds or distributions reach so far from the training data that the variance "
             "of f overflows. Check their values and units."
         )
 
-    scaled = _normalised(response.loadings / response.output_scale, axis=None)
-    overall = (scaled @ scaled.T)[:, :, None]
-    dims = ("chain", "draw", "feature")
-    data = xr.Dataset(coords=coords | {"feature": list(posterior.inputs.names)})
-    parts_by_name = {"first_order": first_order, "total": total}
-    for name, part in parts_by_name.items():
-        data[name] = dims, thinned.by_chain(_shares(part, variance, overall)[..., 0])
+    dims, whole = ("chain", "draw", "feature"), variance[:, None]
+    coords["feature"] = list(posterior.inputs.names)
+    data = xr.Dataset(coords=coords, attrs={"assumed": str(domain)})
+    shares = {
+        name: np.divide(part, whole, out=np.zeros_like(part), where=whole > MIN_VARIANCE)
+        for name, part in zip(("first_order", "total"), parts, strict=True)
+    }
+    for name, each in shares.items():
+        data[name] = dims, thinned.by_chain(each[..., 0])
     if response.multivariate:
-        unit = _normalised(response.loadings, axis=0)
         data.coords["output"] = list(response.names)
-        for name, part in parts_by_name.items():
-            shares = _shares(part, variance, unit[:, None] * unit)
-            shares[..., response.absent] = np.nan
-            data[f"{name}_by_output"] = (*dims, "output"), thinned.by_chain(shares)
+        for name, each in shares.items():
+            by_output = np.where(response.absent, np.nan, each[..., 1:])
+            data[f"{name}_by_output"] = (*dims, "output"), thinned.by_chain(by_output)
     return data
+
+
+def _through_loadings(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+    """The variance (draws, k), and its first-order and total parts (draws, feature, k).
+
+    The last axis has the sum over the outputs and then each output, all in units of their own.
+    """
+    response, function = posterior.response, posterior.function
+    step = max(BLOCK_SIZE // (len(A) * len(response.loadings) * DRAW_BLOCK), 1) * DRAW_BLOCK
+    groups = (function.take(slice(s, s + step)) for s in range(0, posterior.total_draws, step))
+    parts = [covariances(_predictor(group), A, B) for group in groups]
+    scaled = _normalised(response.loadings / response.output_scale, axis=None)
+    unit = _normalised(response.loadings, axis=0)
+    forms = np.dstack([scaled @ scaled.T, unit[:, None] * unit])
+    return [np.tensordot(np.concatenate(part), forms) for part in zip(*parts, strict=True)]
+
+
+def _through_link(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+    """The same, where f is not linear in the scores, so that each output has to be formed."""
+    sd = center_and_scale(np.nan_to_num(posterior.Y))[1]
+    weights, unit = _normalised(sd / posterior.output_scale, axis=None) ** 2, np.where(sd, sd, 1.0)
+    size, present, parts = A.shape[1], ~posterior.response.absent, []
+    rows = np.vstack([A, B, *(np.where(np.arange(size) == i, B, A) for i in range(size))])
+    for start in range(0, posterior.total_draws, DRAW_BLOCK):
+        some = subsets.take(posterior, slice(start, start + DRAW_BLOCK))
+        for draw, scores in enumerate(some.function.draws(rows)):
+            at_A, at_B = (
+                predict.of_scores(some, each, slice(draw, draw + 1))[0] / unit
+                for each in np.split(scores[None, : 2 * len(A)], 2, axis=1)
+            )
+            middle = (at_A + at_B).mean(axis=0) / 2
+            found = [np.mean((at_A - middle) ** 2 + (at_B - middle) ** 2, axis=0) / 2]
+            for each in np.split(scores[None, 2 * len(A) :], size, axis=1):
+                change = predict.of_scores(some, each, slice(draw, draw + 1))[0] / unit - at_A
+                found += [np.mean((at_B - middle) * change, axis=0), np.mean(change**2, axis=0) / 2]
+            parts.append(np.where(present, found, 0.0))
+    stacked = np.dstack([np.array(parts) @ weights, parts])
+    return [stacked[:, 0], stacked[:, 1::2], stacked[:, 2::2]]
 
 
 def sample_pair(
@@ -109,16 +144,10 @@ def covariances(
 
 
 def _predictor(function: FittedFunction) -> Predictor:
-    def predict(codes: np.ndarray, feature: int | None) -> np.ndarray:
+    def values(codes: np.ndarray, feature: int | None) -> np.ndarray:
         return (function if feature is None else function.terms_with([feature])).draws(codes)
 
-    return predict
-
-
-def _shares(part: np.ndarray, variance: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """(draws, feature, k): a part over the whole, under each of k quadratic forms (C, C, k)."""
-    above, below = np.tensordot(part, weights), np.tensordot(variance, weights)[:, None]
-    return np.divide(above, below, out=np.zeros_like(above), where=below > MIN_VARIANCE)
+    return values
 
 
 def _normalised(loadings: np.ndarray, axis: int | None) -> np.ndarray:

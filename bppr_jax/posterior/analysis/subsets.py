@@ -26,6 +26,18 @@ def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[s
     return take(posterior, index, len(chains)), {"chain": chains, "draw": kept}
 
 
+def only_output(posterior: Posterior, output: int | None) -> Posterior:
+    """A posterior that predicts just this output; with None, all of them."""
+    if output is None:
+        return posterior
+    old, one = posterior.response, slice(output, output + 1)
+    arrays = "center", "loadings", "truncation_sd", "output_scale"
+    parts = {name: getattr(old, name)[..., one] for name in arrays}
+    link = old.link and replace(old.link, top=old.link.top[one])
+    response = replace(old, names=old.names[one], link=link, layout=None, **parts)
+    return replace(posterior, response=response, Y=posterior.Y[:, one])
+
+
 def checked_draws(draws: Any, total: int) -> np.ndarray:
     """Numbers of pooled draws, or one such number. A negative one counts from the end."""
     index = np.asarray(draws)

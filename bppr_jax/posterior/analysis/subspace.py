@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
@@ -23,17 +24,23 @@ def active_subspace(
 ) -> "xr.Dataset":
     import xarray as xr
 
-    domain = Domain(posterior, bounds)
+    domain = Domain.of(posterior.inputs, bounds).bounded()
     if not (size := len(domain.smooth)):
         raise ValueError("An active subspace needs a numeric input, and this fit has none.")
     thinned, coords = subsets.thin(posterior, num_draws)
     points = domain.sample(whole_number("num_points", num_points, 2), rng)
-    # The slopes of these sums of components have the same squares as those of all the outputs.
-    mixing = np.linalg.qr((posterior.response.loadings / posterior.response.output_scale).T, "r").T
+    mixing, link = posterior.response.loadings / posterior.output_scale, posterior.response.link
+    if not link:
+        # The slopes of these sums of components have the same squares as those of all the outputs.
+        mixing = np.linalg.qr(mixing.T, "r").T
     matrices = np.zeros((thinned.total_draws, size, size))
-    height = max(BLOCK_SIZE // (2 * size * len(mixing) * thinned.total_draws), 1)
+    height = max(BLOCK_SIZE // (2 * size * mixing.shape[1] * thinned.total_draws), 1)
     for start in range(0, len(points), height):
-        slopes = domain.gradients(thinned, points[start : start + height]) @ mixing
+        some = points[start : start + height]
+        slopes = domain.gradients(thinned, some) @ mixing
+        if link:
+            working = predict.to_outputs(thinned, thinned.function.draws(domain.codes(some)))
+            slopes *= link.slope(working, predict.link_sd(thinned)[:, None])[:, :, None]
         slopes = slopes.swapaxes(1, 2).reshape(len(slopes), size, -1)
         matrices += slopes @ slopes.swapaxes(1, 2) / len(points)
 
@@ -48,4 +55,5 @@ def active_subspace(
         "eigenvectors": (("feature", "direction"), pooled),
         "alignment": (dims, thinned.by_chain(np.minimum(alignment, 1))),
     }
-    return xr.Dataset(variables, coords | {"feature": names, "direction": np.arange(size)})
+    coords |= {"feature": names, "direction": np.arange(size)}
+    return xr.Dataset(variables, coords, {"assumed": str(domain)})

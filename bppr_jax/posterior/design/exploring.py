@@ -10,8 +10,8 @@ from bppr_jax.posterior.draws import Posterior
 MAX_COMPONENTS, MAX_CANDIDATES = 8, 2048
 # No run is taken to remove the last of the variance, which a sample of draws cannot resolve.
 NUGGET = 1e-3
-# Only so many failed runs count, the latest.
-MAX_FAILED = 256
+# Only so many failed or pending runs count, the latest.
+MAX_MADE = 512
 
 
 def explore(
@@ -20,18 +20,18 @@ def explore(
     reference: np.ndarray,
     count: int,
     sizes: np.ndarray,
-    failed: np.ndarray,
+    others: np.ndarray,
 ) -> np.ndarray:
     """Positions in the pool. `sizes` say how much each component's variance counts.
 
-    The draws are taken as normal, so a run's effect does not depend on its result. The `failed`
-    runs count as made, which turns the choice away from their surroundings.
+    The draws are taken as normal, so a run's effect does not depend on its result. The `others`,
+    failed or pending, count as made, which turns the choice away from their surroundings.
     """
     leading = np.argsort(-sizes, kind="stable")[:MAX_COMPONENTS]
     short = _shortlist(posterior, pool, max(MAX_CANDIDATES, count), sizes)
-    failed = failed[-MAX_FAILED:]
-    made = len(failed)
-    codes, size = np.vstack([failed, pool[short], reference]), made + len(short)
+    others = others[-MAX_MADE:]
+    made = len(others)
+    codes, size = np.vstack([others, pool[short], reference]), made + len(short)
     deviations, noise = _deviations(posterior, codes, leading)
     noise = noise[:, :size]
     # (component, candidate, candidate or reference point)

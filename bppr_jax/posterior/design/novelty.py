@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from bppr_jax.data.limits import MAX_LEVELS
 from bppr_jax.data.repeats import input_groups
 from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis.domain import Domain
@@ -11,6 +12,11 @@ from bppr_jax.posterior.draws import Posterior
 NEGLIGIBLE_NOISE = 0.02
 # Within these shares of every input's range, a point counts as a finished run or as a failed one.
 NEAR_FINISHED, NEAR_FAILED = 1e-3, 0.05
+# A candidate is risky if its chance of failing is higher by this than in the safest places. Runs
+# that fail at random, wherever they are, then rule nothing out.
+ADDED_RISK, SAFEST = 0.1, 0.05
+# The ends of the unit interval, and a point in every level's share of it.
+_SPAN = np.linspace(0, 1, MAX_LEVELS + 2)
 
 
 def spent_runs(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
@@ -31,6 +37,17 @@ def fresh(codes: np.ndarray, spent: np.ndarray) -> np.ndarray:
     return np.sort(first[first >= len(spent)]) - len(spent)
 
 
+def safe(
+    posterior: Posterior, failures: Posterior | None, codes: np.ndarray, least: int
+) -> np.ndarray:
+    """The positions of the rows that are not risky, or else of the `least` safest."""
+    if failures is None:
+        return np.arange(len(codes))
+    risk = predict.mean(failures, failures.inputs.codes(posterior.inputs.design(codes)))[:, 0]
+    limit = np.quantile(risk, SAFEST) + ADDED_RISK
+    return np.flatnonzero(risk <= max(limit, np.sort(risk)[least - 1]))
+
+
 def within(runs: np.ndarray, codes: np.ndarray, margin: float = NEAR_FAILED) -> np.ndarray:
     """The runs in the box round `codes`. Those just outside, as by rounding, move onto it."""
     low, high = np.fmin.reduce(codes), np.fmax.reduce(codes)
@@ -43,7 +60,8 @@ def away_from(domain: Domain, points: np.ndarray, runs: np.ndarray, radius: floa
     """The points that are near no run. Many runs get a smaller radius, so that room is left."""
     from scipy.spatial import KDTree
 
-    corners = domain.codes(np.outer([0.0, 1.0], np.ones(points.shape[1])))
+    corners = np.array([side.codes(_SPAN) for side in domain.sides]).T
+    corners = np.array([corners.min(axis=0), corners.max(axis=0)])
     located = domain.locate(within(runs, corners, radius))
     if not len(located):
         return points
@@ -66,4 +84,5 @@ def _places(domain: Domain, points: np.ndarray) -> np.ndarray:
     places = domain.codes(np.vstack([np.outer([0.0, 1.0], np.ones(points.shape[1])), points]))
     varies = places[0] != places[1]
     smooth = np.isin(np.arange(len(varies)), domain.smooth)
-    return np.where(smooth, points, places[2:]) * varies
+    # By way of the codes, all the points of one whole number come together.
+    return np.where(smooth, domain.places(places[2:]), places[2:]) * varies

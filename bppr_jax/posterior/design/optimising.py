@@ -42,11 +42,18 @@ def descents(
 
 
 def improve(
-    posterior: Posterior, pool: np.ndarray, count: int, loadings: np.ndarray, known: np.ndarray
+    posterior: Posterior,
+    pool: np.ndarray,
+    count: int,
+    loadings: np.ndarray,
+    known: np.ndarray,
+    pending: np.ndarray,
 ) -> np.ndarray:
-    """Positions in the pool. Each draw has to beat its own least f at the `known` codes."""
+    """Positions in the pool. Each draw has to beat its own least f at known and pending runs."""
     values = _values(posterior, pool, loadings)
     best = _values(posterior, known, loadings).min(axis=1) if len(known) else values.mean(axis=1)
+    if len(pending):
+        best = np.minimum(best, _values(posterior, pending, loadings).min(axis=1))
     chosen = np.zeros(count, int)
     for turn in range(count):
         gain = np.maximum(best[:, None] - values, 0).mean(axis=0)

@@ -1,0 +1,72 @@
+"""A power or the log of several outputs, taken before their components are found."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.data.scaling import is_constant
+
+# The Gauss–Hermite rule of three points. Each costs a pass over every draw, row and output.
+_RULE = (-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6)
+
+
+@dataclass(frozen=True, eq=False)
+class Link:
+    """From y to y^power / power, or to log y, up to a constant.
+
+    Beyond `top` it goes on straight, so that a draw which extrapolates cannot wreck the mean.
+    """
+
+    power: float
+    top: np.ndarray  # (D,), and 0 for an output that is left as it is
+
+    @classmethod
+    def for_outputs(cls, Y: np.ndarray, power: float) -> "Link":
+        """It takes the outputs that vary, and on all of whose values it is defined."""
+        Y = np.nan_to_num(Y)
+        least = Y.min(axis=0)
+        taken = (least >= 0 if power else least > 0) & ~is_constant(Y)
+        return cls(power, np.where(taken, 2 * Y.max(axis=0), 0.0))
+
+    def __str__(self) -> str:
+        return f"power {self.power:g}" if self.power else "log"
+
+    def __call__(self, Y: np.ndarray) -> np.ndarray:
+        top = self._top
+        u = np.where(self.top > 0, Y / top, 1.0)
+        below = np.minimum(u, 1)
+        curved = below**self.power / self.power if self.power else np.log(below)
+        return np.where(self.top > 0, top**self.power * (curved + (u - below)), Y)
+
+    def inverse(self, working: Any, xp: Any = np) -> Any:
+        top = self._top.astype(working.dtype)
+        g = working / top**self.power
+        below = xp.minimum(g, 1 / self.power if self.power else 0.0)
+        # A power reaches zero, and y stays there.
+        u = (
+            xp.maximum(self.power * below, 0) ** round(1 / self.power)
+            if self.power
+            else xp.exp(below)
+        )
+        return xp.where(self.top > 0, top * (u + (g - below)), working)
+
+    def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        """The mean of y, where the working output is normal with this mean and sd."""
+        return sum(weight * self.inverse(mean + node * sd, xp) for node, weight in _RULE)
+
+    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """That of y there."""
+        middle = self.expected(mean, sd)
+        return sum((w * (self.inverse(mean + z * sd) - middle) ** 2 for z, w in _RULE), 0 * middle)
+
+    def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+        """That of `expected` in its mean."""
+        top = self._top
+        shares = ((w, np.clip(self.inverse(mean + z * sd) / top, 0, 1)) for z, w in _RULE)
+        slopes = sum(weight * (top * u) ** (1 - self.power) for weight, u in shares)
+        return np.where(self.top > 0, slopes, 1.0)
+
+    @property
+    def _top(self) -> np.ndarray:
+        return np.where(self.top > 0, self.top, 1.0)

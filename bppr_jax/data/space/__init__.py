@@ -1,0 +1,6 @@
+"""The inputs as the user describes them: a law for each, whatever runs have been made."""
+
+from bppr_jax.data.space.marginals import Distribution, Levels, Marginal, Uniform, Whole
+from bppr_jax.data.space.space import Space
+
+__all__ = ["Distribution", "Levels", "Marginal", "Space", "Uniform", "Whole"]

@@ -1,0 +1,227 @@
+"""The law of one input, as a map between the unit interval and its values.
+
+Laws work on *numbers*: an input's own values or, for levels, their positions in the list.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.data.errors import listing
+from bppr_jax.data.warps import is_even_in_log
+
+# Where a law has to have ends, an endless tail is cut off at this probability.
+TAIL = 0.005
+
+
+class Marginal(ABC):
+    @abstractmethod
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        """The numbers at these probabilities. An endless tail is infinite at 0 or 1."""
+
+    @abstractmethod
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        """The way back. A whole number or a level lies in the middle of its share."""
+
+    @abstractmethod
+    def given(self) -> Any:
+        """The law as a user writes it."""
+
+    @property
+    def whole(self) -> bool:
+        """Whether its numbers are all whole."""
+        return False
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether it is more even in its log."""
+        return False
+
+    @property
+    def ends(self) -> np.ndarray:
+        """Its least and its greatest number."""
+        return self.ppf(np.array([0.0, 1.0]))
+
+    def bounded(self) -> "Marginal":
+        """This law, without any endless tail."""
+        ends = self.ends
+        # A law that is even in its log has such a tail towards zero.
+        endless = np.isinf(ends) | (self.logarithmic & (ends <= 0))
+        low, high = np.where(endless, [TAIL, 1 - TAIL], [0, 1]).tolist()
+        return self if (low, high) == (0, 1) else Central(self, low, high)
+
+    def values(self, numbers: np.ndarray) -> np.ndarray:
+        """What numbers stand for, as a column of a frame."""
+        return np.round(numbers).astype(np.int64) if self.whole else numbers
+
+
+@dataclass(frozen=True)
+class Uniform(Marginal):
+    lower: float
+    upper: float
+
+    def __str__(self) -> str:
+        if self.lower == self.upper:
+            return f"held at {self.lower:.4g}"
+        return f"uniform from {self.lower:.4g} to {self.upper:.4g}"
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        return np.where(u < 1, self.lower + (self.upper - self.lower) * u, self.upper)
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        return np.clip((numbers - self.lower) / (self.upper - self.lower or np.inf), 0, 1)
+
+    def given(self) -> tuple[float, float]:
+        return self.lower, self.upper
+
+
+@dataclass(frozen=True)
+class Whole(Marginal):
+    """The numbers of a rising `range`, all as likely."""
+
+    start: int
+    stop: int
+    step: int = 1
+
+    def __str__(self) -> str:
+        steps = f" in steps of {self.step}" * (self.step > 1)
+        return f"whole from {self.start} to {self.given()[-1]}{steps}"
+
+    @property
+    def whole(self) -> bool:
+        return True
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        count = len(self.given())
+        return self.start + self.step * np.minimum(np.floor(u * count), count - 1)
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        return np.clip(((numbers - self.start) / self.step + 0.5) / len(self.given()), 0, 1)
+
+    def given(self) -> range:
+        return range(self.start, self.stop, self.step)
+
+
+@dataclass(frozen=True)
+class Levels(Marginal):
+    """Without `weights` they are all as likely."""
+
+    levels: tuple[Any, ...]
+    weights: tuple[float, ...] = ()
+
+    def __str__(self) -> str:
+        return f"one of {listing(self.levels, 6)}" + ", weighted" * bool(self.weights)
+
+    @property
+    def _edges(self) -> np.ndarray:
+        weights = np.array(self.weights or [1.0] * len(self.levels))
+        return np.r_[0, np.cumsum(weights)] / weights.sum()
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._edges[1:-1], u, side="right").astype(float)
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        edges = self._edges
+        return np.interp(numbers, np.arange(len(self.levels)), (edges[:-1] + edges[1:]) / 2)
+
+    def given(self) -> list[Any]:
+        return list(self.levels)
+
+    def values(self, numbers: np.ndarray) -> np.ndarray:
+        kind = object if isinstance(self.levels[0], str) else None
+        return np.array(self.levels, kind)[numbers.astype(int)]
+
+
+@dataclass(frozen=True)
+class Distribution(Marginal):
+    """One of `scipy.stats`, by its name and its parameters, which are all that a file keeps."""
+
+    name: str
+    parameters: tuple[tuple[str, float], ...]
+    law: Any = field(compare=False, repr=False)  # frozen with those
+
+    @classmethod
+    def named(cls, name: str, /, **parameters: float) -> "Distribution":
+        from scipy import stats
+
+        family = getattr(stats, name, None)
+        if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+            raise ValueError(f"scipy.stats has no distribution {name!r}.")
+        known = parameter_names(family)
+        shapes = known[: family.numargs]
+        if not set(shapes) <= set(parameters) <= set(known):
+            needs = f", of which it needs {listing(shapes)}" * bool(shapes)
+            raise ValueError(
+                f"{name} has the parameters {listing(known)}{needs}, but got "
+                f"{listing(parameters) or 'none'}."
+            )
+        ordered = tuple((key, parameters[key]) for key in known if key in parameters)
+        law = family(*map(parameters.get, shapes), **dict(ordered[len(shapes) :]))
+        with np.errstate(all="ignore"):
+            if not np.isfinite(law.ppf([0.25, 0.75])).all():
+                raise ValueError(f"{name} is not defined for the parameters {dict(ordered)}.")
+        if isinstance(family, stats.rv_discrete) and parameters.get("loc", 0) % 1:
+            raise ValueError(f"{name} counts in whole numbers, so its loc must be one.")
+        return cls(name, ordered, law)
+
+    def __str__(self) -> str:
+        if self.name == "loguniform":
+            return "log-uniform from {:.4g} to {:.4g}".format(*self.ends)
+        return f"{self.name}({', '.join(f'{key}={value:.4g}' for key, value in self.parameters)})"
+
+    @property
+    def whole(self) -> bool:
+        return hasattr(self.law.dist, "pmf")
+
+    @cached_property
+    def logarithmic(self) -> bool:
+        if self.name in ("loguniform", "reciprocal") and not dict(self.parameters).get("loc"):
+            return True
+        return is_even_in_log(self.ppf(np.linspace(TAIL, 1 - TAIL, 100)))
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        return np.clip(self.law.ppf(u), *self.law.support())
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        return self.law.cdf(numbers) - (self.law.pmf(numbers) / 2 if self.whole else 0)
+
+    def given(self) -> Any:
+        return self.law
+
+
+@dataclass(frozen=True)
+class Central(Marginal):
+    """A law between two of its probabilities."""
+
+    inner: Marginal
+    low: float
+    high: float
+
+    def __str__(self) -> str:
+        return "{}, from {:.4g} to {:.4g}".format(self.inner, *self.ends)
+
+    @property
+    def whole(self) -> bool:
+        return self.inner.whole
+
+    @property
+    def logarithmic(self) -> bool:
+        return self.inner.logarithmic
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        return self.inner.ppf(self.low + (self.high - self.low) * u)
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        return np.clip((self.inner.cdf(numbers) - self.low) / (self.high - self.low), 0, 1)
+
+    def given(self) -> Any:
+        return self.inner.given()
+
+
+def parameter_names(family: Any) -> list[str]:
+    """Those of a SciPy distribution, in the order in which it takes them."""
+    shapes = [name.strip() for name in family.shapes.split(",")] if family.shapes else []
+    return [*shapes, "loc", *["scale"] * (not hasattr(family, "pmf"))]

@@ -1,0 +1,148 @@
+"""A space: the laws of some inputs, which vary independently."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, replace
+from numbers import Integral, Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bppr_jax.data.errors import listing
+from bppr_jax.data.limits import MAX_MAGNITUDE, check_levels
+from bppr_jax.data.space.marginals import (
+    Distribution,
+    Levels,
+    Marginal,
+    Uniform,
+    Whole,
+    parameter_names,
+)
+from bppr_jax.data.tables import Column
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMS = (
+    "a pair such as (2.0, 5.0), a frozen SciPy distribution such as stats.loguniform(1e-5, 0.1), "
+    "a range of whole numbers, or a list of levels"
+)
+
+
+@dataclass(frozen=True)
+class Space:
+    """Until a fit has matched them to its inputs, the names may also be positions."""
+
+    names: tuple[Any, ...] = ()
+    marginals: tuple[Marginal, ...] = ()
+
+    @classmethod
+    def read(cls, given: Any) -> "Space":
+        """Check what a user gave as `space`. None is the empty space."""
+        if given is None or isinstance(given, Space):
+            return given or cls()
+        if not isinstance(given, Mapping):
+            raise TypeError(
+                f"space must be a mapping, not {type(given).__name__}. It gives each input {FORMS}."
+            )
+        marginals = []
+        for name, law in given.items():
+            if isinstance(name, bool) or not isinstance(name, str | Integral):
+                raise TypeError(f"In space: an input goes by its name or position, not {name!r}.")
+            try:
+                marginals.append(read_marginal(law))
+            except (TypeError, ValueError) as error:
+                raise type(error)(f"In space, {name!r}: {error}") from None
+        return cls(tuple(given), tuple(marginals))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def items(self) -> Iterator[tuple[Any, Marginal]]:
+        return zip(self.names, self.marginals, strict=True)
+
+    def get(self, name: str) -> Marginal | None:
+        return self.marginals[self.names.index(name)] if name in self.names else None
+
+    def given(self) -> dict[str, Any]:
+        """The plain mapping that `read` takes."""
+        return {name: marginal.given() for name, marginal in self.items()}
+
+    def ppf(self, points: np.ndarray) -> "pd.DataFrame":
+        """The runs at points (m, inputs) of the unit cube."""
+        import pandas as pd
+
+        columns = zip(self.items(), points.T, strict=True)
+        return pd.DataFrame({name: law.values(law.ppf(u)) for (name, law), u in columns})
+
+    def to_list(self) -> list[dict[str, Any]]:
+        """Plain values that JSON holds exactly."""
+        return [{"input": name, **_pack(marginal)} for name, marginal in self.items()]
+
+    @classmethod
+    def from_list(cls, stored: list[dict[str, Any]]) -> "Space":
+        """The inverse of `to_list`."""
+        return cls(tuple(each["input"] for each in stored), tuple(map(_unpack, stored)))
+
+
+def read_marginal(law: Any) -> Marginal:
+    if isinstance(law, Marginal):
+        return law
+    if isinstance(law, tuple):
+        if len(law) != 2 or not all(isinstance(end, Real) for end in law):
+            raise ValueError(f"a tuple is (lower, upper), not {law!r}. Levels go in a list.")
+        if not -MAX_MAGNITUDE <= law[0] <= law[1] <= MAX_MAGNITUDE:
+            raise ValueError(f"the ends must be finite, with the lower first, not {law!r}.")
+        return Uniform(float(law[0]), float(law[1]))
+    if isinstance(law, range):
+        if not law or max(abs(law.start), abs(law.stop)) > 2**53:
+            raise ValueError(f"{law!r} must hold at least one number, and none beyond 2**53.")
+        rising = law if law.step > 0 else law[::-1]
+        return Whole(rising.start, rising.stop, rising.step)
+    return _read_levels(law) if isinstance(law, list) else _read_distribution(law)
+
+
+def _read_levels(given: list[Any]) -> Levels:
+    levels = [level.item() if isinstance(level, np.generic) else level for level in given]
+    is_text = all(isinstance(level, str) and level.strip() for level in levels)
+    are_numbers = all(isinstance(v, int | float) and abs(v) <= MAX_MAGNITUDE for v in levels)
+    if not levels or not (is_text or are_numbers):
+        raise ValueError(f"levels must be all text or all finite numbers, not {given!r}.")
+    check_levels(levels, "it")
+    if is_text:  # as a table's are read
+        levels = Column("it", np.array(levels, object)).read().tolist()
+    if repeated := [level for level in levels if levels.count(level) > 1]:
+        raise ValueError(f"the level {listing(repeated[:1])} is listed twice.")
+    return Levels(tuple(levels))
+
+
+def _read_distribution(law: Any) -> Distribution:
+    from scipy import stats
+
+    family: Any = getattr(law, "dist", None)
+    if family is None or not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+        raise TypeError(f"expected {FORMS}, not {type(law).__name__}.")
+    if type(getattr(stats, str(family.name), None)) is not type(family):
+        raise TypeError("only a distribution that scipy.stats has by name can be saved with a fit.")
+    parameters = dict(zip(parameter_names(family), law.args, strict=False)) | law.kwds
+    if any(np.ndim(value) for value in parameters.values()):
+        raise ValueError("each parameter of the distribution must be one number.")
+    plain = {key: np.asarray(value).item() for key, value in parameters.items()}
+    return replace(Distribution.named(family.name, **plain), law=law)
+
+
+def _pack(marginal: Any) -> dict[str, Any]:
+    if isinstance(marginal, Distribution):
+        return {"kind": "scipy", "name": marginal.name, "parameters": dict(marginal.parameters)}
+    if isinstance(marginal, Levels):
+        return {"kind": "levels", "levels": marginal.given()}
+    return {"kind": "whole" if marginal.whole else "uniform", **asdict(marginal)}
+
+
+def _unpack(stored: dict[str, Any]) -> Marginal:
+    if stored["kind"] == "scipy":
+        return Distribution.named(stored["name"], **stored["parameters"])
+    if stored["kind"] == "levels":
+        return Levels(tuple(stored["levels"]))
+    if stored["kind"] == "whole":
+        return Whole(stored["start"], stored["stop"], stored["step"])
+    return Uniform(stored["lower"], stored["upper"])

@@ -1,0 +1,136 @@
+"""The laws that a caller's `bounds` and `distributions` give the inputs."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.data import Feature, InputEncoding
+from bppr_jax.data.errors import listing
+from bppr_jax.data.space import Levels, Marginal, Uniform
+from bppr_jax.host.settings import double_precision
+
+
+def given_laws(inputs: InputEncoding, bounds: Any, distributions: Any) -> dict[int, Marginal]:
+    """By the input's position."""
+    if distributions is not None and not hasattr(distributions, "items"):
+        raise TypeError(
+            "distributions must map inputs to distributions, such as "
+            f"{{{inputs.names[0]!r}: scipy.stats.norm(0, 1)}}, not {type(distributions).__name__}."
+        )
+    given: dict[int, Marginal] = {}
+    for build, specs in ((_bounded, _by_input(inputs, bounds)), (_distributed, distributions)):
+        for key, spec in () if specs is None else specs.items():
+            index = inputs.index(key)
+            if index in given:
+                raise ValueError(
+                    f"{inputs.names[index]!r} is given twice in bounds and distributions."
+                )
+            given[index] = build(inputs.features[index], spec)
+    return given
+
+
+@dataclass(frozen=True)
+class Foreign(Marginal):
+    """Any object with a `ppf` or an `icdf`. It serves one call, and is not saved."""
+
+    name: str  # of the input
+    law: Any
+
+    def __str__(self) -> str:
+        return str(getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__))
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        inverse = getattr(self.law, "ppf", None) or self.law.icdf
+        # In single precision, a number just below 1 would have an infinite quantile.
+        with double_precision():
+            values = np.asarray(inverse(u[:, None]), float)
+        if values.shape != (len(u), 1) or not np.isfinite(values[(u > 0) & (u < 1)]).all():
+            raise ValueError(
+                f"The distribution of {self.name!r} must give one finite number for each "
+                "probability. Check its parameters."
+            )
+        return values[:, 0]
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        with double_precision():
+            return np.asarray(self.law.cdf(numbers), float)
+
+    def given(self) -> Any:
+        return self.law
+
+
+def _by_input(inputs: InputEncoding, bounds: Any) -> Any:
+    """Any form of `bounds` as a mapping from inputs to pairs, which are yet to be checked."""
+    if _is_one_pair(bounds):
+        bounds = {
+            i: bounds for i, feature in enumerate(inputs.features) if feature.kind == "numeric"
+        }
+    if bounds is not None and not hasattr(bounds, "items"):
+        if not hasattr(bounds, "__len__") or len(bounds) != len(inputs.names):
+            raise ValueError(
+                f"bounds needs a pair (lower, upper) for each of the {len(inputs.names)} inputs "
+                f"({listing(inputs.names)}), a mapping from some of them to pairs, or one pair."
+            )
+        bounds = dict(enumerate(bounds))
+    return bounds
+
+
+def _is_one_pair(bounds: Any) -> bool:
+    is_sequence = isinstance(bounds, list | tuple) or np.ndim(bounds) == 1
+    return is_sequence and len(bounds) == 2 and all(isinstance(end, Real) for end in bounds)
+
+
+def _bounded(feature: Feature, pair: Any) -> Marginal:
+    _require_numeric(feature)
+    try:
+        lower, upper = map(float, pair)
+    except (TypeError, ValueError):
+        lower = upper = np.nan
+    if not -np.inf < lower <= upper < np.inf:
+        raise ValueError(
+            f"The bounds of {feature.name!r} must be two finite numbers (lower, upper), in that "
+            f"order, not {pair!r}."
+        )
+    return Uniform(lower, upper)
+
+
+def _distributed(feature: Feature, spec: Any) -> Marginal:
+    if feature.levels and hasattr(spec, "items"):
+        return _weighted_levels(feature, dict(spec.items()))
+    _require_numeric(feature)
+    if not (hasattr(spec, "ppf") or hasattr(spec, "icdf")):
+        raise TypeError(
+            f"The distribution of {feature.name!r} needs a ppf or icdf method, as those of SciPy "
+            f"and NumPyro have, but it is {spec!r}. For a range, use bounds."
+        )
+    return Foreign(feature.name, spec)
+
+
+def _weighted_levels(feature: Feature, given: Mapping[Any, Any]) -> Levels:
+    levels = feature.known_levels
+    if unknown := [level for level in given if level not in levels]:
+        raise ValueError(
+            f"{feature.name!r} has no level {listing(unknown)}. Its levels are {listing(levels)}."
+        )
+    try:
+        weights = np.array([float(given.get(level, 0)) for level in levels])
+    except (TypeError, ValueError):
+        weights = np.array([np.nan])
+    if not (np.all(weights >= 0) and 0 < weights.sum() < np.inf):
+        raise ValueError(
+            f"The weights of the levels of {feature.name!r} must be finite numbers, not negative "
+            f"and not all zero, but they are {given!r}."
+        )
+    kept = np.flatnonzero(weights)
+    return Levels(tuple(levels[i] for i in kept), tuple(weights[kept].tolist()))
+
+
+def _require_numeric(feature: Feature) -> None:
+    if feature.levels and not feature.interpolates:
+        raise ValueError(
+            f"{feature.name!r} is categorical. Give weights for its levels, as in "
+            f"distributions={{{feature.name!r}: {{{feature.levels[0]!r}: 1, ...}}}}."
+        )

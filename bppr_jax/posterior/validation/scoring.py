@@ -1,0 +1,99 @@
+"""Predictions of held-out rows, and their scores."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bppr_jax.data import ResponseEncoding
+from bppr_jax.data.repeats import input_groups
+from bppr_jax.data.scaling import center_and_scale, root_mean_square
+from bppr_jax.posterior import intervals, predict
+from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.function.fitted import BLOCK_SIZE
+from bppr_jax.posterior.noise import RowNoise
+from bppr_jax.posterior.validation.verdict import verdict
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+# With fewer rows that differ, in X and y together, new rows repeat them by chance.
+FINE_SHARE = 0.9
+
+
+def predictions(
+    posterior: Posterior,
+    codes: np.ndarray,
+    Y: np.ndarray,
+    noise: RowNoise,
+    prob: float,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """(5, m, output): a new observation's mean, sd and interval, and its CRPS against Y."""
+    mean, sd = predict.moments(posterior, codes, noise=noise)
+    lower, upper = intervals.interval(posterior, codes, prob, noise)
+    if posterior.response.classes:
+        return np.stack([mean, sd, lower, upper, (mean - Y) ** 2])
+    crps, count = np.empty_like(Y), posterior.total_draws
+    # E|Y - y| - E|Y - Y'| / 2, in the form that is unbiased however few the draws.
+    weights = (2 * np.arange(count) - count + 1) / max(count * (count - 1), 1)
+    height = max(BLOCK_SIZE // (count * Y.shape[1]), 1)
+    for start in range(0, len(Y), height):
+        rows = slice(start, start + height)
+        own = noise._replace(by_row=noise.by_row[rows])
+        errors = np.sort(
+            np.concatenate(predict.draws(posterior, codes[rows], rng, own)) - Y[rows], 0
+        )
+        crps[rows] = np.abs(errors).mean(axis=0) - np.tensordot(weights, errors, 1)
+    return np.stack([mean, sd, lower, upper, np.maximum(crps, 0)])
+
+
+def scores(
+    response: ResponseEncoding,
+    Y: np.ndarray,
+    found: np.ndarray,
+    rows: np.ndarray,
+    prob: float,
+    **attrs: Any,
+) -> "xr.Dataset":
+    """From what `predictions` found for the `rows`, which are positions among the caller's."""
+    import xarray as xr
+
+    mean, sd, lower, upper, crps = found
+    # A constant output has an interval of no width, which rounding alone must not miss.
+    slack = 1e-13 * np.abs(Y)
+    errors = np.where(np.abs(Y - mean) <= slack, 0.0, Y - mean)
+    rmse, spread = root_mean_square(errors), center_and_scale(Y)[1]
+    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+        z = np.where(errors == 0, 0.0, errors / sd)
+        r2 = np.where(spread > 0, 1 - (rmse / spread) ** 2, 1.0 * (rmse == 0))
+    covered = (lower - slack <= Y) & (upper + slack >= Y)
+    overall = {"rmse": rmse, "crps": crps.mean(axis=0), "coverage": covered.mean(axis=0), "r2": r2}
+    if response.classes:
+        chances = np.maximum(np.where(Y > 0, mean, 1 - mean), 1e-15)
+        overall["log_loss"] = -np.log(chances).mean(axis=0)
+        attrs["positive"] = str(response.classes[1])
+    by_row = {"y": Y, "mean": mean, "lower": lower, "upper": upper, "z": z}
+    variables: dict[str, Any] = {name: (("row", "output"), v.copy()) for name, v in by_row.items()}
+    variables |= {
+        name: ("output", np.where(response.absent, np.nan, v)) for name, v in overall.items()
+    }
+    data = xr.Dataset(variables, {"row": rows, "output": list(response.names)}, attrs)
+    data.attrs["prob"] = prob
+    data.attrs["verdict"] = verdict(data)
+    if not response.multivariate:
+        return data.isel(output=0, drop=True).assign_attrs(output=response.names[0])
+    return data
+
+
+def count_seen(posterior: Posterior, codes: np.ndarray, Y: np.ndarray) -> int:
+    """How many of these rows are training rows, in both X and y."""
+    old, new = np.hstack([posterior.codes, posterior.Y]), np.hstack([codes, Y])
+    if np.array_equal(old, new, equal_nan=True):
+        return len(new)
+    # Some outputs are enough to tell rows apart.
+    outputs = np.linspace(0, Y.shape[1] - 1, min(Y.shape[1], 32)).astype(int) + codes.shape[1]
+    groups = input_groups(np.vstack([old, new])[:, np.r_[: codes.shape[1], outputs]])
+    trained = np.unique(groups[: len(old)])
+    if len(trained) < FINE_SHARE * len(old):
+        return 0
+    return int(np.isin(groups[len(old) :], trained).sum())

@@ -1,0 +1,158 @@
+"""`Fit`: the object that users hold. Its methods check their arguments and hand on the work."""
+
+import os
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+from bppr_jax.data.arguments import whole_number
+from bppr_jax.fitting.failures import failure_model
+from bppr_jax.fitting.runner import complete_runs
+from bppr_jax.fitting.updating import plan_update
+from bppr_jax.model.prior import Prior
+from bppr_jax.posterior import diagnostics, summary
+from bppr_jax.posterior.design import suggesting
+from bppr_jax.posterior.draws import Posterior
+from bppr_jax.result.analyses import Analyses
+from bppr_jax.result.predictions import Predictions
+
+
+class Fit(Predictions, Analyses):
+    """A fitted model, as `fit`, `fit_batch` and `load` return it."""
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._posterior)
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._posterior)
+
+    @property
+    def preset(self) -> str:
+        """The name of the preset."""
+        return self._job.options.preset
+
+    @property
+    def prior(self) -> Prior:
+        """The prior, with every default filled in."""
+        return self._job.options.prior
+
+    @property
+    def space(self) -> dict[str, Any] | None:
+        """The inputs as the fit's `space` described them, by name; None if it had none."""
+        return self._job.inputs.space.given() or None
+
+    @property
+    def input_names(self) -> tuple[str, ...]:
+        """The inputs' names; those of an array's columns are x1, x2, ..."""
+        return self._job.inputs.names
+
+    @property
+    def output_names(self) -> tuple[str, ...]:
+        """The outputs' names, in the order of a prediction's last axis, or last axes flattened."""
+        return self._job.response.names
+
+    @property
+    def classes(self) -> tuple[Any, ...]:
+        """Under "bernoulli" the two labels, sorted; f is the probability of the second."""
+        return self._job.response.classes
+
+    @property
+    def num_chains(self) -> int:
+        """The number of chains."""
+        return self._job.options.num_chains
+
+    @property
+    def num_draws(self) -> int:
+        """The draws kept from each chain."""
+        return self._job.options.num_samples // self._job.options.thinning
+
+    @property
+    def num_components(self) -> int:
+        """The number of components of the response that were fitted; 1 for one output."""
+        return len(self._job.response.loadings)
+
+    def resume(self, num_samples: int, *, progress_bar: bool = True) -> "Fit":
+        """A new fit that holds these draws and those of `num_samples` further iterations a chain.
+
+        It equals a fit that had run for that long from the start, with the same thinning.
+        """
+        options = self._job.options
+        total = options.num_samples + whole_number("num_samples", num_samples, 1)
+        if total // options.thinning == self.num_draws:
+            raise ValueError(
+                f"num_samples={num_samples} would add no draw: it counts iterations, and this fit "
+                f"keeps one in {options.thinning}."
+            )
+        job = replace(self._job, options=replace(options, num_samples=total, max_samples=total))
+        lanes = [lane._replace(tail=None) for lane in self._lanes]
+        return Fit(*complete_runs([job], [lanes], origin=self, progress_bar=progress_bar)[0])
+
+    def update(
+        self,
+        X: Any,
+        y: Any,
+        *,
+        weights: Any = None,
+        noise_sd: Any = None,
+        progress_bar: bool = True,
+    ) -> "Fit":
+        """A new fit of this one's rows and these, whose chains start where this one's ended.
+
+        It has the options that this fit was given. If at most a quarter of all the rows are new, it
+        warms up briefly and, unless the run's length was given, takes fewer samples.
+
+        Args:
+            weights, noise_sd: Those of the new rows. They can be left out if the old rows all had
+                the same.
+        """
+        job, lanes = plan_update(self._job, self._lanes, X, y, weights, noise_sd)
+        result = Fit(*complete_runs([job], [lanes], origin=self, progress_bar=progress_bar)[0])
+        diagnostics.warn_if_doubtful(result._posterior, stacklevel=2)
+        return result
+
+    def suggest(
+        self,
+        count: int = 1,
+        *,
+        goal: str = "explore",
+        bounds: Any = None,
+        candidates: Any = None,
+        pending: Any = None,
+        output: str | int | None = None,
+        seed: int | None = None,
+    ) -> Any:
+        """Inputs for the next runs, the best first: a pandas frame if X had names, or an array.
+
+        They keep away from where runs have failed. A frame's `attrs["assumed"]` gives the domain.
+
+        Args:
+            goal: "explore" most reduces the variance of f over the domain. "minimize" and
+                "maximize" have the greatest expected improvement on the best f so far.
+            bounds: As for `sobol`; by default the fit's space, or else the training ranges.
+            candidates: Rows to choose from, which are then the domain too.
+            pending: Runs that are under way. They count as made, with results yet unknown.
+            output: One output, by name or by position. To optimise, one of several must be named.
+            seed: For the points that are tried; by default it follows from the fit.
+        """
+        rng = self._rng(seed, len(self._job.Y))
+        return suggesting.suggest(
+            self._posterior,
+            count,
+            goal,
+            bounds,
+            candidates,
+            pending,
+            output,
+            lambda: self._failures,
+            rng,
+        )
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit to one NetCDF file, which `load` opens."""
+        from bppr_jax.storage import save_fit
+
+        save_fit(path, self._job, self._lanes)
+
+    @cached_property
+    def _failures(self) -> Posterior | None:
+        return failure_model(self._job)

@@ -1,0 +1,30 @@
+"""What all the methods of a `Fit` work from."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.data.arguments import whole_number
+from bppr_jax.engine.lane import Progress
+from bppr_jax.fitting.gathering import gather
+from bppr_jax.posterior.draws import Posterior
+from bppr_jax.spec.job import Job
+
+
+class Core:
+    def __init__(self, job: Job, lanes: list[Progress]) -> None:
+        self._job = job
+        self._lanes = lanes
+
+    @cached_property
+    def _posterior(self) -> Posterior:
+        return gather(self._job, self._lanes)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_job": self._job, "_lanes": self._lanes}
+
+    def _rng(self, seed: int | None, stream: int = 1) -> np.random.Generator:
+        return np.random.default_rng(
+            [whole_number("seed", seed, 0, self._job.options.seed), stream]
+        )
