@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from bppr_jax._version import __version__
-from bppr_jax.cli import demo, fit, predict, report, suggest
+from bppr_jax.cli import demo, design, fit, predict, report, suggest, validate
 from bppr_jax.cli.messages import Terminated, plain_messages
 from bppr_jax.host.caching import use_compilation_cache
 
@@ -19,7 +19,8 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo.demo, fit.fit, predict.predict, report.report, suggest.suggest):
+_COMMANDS = demo.demo, design.design, fit.fit, validate.validate, predict.predict, report.report
+for command in (*_COMMANDS, suggest.suggest):
     app.command()(plain_messages(command))
 
 
@@ -36,7 +37,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Bayesian projection pursuit regression: fit a table, predict, report, and suggest runs."""
+    """Bayesian projection pursuit regression: design runs, fit, validate, predict and report."""
 
 
 def _terminate(*_: object) -> None:

@@ -1,4 +1,4 @@
-"""The columns of a file that flags name."""
+"""The columns of a file that flags name, or that a model needs."""
 
 import unicodedata
 from pathlib import Path
@@ -6,10 +6,38 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bppr_jax.cli.files import read_table
 from bppr_jax.data.errors import DataError, listing
+from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+
+def read_inputs(
+    fit: Fit,
+    path: Path,
+    encoding: str | None,
+    delimiter: str | None,
+    decimal: str | None,
+    header: str | None,
+    sheet: str | None,
+    targets: bool = False,
+) -> "pd.DataFrame":
+    """A table that should hold a model's inputs, and perhaps its `targets`."""
+    categories = fit._job.inputs.text_levels
+    if targets and fit.classes and isinstance(fit.classes[0], str):
+        categories[fit.output_names[0]] = set(fit.classes)
+    return read_table(
+        path,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
+        expected=fit.input_names + fit.output_names * targets,
+        categories=categories,
+    )
 
 
 def named_columns(

@@ -14,7 +14,7 @@ from typer import Argument, Option
 
 from bppr_jax import api
 from bppr_jax.cli.columns import named_columns, possible_names, row_values
-from bppr_jax.cli.files import read_table
+from bppr_jax.cli.files import read_space, read_table
 from bppr_jax.cli.messages import say
 from bppr_jax.cli.options import (
     Decimal,
@@ -30,6 +30,7 @@ from bppr_jax.cli.options import (
     check_output,
 )
 from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.space import Levels, Space
 from bppr_jax.host.atomic import check_writable
 from bppr_jax.host.caching import cache_folder
 from bppr_jax.spec.call import Settings
@@ -55,6 +56,9 @@ def fit(
     out: Annotated[
         Path | None,
         Option(metavar="PATH", help="The model file; for several DATA files, a folder for them."),
+    ] = None,
+    space: Annotated[
+        Path | None, Option(metavar="FILE", help="A TOML file of the inputs, as for bppr design.")
     ] = None,
     drop: Annotated[
         list[str] | None, Option(metavar="NAME", help="A column to leave out. Repeatable.")
@@ -109,6 +113,9 @@ def fit(
     Every column that is not named by a flag is an input. Several files run as one batch.
     After an interruption, the same command picks up where it stopped.
     """
+    described = read_space(space) if space else Space()
+    levels = {name: law.levels for name, law in described.items() if isinstance(law, Levels)}
+    texts = {name: each if isinstance(each[0], str) else () for name, each in levels.items()}
     read = partial(
         read_table,
         encoding=encoding,
@@ -116,8 +123,9 @@ def fit(
         decimal=decimal,
         header=header,
         sheet=sheet,
-        expected=possible_names([*target, *(drop or []), *(categorical or [])]),
-        categories=dict.fromkeys(possible_names(categorical or []), ()),
+        expected=possible_names([*target, *(drop or []), *(categorical or [])])
+        | set(described.names),
+        categories=dict.fromkeys(possible_names(categorical or []), ()) | texts,
         unused=possible_names(drop or []),
     )
     frames = [read(path) for path in data]
@@ -139,7 +147,10 @@ def fit(
     given = {"missing": missing, "background": _switch(background), "transform": transform}
     given["likelihood"] = likelihood
     options |= {name: value for name, value in given.items() if value != getattr(Settings, name)}
+    options |= {"space": described} if described else {}
     models = _model_paths(data, out)
+    for path in models if space else ():
+        check_output(path, filter(None, [space]))
     own = None if checkpoint else _own_checkpoint(models, pairs, options)
     if own and own.exists() and not quiet:
         say(f"Picking up from {own}")

@@ -15,6 +15,8 @@ from bppr_jax.spec.presets import PRESETS
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
 Preset = Annotated[str, Option(metavar="|".join(PRESETS), help="The model and its sampler.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
+OwnSeed = Annotated[int | None, Option(metavar="N", help="Default: the model's own.")]
+Folds = Annotated[int, Option(metavar="N", help="Without test rows, refit in so many folds.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Weights = Annotated[
     str | None, Option(metavar="COLUMN", help="A row's noise variance is inverse to its weight.")

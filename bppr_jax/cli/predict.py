@@ -7,8 +7,7 @@ import numpy as np
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.cli.columns import row_values
-from bppr_jax.cli.files import read_table
+from bppr_jax.cli.columns import read_inputs, row_values
 from bppr_jax.cli.options import (
     Csv,
     Decimal,
@@ -57,16 +56,7 @@ def predict(
         out = out.expanduser()
         check_output(out, [model, data])
     fit = api.load(model)
-    frame = read_table(
-        data,
-        encoding=encoding,
-        delimiter=delimiter,
-        decimal=decimal,
-        header=header,
-        sheet=sheet,
-        expected=fit.input_names,
-        categories=fit._posterior.inputs.text_levels,
-    )
+    frame = read_inputs(fit, data, encoding, delimiter, decimal, header, sheet)
     own, _ = row_values(data, frame, weights, noise_sd)
     noise = not fit.classes if noise is None else noise
     try:

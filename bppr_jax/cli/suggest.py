@@ -6,7 +6,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from bppr_jax import api
-from bppr_jax.cli.files import read_table
+from bppr_jax.cli.columns import read_inputs
 from bppr_jax.cli.options import (
     Csv,
     Decimal,
@@ -14,11 +14,13 @@ from bppr_jax.cli.options import (
     Encoding,
     Header,
     Model,
+    OwnSeed,
     Sheet,
     check_output,
     write_table,
 )
 from bppr_jax.data.errors import DataError
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.design.suggesting import GOALS
 
 
@@ -32,17 +34,20 @@ def suggest(
         list[str] | None,
         Option(
             metavar="[NAME=]LOW:HIGH",
-            help="For one input, or for all. Repeatable. Default: the training ranges.",
+            help="For one input, or for all. Repeatable. Default: the space or training range.",
         ),
     ] = None,
     candidates: Annotated[
         Path | None, Option(metavar="DATA", help="A table of rows to choose from.")
     ] = None,
+    pending: Annotated[
+        Path | None, Option(metavar="DATA", help="A table of the runs that are under way.")
+    ] = None,
     target: Annotated[
         str | None, Option(metavar="NAME", help="One of several targets to aim at.")
     ] = None,
     out: Csv = None,
-    seed: Annotated[int | None, Option(metavar="N", help="Default: the model's own.")] = None,
+    seed: OwnSeed = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
@@ -54,30 +59,21 @@ def suggest(
 
     if out:
         out = out.expanduser()
-        check_output(out, [model, *filter(None, [candidates])])
+        check_output(out, [model, *filter(None, [candidates, pending])])
     fit = api.load(model)
-    inputs, pool = fit._posterior.inputs, None
-    if candidates:
-        pool = read_table(
-            candidates,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            header=header,
-            sheet=sheet,
-            expected=fit.input_names,
-            categories=inputs.text_levels,
-        )
+    inputs, tables = fit._posterior.inputs, {}
+    for name, path in (("candidates", candidates), ("pending", pending)):
+        if path:
+            tables[name] = read_inputs(fit, path, encoding, delimiter, decimal, header, sheet)
+            try:
+                inputs.codes(tables[name])
+            except DataError as error:
+                raise DataError(f"{path}: {error}") from None
     numeric = [feature.name for feature in inputs.features if feature.kind == "numeric"]
     limits = _read_bounds(bounds, numeric) if bounds else None
-    try:
-        runs = fit.suggest(
-            count, goal=goal, bounds=limits, candidates=pool, output=target, seed=seed
-        )
-    except DataError as error:
-        raise DataError(
-            f"{candidates}: {error}" if candidates and not bounds else str(error)
-        ) from None
+    runs = fit.suggest(count, goal=goal, bounds=limits, output=target, seed=seed, **tables)
+    if not candidates:
+        say(str(Domain.for_runs(fit._posterior, limits)))
     write_table(runs if hasattr(runs, "columns") else pd.DataFrame(runs, columns=inputs.names), out)
 
 

@@ -108,7 +108,9 @@ class ResponseEncoding:
     @classmethod
     def from_dict(cls, stored: Mapping[str, Any]) -> "ResponseEncoding":
         """The inverse of `to_dict`."""
-        arrays: Any = {f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-3]}
+        arrays: Any = {
+            f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-3]
+        }
         names, classes = tuple(map(str, stored["names"])), tuple(stored["classes"])
         link, layout = stored["link"], stored["layout"]
         forms: Any = {"link": link and Link(**link), "layout": layout and Layout(**layout)}

@@ -2,6 +2,7 @@
 
 from bppr_jax.plots.checks import predicted, residuals, trace
 from bppr_jax.plots.effects import ale, ale_2d, ridges, sobol
+from bppr_jax.plots.held_out import validation
 from bppr_jax.plots.outputs import basis, curves
 from bppr_jax.plots.scatters import active_subspace, noise
 
@@ -17,4 +18,5 @@ __all__ = [
     "ridges",
     "sobol",
     "trace",
+    "validation",
 ]

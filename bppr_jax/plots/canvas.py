@@ -1,6 +1,7 @@
 """Figures, labels and bands that all the plots share."""
 
 import math
+import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,9 @@ from bppr_jax.result import Fit
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+# More points than this hide each other, so a sample of them is drawn.
+MAX_POINTS = 5000
 
 
 def literal(text: object) -> str:
@@ -58,6 +62,15 @@ def one_output(fit: Fit, output: str | int | None) -> int:
     index = output_index(fit._posterior, 0 if output is None else output)
     fit._posterior.response.require_present(index)
     return index
+
+
+def sample_points(count: int) -> np.ndarray:
+    return np.sort(np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False))
+
+
+def wrapped(text: str, width: int) -> str:
+    """A caption of a few lines, shown as typed."""
+    return literal(textwrap.fill(text, width, max_lines=5, placeholder=" ..."))
 
 
 def percent(share: float) -> str:

@@ -4,21 +4,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.data import check_aligned
-from bppr_jax.data.appending import read_outputs
-from bppr_jax.data.tables import as_table
-from bppr_jax.plots.canvas import literal, one_output, one_panel, panels, percent
+from bppr_jax.plots.canvas import literal, one_output, one_panel, panels, percent, sample_points
 from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.analysis.subsets import position
 from bppr_jax.posterior.noise import of_new_rows, of_training_rows
+from bppr_jax.posterior.validation.scoring import count_seen
+from bppr_jax.posterior.validation.testing import read_response
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
-
-# More points than this hide each other, so a sample of them is drawn.
-MAX_POINTS = 5000
 
 
 def predicted(
@@ -33,6 +29,7 @@ def predicted(
 ) -> "Axes":
     """Predictions and their intervals against actual values, by default on the training data.
 
+    RMSE and coverage are given only for new rows; `validation` has them for the training rows.
     Several outputs are pooled unless `output` names one. Pass `noise=False` if y is noiseless f.
     For two classes it sets the share of the second against its predicted probability.
     """
@@ -40,26 +37,28 @@ def predicted(
     codes, Y = _paired(fit, X, y)
     outputs, name = _outputs(fit, output)
     actual, mean = Y[:, outputs].ravel(), predict.mean(fit._posterior, codes)[:, outputs].ravel()
+    note = training_note(fit, codes, Y)
     if fit.classes:
-        return _reliability(one_panel(ax, (4.8, 4.6)), mean, actual, prob, fit.classes[1])
+        ax = reliability(one_panel(ax, (4.8, 4.6)), mean, actual, prob, fit.classes[1])
+        ax.set_title(note, fontsize="medium")
+        return ax
     own = of_training_rows(fit._posterior) if X is None else of_new_rows(fit._posterior, len(codes))
     bounds = intervals.interval(fit._posterior, codes, prob, own if noise else None)
     lower, upper = bounds[..., outputs].reshape(2, -1)
-    shown = _sample(len(actual))
+    shown = sample_points(len(actual))
     ax = one_panel(ax, (4.8, 4.6))
     ax.vlines(actual[shown], lower[shown], upper[shown], alpha=0.25, linewidth=0.8)
     ax.plot(actual[shown], mean[shown], ".", markersize=4)
     ax.axline((actual[0], actual[0]), slope=1, color="C3", linewidth=1)
     rmse = np.hypot.reduce(mean - actual) / np.sqrt(len(actual))
     covered = np.mean((lower <= actual) & (actual <= upper))
-    ax.set_title(
-        f"RMSE {rmse:.3g}; {percent(prob)} intervals cover {covered:.1%}", fontsize="medium"
-    )
+    scores = f"RMSE {rmse:.3g}; {percent(prob)} intervals cover {covered:.1%}"
+    ax.set_title(note or scores, fontsize="medium")
     ax.set(xlabel=f"actual {name}", ylabel=f"predicted {name}")
     return ax
 
 
-def _reliability(
+def reliability(
     ax: "Axes", mean: np.ndarray, actual: np.ndarray, prob: float, label: Any
 ) -> "Axes":
     """In up to ten groups of like probability, each with Jeffreys's interval for its share."""
@@ -90,7 +89,7 @@ def residuals(
     codes, Y = _paired(fit, X, y)
     outputs, name = _outputs(fit, output)
     actual, mean = Y[:, outputs].ravel(), predict.mean(fit._posterior, codes)[:, outputs].ravel()
-    shown = _sample(len(actual))
+    shown = sample_points(len(actual))
     ax = one_panel(ax)
     ax.plot(mean[shown], (actual - mean)[shown], ".", markersize=4)
     if X is None and "nu" in fit._posterior.noise.kind.scalars:
@@ -98,6 +97,7 @@ def residuals(
         ax.plot(mean[far], (actual - mean)[far], "x", color="C1", label="taken for an outlier")
         ax.legend()
     ax.axhline(0, color="C3", linewidth=1)
+    ax.set_title(training_note(fit, codes, Y), fontsize="medium")
     ax.set(xlabel=f"predicted {name}", ylabel="actual - predicted")
     return ax
 
@@ -121,11 +121,11 @@ def trace(fit: Fit, *, component: int = 0) -> "Figure":
     return figure
 
 
-def read_response(fit: Fit, X: Any, y: Any, num_rows: int) -> np.ndarray:
-    """The checked response (rows, output) that goes with X. A frame is matched by name."""
-    table = as_table(y, "y")
-    check_aligned(X, table)
-    return read_outputs(fit._posterior.response, table, num_rows, lenient=False)
+def training_note(fit: Fit, codes: np.ndarray, Y: np.ndarray) -> str:
+    """The title of a plot that has training rows; otherwise empty."""
+    seen = count_seen(fit._posterior, codes, Y)
+    rows = "Training rows" if seen == len(Y) else f"{seen} of {len(Y)} are training rows"
+    return f"{rows}: no measure of accuracy" * bool(seen)
 
 
 def read_inputs(fit: Fit, X: Any) -> np.ndarray:
@@ -141,7 +141,7 @@ def _paired(fit: Fit, X: Any, y: Any) -> tuple[np.ndarray, np.ndarray]:
     if X is None or y is None:
         raise ValueError("Give both X and y, or neither to plot the training data.")
     codes = read_inputs(fit, X)
-    return codes, read_response(fit, X, y, len(codes))
+    return codes, read_response(fit._posterior, X, y, len(codes))
 
 
 def _outputs(fit: Fit, output: str | int | None) -> tuple[slice | np.ndarray, str]:
@@ -149,7 +149,3 @@ def _outputs(fit: Fit, output: str | int | None) -> tuple[slice | np.ndarray, st
         return ~fit._posterior.response.absent, "outputs"
     index = one_output(fit, output)
     return slice(index, index + 1), literal(fit.output_names[index])
-
-
-def _sample(count: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False))

@@ -8,7 +8,15 @@ import numpy as np
 
 from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
-from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels, percent
+from bppr_jax.plots.canvas import (
+    literal,
+    mean_and_band,
+    one_output,
+    one_panel,
+    panels,
+    percent,
+    wrapped,
+)
 from bppr_jax.posterior.analysis.ridges import views
 from bppr_jax.posterior.analysis.shares import ridge_share
 from bppr_jax.posterior.analysis.subsets import output_index
@@ -90,6 +98,7 @@ def ale(
             ax.plot(grid, mean)
             ax.fill_between(grid, lower, upper, alpha=0.25, linewidth=0)
             _rug(ax, fit._posterior.codes[:, column])
+            ax.set_xscale(_scale(feature))
         else:
             ax.plot(mean, "o")
             ax.vlines(range(len(grid)), lower, upper)
@@ -126,6 +135,7 @@ def ale_2d(
         if inputs.features[column].kind == "numeric":
             edges.append(np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]])
             marks.append(values)
+            ax.set(**{f"{axis.axis_name}scale": _scale(inputs.features[column])})
         else:
             edges.append(np.arange(len(grid) + 1) - 0.5)
             jitter = np.random.default_rng(column).uniform(-0.2, 0.2, len(values))
@@ -156,7 +166,7 @@ def sobol(
     chosen = None if output is None else output_index(fit._posterior, output)
     indices = fit.sobol(**options)
     places = np.arange(len(fit.input_names))
-    ax = one_panel(ax, (5.5, 1.4 + 0.4 * len(places)))
+    ax = one_panel(ax, (5.5, 2.0 + 0.4 * len(places)))
     for name, shift in (("first_order", -0.2), ("total", 0.2)):
         by_output = chosen is not None and "output" in indices.dims
         draws = indices[f"{name}_by_output"].isel(output=chosen) if by_output else indices[name]
@@ -167,8 +177,15 @@ def sobol(
     ax.set_ylim(len(places) - 0.4, -0.6)
     of = "" if chosen is None else f" of {fit.output_names[chosen]}"
     ax.set_xlabel(literal(f"share of the variance{of} ({percent(prob)} interval)"))
+    below: Any = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "va": "top"}
+    assumed = wrapped(indices.attrs["assumed"], 80)
+    ax.annotate(assumed, (0.5, 0), (0, -6), ha="center", fontsize="x-small", **below)
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
+
+
+def _scale(feature: Feature) -> str:
+    return "log" if feature.logarithmic and feature.lower > 0 else "linear"
 
 
 def _places(feature: Feature, codes: np.ndarray, grid: np.ndarray) -> np.ndarray:

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.plots.canvas import literal, one_panel, percent
-from bppr_jax.plots.checks import read_inputs, read_response
+from bppr_jax.plots.checks import read_inputs, training_note
 from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.noise import of_new_rows
+from bppr_jax.posterior.validation.testing import read_response
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
@@ -28,7 +29,8 @@ def basis(fit: Fit, *, grid: Any = None, ax: "Axes | None" = None) -> "Axes":
     for index, (row, share) in enumerate(zip(response.loadings, response.explained, strict=True)):
         ax.plot(places, np.where(response.absent, np.nan, row), label=f"{index}: {share:.1%}")
     ax.legend(handles=list(ax.lines)[-fit.num_components :][:MAX_LEGEND], title="component")
-    ax.set_ylabel("change for one sd of the component")
+    scale = f", in the {response.link} of y" * bool(response.link)
+    ax.set_ylabel(f"change for one sd of the component{scale}")
     return ax
 
 
@@ -47,7 +49,7 @@ def curves(
     `grid` gives each output's place on the horizontal axis, such as its time.
     """
     prob, places, codes = intervals.check_prob(prob), _places(fit, grid), read_inputs(fit, X)
-    Y = None if y is None else read_response(fit, X, y, len(codes))
+    Y = None if y is None else read_response(fit._posterior, X, y, len(codes))
     own = of_new_rows(fit._posterior, len(codes)) if noise else None
     lower, upper = intervals.interval(fit._posterior, codes, prob, own)
     ax = _output_axes(fit, grid, ax)
@@ -56,6 +58,8 @@ def curves(
         ax.fill_between(places, lower[row], upper[row], color=color, alpha=0.25, linewidth=0)
         if Y is not None:
             ax.plot(places, Y[row], ".", color=color, markersize=4)
+    if Y is not None:
+        ax.set_title(training_note(fit, codes, Y), fontsize="medium")
     if 1 < len(codes) <= MAX_LEGEND:
         ax.legend()
     ax.set_ylabel(f"prediction ({percent(prob)} band)")

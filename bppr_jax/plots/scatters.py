@@ -1,11 +1,12 @@
 """The training rows along one input or direction, under what the fit has learnt."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels
+from bppr_jax.plots.canvas import literal, mean_and_band, one_output, one_panel, panels, wrapped
 from bppr_jax.posterior import predict
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
@@ -36,7 +37,14 @@ def noise(
     mean, lower, upper = mean_and_band(posterior.by_chain(draws), prob)
     sizes = np.abs(posterior.Y[rows] - predict.mean(posterior, posterior.codes[rows]))[:, 0]
     ax = one_panel(ax)
-    ax.plot(posterior.codes[rows, place], sizes, ".", color="0.6", markersize=3, label="|residual|")
+    ax.plot(
+        posterior.codes[rows, place],
+        sizes,
+        ".",
+        color="0.6",
+        markersize=3,
+        label="|training residual|",
+    )
     if levels := features[place].levels:
         ax.vlines(grid, lower, upper)
         ax.set_xticks(grid, list(map(literal, levels)))
@@ -44,6 +52,8 @@ def noise(
         ax.fill_between(grid, lower, upper, alpha=0.25, linewidth=0)
     ax.plot(grid, mean, "o" if levels else "-", label="noise sd")
     ax.set(xlabel=literal(features[place].name), ylabel=f"noise in {literal(fit.output_names[0])}")
+    if features[place].logarithmic and features[place].lower > 0:
+        ax.set_xscale("log")
     ax.legend()
     return ax
 
@@ -51,10 +61,11 @@ def noise(
 def _noise_curve(fit: Fit, place: int) -> tuple[np.ndarray, np.ndarray]:
     """Codes of one input, and the sd (draws, code) there."""
     posterior, feature = fit._posterior, fit._posterior.inputs.features[place]
+    spaced: Any = np.geomspace if feature.logarithmic and feature.lower > 0 else np.linspace
     grid = (
         np.arange(len(feature.levels))
         if feature.levels
-        else np.linspace(feature.lower, feature.upper, GRID)
+        else spaced(feature.lower, feature.upper, GRID)
     )
     codes = np.tile(posterior.codes[_some_rows(fit, PARTNERS)], (len(grid), 1, 1))
     codes[..., place] = grid[:, None]
@@ -75,12 +86,15 @@ def active_subspace(fit: Fit, *, prob: float = 0.95, output: str | int | None = 
 
     names, weights = found["feature"].values.tolist(), found["eigenvectors"].values[:, 0]
     places = [posterior.inputs.index(name) for name in names]
-    low, high = np.array([(f.lower, f.upper) for f in posterior.inputs.features])[places].T
-    scaled = np.nan_to_num((posterior.codes[rows][:, places] - low) / (high - low), nan=0.5)
+    sides = Domain.of(posterior.inputs).bounded().sides
+    columns = [sides[place].scaled(posterior.codes[rows, place])[0] for place in places]
+    scaled = np.nan_to_num(np.column_stack(columns), nan=0.5)
     right.plot(scaled @ weights, posterior.Y[rows, column], ".", markersize=4)
     terms = " ".join(f"{weights[i]:+.2f} {names[i]}" for i in np.argsort(-np.abs(weights))[:3])
     label = literal(terms) + " ..." * (len(names) > 3) + ", scaled to (0, 1)"
     right.set(xlabel=label, ylabel=literal(fit.output_names[column]))
+    right.set_title("Training rows", fontsize="medium")
+    figure.supxlabel(wrapped(found.attrs["assumed"], 140), fontsize="x-small")
     return figure
 
 

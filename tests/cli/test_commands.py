@@ -199,10 +199,10 @@ def test_a_named_checkpoint_is_kept(library_fit):
 
 
 def test_report_prints_the_summary_the_diagnosis_and_the_inputs(model):
-    text = run("report model.nc").stdout
-    assert text.startswith(f"{model}\n")
+    text = run("report model.nc --no-validate").stdout
+    assert text.startswith("Held-out accuracy\nIt was not measured") and f"\n{model}\n" in text
     assert "R-hat" in text
-    assert text.splitlines()[-5].split()[:2] == ["colour", "1.000"]
+    assert re.search(r"sobol_total\ncolour +1.000", text)
     assert sorted(os.listdir()) == ["data.csv", "model.nc"]
 
 
@@ -217,14 +217,16 @@ def test_report_prints_the_summary_the_diagnosis_and_the_inputs(model):
 )
 def test_report_writes_figures(targets, figures):
     quick_fit(mixed_data()[0], table()[targets]).save("model.nc")
-    text = run("report model.nc --out report").stdout
+    text = run("report model.nc --out report --no-validate").stdout
     assert Path("report/report.txt").read_text(encoding="utf-8") == text
     images = {path.stem: path.read_bytes() for path in Path("report").glob("*.png")}
     assert set(images) == {"trace", "predicted", "residuals", "sobol", "ridges"} | figures
     assert all(image.startswith(b"\x89PNG") for image in images.values())
 
 
-@pytest.mark.parametrize("command", ["", "demo", "fit", "predict", "report", "suggest"])
+@pytest.mark.parametrize(
+    "command", ["", "demo", "design", "fit", "predict", "report", "suggest", "validate"]
+)
 def test_help(command):
     assert "Options:" in run(f"{command} --help").stdout
 
@@ -335,7 +337,9 @@ def test_two_classes_get_a_probability_with_its_interval():
 def test_a_report_lists_outliers():
     table().assign(a=table()["a"] + 9 * (np.arange(48) == 7)).to_csv("data.csv", index=False)
     run(f"{FIT} --likelihood student --background no --out model.nc")
-    assert re.search(r"outlier.*\n.*weight.*\nrow *\n7 ", run("report model.nc").stdout)
+    assert re.search(
+        r"outlier.*\n.*weight.*\nrow *\n7 ", run("report model.nc --no-validate").stdout
+    )
 
 
 def test_suggest_writes_the_librarys_runs(model):

@@ -60,8 +60,11 @@ def test_equal_weights_go_with_any_option(option):
     assert_array_equal(job.precisions()[0], np.ones(11))
     assert_array_equal(job.precisions()[1], prepare_job(X[1:], Y[1:], **option).precisions()[1])
     assert len(joined_job(job, X[0], Y[0], 2.5, None).Y) == 12
+
+
+def test_unequal_weights_do_not_go_with_known_noise():
     with pytest.raises(ValueError, match="weights does not work with"):
-        joined_job(job, X[0], Y[0], 1, None)
+        joined_job(prepare_job(X, Y, weights=2.5, noise_sd=0.1), X[0], Y[0], 1, None)
 
 
 @pytest.mark.filterwarnings("ignore:Left out")

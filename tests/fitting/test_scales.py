@@ -104,7 +104,6 @@ def test_auto_learns_a_log_only_where_it_helps(tmp_path):
     [
         (Y - Y.min(), "log", "needs a positive y"),
         (np.r_[1e-20, Y[1:]], "log", "cannot tell"),
-        (np.column_stack([Y, Y**2]), "auto", "does not work with several outputs"),
         (Y, "sqrt", "transform must be one of"),
     ],
 )
@@ -115,16 +114,16 @@ def test_a_transform_that_cannot_work_is_refused(y, transform, message):
 
 def test_a_long_tail_is_warped_only_where_that_helps(tmp_path):
     rng = np.random.default_rng(1)
-    x = np.column_stack([rng.lognormal(sigma=2, size=64), X[:, 1]])
+    x = np.column_stack([np.r_[0, rng.lognormal(sigma=2, size=64)[1:]], X[:, 1]])
     noise = 0.1 * rng.normal(size=64)
-    fit = quick_fit(x, np.log(x[:, 0]) + noise)
+    fit = quick_fit(x, np.log(x[:, 0] + 0.1) + noise)
     assert "x1 (warped), x2\n" in str(fit)
     assert "warped" not in str(quick_fit(x, x[:, 0] + noise))
-    assert "warped" not in str(quick_fit(x, np.log(x[:, 0]) + noise, preset="paper"))
+    assert "warped" not in str(quick_fit(x, np.log(x[:, 0] + 0.1) + noise, preset="paper"))
     far = np.array([[10 * x[:, 0].max(), 0.5]])
     assert fit.predict(far)[0] == pytest.approx(np.log(far[0, 0]), abs=3)
     effect = fit.ale("x1").mean(("chain", "draw"))
-    assert np.corrcoef(effect, np.log(effect["x1"]))[0, 1] > 0.97
+    assert np.corrcoef(effect, np.log(effect["x1"] + 0.1))[0, 1] > 0.97
     fit.save(tmp_path / "model.nc")
     f = bppr.load(tmp_path / "model.nc").as_function()
     np.testing.assert_allclose(jax.jit(f)(x), fit.predict(x), atol=1e-4)

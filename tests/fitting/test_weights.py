@@ -138,7 +138,7 @@ def test_several_outputs_and_batches_and_files(name, tmp_path):
         ({"noise_sd": 0, "background": False}, "noise_sd=0 does not work with background=False"),
         ({"noise_sd": 0, "preset": "paper"}, 'noise_sd=0 does not work with preset="paper"'),
         ({"noise_sd": 1, "likelihood": "student"}, "student.*noise_sd"),
-        ({"weights": SD, "transform": "auto"}, "weights does not work with transform"),
+        ({"noise_sd": SD, "transform": "auto"}, "above 0 does not work with transform"),
     ],
 )
 def test_bad_weights_and_noise_are_refused(options, message):

@@ -8,6 +8,8 @@ from bppr_jax import plots
 from bppr_jax.plots import effects
 from tests.posterior.analysed import COST, SAMPLE, SIZE, constant, curves, mixed
 
+TRAINING = "Training rows: no measure of accuracy"
+
 
 @pytest.fixture(autouse=True)
 def close_figures():
@@ -66,7 +68,9 @@ def test_predicted_and_residuals():
     np.testing.assert_allclose(ax.lines[0].get_xydata().T, [y[:20], mean[:20]])
     ends = np.array(ax.collections[0].get_segments())[..., 1].T
     np.testing.assert_allclose(ends, fit.predict_interval(X[:20]))
-    assert f"RMSE {np.sqrt(np.mean((y - mean)[:20] ** 2)):.3g}" in shown_text(ax)
+    assert ax.get_title() == plots.residuals(fit).get_title() == TRAINING
+    rmse = np.sqrt(np.mean((y + 0.1 - mean) ** 2))
+    assert f"RMSE {rmse:.3g}" in shown_text(plots.predicted(fit, X, y + 0.1))
     ax = plots.residuals(fit)
     np.testing.assert_allclose(ax.lines[0].get_ydata(), y - mean)
     assert r"predicted $\yield$" in shown_text(ax)

@@ -1,0 +1,39 @@
+"""`bppr design`: the inputs of the first runs, as CSV."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+from bppr_jax import api
+from bppr_jax.cli.files import read_space
+from bppr_jax.cli.options import Csv, Seed, check_output, write_table
+
+RUNS_AN_INPUT = 10
+
+
+def design(
+    space: Annotated[Path, Option(metavar="FILE", help="A TOML file that describes the inputs.")],
+    count: Annotated[
+        int | None, Option(metavar="N", help="How many runs. Default: ten for each input.")
+    ] = None,
+    out: Csv = None,
+    seed: Seed = 0,
+) -> None:
+    """Write the inputs of the first runs as CSV, spread evenly over a space.
+
+    \b
+    The file has a line for each input, in one of these forms:
+      load = [2.0, 5.0]
+      rate = { log = [1e-5, 0.1] }
+      layers = { whole = [1, 4] }
+      coat = ["none", "zinc"]
+      wind = { distribution = "weibull_min", c = 2, scale = 8 }
+    """
+    if out:
+        out = out.expanduser()
+        check_output(out, [space])
+    laws = read_space(space).given()
+    write_table(
+        api.design(laws, RUNS_AN_INPUT * len(laws) if count is None else count, seed=seed), out
+    )

@@ -1,0 +1,117 @@
+"""`bppr validate`: a model's scores on rows that it has not seen."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from bppr_jax import api
+from bppr_jax.cli.columns import read_inputs, row_values
+from bppr_jax.cli.options import (
+    Decimal,
+    Delimiter,
+    Encoding,
+    Folds,
+    Header,
+    Model,
+    NoiseSd,
+    OwnSeed,
+    Quiet,
+    Sheet,
+    Weights,
+    check_output,
+    write_table,
+)
+from bppr_jax.data.errors import DataError, listing
+from bppr_jax.result import Fit
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+BY_ROW = ("y", "mean", "lower", "upper", "z")
+MAX_OUTPUTS_LISTED = 20
+
+
+def validate(
+    model: Model,
+    data: Annotated[
+        Path | None,
+        Argument(metavar="[DATA]", help="Test rows, with the model's inputs and targets."),
+    ] = None,
+    folds: Folds = 5,
+    prob: Annotated[float, Option(metavar="P", help="The intervals' probability.")] = 0.95,
+    out: Annotated[
+        Path | None, Option(metavar="PATH", help="Write each row's prediction to this CSV file.")
+    ] = None,
+    weights: Weights = None,
+    noise_sd: NoiseSd = None,
+    seed: OwnSeed = None,
+    encoding: Encoding = None,
+    delimiter: Delimiter = None,
+    decimal: Decimal = None,
+    header: Header = None,
+    sheet: Sheet = None,
+    quiet: Quiet = False,
+) -> None:
+    """Print a model's held-out scores, and whether its intervals can be trusted.
+
+    Without DATA, the training rows are refitted in folds.
+    """
+    if out:
+        out = out.expanduser()
+        check_output(out, [model, *filter(None, [data])])
+    fit = api.load(model)
+    options: dict[str, Any] = {"folds": folds, "prob": prob, "seed": seed}
+    if data:
+        frame = read_inputs(fit, data, encoding, delimiter, decimal, header, sheet, targets=True)
+        checked = on_file(
+            fit, data, frame, **options, **row_values(data, frame, weights, noise_sd)[0]
+        )
+    elif weights or noise_sd:
+        raise ValueError("--weights and --noise-sd describe test rows, so they need DATA.")
+    else:
+        checked = fit.validate(**options, progress_bar=not quiet)
+    print(f"{heading(checked)}\n{checked.attrs['verdict']}\n\n{score_table(checked).to_string()}")
+    if out:
+        write_table(_by_row(checked, fit.output_names), out)
+
+
+def on_file(fit: Fit, path: Path, frame: "pd.DataFrame", **options: Any) -> "xr.Dataset":
+    if absent := [name for name in fit.output_names if name not in frame]:
+        raise DataError(f"{path}: test rows need the model's target(s) {listing(absent)}.")
+    try:
+        return fit.validate(frame, frame[list(fit.output_names)], **options)
+    except DataError as error:
+        raise DataError(f"{path}: {error}") from None
+
+
+def heading(checked: "xr.Dataset") -> str:
+    if checked.attrs.get("num_seen"):
+        return "Scores on rows that include training rows"
+    return f"Held-out accuracy ({checked.attrs['method']})"
+
+
+def score_table(checked: "xr.Dataset") -> "pd.DataFrame":
+    """As text: a row for each output or, for many, the worst, median and best of each score."""
+    import pandas as pd
+
+    names = ["log_loss", "crps"] if "log_loss" in checked else ["rmse", "crps", "r2", "coverage"]
+    outputs = checked["output"].values if "output" in checked.dims else [checked.attrs["output"]]
+    table = pd.DataFrame({name: np.atleast_1d(checked[name]) for name in names}, outputs).dropna()
+    if len(table) > MAX_OUTPUTS_LISTED:
+        table = table.quantile([0, 0.5, 1]).set_axis(["least", "median", "greatest"])
+    formats = {"coverage": "{:.1%}", "r2": "{:.4f}"}
+    table = table.apply(lambda column: column.map(formats.get(column.name, "{:.4g}").format))
+    return table.rename(columns={"crps": "brier"} if "log_loss" in checked else {})
+
+
+def _by_row(checked: "xr.Dataset", names: tuple[str, ...]) -> "pd.DataFrame":
+    import pandas as pd
+
+    columns = [f"{n}_{s}" if len(names) > 1 else s for n in names for s in BY_ROW]
+    values = np.stack([checked[name].values for name in BY_ROW], axis=-1)
+    table = pd.DataFrame(values.reshape(len(values), -1), columns=columns)
+    table.insert(0, "row", checked["row"].values)
+    return table
