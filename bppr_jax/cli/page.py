@@ -14,7 +14,8 @@ _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h2 { margin-top: 2.5rem; border-bottom: 1px solid #ccd3dc; }
-.lead { font-size: 1.15rem; padding: .7rem 1rem; background: #eef3f9; border-left: 4px solid #1f77b4; }
+.lead { font-size: 1.15rem; padding: .7rem 1rem; background: #eef3f9;
+        border-left: 4px solid #1f77b4; }
 pre { white-space: pre-wrap; background: #f6f7f9; padding: .8rem; font-size: .85rem; }
 .table { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; overflow-wrap: normal; }

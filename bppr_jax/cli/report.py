@@ -1,4 +1,4 @@
-"""`bppr report`: held-out accuracy, the inputs' importance, the summary, diagnostics and figures."""
+"""`bppr report`: held-out accuracy, the inputs' importance, summary, diagnostics and figures."""
 
 import io
 from collections import defaultdict
@@ -149,11 +149,12 @@ def _figures(
     places = np.linspace(0, len(present) - 1, min(len(present), MAX_OUTPUTS_DRAWN))
     # Files go by an output's position, since its name need not be a valid file name.
     outputs = {int(i): f"_{i}" * (len(names) > 1) for i in present[places.round().astype(int)]}
-    if checked is not None and len(names) > len(outputs):
-        yield accuracy, "validation", "All the outputs together.", plots.validation(checked)
-    for output, suffix in outputs.items() if checked is not None else ():
-        caption = f"Predictions of {names[output]} against what was observed."
-        yield accuracy, f"validation{suffix}", caption, plots.validation(checked, output=output)
+    if checked is not None:
+        if len(names) > len(outputs):
+            yield accuracy, "validation", "All the outputs together.", plots.validation(checked)
+        for output, suffix in outputs.items():
+            caption = f"Predictions of {names[output]} against what was observed."
+            yield accuracy, f"validation{suffix}", caption, plots.validation(checked, output=output)
     yield INPUTS, "sobol", "Each input's share of the variance.", plots.sobol(fit)
     for output, suffix in outputs.items():
         caption = f"How {names[output]} changes with each input, averaged over the training rows."

@@ -7,6 +7,7 @@ from typer import Option
 
 from bppr_jax import api
 from bppr_jax.cli.columns import read_inputs
+from bppr_jax.cli.messages import say
 from bppr_jax.cli.options import (
     Csv,
     Decimal,

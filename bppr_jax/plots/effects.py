@@ -135,7 +135,7 @@ def ale_2d(
         if inputs.features[column].kind == "numeric":
             edges.append(np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]])
             marks.append(values)
-            ax.set(**{f"{axis.axis_name}scale": _scale(inputs.features[column])})
+            (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)(_scale(inputs.features[column]))
         else:
             edges.append(np.arange(len(grid) + 1) - 0.5)
             jitter = np.random.default_rng(column).uniform(-0.2, 0.2, len(values))

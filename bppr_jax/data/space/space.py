@@ -118,8 +118,8 @@ def _read_levels(given: list[Any]) -> Levels:
 def _read_distribution(law: Any) -> Distribution:
     from scipy import stats
 
-    family: Any = getattr(law, "dist", None)
-    if family is None or not isinstance(family, stats.rv_continuous | stats.rv_discrete):
+    family = getattr(law, "dist", law.__class__)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError(f"expected {FORMS}, not {type(law).__name__}.")
     if type(getattr(stats, str(family.name), None)) is not type(family):
         raise TypeError("only a distribution that scipy.stats has by name can be saved with a fit.")
