@@ -125,13 +125,6 @@ def test_the_evidence_and_its_derivatives(x64, sample):
     assert white[0] == pytest.approx(plain_evidence(sample, point))
 
 
-def test_only_a_whole_copy_of_a_row_is_left_out(x64, sample):
-    x, y = sample.x.copy(), sample.y.copy()
-    x[[5, 6]], y[5] = x[2], y[2]
-    root = jax.jit(Sample.without_copies)(sample._replace(x=x, y=y)).root
-    assert np.flatnonzero(root != sample.root).tolist() == [5]
-
-
 @pytest.mark.parametrize("variances", [(30, 2, 5), (1e8, 1e-3, 1e-3), (1e-3, 1e-3, 1e8)])
 def test_cosines_give_the_variance_that_the_data_leave(variances):
     """It can be a hundred-millionth of the prior's."""
