@@ -18,7 +18,9 @@ from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.draw import Draw
-from bppr_jax.posterior.function import background, ridges
+from bppr_jax.posterior.function import ridges
+from bppr_jax.posterior.function.patches import Windows
+from bppr_jax.posterior.function.paths import Paths, evaluate_paths
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.presets import PRESETS
 from bppr_jax.warmup.pursuit import pursue
@@ -98,20 +100,23 @@ def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
     return Case(name, build, lanes * memory.working_bytes(task, lane))
 
 
-def background_prediction(rows: int, neighbours: int) -> Case:
+def background_prediction(rows: int, patches: int) -> Case:
     features, inputs, draws = Background().features, 8, 192
-    paths = background.Paths(
+    paths = Paths(
         Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
         Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
         x=np.zeros((rows, inputs)),
         root=np.zeros(rows),
         prior=np.zeros((draws, features)),
         misfit=np.zeros((draws, rows)),
+        windows=Windows(np.zeros((patches, 4, inputs)), np.zeros((patches, 4)))
+        if patches
+        else None,
     )
 
     def build(mesh: Mesh) -> Compiled:
         arguments = _placed((paths, np.zeros((512, inputs))), mesh)
-        return background._evaluate_block.lower(*arguments, neighbours).compile()
+        return jax.jit(partial(evaluate_paths, neighbours=0)).lower(*arguments).compile()
 
     return Case(f"prediction of a background on {rows:,} rows", build)
 
@@ -160,7 +165,7 @@ ALL: list[Callable[[], Case]] = [
     partial(kernel_fit, 1000, 4),
     partial(kernel_fit, 20_000, 256),
     partial(background_prediction, 1024, 0),
-    partial(background_prediction, 20_480, Background().prediction_neighbours),
+    partial(background_prediction, 20_480, 5),
     partial(warm_start, 3000),
     partial(prediction, 64, 48),
 ]

@@ -11,16 +11,14 @@ import numpy as np
 from bppr_jax.data import InputEncoding, Rows
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
-from bppr_jax.model.background.process import Background
 from bppr_jax.model.prior import Prior, complete_prior
 from bppr_jax.spec.call import Call
 from bppr_jax.spec.method import Method
 from bppr_jax.spec.presets import LIKELIHOODS, PRESETS, Preset
 from bppr_jax.warmup.start import INIT_STRATEGIES
 
-# Where "auto" tries a background. On fewer rows a fitted kernel is far too sure of itself. On more,
-# prediction from a few neighbours averages away less noise than the ridges do.
-BACKGROUND_ROWS = range(20, 8193)
+# On fewer rows "auto" tries no background.
+BACKGROUND_ROWS = 20
 # With more design columns than this, or than rows, it is slow and its length scales fit the noise.
 BACKGROUND_COLUMNS = 200
 TRANSFORMS = ("auto", "identity", "log")
@@ -163,20 +161,14 @@ def _for_exact_rows(call: Call) -> bool:
 
 def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int) -> bool | str:
     wanted, prior = call.background, call.prior or Prior()
-    exact = call.likelihood == "gaussian" or num_rows <= Background.exact_rows
     if isinstance(wanted, bool | np.bool_):
-        if wanted and not exact:
-            raise ValueError(
-                f'likelihood="{call.likelihood}" does not work with background=True on more than '
-                f"{Background.exact_rows:,} rows."
-            )
         return bool(wanted)
     if wanted is not None and not (isinstance(wanted, str) and wanted == "auto"):
         raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
     # A background would undo a single-index model, or a limit on the order of interactions.
     restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
-    possible = exact and call.likelihood != "bernoulli" and not preset.as_printed
-    suited = num_rows in BACKGROUND_ROWS and len(inputs.terms) <= min(num_rows, BACKGROUND_COLUMNS)
+    possible = call.likelihood != "bernoulli" and not preset.as_printed
+    suited = num_rows >= BACKGROUND_ROWS and len(inputs.terms) <= min(num_rows, BACKGROUND_COLUMNS)
     if not (possible and suited) or (restricted and wanted is None):
         return False
     return "auto"

@@ -83,9 +83,8 @@ class Preset(NamedTuple):
             search = Search(optional=background == "auto")
             if isinstance(noise, Student | Heteroscedastic):
                 often = replace(noise, steps=4 * noise.steps)
-                residual = replace(
-                    residual, noise=often, period=period * (1 if num_rows <= 512 else 2)
-                )
+                period *= 1 if num_rows <= 512 else 2
+                residual = replace(residual, noise=often, period=period, background=_in_cells())
                 # The sampled precisions make the evidence wander by about √n.
                 search = replace(
                     search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2
@@ -100,6 +99,8 @@ class Preset(NamedTuple):
         # Replicas share their noise, so one that is sampled cannot be tempered.
         replicas = 1 if isinstance(noise, Sampled) else self.replicas
         chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
+        if background:  # which is refitted between chunks, each of which whitens afresh
+            chunk = min(max(chunk, 500 // self.sweep_length), 1000 // self.sweep_length)
         return Method(
             ridge_prior=self.ridge_prior,
             residual=residual,
@@ -112,14 +113,14 @@ class Preset(NamedTuple):
             tuning=Tuning(),
             search=search,
             sweep_length=self.sweep_length,
-            # A background is refitted between chunks, and each chunk whitens afresh.
-            chunk_sweeps=(
-                min(max(chunk, 500 // self.sweep_length), 1000 // self.sweep_length)
-                if background
-                else chunk
-            ),
+            chunk_sweeps=max(chunk // residual.period, 1) * residual.period,
             replicas=replicas,
         )
+
+
+def _in_cells() -> Background:
+    """For a noise that is sampled. Prediction factorises again for each update of its weights."""
+    return Background(neighbours=0, cell_rows=128, exact_prediction_rows=2048)
 
 
 def _samples(num_rows: int, background: bool | str) -> bool:

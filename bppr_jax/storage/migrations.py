@@ -92,7 +92,8 @@ def _residual_2(old: Attributes) -> Attributes:
     if "background" not in old["kind"]:
         return {"residual": residual | {"noise": old, "background": None}, "search": None}
     residual["noise"] = old.get("noise", {"kind": "white"})
-    residual["background"] = {"jitter": 1e-15, "sampler": None} | old | {"kind": "background"}
+    added = {"jitter": 1e-15, "sampler": None, "head_rows": 0}
+    residual["background"] = added | old | {"kind": "background"}
     return {"residual": residual, "search": old | {"kind": "search"}}
 
 

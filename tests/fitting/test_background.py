@@ -8,12 +8,16 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from scipy import stats
 
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.engine.run import run_lanes
 from bppr_jax.posterior.analysis.shares import ridge_share
+from bppr_jax.posterior.function.background import tabulate
+from bppr_jax.posterior.function.patches import cover
 from bppr_jax.spec import presets
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.presets import PRESETS
@@ -113,6 +117,38 @@ def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
         for count in (4, 24, 64)
     )
     assert few > 2 * some > 1e-4 and every < 1e-8
+
+
+def test_patches_blend_into_one_smooth_function_near_the_exact_one(noisy):
+    exact = background_of(noisy)
+    patched = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
+    ends, index = noisy._posterior.inputs.encode(X_NEW[:2]), np.arange(8)
+    line = ends[0] + np.linspace(-1, 2, 2001)[:, None] * (ends[1] - ends[0])
+    whole, blended = np.zeros((2, 8, len(line)))
+    exact.add_to(whole, index, line)
+    patched.add_to(blended, index, line)
+    shares = patched.patches[1](line, np)
+    assert len(shares) > 1 and np.any((shares > 0.1) & (shares < 0.9))
+    assert 0 < np.std(blended - whole) < 0.5 * np.std(whole)
+    fine, coarse = (np.abs(np.diff(blended[:, ::step])).max() for step in (1, 2))
+    assert fine < 0.55 * coarse
+    with jax.enable_x64(True):
+        traced = tabulate([patched], index).every(line[::40], 0)[:, 0]
+    np.testing.assert_allclose(traced, blended[:, ::40], atol=1e-9)
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.integers(0, 2**32 - 1), st.integers(41, 600), st.sampled_from([1, 2, 5, 10**6]))
+def test_the_windows_of_patches_add_up_to_one(seed, rows, levels):
+    rng = np.random.default_rng(seed)
+    x = np.floor(levels * rng.random((rows, 3)) ** 3) / levels
+    patches, windows = cover(x, rng.random(3) * [1, 1, 0], 40)
+    shares = windows(np.vstack([x, 3 * rng.normal(size=(50, 3))]), np)
+    np.testing.assert_allclose(shares.sum(axis=0), 1)
+    assert shares.min() >= 0 and all(len(set(each)) == 40 for each in patches)
+    if levels > rows:
+        for own, share in zip(patches, shares, strict=True):
+            assert set(np.flatnonzero(share[:rows] > 1e-9)) <= set(own)
 
 
 def test_a_draw_is_one_function(noiseless, tmp_path):
@@ -227,7 +263,7 @@ def test_sampling_with_every_row_as_a_neighbour_is_exact(held, vectorized):
     )
     residual = job.options.method.residual
     residual = replace(
-        residual, background=replace(residual.background, exact_rows=0, neighbours=63)
+        residual, background=replace(residual.background, exact_rows=0, head_rows=16, neighbours=63)
     )
     method = replace(job.options.method, residual=residual)
     job = replace(job, options=replace(job.options, method=method))

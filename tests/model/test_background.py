@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from bppr_jax.model.background.cells import Cells
 from bppr_jax.model.background.evidence import Sample, derivatives, evidence, white_evidence
 from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
@@ -55,10 +56,10 @@ def test_the_exact_solver_knows_its_inverse_and_its_determinant(x64):
 
 def test_neighbours_converge_on_the_exact_answer(x64):
     x, real = table(60, 64)
-    build = jax.jit(Neighbours.of, static_argnums=(3, 4))
+    build = jax.jit(Neighbours.of, static_argnums=(3, 4, 5))
 
-    def divergence(count, cell_rows):
-        solver = build(KERNEL, x, real, count, cell_rows)
+    def divergence(count, cell_rows, head_rows=0):
+        solver = build(KERNEL, x, real, count, cell_rows, head_rows)
         whitening = solver.whitening()
         W = as_matrix(whitening, 64)
         np.testing.assert_allclose(whitening.transposed(np.eye(64)), W)
@@ -71,6 +72,21 @@ def test_neighbours_converge_on_the_exact_answer(x64):
 
     few, some, every, halved = (divergence(*a) for a in [(3, 64), (12, 64), (63, 64), (12, 32)])
     assert few > 3 * some > 0.1 and abs(every) < 1e-9 and some < halved < few + 10
+    assert 0 < divergence(3, 64, 48) < few / 2
+
+
+def test_cells_are_exact_within_and_independent_between(x64):
+    x, real = table(60, 64)
+    root = real * np.linspace(0.5, 2, 64)
+    solver = jax.jit(Cells.of, static_argnums=3)(KERNEL, x, root, 16)
+    cell = np.asarray(solver.places)[:60] // 16
+    whole = (covariance(KERNEL, x, real) - np.eye(60)) * (cell == cell[:, None])
+    whole += np.diag(root[:60] ** -2)
+    W = np.asarray(solver(np.eye(64))).T
+    assert not W[60:].any() and not W[:, 60:].any()
+    np.testing.assert_allclose(solver.transposed(np.eye(64)), W)
+    np.testing.assert_allclose(solver.solve(np.eye(64))[:60, :60] @ whole, np.eye(60), atol=1e-9)
+    assert solver.log_det() == pytest.approx(np.linalg.slogdet(whole * root[:60] ** 2)[1])
 
 
 @pytest.fixture(scope="module")

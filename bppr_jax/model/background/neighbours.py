@@ -1,18 +1,21 @@
 """Vecchia's solver: each row is conditioned on its nearest earlier rows, not on all of them.
 
-Time and memory are linear in n. With as many neighbours as rows, it is exact.
+Time and memory are linear in n. With as many neighbours as rows, it is exact. Neighbours alone
+underrate a smooth background, and ridges then take on what it would do far better. So the first
+rows, a fair sample of the table, are conditioned on all before them.
 """
 
 import math
 import operator
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from bppr_jax.model.background.cells import halved
+from bppr_jax.model.background.exact import Exact, Triangular
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.numerics.dense import inverse_root
 from bppr_jax.model.numerics.lockstep import entry, in_lockstep
@@ -47,15 +50,33 @@ class Sparse(NamedTuple):
         return lax.map(one, columns)
 
 
+class Headed(NamedTuple):
+    """W, whose first rows are dense."""
+
+    head: Triangular
+    rest: Sparse  # its weights in those rows are zero
+
+    def __call__(self, columns: Array) -> Array:
+        size = len(self.head.panels[-1])
+        return jnp.hstack([self.head(columns[:, :size]), self.rest(columns)[:, size:]])
+
+    def transposed(self, columns: Array) -> Array:
+        size = len(self.head.panels[-1])
+        return (
+            self.rest.transposed(columns).at[:, :size].add(self.head.transposed(columns[:, :size]))
+        )
+
+
 class Neighbours(NamedTuple):
     """The solver that `Exact` describes, for a long table."""
 
+    head: Exact | None
     sparse: Sparse
-    root: Float[Array, " n"]
+    root: Float[Array, " n"]  # zero in the head
 
     @classmethod
     def of(
-        cls, kernel: Kernel, x: Float[Array, "n p"], root: Array, count: int, cell_rows: int
+        cls, kernel: Kernel, x: Array, root: Array, count: int, cell_rows: int, head_rows: int
     ) -> "Neighbours":
         def conditional(index: Array) -> Array:
             own = jnp.append(index[:-1] < index[-1], True) * (root[index[-1]] > 0) * root[index]
@@ -63,17 +84,22 @@ class Neighbours(NamedTuple):
 
         index = _earlier_neighbours(kernel, x, count, cell_rows)
         weights = lax.map(conditional, index, batch_size=math.gcd(len(x), BATCH))
-        return cls(Sparse(index, weights), root)
+        head = Exact.of(kernel, x[:head_rows], root[:head_rows]) if head_rows else None
+        return cls(head, Sparse(index, weights.at[:head_rows].set(0)), root.at[:head_rows].set(0))
 
     def log_det(self) -> Array:
         diagonal = jnp.where(self.root > 0, self.sparse.weights[:, -1] / self.root, 1.0)
-        return -2 * jnp.sum(jnp.log(diagonal))
+        return (self.head.log_det() if self.head else 0) - 2 * jnp.sum(jnp.log(diagonal))
 
     def solve(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        return self.sparse.transposed(lax.map(lambda one: self.sparse(one[None])[0], columns))
+        found = self.sparse.transposed(lax.map(lambda one: self.sparse(one[None])[0], columns))
+        if not self.head:
+            return found
+        size = len(self.head.root)
+        return found.at[:, :size].add(self.head.solve(columns[:, :size]))
 
-    def whitening(self) -> Sparse:
-        return self.sparse
+    def whitening(self) -> Headed | Sparse:
+        return Headed(self.head.whitening(), self.sparse) if self.head else self.sparse
 
 
 def nearest(distances: Array, count: int) -> Array:
@@ -93,18 +119,6 @@ def _earlier_neighbours(kernel: Kernel, x: Array, count: int, cell_rows: int) ->
 
         return lax.map(one, cell, batch_size=math.gcd(len(cell), BATCH))
 
-    cells = _cells(x * kernel.rates, cell_rows)
+    cells = halved(x * kernel.rates, cell_rows)
     index = lax.map(search, cells).reshape(len(x), -1)
     return jnp.zeros_like(index).at[cells.ravel()].set(index, unique_indices=True)
-
-
-def _cells(points: Array, most: int) -> Int[Array, "cells rows"]:
-    """Halve the rows along their widest input until a full search of each part is cheap."""
-
-    def in_order(cell: Array) -> Array:
-        return cell[jnp.argsort(points[cell, jnp.argmax(points[cell].var(axis=0))])]
-
-    cells = jnp.arange(len(points), dtype=jnp.int32)[None]
-    while cells.shape[1] > most:
-        cells = jax.vmap(in_order)(cells).reshape(2 * len(cells), -1)
-    return cells

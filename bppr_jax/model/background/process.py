@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from bppr_jax.model.background.cells import Cells, halved
 from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import Neighbours
@@ -42,13 +43,15 @@ class Background:
     name: ClassVar[str] = "background"
 
     sampler: KernelSampler | None = None  # without one, a chain holds the kernel that it is given
-    # Sampling is exact up to this many padded rows, and uses neighbours beyond,
+    # Sampling is exact up to this many padded rows. Beyond, so are the first `head_rows`, and the
+    # others have neighbours from their cell. With no neighbours, each cell is exact and alone.
     exact_rows: int = 1024
-    neighbours: int = 31
-    cell_rows: int = 8192  # which are sought among at most this many rows.
-    # The same for prediction, which factorises only once.
+    head_rows: int = 1024
+    neighbours: int = 15
+    cell_rows: int = 2048
+    # Prediction, which factorises only once, blends patches of this many rows on a longer table.
     exact_prediction_rows: int = 4096
-    prediction_neighbours: int = 96
+    prediction_neighbours: int = 0  # in the place of patches, for a fit of format 2
     features: int = 1024  # the random cosines of a kernel's prior draws
     # This share of its trace is added to ρK alone, which rounding could leave indefinite.
     jitter: float = 1e-15
@@ -65,13 +68,20 @@ class Background:
     def working_size(self, rows: int, inputs: int) -> int:
         """About how many numbers a lane holds for it at once."""
         dense = min(rows, self.exact_rows)
-        sparse = 8 * 64 * min(rows, self.cell_rows) + 6 * rows * (self.neighbours + inputs)
+        sparse = 8 * 64 * min(rows, self.cell_rows)
+        sparse += 6 * rows * ((self.neighbours or self.cell_rows) + inputs)
         return 8 * dense**2 + 12 * dense * (inputs + 32) + sparse * (rows > self.exact_rows)
 
-    def solver(self, kernel: Kernel, x: Array, root: Array) -> Exact | Neighbours:
+    def solver(self, kernel: Kernel, x: Array, root: Array) -> Exact | Neighbours | Cells:
         if len(x) <= self.exact_rows:
             return Exact.of(kernel, x, root)
-        return Neighbours.of(kernel, x, root, self.neighbours, self.cell_rows)
+        if not self.neighbours:
+            return Cells.of(kernel, x, root, self.cell_rows)
+        return Neighbours.of(kernel, x, root, self.neighbours, self.cell_rows, self.head_rows)
+
+    def cells(self, kernel: Kernel, x: Array) -> Array:
+        """(cells, rows): the sets of rows between which a process without neighbours is apart."""
+        return halved(x * kernel.rates, len(x) if len(x) <= self.exact_rows else self.cell_rows)
 
     def whitening(
         self, problem: Problem, kernel: Kernel, may_skip: bool
@@ -99,9 +109,15 @@ class Background:
         A draw of both from the prior is corrected by its difference from that sum.
         """
         root, x, whitening = problem.root, problem.x.T, problem.whitening
-        covariance = kernel(x, x) * root * root[:, None]
-        covariance += (self.jitter * jnp.trace(covariance) + 1e-12) * jnp.eye(len(x))
-        smooth, rough = normals(uniforms(key, 2 * len(x))).reshape(2, -1)
+        normal, rough = normals(uniforms(key, 2 * len(x))).reshape(2, -1)
+
+        def draw(cell: Array) -> Array:
+            covariance = kernel(x[cell], x[cell]) * root[cell] * root[cell, None]
+            covariance += (self.jitter * jnp.trace(covariance) + 1e-12) * jnp.eye(len(cell))
+            return cholesky(covariance) @ normal[cell]
+
+        cells = self.cells(kernel, x)
+        smooth = jnp.zeros(len(x)).at[cells].set(lax.map(draw, cells), unique_indices=True)
         sd = problem.rows / jnp.where(root > 0, root, 1.0)
-        miss = errors - whitening(((cholesky(covariance) @ smooth + rough) * sd)[None])
+        miss = errors - whitening(((smooth + rough) * sd)[None])
         return problem.rows * rough + sd * whitening.transposed(miss)[0]

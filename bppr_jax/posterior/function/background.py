@@ -23,6 +23,7 @@ from bppr_jax.model.background.spectrum import draw_cosines
 from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.model.problem import round_up
 from bppr_jax.posterior.function.blocks import row_blocks, values_or_slopes
+from bppr_jax.posterior.function.patches import Windows, cover
 from bppr_jax.posterior.function.paths import Paths, Table, evaluate_paths, prior_values
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 
@@ -75,6 +76,14 @@ class BackgroundDraws:
         return 0 if exact else self.process.prediction_neighbours
 
     @functools.cached_property
+    def patches(self) -> tuple[np.ndarray, Windows] | None:
+        size, rows = self.process.exact_prediction_rows, int(self.problem.num_rows)
+        if self.neighbours or rows <= size:
+            return None
+        rates = np.asarray(self.kernels.rates)[self.present].mean(axis=0)
+        return cover(self.problem.x.T[:rows], rates, size)
+
+    @functools.cached_property
     def starts(self) -> np.ndarray:
         """The first draw of each kernel, and the count of draws."""
         chains = np.arange(len(self.roots)) // (len(self.roots) // self.num_chains)
@@ -100,16 +109,24 @@ class BackgroundDraws:
     def add_to(self, values: np.ndarray, index: np.ndarray, rows: np.ndarray) -> None:
         """Add the draws at `index` to `values` (draws, m), for any rows that `row_blocks` takes."""
         owners, all_paths = self.owners(index), self.paths
-        blocks = row_blocks(rows, HEIGHTS, len(self.problem.x))
+        design, width = rows[0] if rows.ndim > 2 else rows, len(self.problem.x)
+        every = row_blocks(rows, HEIGHTS, width)
 
         def add(first: int) -> None:
             own = np.flatnonzero(owners == first)
-            paths = all_paths[first].take(index[own] - first)
-            paths = paths._replace(prior=_padded(paths.prior), misfit=_padded(paths.misfit))
-            paths = jax.device_put(paths) if blocks[1:] else paths
-            for span, block in blocks:
-                found = np.asarray(_evaluate_block(self.neighbours, paths, block))
-                values[own, span] += found[: len(own), : span.stop - span.start]
+            for paths, reached in all_paths[first].parts(design):
+                whole = len(reached) == len(design)
+                if not (
+                    blocks := every if whole else row_blocks(rows[..., reached, :], HEIGHTS, width)
+                ):
+                    continue
+                paths = paths.take(index[own] - first)
+                paths = paths._replace(prior=_padded(paths.prior), misfit=_padded(paths.misfit))
+                paths = jax.device_put(paths) if blocks[1:] else paths
+                for span, block in blocks:
+                    found = np.asarray(_evaluate_block(self.neighbours, paths, block))
+                    at = (own, span) if whole else np.ix_(own, reached[span])
+                    values[at] += found[: len(own), : span.stop - span.start]
 
         with one_blas_thread():
             in_threads(add, all_paths.keys() & set(owners.tolist()))
@@ -166,10 +183,16 @@ class BackgroundDraws:
             values = np.asarray(_prior_block(cosines, _padded(prior), block))
             left[span, rows] -= values[: len(prior), : rows.stop - rows.start]
         left[span] -= normal[:, features:] / np.where(roots > 0, roots, 1.0)
-        for draws in () if self.neighbours else self._stretches(span):
-            solved = _solve(kernel, x, self.roots[draws.start], _padded(left[draws]))
-            left[draws] = np.asarray(solved)[: len(left[draws])]
-        return Paths(kernel, cosines, x, self.problem.root, prior, left[span])
+        if self.neighbours:
+            return Paths(kernel, cosines, x, self.problem.root, prior, left[span])
+        patches, windows = self.patches or (np.arange(len(x))[None], None)
+        misfit = np.empty((len(prior), *patches.shape))
+        for draws, (patch, own) in itertools.product(self._stretches(span), enumerate(patches)):
+            root, vectors = self.roots[draws.start, own], left[draws, own]
+            solved = np.asarray(_solve(kernel, x[own], root, _padded(vectors)))[: len(vectors)]
+            misfit[draws.start - span.start : draws.stop - span.start, patch] = solved
+        x, root = x[patches.ravel()], self.problem.root[patches.ravel()]
+        return Paths(kernel, cosines, x, root, prior, misfit.reshape(len(prior), -1), windows)
 
 
 def tabulate(backgrounds: Sequence[BackgroundDraws | None], index: np.ndarray) -> Table:
@@ -184,9 +207,16 @@ def tabulate(backgrounds: Sequence[BackgroundDraws | None], index: np.ndarray) -
                 found.append(background.paths[first].take(index[own] - first))
                 kernel[own, component], place[own, component] = len(found), np.arange(len(own))
     found.insert(0, jax.tree.map(np.zeros_like, found[0]))
-    padded = functools.partial(pad_axis, axis=0, size=int(place.max()) + 1)
-    even = (each._replace(prior=padded(each.prior), misfit=padded(each.misfit)) for each in found)
-    return Table(jax.tree.map(lambda *arrays: np.stack(arrays), *even), kernel, place)
+    return Table(jax.tree.map(_stacked, *found), kernel, place)
+
+
+def _stacked(*arrays: np.ndarray) -> np.ndarray:
+    """Filled up with zeros to one shape."""
+    shape = np.max([np.shape(each) for each in arrays], axis=0).astype(int)
+    whole = np.zeros((len(arrays), *shape), arrays[0].dtype)
+    for place, each in enumerate(arrays):
+        whole[(place, *map(slice, np.shape(each)))] = each
+    return whole
 
 
 class _Stream:

@@ -5,6 +5,7 @@ sum, so it needs float64.
 """
 
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.neighbours import nearest
 from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.numerics.dense import inverse_root
+from bppr_jax.posterior.function.patches import Windows
 
 # The Taylor series of cos 2πt in t², which is exact to rounding for |t| ≤ 1/2.
 _COSINE = [(-4 * math.pi**2) ** k / math.factorial(2 * k) for k in range(15)]
@@ -32,9 +34,27 @@ class Paths(NamedTuple):
     prior: Float[Any, "draws features"]  # the weights of the cosines
     # What each prior draw leaves of the training rows; times (I + ρK)⁻¹ unless by neighbours.
     misfit: Float[Any, "draws n"]
+    windows: Windows | None = None  # if the rows are those of one patch after another
 
     def take(self, index: Any) -> "Paths":
         return self._replace(prior=self.prior[index], misfit=self.misfit[index])
+
+    def parts(self, design: np.ndarray) -> Iterator[tuple["Paths", np.ndarray]]:
+        """Paths that add up to these, each with the rows of `design` where it is not zero."""
+        if self.windows is None:
+            yield self, np.arange(len(design))
+            return
+        bare = self._replace(root=self.root[:0], x=self.x[:0], misfit=self.misfit[:, :0])
+        yield bare._replace(windows=None), np.arange(len(design))
+        bare = bare._replace(
+            cosines=Cosines(*(a[:0] for a in self.cosines)), prior=self.prior[:, :0]
+        )
+        size = len(self.x) // len(self.windows.offsets)
+        for patch in range(len(self.windows.offsets)):
+            window = Windows(*(array[patch, None] for array in self.windows))
+            own = slice(patch * size, (patch + 1) * size)
+            part = bare._replace(x=self.x[own], misfit=self.misfit[:, own], windows=window)
+            yield part, np.flatnonzero(window(design, np)[0] != 0)
 
 
 def prior_values(cosines: Cosines, weights: Array, design: Array) -> Float[Array, "draws m"]:
@@ -47,12 +67,14 @@ def prior_values(cosines: Cosines, weights: Array, design: Array) -> Float[Array
 
 
 def evaluate_paths(paths: Paths, design: Array, neighbours: int) -> Float[Array, "draws m"]:
-    """With no `neighbours` it is exact."""
-    kernel, design = (
-        paths.kernel,
-        jnp.pad(design, ((0, 0), (0, paths.x.shape[1] - design.shape[1]))),
-    )
+    """With no `neighbours` it is exact, on the whole table or on each patch."""
+    kernel, spare = paths.kernel, paths.x.shape[1] - design.shape[1]
+    design = jnp.pad(design, ((0, 0), (0, spare)))
     prior = prior_values(paths.cosines, paths.prior, design)
+    if paths.windows:
+        shares = paths.windows(design, jnp)
+        shares = jnp.repeat(shares, len(paths.x) // len(shares), axis=0)
+        return prior + paths.misfit @ (kernel(paths.x, design) * shares)
     if not neighbours:
         return prior + paths.misfit @ kernel(paths.x, design)
 
@@ -92,5 +114,6 @@ class Table(NamedTuple):
     def pooled(self) -> "Table":
         """One draw for each kernel, the mean of its own. Host arrays."""
         counts = np.maximum(np.bincount(self.kernel.ravel()), 1)[:, None, None]
-        prior, misfit = (a.sum(axis=1, keepdims=True) / counts for a in self.paths[-2:])
+        drawn = self.paths.prior, self.paths.misfit
+        prior, misfit = (array.sum(axis=1, keepdims=True) / counts for array in drawn)
         return Table(self.paths._replace(prior=prior, misfit=misfit), self.kernel, 0 * self.place)
