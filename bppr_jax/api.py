@@ -45,12 +45,13 @@ def fit(call: Call) -> Fit:
         y: The response: (n,), (n, D) for several outputs, or of more dimensions for a field.
         space: Some or all of the inputs, described as for `design`. It is kept with the fit, as the
             domain of its analyses and suggestions, and says which inputs to see on their log.
-        preset: "default" for the best predictions in seconds; "thorough" adds tempering and runs
-            longer, for chains that agree; "paper" is the model and sampler of the paper.
+        preset: "default" for the best predictions in seconds; "quick" runs the same model for
+            less long, for batches and first looks; "thorough" adds tempering and runs longer, for
+            chains that agree better; "paper" is the model and sampler of the paper.
         prior: Hyperparameters to use instead of the preset's.
         background: A Gaussian process for what the ridges leave: True, False, or "auto", which
-            keeps it where the data ask for it. That is the default, except under "paper" or a
-            prior that sets `max_ridges=1` or limits `max_inputs`.
+            keeps it where the data ask for it. That is the default, except under "paper",
+            "bernoulli" or a prior that sets `max_ridges=1` or limits `max_inputs`.
         transform: What the model fits: "identity" for y itself, "log", or "auto" for a learned
             power of y. Results are in y's units under each.
         likelihood: "gaussian"; "student" for outliers; "heteroscedastic" for noise whose sd is a
@@ -60,6 +61,8 @@ def fit(call: Call) -> Fit:
             Under "bernoulli", how often the row occurred.
         noise_sd: The noise's sd in y's units if it is known: one number, or one for each row. With
             0, for a deterministic simulator, the fit goes through its runs.
+        limits: A pair (lower, upper) that y cannot pass, with None for an open side. A value on one
+            is censored there, and f, its draws and its intervals stay within.
         num_chains: Independent chains, whose draws are pooled.
         num_warmup: Iterations per chain before any draw is kept. Left at None, warm-up goes on
             while a chain still improves, up to three times the preset's length.

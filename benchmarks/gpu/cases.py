@@ -162,6 +162,8 @@ ALL: list[Callable[[], Case]] = [
     partial(sampling, "student", 3000, 4, 32),
     partial(sampling, "heteroscedastic", 3000, 4, 32),
     partial(sampling, "bernoulli", 1000, 256, 32),
+    partial(sampling, "limits", 300, 256, 32),
+    partial(sampling, "limits", 3000, 4, 32),
     partial(kernel_fit, 1000, 4),
     partial(kernel_fit, 20_000, 256),
     partial(background_prediction, 1024, 0),

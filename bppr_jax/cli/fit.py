@@ -85,6 +85,10 @@ def fit(
     ] = "gaussian",
     weights: Weights = None,
     noise_sd: NoiseSd = None,
+    limits: Annotated[
+        str | None,
+        Option(metavar="LOWER,UPPER", help="What the target cannot pass, such as 0,none or 0,1."),
+    ] = None,
     num_chains: Annotated[int | None, _count("Independent chains.")] = None,
     num_warmup: Annotated[int | None, _count("Iterations a chain before any is kept.")] = None,
     num_samples: Annotated[int | None, _count("Iterations a chain after warm-up.")] = None,
@@ -145,7 +149,7 @@ def fit(
     }
     # An option that is left out stays out of a checkpoint's name, and so an upgrade keeps the name.
     given = {"missing": missing, "background": _switch(background), "transform": transform}
-    given["likelihood"] = likelihood
+    given |= {"likelihood": likelihood, "limits": _limits(limits)}
     options |= {name: value for name, value in given.items() if value != getattr(Settings, name)}
     options |= {"space": described} if described else {}
     models = _model_paths(data, out)
@@ -166,6 +170,18 @@ def fit(
         print(f"{path}\n{result}\n" if len(data) > 1 else result)
     if own:
         own.unlink(missing_ok=True)
+
+
+def _limits(text: str | None) -> tuple[float | None, ...] | None:
+    if text is None:
+        return None
+    try:
+        lower, upper = (part.strip().lower() for part in text.split(","))
+        return tuple(None if part in ("", "none") else float(part) for part in (lower, upper))
+    except ValueError:
+        raise ValueError(
+            f"--limits must be LOWER,UPPER, each a number or none, such as 0,none; not {text!r}."
+        ) from None
 
 
 def _split(

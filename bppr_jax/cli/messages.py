@@ -33,6 +33,7 @@ def in_flags(text: str) -> str:
         return f"--{match[1].replace('_', '-')}{value}"
 
     text = _KEYWORD.sub(flag, text).replace("the column as categorical", "it in --categorical")
+    text = re.sub(r"\blimits=\((\S+), (\S+?)\)", lambda m: f"--limits={m[1]},{m[2]}".lower(), text)
     text = text.replace("such as output=", "such as --target ")
     return text.replace("Drop the column", "Leave it out with --drop")
 

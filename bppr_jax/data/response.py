@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.data import components
+from bppr_jax.data.censoring import Limits
 from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.levels import find_levels, level_indices
 from bppr_jax.data.links import Link
@@ -51,6 +52,7 @@ class ResponseEncoding:
             both 0 for the first and 1 for the second.
         link: A transform of several outputs. All the other fields are then of the transformed Y.
         layout: The form of a y of more than two dimensions.
+        limits: Those that y cannot pass.
     """
 
     names: tuple[str, ...]
@@ -66,6 +68,7 @@ class ResponseEncoding:
     classes: tuple[Any, ...] = ()
     link: Link | None = None
     layout: Layout | None = None
+    limits: Limits | None = None
 
     @property
     def separate(self) -> bool:
@@ -109,11 +112,12 @@ class ResponseEncoding:
     def from_dict(cls, stored: Mapping[str, Any]) -> "ResponseEncoding":
         """The inverse of `to_dict`."""
         arrays: Any = {
-            f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-3]
+            f.name: np.array(stored[f.name], dtype=np.float64) for f in fields(cls)[2:-4]
         }
         names, classes = tuple(map(str, stored["names"])), tuple(stored["classes"])
         link, layout = stored["link"], stored["layout"]
         forms: Any = {"link": link and Link(**link), "layout": layout and Layout(**layout)}
+        forms["limits"] = stored["limits"] and tuple(stored["limits"])
         return cls(names, bool(stored["multivariate"]), classes=classes, **arrays, **forms)
 
 

@@ -44,7 +44,8 @@ def run_chunk(
         (chain, full, states), info = lax.scan(one_sweep, (*carry, states), sweeps)
         if residual.sampled:
             own_key = jax.random.fold_in(jax.random.fold_in(typed_key, sweeps[0][-1]), 2**31)
-            chain = update_residual(sampler, problem, seen, own_key, chain, states, info.errors[-1])
+            drawn = info.errors[-1], info.draw.sigma[-1]
+            chain = update_residual(sampler, problem, seen, own_key, chain, states, *drawn)
         return (chain, full), info._replace(errors=info.errors[:, :0])
 
     if not residual.sampled:

@@ -80,12 +80,12 @@ def _backgrounds(
             yield None
             continue
         problem = problems()[c]
-        roots = np.broadcast_to(
-            own.get("row_roots", problem.root), (len(ridges.tau), len(problem.y))
+        roots, targets = (
+            np.broadcast_to(own.get(name, usual), (len(ridges.tau), len(problem.y)))
+            for name, usual in (("row_roots", problem.root), ("row_targets", problem.target))
         )
-        yield BackgroundDraws(
-            process, problem, places, ridges, kernels, roots, options.num_chains, options.seed, c
-        )
+        seeds = options.num_chains, options.seed, c
+        yield BackgroundDraws(process, problem, places, ridges, kernels, roots, targets, *seeds)
 
 
 def _noise(job: Job, parameters: Named, count: int) -> NoiseDraws:

@@ -26,12 +26,13 @@ def update_residual(
     chain: Chain,
     states: State,
     errors: Array,
+    sigma: Array,
 ) -> Chain:
     """This outdates the views and the states. A noise that is sampled has one replica."""
     structure, residual = sampler.structure, sampler.structure.residual
     columns = jnp.moveaxis(states.columns, 1 + column_axis(problem), 1)
     own, first = take((views.own, chain.kernels), jnp.int32(0))
-    fitted = Fitted(errors, columns[0], states.factor.root[0])
+    fitted = Fitted(errors, columns[0], states.factor.root[0], sigma)
     latent = residual.update_noise(views.of(own), chain.latent, first, fitted, key)
     if not (kernel_sampler := residual.kernel_sampler):
         return chain._replace(latent=latent)

@@ -26,6 +26,8 @@ class Problem(NamedTuple):
 
     x: Float[Array, "p n"]
     target: Float[Array, " n"]  # the working response
+    # A guess at how far a censored response lies beyond its target. Empty without limits.
+    excess: Float[Array, " n"]
     rows: Float[Array, " n"]  # 1 for a real row, 0 for padding
     root: Float[Array, " n"]  # of each row's weight; the weights have mean 1
     num_rows: Int[Array, ""]

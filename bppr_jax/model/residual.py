@@ -15,7 +15,7 @@ from jax import Array
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.sampling import KernelSampler, Unknowns
-from bppr_jax.model.noise import Fitted, Named, Noise, Sampled
+from bppr_jax.model.noise import Fitted, Latent, Named, Noise, Sampled
 from bppr_jax.model.numerics.lockstep import lockstep
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.whitening import Diagonal
@@ -89,15 +89,20 @@ class Residual:
         if not self.background:
             return self.noise.update(seen, latent, fitted, key)
         keys, kernel = jax.random.split(key), self.kernel(seen, latent, own)
-        errors = self.background.draw_noise(seen, kernel, fitted.errors, keys[0])
-        new = self.noise.update(seen, latent, fitted._replace(errors=errors), keys[1])
+        if isinstance(self.noise, Latent):
+            cells = self.background.cells(kernel, seen.x.T)
+            new = self.noise.update_in_cells(seen, latent, fitted, cells, key)
+        else:
+            errors = self.background.draw_noise(seen, kernel, fitted.errors, keys[0])
+            new = self.noise.update(seen, latent, fitted._replace(errors=errors), keys[1])
         # Before there is a kernel, a feature that the ridges miss would pass for noise for ever.
         ready = jnp.any(kernel.rates > 0)
         return latent | {name: jnp.where(ready, new[name], latent[name]) for name in new}
 
     def parameters(self, seen: Problem, latent: Named, own: Unknowns | None) -> Named:
-        """What a draw keeps. A background is conditioned on the rows' precisions at that draw."""
+        """What a draw keeps. A background is conditioned on the rows as that draw has them."""
         found = self.noise.parameters(seen, latent)
         if self.background and isinstance(self.noise, Sampled):
-            found |= {"row_roots": seen.root}
+            hidden = isinstance(self.noise, Latent)
+            found |= {"row_targets": seen.target} if hidden else {"row_roots": seen.root}
         return found | (self.kernel(seen, latent, own).named() if own else {})

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model import screening
+from bppr_jax.model.excess import first_guess
 from bppr_jax.model.guides import Guides, Pursuit
-from bppr_jax.model.noise import Noise
+from bppr_jax.model.noise import Censored, Noise
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, Problem, padded_rows, round_up
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
@@ -29,6 +30,7 @@ def build_problems(
     is_dummy: np.ndarray,
     weights: np.ndarray,
     scores: np.ndarray,
+    sides: np.ndarray,
     origins: np.ndarray,
     row_weights: np.ndarray,
     known_variances: np.ndarray,
@@ -56,6 +58,9 @@ def build_problems(
     shared = {name: getattr(prior, name) for name in Problem._fields if hasattr(prior, name)} | {
         "x": np.ascontiguousarray(np.pad(design.T, ((0, pad_columns), (0, pad_rows)))),
         "rows": rows,
+        "excess": np.pad(sides[order], (0, pad_rows))
+        if isinstance(residual.noise, Censored)
+        else [],
         "log_det": 0.0,
         "root": root,
         "level": root,
@@ -94,12 +99,17 @@ def build_problems(
 
 
 def with_guides(problem: Problem, pursuit: Pursuit, noise: Noise) -> Problem:
+    """With what a chain starts from: the guides, and a guess at the excess of censored rows."""
     host: Any = problem
     guides = Guides.empty(pursuit.places, len(problem.size_prior) - 1)
     if problem.max_ridges:
         x, y, root = (
             array[: host.num_rows] for array in (host.x.T, host.target, noise.first_root(problem))
         )
+        if host.excess.any():
+            excess = first_guess(x[:, host.input_weights > 0], y, host.excess[: len(y)])
+            problem = host._replace(excess=np.pad(excess, (0, len(host.y) - len(y))))
+            y = y + excess
         most = int(np.flatnonzero(problem.size_prior)[-1])
         found, guides.best[...] = pursuit.guides(x, y, root, host.input_weights > 0, most)
         for place, (columns, weights) in enumerate(found):

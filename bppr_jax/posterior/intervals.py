@@ -60,7 +60,7 @@ def interval(
         if noise:
             factors = noise.factors(posterior, codes, rows) / posterior.noise.spread[:, None]
         _fill_bounds(posterior, block, deviates, factors, tail, bounds[:, rows])
-    return bounds
+    return np.clip(bounds, *posterior.response.limits) if posterior.response.limits else bounds
 
 
 def _fill_bounds(

@@ -49,7 +49,7 @@ def of_new_rows(
             raise ValueError(f"In a prediction, {name} does not work with {other}.")
     values: Any = read_row_values(name, weights if noise_sd is None else noise_sd, count, X)
     if noise_sd is not None:
-        if posterior.transformed and values.any():
+        if posterior.transformed and not posterior.response.limits and values.any():
             raise ValueError(
                 "In a prediction, a noise_sd above 0 does not work with a transform of y."
             )

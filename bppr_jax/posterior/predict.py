@@ -21,7 +21,8 @@ def to_outputs(
     loadings = posterior.response.loadings
     values = (np.multiply if len(loadings) == 1 else np.matmul)(scores, loadings, out=out)
     values += posterior.response.center
-    return values
+    limits = posterior.response.limits
+    return np.clip(values, *limits, out=values) if limits else values
 
 
 def of_scores(
@@ -156,7 +157,7 @@ def moments(
 
 def untransformed(posterior: Posterior) -> Posterior:
     """A posterior whose scores are the working response of this one."""
-    response = replace(posterior.response, link=None)
+    response = replace(posterior.response, link=None, limits=None)
     return replace(posterior, function=posterior.function.working(), response=response)
 
 

@@ -6,6 +6,7 @@ from html import escape
 import numpy as np
 
 from bppr_jax.data import Feature
+from bppr_jax.data.censoring import on_limits
 from bppr_jax.posterior.analysis.shares import noise_doubt, ridge_share
 from bppr_jax.posterior.draws import Posterior
 
@@ -88,6 +89,10 @@ def _model(posterior: Posterior) -> str:
         text += f"; transform: {posterior.response.link or posterior.transform}"
     if posterior.settings.likelihood != "gaussian":
         text += f"; likelihood: {posterior.settings.likelihood}"
+    if limits := posterior.response.limits:
+        text += (
+            f"; limits {limits}, with {_count(on_limits(limits, posterior.Y).sum(), 'row')} on them"
+        )
     if classes := posterior.response.classes:
         text += f" (f is the probability of {classes[1]!r}, not {classes[0]!r})"
     rows = posterior.noise.rows

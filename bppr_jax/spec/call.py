@@ -41,6 +41,7 @@ class Settings(SharedSettings):
 
     likelihood: str = "gaussian"
     noise_sd: Any = None
+    limits: tuple[float | None, float | None] | None = None
     transform: str | None = None
     num_components: int | float | None = None
     basis: Any = None

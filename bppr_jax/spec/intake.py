@@ -11,6 +11,7 @@ from bppr_jax.data import (
     fit_inputs,
     training_rows,
 )
+from bppr_jax.data.censoring import Limits, check_within, hint_at_limits, on_limits, read_limits
 from bppr_jax.data.doubts import RowName, warn_of_conflicts, warn_of_copies, warn_of_fill_values
 from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.missing import failed_runs, readable_codes
@@ -20,7 +21,8 @@ from bppr_jax.data.space import Space
 from bppr_jax.data.space.attaching import matched, with_space
 from bppr_jax.data.tables import as_table
 from bppr_jax.data.trust import capped, informative_rows
-from bppr_jax.model.responses import Power
+from bppr_jax.model.noise import White
+from bppr_jax.model.responses import Limited, Power
 from bppr_jax.spec.call import Call, takes
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.options import check_choices, fill_options
@@ -45,6 +47,13 @@ def make_job(call: Call) -> Job:
     if len(absent := np.flatnonzero(job.response.absent)):
         names = listing((job.response.names[output] for output in absent), 5)
         warn(f"y is missing in every row of {names}, which will be predicted as NaN.")
+    plain = call.likelihood == "gaussian" and job.options.transform == "identity"
+    if (
+        plain
+        and job.Y.shape[1] == 1
+        and not (job.response.limits or PRESETS[call.preset].as_printed)
+    ):
+        hint_at_limits(job.Y[:, 0])
     positions = job.rows.positions(len(job.Y))
     warn_of_results(job, lambda row: as_table(call.X, "X").column(0).row(positions[row]))
     return job
@@ -53,7 +62,10 @@ def make_job(call: Call) -> Job:
 def warn_of_results(job: Job, name: RowName, first: int = 0) -> None:
     """Of what is doubtful in y, from the training row `first` on."""
     if not job.response.classes:
-        warn_of_fill_values(job.Y, job.response.names, name, first)
+        # A limit is no fill value, however round.
+        limited = on_limits(job.response.limits, job.Y)
+        Y = np.where(limited, job.Y[~limited][0], job.Y)
+        warn_of_fill_values(Y, job.response.names, name, first)
     if (copied := _originals(job)) is not None:
         warn_of_copies(copied, job.rows.originals is not None, name, first)
     if job.rows.noise_sd is not None:
@@ -95,13 +107,16 @@ def build_job(call: Call) -> Job:
         rows = replace(
             rows, capped=capped(rows.weights, informative_rows(np.nan_to_num(Y), rows.weights))
         )
-    job = Job(inputs, response, codes, Y, options, rows)
+    job = Job(inputs, replace(response, limits=read_limits(call.limits)), codes, Y, options, rows)
+    if job.response.limits:
+        job = _with_limits(job, job.response.limits)
     copied = None if PRESETS[call.preset].as_printed else _originals(job)
     if copied is not None and len(np.unique(copied)) >= LEAST_ORIGINALS:
         job = replace(job, rows=replace(rows, originals=copied))
+    noise = options.method.residual.noise
     if Y.shape[1] > 1:
         _check_several_outputs(call, job)
-    elif call.likelihood == "gaussian" and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
+    elif isinstance(noise, White) and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
         warn(
             "y has just two values, and is fitted as a number with Gaussian noise. For the "
             'probability of a class, pass likelihood="bernoulli".'
@@ -114,8 +129,9 @@ def _originals(job: Job) -> np.ndarray | None:
     exact = job.rows.noise_sd is not None and not job.rows.noise_sd.any()
     if job.response.classes or exact or not job.response.component_sd.any():
         return None
-    found = originals(job.codes, job.Y, job.precisions()[0])
-    return found if np.any(found != np.arange(len(found))) else None
+    found, own = originals(job.codes, job.Y, job.precisions()[0]), np.arange(len(job.Y))
+    limited = on_limits(job.response.limits, job.Y[:, 0])
+    return np.where(limited, own, found) if np.any((found != own) & ~limited) else None
 
 
 def _check_rows(call: Call, rows: Rows) -> None:
@@ -148,6 +164,21 @@ def _check_several_outputs(call: Call, job: Job) -> None:
             "A noise_sd above 0 does not work with scale_outputs=True, as it is in one unit for "
             "all the outputs. Give weights instead."
         )
+
+
+def _with_limits(job: Job, limits: Limits) -> Job:
+    if job.Y.shape[1] > 1:
+        raise ValueError("limits does not work with several outputs. Fit each alone.")
+    check_within(limits, job.Y[:, 0], job.rows.positions(len(job.Y)))
+    center, sd = job.response.center.item(), job.response.component_sd.item()
+    if not sd:
+        return job
+    slack = 1e-14 * (abs(center) + float(np.abs(job.Y).max())) / sd
+    lower, upper = (
+        None if limit is None else (limit - center) / sd + side * slack
+        for side, limit in zip((-1, 1), limits, strict=True)
+    )
+    return job.with_response(Limited(lower=lower, upper=upper, slack=slack))
 
 
 def _with_log(job: Job) -> Job:

@@ -43,6 +43,7 @@ class Job:
         """One for each component."""
         inputs, prior, method = self.inputs, self.options.prior, self.options.method
         counted, (weights, variances) = self.rows.counted(len(self.Y))[0], self.precisions()
+        scores = self.response.scores(self.Y[counted])
         return build_problems(
             prior,
             method.ridge_prior,
@@ -51,7 +52,8 @@ class Job:
             inputs.design(self.codes[counted]),
             inputs.is_dummy,
             np.array(prior.input_weights, float)[inputs.column_feature],
-            method.response.working(self.response.scores(self.Y[counted])),
+            method.response.working(scores),
+            method.response.sides(scores[:, 0]),
             self.response.origin * method.response.linear,
             weights[counted],
             variances,

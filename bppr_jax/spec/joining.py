@@ -64,6 +64,7 @@ def remade_job(old: Job, frame: Any, Y: np.ndarray, rows: Rows) -> Job:
         space=old.inputs.space,
         preset=options.preset,
         likelihood=options.likelihood,
+        limits=response.limits,
         weights=rows.weights,
         noise_sd=rows.noise_sd,
         categorical=[f.name for f in old.inputs.features if f.levels and not f.interpolates],

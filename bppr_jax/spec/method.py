@@ -11,15 +11,16 @@ from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.guides import Pursuit
-from bppr_jax.model.noise import Heteroscedastic, Probit, Student, White
+from bppr_jax.model.noise import Censored, Heteroscedastic, Probit, Student, White
 from bppr_jax.model.residual import Residual
-from bppr_jax.model.responses import Binary, Identity, Power, Response
+from bppr_jax.model.responses import Binary, Identity, Limited, Power, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.structure import Structure
 from bppr_jax.warmup.search import Search
 
-_RESIDUALS = Residual, Background, KernelSampler, Search, White, Student, Heteroscedastic, Probit
-_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary, Pursuit
+_NOISES = White, Student, Heteroscedastic, Probit, Censored
+_RESIDUALS = Residual, Background, KernelSampler, Search, *_NOISES
+_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary, Limited, Pursuit
 KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
 

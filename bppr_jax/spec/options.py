@@ -10,6 +10,7 @@ import numpy as np
 
 from bppr_jax.data import InputEncoding, Rows
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.data.censoring import read_limits
 from bppr_jax.data.errors import listing
 from bppr_jax.model.prior import Prior, complete_prior
 from bppr_jax.spec.call import Call
@@ -79,13 +80,15 @@ def check_choices(call: Call) -> None:
     transform = f'transform="{call.transform}"', call.transform in ("auto", "log")
     noise_sd = "noise_sd", call.noise_sd is not None
     likelihood = f'likelihood="{call.likelihood}"', call.likelihood != "gaussian"
-    classes = likelihood[0], call.likelihood == "bernoulli"
+    limits = "limits", read_limits(call.limits) is not None
     background = "background=True", isinstance(call.background, bool | np.bool_) and call.background
     paper = f'preset="{call.preset}"', PRESETS[call.preset].as_printed
     for (first, given), (second, also), reason in (
         (background, paper, "That preset is the paper's model, which has none."),
         (likelihood, paper, "That preset is the paper's model, whose noise is Gaussian."),
-        (classes, background, "Two classes are fitted by the ridges alone."),
+        (limits, paper, "That preset is the paper's model, whose response has none."),
+        (limits, likelihood, "The noise of a censored response is Gaussian."),
+        (limits, transform, "Transform y and its limits yourself."),
         (likelihood, noise_sd, "Known noise is Gaussian."),
         (likelihood, transform, "Transform y yourself."),
     ):
@@ -141,7 +144,7 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         likelihood=call.likelihood,
         missing=call.missing,
         warps=not preset.as_printed,
-        method=preset.method(num_rows, background, call.likelihood),
+        method=preset.method(num_rows, background, call.likelihood, bool(read_limits(call.limits))),
         updates=0,
         rows_since=0,
         request=Request(given, **chosen),
@@ -167,7 +170,7 @@ def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int
         raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
     # A background would undo a single-index model, or a limit on the order of interactions.
     restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
-    possible = call.likelihood != "bernoulli" and not preset.as_printed
+    possible = (call.likelihood != "bernoulli" or wanted is not None) and not preset.as_printed
     suited = num_rows >= BACKGROUND_ROWS and len(inputs.terms) <= min(num_rows, BACKGROUND_COLUMNS)
     if not (possible and suited) or (restricted and wanted is None):
         return False

@@ -9,10 +9,19 @@ from bppr_jax.mcmc.schedule import GUIDED_MOVES, PAPER_MOVES, Schedule, Tuning, 
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.guides import Pursuit
-from bppr_jax.model.noise import Heteroscedastic, Noise, Probit, Sampled, Student, White
+from bppr_jax.model.noise import (
+    Censored,
+    Heteroscedastic,
+    Latent,
+    Noise,
+    Probit,
+    Sampled,
+    Student,
+    White,
+)
 from bppr_jax.model.problem import padded_rows, round_up
 from bppr_jax.model.residual import Residual
-from bppr_jax.model.responses import Binary, Identity, Response
+from bppr_jax.model.responses import Binary, Identity, Limited, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.spec.method import Method
 from bppr_jax.warmup.search import Search
@@ -24,6 +33,10 @@ SAMPLED_ROWS = 384
 FINE_BASIS, ROWS_A_RIDGE = 8, 100
 # The iterations between two updates of a kernel, or of the noise in front of one.
 PERIOD = 250
+# A latent response and the rest hold each other back, so it is updated more often.
+LATENT_PERIOD = 100
+# Of a background that is independent between cells.
+CELL_ROWS = 128
 # On more rows, judging a background takes about as long as stopping early would save.
 HASTY_ROWS = 1024
 # The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
@@ -74,28 +87,13 @@ class Preset(NamedTuple):
             num_samples=self.num_samples * eighths // 8,
         )
 
-    def method(self, num_rows: int, background: bool | str, likelihood: str) -> Method:
-        noise, response = LIKELIHOODS[likelihood]
+    def method(
+        self, num_rows: int, background: bool | str, likelihood: str, limited: bool
+    ) -> Method:
+        noise, response = (Censored(), Limited()) if limited else LIKELIHOODS[likelihood]
         residual, search = Residual(noise=noise), None
-        period = PERIOD // self.sweep_length
         if background:
-            residual = replace(residual, background=Background(), noise_floor=BACKGROUND_FLOOR)
-            search = Search(optional=background == "auto")
-            if isinstance(noise, Student | Heteroscedastic):
-                often = replace(noise, steps=4 * noise.steps)
-                period *= 1 if num_rows <= 512 else 2
-                residual = replace(residual, noise=often, period=period, background=_in_cells())
-                # The sampled precisions make the evidence wander by about √n.
-                search = replace(
-                    search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2
-                )
-        if _samples(num_rows, background):
-            steps = min(100, 20 * (SAMPLED_ROWS // padded_rows(num_rows)))
-            sampler = KernelSampler(
-                steps=steps, absent=KernelSampler.absent * (background == "auto")
-            )
-            residual = replace(residual, background=Background(sampler=sampler), period=period)
-            search = None
+            residual, search = _behind(noise, num_rows, background == "auto", self.sweep_length)
         # Replicas share their noise, so one that is sampled cannot be tempered.
         replicas = 1 if isinstance(noise, Sampled) else self.replicas
         chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
@@ -118,9 +116,33 @@ class Preset(NamedTuple):
         )
 
 
-def _in_cells() -> Background:
-    """For a noise that is sampled. Prediction factorises again for each update of its weights."""
-    return Background(neighbours=0, cell_rows=128, exact_prediction_rows=2048)
+def _behind(
+    noise: Noise, num_rows: int, optional: bool, sweep_length: int
+) -> tuple[Residual, Search | None]:
+    """The residual with a background behind this noise, and the search for a kernel to hold."""
+    process, search, period = Background(), Search(optional=optional), PERIOD
+    if isinstance(noise, Sampled):
+        process = replace(process, neighbours=0, cell_rows=CELL_ROWS)
+        # The noise's unknowns make the evidence wander by about √n.
+        search = replace(search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2)
+        period *= 1 if num_rows <= 512 else 2
+    if isinstance(noise, Student | Heteroscedastic):
+        noise = replace(noise, steps=4 * noise.steps)
+        # Prediction factorises again for each update of the rows' precisions.
+        process = replace(process, exact_prediction_rows=2048)
+    if isinstance(noise, Probit):
+        process = replace(process, exact_rows=SAMPLED_ROWS)
+    if isinstance(noise, Latent) and not SAMPLED_ROWS < num_rows <= process.exact_rows:
+        period = LATENT_PERIOD
+    residual = Residual(noise=noise, noise_floor=BACKGROUND_FLOOR, period=period // sweep_length)
+    if num_rows > SAMPLED_ROWS:
+        every = residual.period if isinstance(noise, Sampled) else 1
+        return replace(residual, background=process, period=every), search
+    steps = min(100, 20 * (SAMPLED_ROWS // padded_rows(num_rows))) * period // PERIOD
+    sampler = KernelSampler(steps=steps, absent=KernelSampler.absent * optional)
+    if isinstance(noise, Probit):  # whose noise is never slight
+        sampler = replace(sampler, noisy=1 - sampler.absent)
+    return replace(residual, background=replace(process, sampler=sampler)), None
 
 
 def _samples(num_rows: int, background: bool | str) -> bool:

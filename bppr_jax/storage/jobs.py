@@ -37,6 +37,8 @@ def pack_job(job: Job) -> Record:
     arrays |= {f"row_{name}": value for name, value in vars(job.rows).items() if value is not None}
     if response.link:
         outputs["power"], arrays["output_top"] = response.link.power, response.link.top
+    if response.limits:
+        outputs["limits"] = response.limits
     if response.layout:
         outputs["layout"] = asdict(response.layout)
     return Record(attributes, arrays)
@@ -60,6 +62,7 @@ def unpack_job(record: Record) -> Job:
         classes=tuple(outputs["classes"]),
         link=Link(outputs["power"], arrays["output_top"]) if "power" in outputs else None,
         layout=Layout(**outputs["layout"]) if "layout" in outputs else None,
+        limits=tuple(outputs["limits"]) if "limits" in outputs else None,
     )
     options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
     rows = Rows(*(arrays.get(f"row_{each.name}") for each in fields(Rows)))

@@ -59,6 +59,8 @@ def _of_data(old: Job, new: Job) -> Iterator[str]:
     same_values = np.array_equal(old.Y, new.Y, equal_nan=True)
     if old.options.likelihood != new.options.likelihood:
         yield f"its likelihood is {old.options.likelihood!r}, not {new.options.likelihood!r}"
+    elif before.limits != now.limits:
+        yield f"its limits are {before.limits}, not {now.limits}"
     elif not (same_names and same_values) or before.classes != now.classes:
         yield "y differs, in its values or names"
     elif old.options.transform == new.options.transform and not _same_components(old, new):

@@ -24,16 +24,19 @@ from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.model.background.exact import Exact
+from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.basis import Shape, build_block
 from bppr_jax.model.noise import (
+    Censored,
     Heteroscedastic,
     Probit,
     Student,
     probit,
     student,
 )
+from bppr_jax.model.noise import latent as latent_noise
 from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.function.ridges import evaluate
 from tests import reference
@@ -64,9 +67,11 @@ def plain_noise(job, problem, rng):
 
 
 @functools.cache
-def kernel_root(job):
+def kernel_root(job, process):
     x = job.problems()[1][0].x.T
-    covariance = reference.background_covariance(KERNEL.values(), x, x)
+    cell = np.argsort(np.ravel(cells := process.cells(Kernel.from_named(KERNEL), jnp.array(x))))
+    cell //= cells.shape[1]
+    covariance = reference.background_covariance(KERNEL.values(), x, x) * (cell == cell[:, None])
     return np.linalg.cholesky(covariance + 1e-9 * np.eye(64))
 
 
@@ -87,10 +92,13 @@ def varying_noise(job, problem, rng):
     return {"variance_ridges": ridges}, sd * plain_noise(job, problem, rng)[1]
 
 
-def with_background(draw_noise):
+WHOLE, IN_CELLS = Background(), Background(exact_rows=0, neighbours=0, cell_rows=16)
+
+
+def with_background(draw_noise, process=WHOLE):
     def both(job, problem, rng):
         latent, noise = draw_noise(job, problem, rng)
-        return latent | KERNEL, noise + kernel_root(job) @ rng.normal(size=64)
+        return latent | KERNEL, noise + kernel_root(job, process) @ rng.normal(size=64)
 
     return both
 
@@ -108,6 +116,7 @@ def with_sampled_kernel(draw_noise):
 
 
 BEHIND = {"background": True, "weights": SDS}
+LIMITS = {"limits": (-1e3, 1e3)}  # each replicate has its own
 # A row for each kind of residual: the options that give it, and a draw of its `Latent` and noise.
 MODELS = {
     "paper": ({"preset": "paper"}, plain_noise),
@@ -124,6 +133,17 @@ MODELS = {
         with_background(varying_noise),
     ),
     "bernoulli": ({"likelihood": "bernoulli"}, plain_noise),
+    "student, in cells": (
+        BEHIND | {"likelihood": "student"},
+        with_background(student_noise, IN_CELLS),
+    ),
+    "bernoulli, background": (
+        {"likelihood": "bernoulli", "background": True},
+        with_background(plain_noise),
+    ),
+    "limits": (LIMITS | {"weights": SDS}, plain_noise),
+    "limits, in cells": (BEHIND | LIMITS, with_background(plain_noise, IN_CELLS)),
+    "sampled kernel, limits": (BEHIND | LIMITS, with_sampled_kernel(plain_noise)),
     "sampled kernel": (BEHIND, with_sampled_kernel(plain_noise)),
     "sampled kernel, known noise": (
         {"background": True, "noise_sd": SDS},
@@ -139,7 +159,7 @@ MODELS = {
     ),
 }
 USUAL = ["paper", "paper, weighted", "default", "known noise", "background, weighted"]
-USUAL += ["student", "heteroscedastic", "bernoulli", "sampled kernel"]
+USUAL += ["student", "heteroscedastic", "bernoulli", "sampled kernel, limits"]
 
 
 def replicate(sampler, problem, key, chain, noise):
@@ -167,8 +187,13 @@ def replicate(sampler, problem, key, chain, noise):
         lowest, highest = (bound((f + noise)[:48]) for bound in (jnp.min, jnp.max))
         weight = highest - lowest
         f -= lowest + weight * jax.random.uniform(jax.random.fold_in(keys[1], 1))
-        chain = chain._replace(latent={"latent_response": (f + noise) * rows})
+        chain = chain._replace(latent=chain.latent | {"latent_response": (f + noise) * rows})
     y = (f + noise) * rows
+    if isinstance(structure.residual.noise, Censored):
+        # Limits that follow the other rows leave the model as free of scale and level as it was.
+        middle, spread = y[:12].mean(), y[:12].std()
+        clipped = jnp.where(jnp.arange(64) < 12, y, jnp.clip(y, middle, middle + spread)) * rows
+        chain, y = chain._replace(latent=chain.latent | {"excess": y - clipped}), clipped
     problem = problem._replace(target=y, known_variance=jnp.sign(problem.known_variance))
     problem = problem.seen_through(problem.whitening, 0.0)
     problem = problem._replace(origin=(1 - flat) * problem.offset)
@@ -195,6 +220,11 @@ def replicate(sampler, problem, key, chain, noise):
                 "level": jnp.log1p(jnp.sum(residual) ** 2),
                 "residual along f": jnp.arcsinh(residual @ (f - jnp.sum(f * rows) / n) / sigma),
             }
+            if "excess" in latent:  # which is last drawn apart from the kept f, as z is
+                excess, z = latent["excess"] / sigma, (y + latent["excess"]) * problem.root / sigma
+                found["excess"] = jnp.log1p(excess @ excess)
+                found["excess near zero"] = jnp.sum(jnp.exp(-4 * excess**2))
+                found["roughness"] = jnp.log(jnp.sum(jnp.diff(z[:48]) ** 2))
             if "student_nu" in latent:
                 scaled = jnp.log(residual**2 @ latent["student_precisions"])
                 log_nu = jnp.log(latent["student_nu"])
@@ -229,7 +259,7 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     structure, residual = task.sampler.structure, task.sampler.structure.residual
     if residual.background:
         background = Background(sampler=KERNELS if "sampled" in model else None)
-        residual = replace(residual, background=background)
+        residual = replace(residual, background=IN_CELLS if "cells" in model else background)
     structure = structure._replace(residual=replace(residual, period=min(residual.period, 2)))
     empty = initial_chain(structure, task.problem, 1)._replace(log_step=np.r_[-1.5])
     drawn = [draw_noise(job, task.problem, rng) for _ in range(count)]
@@ -283,6 +313,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
         ("sampled kernel", KernelSampler, "log_prior", 1.3),
         ("bernoulli", Probit, "positive_normal", 1.05),
         ("bernoulli", probit, "gamma", 1.05),
+        ("limits", latent_noise, "normals", 1.1),
     ],
 )
 def test_a_wrong_term_of_a_likelihood_is_caught(monkeypatch, model, owner, name, factor):

@@ -81,7 +81,9 @@ class Background:
 
     def cells(self, kernel: Kernel, x: Array) -> Array:
         """(cells, rows): the sets of rows between which a process without neighbours is apart."""
-        return halved(x * kernel.rates, len(x) if len(x) <= self.exact_rows else self.cell_rows)
+        if len(x) <= self.exact_rows:
+            return jnp.arange(len(x))[None]
+        return halved(x * kernel.rates, self.cell_rows)
 
     def whitening(
         self, problem: Problem, kernel: Kernel, may_skip: bool

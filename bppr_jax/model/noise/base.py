@@ -22,6 +22,7 @@ class Fitted(NamedTuple):
     errors: Float[Array, " n"]  # what the sweep's draw leaves of y, over σ
     columns: Float[Array, "d n"]  # B
     root: Float[Array, "d d"]  # of β's posterior covariance over σ²
+    sigma: Float[Array, ""]
 
 
 class Law:
@@ -47,9 +48,9 @@ class Law:
         """(draws, rows), of the working response."""
         return -(((y - f) / scale) ** 2) / 2 - np.log(np.sqrt(2 * np.pi) * scale)
 
-    def log_blurred_density(self, parameters: Named, errors: Any, scale: Any, blur: Any) -> Any:
+    def log_blurred_density(self, parameters: Named, y: Any, f: Any, scale: Any, blur: Any) -> Any:
         """Of the noise plus a normal error of sd `blur`."""
-        return self.log_density(parameters, errors, 0.0, np.hypot(scale, blur))
+        return self.log_density(parameters, y, f, np.hypot(scale, blur))
 
 
 @dataclass(frozen=True, kw_only=True)

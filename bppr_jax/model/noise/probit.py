@@ -9,14 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from bppr_jax.model.noise.base import Fitted, Named, Sampled
+from bppr_jax.model.noise.base import Fitted, Named
+from bppr_jax.model.noise.latent import Latent
 from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, normals, uniforms
 from bppr_jax.model.problem import Problem
 
 
 @dataclass(frozen=True, kw_only=True)
-class Probit(Sampled):
+class Probit(Latent):
     name = "probit"
+    variable = "latent_response"
     known_variance = 1.0
 
     # z and β move slowly, each given the other, so a sweep alternates them this often.
@@ -58,4 +60,4 @@ class Probit(Sampled):
     def log_density(self, parameters: Named, y: Any, f: Any, scale: Any) -> np.ndarray:
         from scipy.special import log_ndtr
 
-        return log_ndtr(y * f)
+        return log_ndtr(y * f / scale)

@@ -87,11 +87,11 @@ class Student(Sampled):
         norm = betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * scale)
         return -(nu + 1) / 2 * np.log1p(((y - f) / scale) ** 2 / nu) - norm
 
-    def log_blurred_density(self, parameters: Named, errors: Any, scale: Any, blur: Any) -> Any:
+    def log_blurred_density(self, parameters: Named, y: Any, f: Any, scale: Any, blur: Any) -> Any:
         """By the trapezoid rule in log λ."""
         from scipy.special import gammaln
 
-        half, spacing = parameters["nu"][:, None] / 2, 0.2
+        errors, half, spacing = y - f, parameters["nu"][:, None] / 2, 0.2
         least = -np.log1p(np.max((errors / scale) ** 2)) - 12
         total = np.full(errors.shape, -np.inf)
         for log in np.arange(4, least, -spacing):

@@ -3,6 +3,7 @@
 from bppr_jax.model.responses.base import Response
 from bppr_jax.model.responses.binary import Binary
 from bppr_jax.model.responses.identity import Identity
+from bppr_jax.model.responses.limited import Limited
 from bppr_jax.model.responses.power import Power
 
-__all__ = ["Binary", "Identity", "Power", "Response"]
+__all__ = ["Binary", "Identity", "Limited", "Power", "Response"]

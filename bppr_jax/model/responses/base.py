@@ -18,6 +18,10 @@ class Response(ABC):
     def working(self, scores: np.ndarray) -> np.ndarray:
         """The working response at these scores."""
 
+    def sides(self, scores: np.ndarray) -> np.ndarray:
+        """-1 or 1 for a score on its lower or upper limit, and otherwise 0."""
+        return np.zeros_like(scores)
+
     @abstractmethod
     def log_jacobian(self, scores: np.ndarray) -> np.ndarray:
         """The log of its slope there."""

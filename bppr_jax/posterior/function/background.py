@@ -54,7 +54,7 @@ def _precision_products(
 
 @dataclass(frozen=True, eq=False)
 class BackgroundDraws:
-    """The leading axis of `ridges`, `kernels` and `roots` counts through all the chains' draws."""
+    """The leading axis of `ridges` and the next three counts through all the chains' draws."""
 
     process: Background
     problem: Any  # a `Problem` of host arrays
@@ -62,6 +62,7 @@ class BackgroundDraws:
     ridges: Draw
     kernels: Kernel  # a draw without a background has no variances
     roots: np.ndarray  # of the rows' weights
+    targets: np.ndarray  # the working response, which may be latent
     num_chains: int
     seed: int
     component: int
@@ -104,7 +105,7 @@ class BackgroundDraws:
     def left_by_ridges(self) -> np.ndarray:
         """(draws, n), in the problem's order of rows."""
         values = evaluate_in_blocks(self.ridges, self.problem.x.T)
-        return np.subtract(self.problem.target, values, out=values)
+        return np.subtract(self.targets, values, out=values)
 
     def add_to(self, values: np.ndarray, index: np.ndarray, rows: np.ndarray) -> None:
         """Add the draws at `index` to `values` (draws, m), for any rows that `row_blocks` takes."""
@@ -140,7 +141,7 @@ class BackgroundDraws:
             pulls, precisions = self._products(draws.start, _padded(left[draws]))
             errors = pulls[: len(left[draws]), back] / precisions[back]
             variances = 1 / precisions[back] - self.roots[draws.start, back] ** -2
-            found[0, draws] = self.problem.target[back] - errors
+            found[0, draws] = self.targets[draws, back] - errors
             found[1, draws] = np.sqrt(np.maximum(variances, 0))
 
         with one_blas_thread():

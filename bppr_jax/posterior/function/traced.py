@@ -60,6 +60,8 @@ class Emulator:
         else:
             scores = self._draw(ridges, rows, index)
         values = jnp.matmul(scores.T, loadings, precision="highest") + center[None]
+        if limits := self._response.limits:
+            values = jnp.clip(values, *limits)
         return values.reshape((*batch, len(center)) if self._response.multivariate else batch)
 
     def _draw(self, ridges: Draw, rows: Array, index: int | Array) -> Array:
