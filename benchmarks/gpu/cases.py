@@ -36,14 +36,13 @@ class Case(NamedTuple):
 
 
 def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
-    """`model` is a preset, or a likelihood under the default."""
+    """`model` is a preset, or a likelihood or "limits" under the default."""
     split = friedman(rows, inputs, seed=0)
     y = split.y > np.median(split.y) if model == "bernoulli" else split.y
     own = {"preset": model, "background": model != "paper"}
-    # On 1,024 rows or fewer, all but "bernoulli" have a background too.
-    job = prepare_job(
-        split.X, y, num_chains=1, **own if model in PRESETS else {"likelihood": model}
-    )
+    own = own if model in PRESETS else {"likelihood": model}
+    own = {"limits": (y.min(), None)} if model == "limits" else own
+    job = prepare_job(split.X, y, num_chains=1, **own)
     task = job.tasks(vectorized=True)[0]
     start = job.start(task)
     return task, start._replace(chain=with_capacity(start.chain, slots))

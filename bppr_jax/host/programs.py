@@ -59,7 +59,8 @@ def lock_for(key: Any) -> threading.Lock:
 
 def signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
     leaves, tree = jax.tree.flatten(arguments)
-    return tree, tuple((np.shape(leaf), np.result_type(leaf)) for leaf in leaves)
+    arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
+    return tree, tuple((array.shape, array.dtype) for array in arrays)
 
 
 def placeholders(tree: Any, leaves: tuple[Any, ...]) -> Any:

@@ -49,6 +49,7 @@ def test_a_row_on_a_limit_has_its_probability_as_its_likelihood(fit):
     assert np.all(found[on] <= 0) and np.median(found[on]) > -0.01 and np.median(found[~on]) > 2
 
 
+@pytest.mark.compiles
 def test_the_limits_are_saved_and_reach_updates_and_folds(fit, tmp_path):
     fit.save(tmp_path / "model.nc")
     loaded = bppr.load(tmp_path / "model.nc")
@@ -75,7 +76,7 @@ def test_the_estimator_and_the_command_take_limits(fit, tmp_path):
     np.testing.assert_allclose(mean, fit.predict(X_NEW))
     assert np.isfinite(sd).all()
     np.savetxt(tmp_path / "runs.csv", np.c_[X, Y], delimiter=",", header="a,b,c,y", comments="")
-    command = ["fit", str(tmp_path / "runs.csv"), *["--target", "y", "--preset", "quick", "--noise-sd", "0"]]
+    command = ["fit", str(tmp_path / "runs.csv"), "--target=y", "--preset=quick", "--noise-sd=0"]
     assert "limits (0.1, None)" in CliRunner().invoke(app, [*command, "--limits=0.1,none"]).output
     assert "must be LOWER,UPPER" in CliRunner().invoke(app, [*command, "--limits", "0.1"]).output
 

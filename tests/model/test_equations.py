@@ -14,6 +14,7 @@ from bppr_jax import Prior
 from bppr_jax.mcmc.moves.adaptive import wallenius
 from bppr_jax.mcmc.state import build_columns, build_state, no_ridges
 from bppr_jax.model.background.kernel import Kernel
+from bppr_jax.model.background.process import Background
 from bppr_jax.model.basis import block_columns, build_block
 from bppr_jax.model.knots import paper_knots
 from bppr_jax.model.likelihood import exchange, exchanged_root, log_fit, log_penalty_change
@@ -99,12 +100,13 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset,
     task = job.tasks()[0]
     problem, structure = task.problem, task.sampler.structure
     if background:
-        structure = structure._replace(residual=replace(structure.residual, noise_floor=0.0))
+        held = replace(structure.residual, background=Background(), noise_floor=0.0)
+        structure = structure._replace(residual=held)
     y = problem.y[: problem.num_rows] + problem.origin
     x, plain = problem.x.T[: len(y)], jax.tree.map(jnp.asarray, problem)
     kernel = Kernel(np.linspace(1, 0, 8), np.array(0.8), np.array([9.0, 1, 3]) * background)
     latent = {f"kernel_{name}": value for name, value in kernel._asdict().items()}
-    problem = jax.jit(lambda plain: structure.residual.view(plain, latent, False))(plain)
+    problem = jax.jit(lambda plain: structure.residual.view(plain, latent, None, False))(plain)
     build_from = jax.jit(lambda problem, ridges: build_state(structure, problem, ridges, tau))
     build = functools.partial(build_from, problem)
 
@@ -150,7 +152,7 @@ def test_kinds_of_ridge_and_tied_knots(x64):
     X[:, 2] = np.maximum(np.arange(48) - 40, 0)
     blocks = {}
     for preset in ["paper", "default"]:
-        task = prepare_job(X, X[:, 0], preset=preset).tasks()[0]
+        task = prepare_job(X, X[:, 0], preset=preset, background=False).tasks()[0]
         problem, structure = jax.tree.map(jnp.asarray, task.problem), task.sampler.structure
         build = jax.jit(build_block, static_argnums=0)
         for inputs in [(0,), (1,), (1, 3), (3, 4), (0, 3), (2,)]:

@@ -13,8 +13,8 @@ from tests.sampling import Z_LIMIT, largest_shift
 
 @pytest.mark.parametrize(("factor", "invariant"), [(1.0, True), (0.8, False)])
 def test_a_swing_keeps_the_truncated_normal_only_with_the_right_pull(x64, factor, invariant):
-    rng, sides, mean = np.random.default_rng(0), np.r_[1, -1, 1, 0], np.r_[0.3, 0.2, -0.5, 0]
-    covariance = np.exp(-(np.subtract.outer(*[np.r_[0, 0.7, 1, 9]] * 2) ** 2))
+    rng, sides, mean = np.random.default_rng(0), np.r_[1, -1, 1, 0], np.r_[0.3, 0.2, 0.5, 0]
+    covariance = np.exp(-(np.subtract.outer(*[np.r_[0, 0.7, 1.5, 9]] * 2) ** 2))
     before = rng.multivariate_normal(mean, covariance, 600_000) * sides**2
     before, precision = before[np.all(np.sign(before) == sides, axis=1)], np.linalg.inv(covariance)
     pulls, normal = factor * (before - mean) @ precision, rng.normal(size=(len(before), 2, 4))

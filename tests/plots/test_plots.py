@@ -113,7 +113,10 @@ def test_basis_and_curves():
         (lambda fit, X, Y: plots.sobol(fit, prob=95), "prob must lie"),
         (lambda fit, X, Y: plots.predicted(fit, X), "both X and y"),
         (lambda fit, X, Y: plots.predicted(fit, X, Y[:5]), "must have 64 row"),
-        (lambda fit, X, Y: plots.residuals(fit, X, Y[:, :3]), "12 output"),
+        (
+            lambda fit, X, Y: plots.residuals(fit, X, Y[:, :3]),
+            r"'y12', but it has 64 row\(s\) and 3 column",
+        ),
         (lambda fit, X, Y: plots.curves(fit, X[:0]), "no rows"),
         (lambda fit, X, Y: plots.basis(fit, grid=[1, 2]), "each of the 12 outputs"),
         (lambda fit, X, Y: plots.basis(mixed()[0]), "has only one"),

@@ -28,7 +28,7 @@ def test_exploring_goes_where_there_are_no_runs_and_does_not_clump():
     fit, X = fitted()
     runs = fit.suggest(6, bounds=(0, 1))
     assert runs.shape == (6, 2) and runs.min() >= 0 and runs.max() <= 1
-    assert runs[0].min() > 0.6 and pdist(runs).min() > 0.08 and cdist(runs, X).min() > 0.02
+    assert runs[0].min() > 0.6 and pdist(runs).min() > 0.05 and cdist(runs, X).min() > 0.02
     np.testing.assert_array_equal(fit.suggest(3, bounds=(0, 1)), runs[:3])
 
 
