@@ -50,7 +50,7 @@ def broken_limits(case: Case, found: Findings) -> list[str]:
         f"compiles in {ratio:.1f} times the CPU's time": ratio > MAX_COMPILE_RATIO,
         f"has {found.launches} launches a step": case.sweeps
         and not 0 < found.launches <= MAX_LAUNCHES,
-        "has a loop of unknown length": case.sweeps and found.open_loops > 0,
+        "has a loop of unknown length": case.sweeps and found.open_loops > case.bounces,
         "has a branch or a transfer to the host": found.other_waits > 0,
         "needs more memory than the estimate": found.xla_bytes > (case.estimate or np.inf),
     }

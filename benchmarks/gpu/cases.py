@@ -33,6 +33,7 @@ class Case(NamedTuple):
     estimate: int | None = None  # the bytes that the engine allows for it on each device
     devices: int = 1
     sweeps: bool = False  # whether it is the sampler, which may never wait for the host
+    bounces: int = 0  # its open loops, which run once in a period
 
 
 def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:

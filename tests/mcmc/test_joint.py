@@ -23,6 +23,7 @@ from bppr_jax.mcmc.chain import initial_chain
 from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
+from bppr_jax.model.background.evidence import Sample, evidence
 from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
@@ -236,6 +237,12 @@ def replicate(sampler, problem, key, chain, noise):
 
     before = describe(f, 1.0, tau, chain.latent)
     after = describe(sampled, info.draw.sigma[-1], end.tau[0], end.latent)
+    if chain.kernels:
+        # These tie the kernel to the data, where the others only see its law alone.
+        sample = Sample(problem.x.T, problem.y, problem.root, None, 0.0)
+        for found, own in [(before, chain.kernels), (after, end.kernels)]:
+            value = evidence(sample, KERNELS.kernel(problem, take(own, 0)), 0.0).value
+            found["evidence"] = value
     return valid, weight, before, after, *take((end.ridges, end.kernels), 0)
 
 
@@ -308,7 +315,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
         ("student", student, "gamma", 1.1),
         ("heteroscedastic", Heteroscedastic, "log_likelihood", 1.5),
         ("student, background", Background, "draw_noise", 1.15),
-        ("sampled kernel", residual_steps, "tempered_evidence", 0.7),
+        ("sampled kernel", residual_steps, "tempered_evidence", 0.5),
         ("sampled kernel", Exact, "log_det", 0.9),
         ("sampled kernel", KernelSampler, "log_prior", 1.3),
         ("bernoulli", Probit, "positive_normal", 1.05),

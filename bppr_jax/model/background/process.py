@@ -112,10 +112,13 @@ class Background:
         """
         root, x, whitening = problem.root, problem.x.T, problem.whitening
         normal, rough = normals(uniforms(key, 2 * len(x))).reshape(2, -1)
+        # Distances are rounded in proportion to the rows' squared lengths.
+        lengths = jnp.sum((x * kernel.rates * jnp.maximum(kernel.roughness, 1)) ** 2, axis=1)
+        jitter = self.jitter * jnp.maximum(jnp.max(lengths) / 10, 1)
 
         def draw(cell: Array) -> Array:
             covariance = kernel(x[cell], x[cell]) * root[cell] * root[cell, None]
-            covariance += (self.jitter * jnp.trace(covariance) + 1e-12) * jnp.eye(len(cell))
+            covariance += (jitter * jnp.trace(covariance) + 1e-12) * jnp.eye(len(cell))
             return cholesky(covariance) @ normal[cell]
 
         cells = self.cells(kernel, x)
