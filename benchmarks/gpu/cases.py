@@ -87,9 +87,8 @@ def sampling(
     name += f", {lanes:,} lanes, {slots} slots"
     name += f", {devices} devices" * (devices > 1)
     estimate = lanes // devices * memory.working_bytes(task, lane)
-    return Case(
-        name, partial(wave_program, task.sampler, arguments=arguments), estimate, devices, True
-    )
+    build = partial(wave_program, task.sampler, arguments=arguments)
+    return Case(name, build, estimate, devices, True, int(model == "limits"))
 
 
 def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
