@@ -5,6 +5,7 @@ from bppr_jax.api import design, fit, fit_batch, load
 from bppr_jax.data import DataError
 from bppr_jax.host.caching import use_compilation_cache
 from bppr_jax.model.prior import Prior
+from bppr_jax.posterior.calibration.observations import Observations
 from bppr_jax.posterior.diagnostics import ConvergenceWarning, Diagnosis
 from bppr_jax.result import Fit
 
@@ -13,6 +14,7 @@ __all__ = [
     "DataError",
     "Diagnosis",
     "Fit",
+    "Observations",
     "Prior",
     "__version__",
     "design",

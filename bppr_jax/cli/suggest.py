@@ -22,7 +22,7 @@ from bppr_jax.cli.options import (
 )
 from bppr_jax.data.errors import DataError
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.design.suggesting import GOALS
+from bppr_jax.posterior.design.goals import GOALS
 
 
 def suggest(

@@ -14,6 +14,7 @@ from bppr_jax.posterior.noise import of_training_rows
 
 # A group of more numbers than this (half a gigabyte) is built only on request.
 MAX_GROUP_SIZE = 2**26
+LIBRARY = {"inference_library": "bppr_jax", "inference_library_version": __version__}
 
 Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
@@ -26,9 +27,6 @@ def to_arviz(
     rng: np.random.Generator,
 ) -> Any:
     """A DataTree under ArviZ 1, and an InferenceData before it. `codes` are where f is given."""
-    import arviz as az
-    import xarray as xr
-
     if isinstance(log_likelihood, str) and log_likelihood != "by_output":
         raise ValueError(f'log_likelihood must be a bool or "by_output", not {log_likelihood!r}.')
     sample = ("chain", "draw")
@@ -76,6 +74,13 @@ def to_arviz(
         datasets["constant_data"].attrs["space"] = json.dumps(space.to_list())
     if classes := posterior.response.classes:
         datasets["observed_data"].attrs["classes"] = json.dumps(classes)
+    return in_groups(datasets)
+
+
+def in_groups(datasets: dict[str, Any]) -> Any:
+    import arviz as az
+    import xarray as xr
+
     if az.__version__.startswith("0."):
         return az.InferenceData(**datasets)
     return xr.DataTree.from_dict(datasets)
@@ -96,8 +101,7 @@ def as_numbers(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
 def _dataset(posterior: Posterior, variables: Variables) -> Any:
     import xarray as xr
 
-    attrs = {"inference_library": "bppr_jax", "inference_library_version": __version__}
-    data = xr.Dataset(variables, attrs=attrs)
+    data = xr.Dataset(variables, attrs=LIBRARY)
     if not posterior.response.multivariate:
         data = data.isel(component=0, output=0, missing_dims="ignore")
     names = {"feature": list(posterior.inputs.names), "output": list(posterior.response.names)}

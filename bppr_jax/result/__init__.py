@@ -11,13 +11,16 @@ from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.fitting.updating import plan_update
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior import diagnostics, summary
+from bppr_jax.posterior.calibration.observations import Observations
 from bppr_jax.posterior.design import suggesting
+from bppr_jax.posterior.design.goals import read_goal
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.result.analyses import Analyses
+from bppr_jax.result.calibration import Calibration
 from bppr_jax.result.predictions import Predictions
 
 
-class Fit(Predictions, Analyses):
+class Fit(Predictions, Analyses, Calibration):
     """A fitted model, as `fit`, `fit_batch` and `load` return it."""
 
     def __repr__(self) -> str:
@@ -119,6 +122,8 @@ class Fit(Predictions, Analyses):
         candidates: Any = None,
         pending: Any = None,
         output: str | int | None = None,
+        level: float | None = None,
+        observations: Observations | None = None,
         seed: int | None = None,
     ) -> Any:
         """Inputs for the next runs, the best first: a pandas frame if X had names, or an array.
@@ -127,24 +132,20 @@ class Fit(Predictions, Analyses):
 
         Args:
             goal: "explore" most reduces the variance of f over the domain. "minimize" and
-                "maximize" have the greatest expected improvement on the best f so far.
+                "maximize" have the greatest expected improvement on the best f so far. "contour"
+                best shows where f crosses `level`. "match" explores what `observations` do not
+                rule out, as the next wave of history matching.
             bounds: As for `sobol`; by default the fit's space, or else the training ranges.
             candidates: Rows to choose from, which are then the domain too.
             pending: Runs that are under way. They count as made, with results yet unknown.
-            output: One output, by name or by position. To optimise, one of several must be named.
+            output: One output, by name or by position. To optimise, or for a contour, one of
+                several must be named.
             seed: For the points that are tried; by default it follows from the fit.
         """
         rng = self._rng(seed, len(self._job.Y))
+        aim = read_goal(self._emulation, goal, output, level, observations)
         return suggesting.suggest(
-            self._posterior,
-            count,
-            goal,
-            bounds,
-            candidates,
-            pending,
-            output,
-            lambda: self._failures,
-            rng,
+            self._posterior, count, aim, bounds, candidates, pending, lambda: self._failures, rng
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.data.reach import Reach
 from bppr_jax.engine.lane import Progress
 from bppr_jax.fitting.gathering import gather
 from bppr_jax.posterior.draws import Posterior
@@ -20,6 +21,10 @@ class Core:
     @cached_property
     def _posterior(self) -> Posterior:
         return gather(self._job, self._lanes)
+
+    @cached_property
+    def _reach(self) -> Reach:
+        return Reach(self._job.inputs)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_job": self._job, "_lanes": self._lanes}

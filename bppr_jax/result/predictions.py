@@ -1,13 +1,11 @@
 """The methods of a `Fit` that predict, and that judge its predictions."""
 
 from collections.abc import Callable
-from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bppr_jax.data.arguments import whole_number
-from bppr_jax.data.reach import Reach
 from bppr_jax.data.tables import as_new_rows
 from bppr_jax.fitting.folds import cross_validate
 from bppr_jax.posterior import intervals, predict
@@ -142,10 +140,6 @@ class Predictions(Core):
         from bppr_jax.posterior.emulator import as_function
 
         return as_function(self._posterior)
-
-    @cached_property
-    def _reach(self) -> Reach:
-        return Reach(self._job.inputs)
 
     def _codes(self, X: Any) -> np.ndarray:
         codes = self._job.inputs.codes(X)

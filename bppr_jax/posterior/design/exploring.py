@@ -21,11 +21,13 @@ def explore(
     count: int,
     sizes: np.ndarray,
     others: np.ndarray,
+    in_sds: bool = False,
 ) -> np.ndarray:
     """Positions in the pool. `sizes` say how much each component's variance counts.
 
     The draws are taken as normal, so a run's effect does not depend on its result. The `others`,
-    failed or pending, count as made, which turns the choice away from their surroundings.
+    failed or pending, count as made, which turns the choice away from their surroundings. With
+    `in_sds` it is the sd over the reference that is reduced, and not the variance.
     """
     leading = np.argsort(-sizes, kind="stable")[:MAX_COMPONENTS]
     short = _shortlist(posterior, pool, max(MAX_CANDIDATES, count), sizes)
@@ -40,6 +42,8 @@ def explore(
     own = np.diagonal(covariance, axis1=1, axis2=2)
     noise = noise * posterior.response.component_sd.any() + NUGGET * own
     against, variance = np.ascontiguousarray(covariance[:, :, size:]), own.copy()
+    if in_sds:
+        against /= (np.sum(deviations[:, None, :, size:] ** 2, axis=2) + 1e-30) ** 0.25
     pulls, chosen = np.zeros((len(leading), made + count, size)), np.zeros(made + count, int)
     for turn in range(made + count):
         gains = np.einsum("cij,cij->ci", against, against) / (variance + noise)

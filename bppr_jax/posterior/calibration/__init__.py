@@ -1,0 +1,1 @@
+"""Which inputs agree with what was observed: calibration and history matching."""

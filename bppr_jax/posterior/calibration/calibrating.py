@@ -1,0 +1,111 @@
+"""The posterior of the unknown inputs, and draws of what they predict."""
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bppr_jax.host.settings import double_precision
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration import discrepancy, doubts, export, tempering
+from bppr_jax.posterior.calibration.errors import Emulation
+from bppr_jax.posterior.calibration.likelihood import DOUBT, Likelihood, across_experiments
+from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.sketch import Form
+from bppr_jax.posterior.calibration.unknowns import Unknowns
+
+CHAINS, ROUNDS = 4, 2
+# The most numbers in the posterior predictive, which is thinned to keep to it.
+MAX_PREDICTED = 2**25
+
+
+def calibrate(
+    emulation: Emulation, seen: Seen, domain: Domain, rng: np.random.Generator, progress_bar: bool
+) -> Any:
+    likelihood = Likelihood.of(emulation, domain.bounded(), seen)
+    unknowns = Unknowns.of(emulation.posterior.inputs, domain, seen)
+    arrays, size = (likelihood, unknowns), len(unknowns.stepped) + likelihood.num_further
+    with _progress(progress_bar) as report:
+        cloud = tempering.sample(_log_likelihood, emulation.form, arrays, size, ROUNDS, rng, report)
+    # A chain is a run of neighbours, so that R-hat and ESS see any reliance on a few ancestors.
+    z = cloud.z.swapaxes(0, 1).reshape(-1, size)
+    points = unknowns.points(z, seen)
+    learnt = None if likelihood.learnt is None else discrepancy.size(z, np)
+    notes = doubts.raised(emulation, likelihood, domain, seen, points, learnt, cloud.mixed)
+    every = min(1 << (len(z) * seen.values.size // MAX_PREDICTED).bit_length(), len(z) // CHAINS)
+    f, y = _predictions(emulation, likelihood, unknowns, seen, z[::every], rng)
+    prior = unknowns.points(rng.standard_normal(z.shape), seen)
+    found = export.Draws(CHAINS, domain.codes(points), domain.codes(prior), learnt, f, y, every)
+    return export.to_arviz(emulation, domain, seen, found, notes)
+
+
+def _log_likelihood(form: Form, arrays: Any, z: Array) -> Array:
+    likelihood, unknowns = arrays
+    count = len(unknowns.stepped)
+
+    def block(z: Array) -> Array:
+        design, factor = unknowns.design(z[:, :count]), jnp.exp(DOUBT * z[:, count, None])
+        return -sum(likelihood.misfit(form, design, factor, z)) / 2
+
+    return likelihood.in_blocks(block, z)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _moments(form: Form, likelihood: Likelihood, unknowns: Unknowns, z: Array) -> Any:
+    return likelihood.in_blocks(lambda each: likelihood.moments(form, unknowns.design(each)), z)
+
+
+def _predictions(
+    emulation: Emulation,
+    likelihood: Likelihood,
+    unknowns: Unknowns,
+    seen: Seen,
+    z: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(draw, experiment, output): runs of the simulator, and new measurements of them."""
+    count, form, normal = len(unknowns.stepped), emulation.form, rng.standard_normal
+    with double_precision():
+        mean, scales = jax.device_get(_moments(form, likelihood, unknowns, z[:, :count]))
+    scales = scales * np.exp(DOUBT * z[:, count, None])
+    coupled = normal(mean.shape) @ likelihood.coupling.T * scales[:, None]
+    working = mean + np.einsum("cef,mfc->mec", likelihood.spread.roots, coupled)
+    (factors, rest), shape = emulation.missed, (len(z), *seen.values.shape)
+    missed = across_experiments(likelihood.spread).T @ normal((*shape[:2], len(factors))) @ factors
+    f = emulation.sketch.outputs(form, working, missed + rest * normal(shape), np)
+    y = f + seen.stated_sd * normal(shape)
+    if likelihood.learnt is not None:
+        shapes = discrepancy.Shapes.of(emulation.posterior, seen)
+        with double_precision():
+            white, smooth = jax.device_get(discrepancy.sds(z, shapes.spectrum))
+        smooth = np.tensordot(smooth * normal(smooth.shape), shapes.values, 1)
+        y += emulation.sizes * (smooth + white[:, None, None] * normal(shape))
+    absent = emulation.posterior.response.absent
+    return np.where(absent, np.nan, f), np.where(absent, np.nan, y)
+
+
+@contextmanager
+def _progress(enabled: bool) -> Iterator[Callable[[float], None]]:
+    """The bar follows the log of the temperature, from its first rise to 1."""
+    if not enabled:
+        yield lambda heat: None
+        return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # without ipywidgets a notebook gets the text bar
+        from tqdm.auto import tqdm
+
+    logs: list[float] = []
+    with tqdm(total=100, desc="calibrating", bar_format="{l_bar}{bar}| {elapsed}") as bar:
+
+        def report(heat: float) -> None:
+            logs.append(np.log(heat) - 1)
+            bar.update(int(90 * (1 - (logs[-1] + 1) / logs[0])) - bar.n)
+
+        yield report
+        bar.update(100 - bar.n)

@@ -1,0 +1,97 @@
+"""Reasons not to trust a calibration, each raised as a warning."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+
+from bppr_jax.data.errors import listing, warn
+from bppr_jax.data.reach import Reach
+from bppr_jax.data.space import Levels
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration.errors import Emulation
+from bppr_jax.posterior.calibration.likelihood import Likelihood
+from bppr_jax.posterior.calibration.matching import CAUTION, CUTOFF, in_sds, sums_of_squares
+from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.diagnostics import ConvergenceWarning
+
+# What the components leave out can be several times its usual size in one run.
+SLACK, CUTOFF_ACROSS = 3.0, 4.0
+TRIED = 256
+# A posterior leans on a bound if its mean is within this share of the prior from it, and within
+# so many of its own sds. A density that is flat at the bound has 1.32 or more.
+NEAR, LEANING = 0.1, 1.25
+# Where the prior has no bound, it is this share of the prior that lies further out.
+FAR_TAIL = 1e-3
+
+
+def raised(
+    emulation: Emulation,
+    likelihood: Likelihood,
+    domain: Domain,
+    seen: Seen,
+    points: np.ndarray,
+    learnt: np.ndarray | None,
+    mixed: bool,
+) -> list[str]:
+    """Warn of each, and return their texts. `learnt` holds the draws of a discrepancy's size."""
+    codes = domain.codes(points)
+    middle = np.sort(codes, axis=0)[len(codes) // 2]
+    Reach(emulation.posterior.inputs).check(seen.in_experiments(middle[None])[0])
+    notes = [*_leaning(domain, seen, points)]
+    if learnt is None:
+        notes[:0] = _unexplained(emulation, likelihood, domain, seen, codes[:: len(codes) // TRIED])
+    elif (share := np.median(learnt)) > 1:
+        notes[:0] = [
+            f"No input explains the observations: the discrepancy is {share:.2g} times as large as "
+            "the outputs' variation over the runs. Check the units, and the order of the outputs."
+        ]
+    for note in notes:
+        warn(note)
+    if not mixed:
+        notes.append(
+            "The calibration's particles moved too little, so its intervals may be too narrow. "
+            "Compare another seed, or narrow the bounds."
+        )
+        warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
+    return notes
+
+
+def _unexplained(
+    emulation: Emulation, likelihood: Likelihood, domain: Domain, seen: Seen, codes: np.ndarray
+) -> Iterator[str]:
+    def least(likelihood: Likelihood) -> tuple[float, float]:
+        along, across = sums_of_squares(emulation, likelihood, seen, codes, CAUTION).min(axis=1)
+        count, size = likelihood.basis.shape
+        return float(in_sds(along, count)), float(size > count and in_sds(across, size - count))
+
+    along, across = least(likelihood)
+    if across > CUTOFF_ACROSS:
+        across = least(Likelihood.of(emulation, domain.bounded(), seen, SLACK))[1]
+    if along > CUTOFF or across > CUTOFF_ACROSS:
+        yield (
+            f"No input explains the observations: the best misses them by {max(along, across):.3g} "
+            "sds, so the posterior cannot be trusted. Check their units and noise_sd, widen the "
+            'bounds, or allow for the simulator\'s own error with discrepancy="learn".'
+        )
+
+
+def _leaning(domain: Domain, seen: Seen, points: np.ndarray) -> Iterator[str]:
+    cases = []
+    for side, u, known in zip(domain.sides, points.T, seen.known, strict=True):
+        if known or isinstance(side.law, Levels) or side.law.whole or not np.ptp(side.law.ends):
+            continue
+        ends = zip(
+            ("lower", "upper"), side.law.ends, side.law.bounded().ends, (u, 1 - u), strict=True
+        )
+        for name, end, cut, gaps in ends:
+            if end != cut and np.median(gaps) < FAR_TAIL:
+                cases.append((side.feature.name, f"the far {name} tail of its prior"))
+            elif end == cut and gaps.mean() < min(NEAR, LEANING * gaps.std()):
+                cases.append((side.feature.name, f"its {name} bound, {end:.4g}"))
+    if cases:
+        named = "; ".join(f"{listing([name])} on {place}" for name, place in cases)
+        yield (
+            f"The posterior leans on a bound: {named}. The truth may lie beyond, or the input may "
+            "be making up for an error of the simulator. Widen the space and add runs there."
+        )

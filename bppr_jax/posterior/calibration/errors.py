@@ -1,0 +1,139 @@
+"""How far a new run of the simulator lies from the mean of a sketch, before any transform."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from bppr_jax.data.scaling import root_mean_square
+from bppr_jax.posterior import predict
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.sketch import Form, Sketch, few_draws
+from bppr_jax.posterior.draws import Posterior
+
+# The errors' covariance across experiments is averaged over so many values of the unknown inputs.
+ANCHORS = 64
+# So many directions of what the components leave out keep their correlation across outputs.
+MAX_MISSED = 32
+# A row that is further from its held-out prediction, in sds, counts as this far.
+MAX_Z = 4.0
+
+
+class Spread(NamedTuple):
+    """Of each component's error in a set of experiments, on average over the unknown inputs."""
+
+    roots: np.ndarray  # (component, experiment, experiment): symmetric roots of its covariance
+    nugget: np.ndarray  # (component,): the variance of a run round f
+    usual: np.ndarray  # (component,): the sketch's own variance, with the nugget
+
+
+@dataclass(frozen=True, eq=False)
+class Emulation:
+    """What calibration needs of a fit, whatever was observed."""
+
+    posterior: Posterior
+
+    @cached_property
+    def index(self) -> np.ndarray:
+        return few_draws(self.posterior)
+
+    @cached_property
+    def sketch(self) -> Sketch:
+        return Sketch.of(self.posterior, self.index)
+
+    @cached_property
+    def form(self) -> Form:
+        return Form.of(self.posterior)
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """(output,): a typical variation in y's units, which the points of a curve share."""
+        Y, scale = np.nan_to_num(self.posterior.Y), self.posterior.output_scale
+        common = float(np.hypot.reduce(root_mean_square(Y - Y.mean(axis=0)) / scale))
+        return scale * (common / np.sqrt(len(scale)) or 1.0)
+
+    @cached_property
+    def coupling(self) -> np.ndarray:
+        """A root of the covariance of the components' errors, each in its own predicted sds.
+
+        It comes from the training rows, each predicted from the others. That still flatters the
+        fit, so it may raise a variance but never lowers one.
+        """
+        posterior = self.posterior
+        function, scales = posterior.function, posterior.noise.row_scales
+        targets = posterior.transform.working(posterior.response.scores(posterior.Y))
+        z = np.empty_like(targets)
+        for c, sigma in enumerate(root_mean_square(function.sigma)):
+            mean, sd = function.held_out(c, posterior.codes)
+            variance = mean.var(axis=0) + (0.0 if sd is None else np.mean(sd**2, axis=0))
+            z[:, c] = (targets[:, c] - mean.mean(axis=0)) / np.sqrt(
+                variance + (sigma * scales) ** 2
+            )
+        z = np.clip(np.nan_to_num(z), -MAX_Z, MAX_Z)
+        # As many imagined rows as components, with independent errors, keep it well conditioned.
+        count = z.shape[1]
+        moments = (z.T @ z + count * np.eye(count)) / (len(z) + count)
+        return np.linalg.cholesky(moments) / np.sqrt(np.minimum(np.diag(moments), 1))[:, None]
+
+    @cached_property
+    def missed(self) -> tuple[np.ndarray, np.ndarray]:
+        """What the components leave out: factors (direction, output), and the sd of the rest."""
+        response, Y = self.posterior.response, self.posterior.Y
+        sd = np.nan_to_num(response.truncation_sd)
+        if not sd.any():
+            return np.zeros((0, len(sd))), sd
+        working = response.link(np.nan_to_num(Y)) if response.link else Y
+        left = np.nan_to_num(working - response.center - response.scores(Y) @ response.loadings)
+        # The training rows give the shapes. Their sizes are those found on held-out rows.
+        unit = response.output_scale * np.max(sd / response.output_scale)
+        own, sd = root_mean_square(left), sd / unit
+        left = left / np.where(own > 0, own, 1.0) * sd / np.sqrt(len(left))
+        _, values, directions = np.linalg.svd(left, full_matrices=False)
+        factors = (values[:, None] * directions)[:MAX_MISSED]
+        # A new run has shapes that no training row had, the more so if they were few.
+        unseen = (sd**2 + np.mean(sd**2)) * 2 / len(left)
+        rest = np.maximum(sd**2 - np.sum(factors**2, axis=0), 0) + unseen
+        return factors * unit, np.sqrt(rest) * unit
+
+    @cached_property
+    def _spreads(self) -> dict[bytes, Spread]:
+        return {}
+
+    def spread(self, domain: Domain, seen: Seen) -> Spread:
+        """The latest is kept, as studies are often repeated with other values."""
+        anchors = domain.codes(domain.sample(ANCHORS, np.random.default_rng(0)))
+        codes = seen.in_experiments(anchors)
+        if (key := codes.tobytes()) not in self._spreads:
+            self._spreads.clear()
+            self._spreads[key] = self._spread(codes)
+        return self._spreads[key]
+
+    def _spread(self, codes: np.ndarray) -> Spread:
+        posterior, flat = self.posterior, codes.reshape(-1, codes.shape[-1])
+        draws = np.hstack([block for _, block in posterior.function.working().blocks(flat)])
+        draws = draws.reshape(len(draws), *codes.shape[:2], -1)
+        few = draws[self.index]
+        errors = np.moveaxis(draws - few.mean(axis=0), -1, 0).reshape(
+            few.shape[-1], -1, len(codes[0])
+        )
+        noise = np.mean(predict.working_sd(posterior, flat) ** 2, axis=0)
+        noise = np.broadcast_to(noise, (len(flat), len(errors))).reshape(draws.shape[1:]).mean(0).T
+        # Known noise is that of the runs, while any other may be the emulator's failure to fit.
+        noise = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
+        covariance = errors.swapaxes(1, 2) @ errors / errors.shape[1]
+        values, vectors = np.linalg.eigh(covariance + noise[..., None] * np.eye(len(codes[0])))
+        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2)
+        nugget = noise.mean(axis=1)
+        return Spread(roots, nugget, few.var(axis=0).mean(axis=(0, 1)) + nugget)
+
+    def slopes(self, values: np.ndarray) -> np.ndarray:
+        """Of y in the transformed outputs, near these values, where any input that fits lies."""
+        posterior, Y = self.posterior, np.nan_to_num(self.posterior.Y)
+        near = np.clip(np.nan_to_num(values), Y.min(axis=0), Y.max(axis=0))
+        if link := posterior.response.link:
+            return link.slope(link(near), np.zeros(1))
+        if posterior.transform.linear:
+            return np.ones_like(near)
+        return np.exp(-posterior.transform.log_jacobian(posterior.response.scores(near)))

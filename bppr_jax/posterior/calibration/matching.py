@@ -1,0 +1,98 @@
+"""History matching: how implausible inputs are, and where those lie that are not ruled out."""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from bppr_jax.host.settings import double_precision
+from bppr_jax.model.draw import pad_axis
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration import tempering
+from bppr_jax.posterior.calibration.errors import Emulation
+from bppr_jax.posterior.calibration.likelihood import DOUBT, Likelihood
+from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.sketch import Form
+from bppr_jax.posterior.calibration.unknowns import Unknowns
+from bppr_jax.posterior.function.fitted import require_finite
+
+CUTOFF = 3.0
+# An input that is ruled out is lost for good, so the emulator's error counts as this much larger.
+CAUTION = float(np.exp(DOUBT))
+# While sampling, the density falls off beyond the cut-off over this distance, in sds.
+SOFTNESS = 0.1
+HEIGHT = 512
+
+
+def implausibility(emulation: Emulation, seen: Seen, codes: np.ndarray) -> np.ndarray:
+    """It is the same whatever domain a caller searches, so that a row has one answer."""
+    likelihood = _likelihood(emulation, seen)
+    squares = sums_of_squares(emulation, likelihood, seen, codes, CAUTION)[0]
+    return in_sds(squares, len(likelihood.basis))
+
+
+def not_ruled_out(
+    emulation: Emulation, seen: Seen, domain: Domain, rounds: int, rng: np.random.Generator
+) -> np.ndarray:
+    """Points of the unit cube, spread evenly over what is left of it and a little beyond.
+
+    If nothing is left, they gather where the implausibility is least.
+    """
+    from scipy.special import chdtri, ndtr
+
+    likelihood = _likelihood(emulation, seen)
+    unknowns = Unknowns.of(emulation.posterior.inputs, domain, seen)
+    radius = np.sqrt(chdtri(len(likelihood.basis), 2 * ndtr(-CUTOFF)))
+    arrays, size = (likelihood, unknowns, radius), len(unknowns.stepped)
+    cloud = tempering.sample(_within, emulation.form, arrays, size, rounds, rng)
+    return unknowns.points(cloud.z.reshape(-1, size), seen)
+
+
+def sums_of_squares(
+    emulation: Emulation, likelihood: Likelihood, seen: Seen, codes: np.ndarray, factor: float
+) -> np.ndarray:
+    """(2, m): of the misfit along the components, and across them."""
+    found, design = np.empty((2, len(codes))), emulation.posterior.inputs.design
+    with double_precision():
+        arrays = jax.device_put(likelihood)
+        for start in range(0, len(codes), HEIGHT):
+            rows = design(seen.in_experiments(codes[start : start + HEIGHT]))
+            block = _squares(emulation.form, arrays, pad_axis(rows, 0, HEIGHT), factor)
+            found[:, start : start + HEIGHT] = np.asarray(block)[:, : len(rows)]
+    require_finite(found[..., None], 0)
+    return found
+
+
+def in_sds(squares: np.ndarray, count: int) -> np.ndarray:
+    """How far out one normal error is as rare as this sum of the squares of `count`."""
+    from scipy.special import gammaincc, gammaln, ndtri_exp
+
+    a, x = count / 2, np.asarray(squares) / 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        chance = gammaincc(a, x)
+        # Where that underflows, the start of its continued fraction is exact enough.
+        far = a * np.log(x) - x - gammaln(a) - np.log(x + 1 - a)
+        return np.abs(ndtri_exp(np.where(chance > 1e-290, np.log(chance), far) - np.log(2)))
+
+
+def _likelihood(emulation: Emulation, seen: Seen) -> Likelihood:
+    if seen.discrepancy is None:
+        raise ValueError(
+            'History matching does not work with discrepancy="learn". Give its sd, such as the one '
+            "that calibrating finds."
+        )
+    return Likelihood.of(emulation, Domain.of(emulation.posterior.inputs).bounded(), seen)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _squares(form: Form, likelihood: Likelihood, design: Array, factor: Array) -> Array:
+    return jnp.stack(likelihood.in_blocks(lambda d: likelihood.misfit(form, d, factor)[:2], design))
+
+
+def _within(form: Form, arrays: Any, z: Array) -> Array:
+    likelihood, unknowns, radius = arrays
+    distance = jnp.sqrt(_squares(form, likelihood, unknowns.design(z), CAUTION)[0])
+    return -((jnp.maximum(distance - radius, 0) / SOFTNESS) ** 2) / 2

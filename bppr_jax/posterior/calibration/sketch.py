@@ -1,0 +1,85 @@
+"""A few draws of f, which give its mean and its variance cheaply enough for a sampler."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from bppr_jax.data.links import Link
+from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.problem import round_up
+from bppr_jax.model.responses import Response
+from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.function.paths import Table
+from bppr_jax.posterior.function.ridges import evaluate, stacked_ridges
+
+# Draws that share a kernel cost little more than one, so they are taken from a few such stretches.
+STRETCHES, DRAWS_EACH = 4, 8
+
+
+def few_draws(posterior: Posterior) -> np.ndarray:
+    """Their numbers among the pooled draws."""
+    chains = np.arange(posterior.total_draws) // posterior.num_draws
+    components = range(len(posterior.function.ridges))
+    marks = np.column_stack(
+        [chains, *(posterior.function.kernels(c).variances for c in components)]
+    )
+    edges = np.flatnonzero(np.any(marks[1:] != marks[:-1], axis=1)) + 1
+    stretches = np.split(np.arange(len(marks)), edges)
+    usual = np.median(list(map(len, stretches)))
+    stretches = [each for each in stretches if len(each) >= usual]
+    each = DRAWS_EACH * max(STRETCHES // len(stretches), 1)
+    chosen = (stretches[i] for i in _spread(len(stretches), max(STRETCHES, int(16 // usual))))
+    return np.concatenate([stretch[_spread(len(stretch), each)] for stretch in chosen])
+
+
+def _spread(total: int, most: int) -> np.ndarray:
+    count = min(total, most)
+    return ((np.arange(count) + 0.5) * total / count).astype(int)
+
+
+@dataclass(frozen=True)
+class Form:
+    """What a program over a sketch is compiled for."""
+
+    neighbours: int
+    transform: Response
+    link: Link | None
+
+    @classmethod
+    def of(cls, posterior: Posterior) -> "Form":
+        return cls(posterior.function.neighbours, posterior.transform, posterior.response.link)
+
+
+class Sketch(NamedTuple):
+    ridges: Draw  # leading axes: draw, component
+    table: Table | None
+    loadings: Float[Any, "components outputs"]
+    center: Float[Any, " outputs"]
+
+    @classmethod
+    def of(cls, posterior: Posterior, index: np.ndarray) -> "Sketch":
+        function, response = posterior.function.take(index), posterior.response
+        ridges = stacked_ridges(function.ridges)
+        slots = round_up(int(np.sum(ridges.size > 0, axis=2).max(initial=1)), 2)
+        ridges = jax.tree.map(
+            lambda a: pad_axis(a[:, :, :slots], 2, slots) if a.ndim > 2 else a, ridges
+        )
+        return cls(ridges, function.table(), response.loadings, np.nan_to_num(response.center))
+
+    def working(self, form: Form, design: Array) -> Float[Array, "draws m components"]:
+        """The working response at the rows of a design."""
+        flat = Draw(*(a.reshape(-1, *a.shape[2:]) for a in self.ridges))
+        values = evaluate(flat, design).reshape(*self.ridges.sigma.shape, len(design))
+        if self.table is not None:
+            values += self.table.every(design, form.neighbours)
+        return values.swapaxes(1, 2)
+
+    def outputs(self, form: Form, working: Any, missed: Any = 0.0, xp: Any = jnp) -> Any:
+        """From (..., component) to y's units. `missed` is what the components leave out."""
+        values = form.transform.observed(working, xp) @ self.loadings + self.center + missed
+        return form.link.inverse(values, xp) if form.link else values

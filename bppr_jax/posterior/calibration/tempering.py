@@ -1,0 +1,161 @@
+"""BlackJAX's tempered sequential Monte Carlo, from a standard normal prior to a posterior."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+from bppr_jax.host.cores import one_blas_thread
+from bppr_jax.host.settings import double_precision
+from bppr_jax.posterior.calibration.mixture import LEAPS, Mixture
+
+PARTICLES = 512
+# Each rise of the temperature leaves this share of the particles effective.
+EFFECTIVE = 0.5
+# Moves go on until the particles keep only so much correlation with their start, or for so many
+# rounds: between two temperatures, and before each of the clouds that are returned.
+BETWEEN, BEFORE_KEEPING = (0.4, 24), (0.15, 60)
+MAX_TEMPERATURES = 300
+ACCEPTANCE = 0.35
+
+# From what is fixed at compilation, the arrays, and scores (m, d), to log likelihoods (m,).
+Score = Callable[[Any, Any, Array], Array]
+
+
+class Particle(NamedTuple):
+    """It carries its log likelihood, which BlackJAX would otherwise compute four times a step."""
+
+    z: Any
+    score: Any
+    memory: Any  # its correlation with where it was when last resampled
+
+
+class Cloud(NamedTuple):
+    z: np.ndarray  # (round, particle, d). Neighbouring particles are the most closely related.
+    scores: np.ndarray
+    mixed: bool
+
+
+def sample(
+    score: Score,
+    fixed: Any,
+    arrays: Any,
+    size: int,
+    rounds: int,
+    rng: np.random.Generator,
+    report: Callable[[float], None] = lambda heat: None,
+) -> Cloud:
+    """`rounds` clouds of particles from the posterior. `report` hears of each temperature."""
+    from scipy.special import ndtri
+    from scipy.stats import qmc
+
+    with double_precision(), one_blas_thread():
+        run = _Run(functools.partial(_advance, score, fixed, jax.device_put(arrays)), rng)
+        run.start(ndtri(qmc.Sobol(size, rng=rng).random(PARTICLES).clip(1e-12)))
+        for _ in range(MAX_TEMPERATURES):
+            run.advance(_next_heat(run.particles.score, run.heat))
+            report(run.heat)
+            if run.heat >= 1:
+                break
+            run.mix(*BETWEEN)
+        else:
+            run.advance(1.0)
+        kept = [(run.mix(*BEFORE_KEEPING), run.particles) for _ in range(rounds)]
+    z, scores = (np.stack([particles[field] for _, particles in kept]) for field in (0, 1))
+    return Cloud(z, scores, max(memory for memory, _ in kept) < BETWEEN[0])
+
+
+class _Run:
+    def __init__(self, advance: Callable[..., Any], rng: np.random.Generator) -> None:
+        self._advance, self._rng, self._step = advance, rng, 0.7
+
+    def start(self, z: np.ndarray) -> None:
+        """Under the prior's own law every leap is accepted, and so the first move scores them."""
+        count, self.heat = len(z), 0.0
+        self.particles = Particle(z, np.zeros(count), np.ones(count))
+        self._weights, self._mixture = np.full(count, 1 / count), Mixture.fitted(z, self._rng)
+        self.advance(0.0, staying=True)
+
+    def advance(self, heat: float, staying: bool = False) -> float:
+        """Resample, move once, and weigh for this temperature. It gives the share that stepped."""
+        seed, state = self._rng.integers(2**31), (self.particles, self._weights, self.heat)
+        found = self._advance(seed, state, heat, self._mixture, self._step, staying)
+        self.particles, self._weights, stepped = jax.device_get(found)
+        self.heat = heat
+        return float(stepped)
+
+    def mix(self, target: float, most: int) -> float:
+        """The correlation that is left."""
+        self.particles = self.particles._replace(memory=np.ones(PARTICLES))
+        for turn in range(most):
+            if turn % 6 == 0:
+                places = (np.arange(PARTICLES) + 0.5) / PARTICLES
+                even = np.searchsorted(np.cumsum(self._weights)[:-1], places)
+                self._mixture = Mixture.fitted(self.particles.z[even], self._rng)
+            stepped = self.advance(self.heat) / (1 - LEAPS)
+            self._step = float(np.clip(self._step * np.exp(stepped - ACCEPTANCE), 1e-4, 2))
+            if self.particles.memory.mean() < target:
+                break
+        return float(self.particles.memory.mean())
+
+
+def _next_heat(scores: np.ndarray, heat: float) -> float:
+    from scipy.optimize import brentq
+
+    def surplus(log_rise: float) -> float:
+        weights = np.exp(np.exp(log_rise) * (scores - scores.max()))
+        return weights.mean() ** 2 / np.mean(weights**2) - EFFECTIVE
+
+    if surplus(most := np.log1p(-heat)) >= 0:
+        return 1.0
+    return min(heat + float(np.exp(brentq(surplus, -700, most, xtol=0.01))), 1.0)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _advance(
+    score: Score,
+    fixed: Any,
+    arrays: Any,
+    seed: Array,
+    state: Any,
+    heat: Array,
+    mixture: Mixture,
+    step: Array,
+    staying: Array,
+) -> tuple[Particle, Array, Array]:
+    from blackjax.mcmc import random_walk
+    from blackjax.smc import resampling, tempered
+
+    @custom_vmap
+    def scored(arrays: Any, z: Array) -> Array:
+        return score(fixed, arrays, z[None])[0]
+
+    @scored.def_vmap
+    def together(count: int, mapped: Any, arrays: Any, z: Array) -> tuple[Array, bool]:
+        found = score(fixed, arrays, z)
+        return jnp.where(jnp.isfinite(found), found, -1e200), True
+
+    def propose(key: Array, particle: Particle) -> Particle:
+        z, kept = mixture.propose(key, particle.z, step)
+        z = jnp.where(staying, particle.z, z)
+        return Particle(z, scored(arrays, z), particle.memory * kept)
+
+    def prior_over_mixture(particle: Particle) -> Array:
+        """Proposals are reversible under the mixture, and so count as symmetric against this."""
+        return -jnp.sum(particle.z**2) / 2 - jax.nn.logsumexp(mixture.logs(particle.z))
+
+    def move(key: Array, walker: Any, density: Callable[[Particle], Array]) -> tuple[Any, Array]:
+        moved, info = random_walk.build_rmh()(key, walker, density, propose)
+        leapt = (moved.position.memory == 0) & (walker.position.memory > 0)
+        return moved, info.is_accepted & ~leapt
+
+    kernel = tempered.build_kernel(
+        prior_over_mixture, lambda each: each.score, move, random_walk.init, resampling.systematic
+    )
+    after, info = kernel(jax.random.key(seed), tempered.TemperedSMCState(*state), 1, heat, {})
+    return after.particles, after.weights, info.update_info.mean()

@@ -1,0 +1,207 @@
+"""What runs are for. A goal offers points of the domain, and chooses among those that remain."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from numbers import Real
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+
+from bppr_jax.data.errors import listing, warn
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.analysis.subsets import output_index
+from bppr_jax.posterior.calibration import matching, observations
+from bppr_jax.posterior.calibration.errors import Emulation
+from bppr_jax.posterior.design import contours, novelty
+from bppr_jax.posterior.design.exploring import explore
+from bppr_jax.posterior.design.optimising import descents, improve
+from bppr_jax.posterior.draws import Posterior
+
+GOALS = ("explore", "minimize", "maximize", "contour", "match")
+POOL, REFERENCE = 2048, 1024
+# Half of the pool comes from a cube that is wider by this much on each side, and is moved back onto
+# its faces, where f is least known.
+OVERHANG = 0.15
+# So many points are searched for those near a contour.
+SEARCHED = 2**15
+
+
+class Others(NamedTuple):
+    """The runs that have no result, as codes, and the model of where runs fail."""
+
+    pending: np.ndarray
+    failed: np.ndarray
+    failures: Posterior | None
+
+
+@dataclass(frozen=True, eq=False)
+class Goal(ABC):
+    posterior: Posterior
+    loadings: np.ndarray  # (component, output), in some unit, of the outputs that count
+    # The codes at which f is judged, once `within` or `among` has set them.
+    reference: Any = field(default=None, kw_only=True)
+
+    @abstractmethod
+    def within(
+        self, domain: Domain, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Self]:
+        """Points to try, and this goal for that domain."""
+
+    @abstractmethod
+    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        """This goal, where these candidates are the domain."""
+
+    def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
+        """The positions of the rows that are worth a closer look; at least `count` of them."""
+        return np.arange(len(codes))
+
+    @abstractmethod
+    def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
+        """Positions, the best first."""
+
+
+class Explore(Goal):
+    in_sds = False
+
+    def within(
+        self, domain: Domain, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Self]:
+        points = _towards_faces(domain, max(POOL, 2 * count), rng)
+        return points, replace(self, reference=domain.codes(domain.sample(REFERENCE, rng)))
+
+    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        return replace(self, reference=codes[rng.permutation(len(codes))[:REFERENCE]])
+
+    def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
+        # Where runs fail there is no f to learn.
+        reference = self.reference[novelty.safe(self.posterior, others.failures, self.reference, 1)]
+        sizes, made = np.sum(self.loadings**2, axis=1), np.vstack([others.failed, others.pending])
+        return explore(self.posterior, codes, reference, count, sizes, made, self.in_sds)
+
+
+class Minimize(Goal):
+    def within(
+        self, domain: Domain, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Self]:
+        points = _towards_faces(domain, max(POOL, 2 * count), rng)
+        inside = domain.locate(self.posterior.codes)
+        ends = descents(self.posterior, domain, np.vstack([inside, points]), self.loadings[:, 0])
+        points = np.vstack([novelty.thinned(domain, ends), points])
+        return points, replace(self, reference=domain.codes(inside))
+
+    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        return replace(self, reference=self.posterior.codes)
+
+    def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
+        loadings = self.loadings[:, 0]
+        return improve(self.posterior, codes, count, loadings, self.reference, others.pending)
+
+
+@dataclass(frozen=True, eq=False)
+class Contour(Explore):
+    """The volume on the wrong side of a contour is in proportion to the sd of f along it."""
+
+    contour: contours.Contour
+    in_sds = True
+
+    def within(
+        self, domain: Domain, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Self]:
+        points = domain.sample(SEARCHED, rng)
+        along, doubtful = self.contour.near(domain.codes(points), rng)
+        reference = domain.codes(points[along[:REFERENCE]])
+        return points[doubtful[: max(POOL, 4 * count)]], replace(self, reference=reference)
+
+    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        return replace(self, reference=codes[self.contour.near(codes, rng)[0][:REFERENCE]])
+
+    def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
+        return self.contour.near(codes, np.random.default_rng(0))[1][: max(POOL, count)]
+
+
+@dataclass(frozen=True, eq=False)
+class Match(Explore):
+    emulation: Emulation
+    seen: observations.Seen
+
+    def within(
+        self, domain: Domain, count: int, rng: np.random.Generator
+    ) -> tuple[np.ndarray, Self]:
+        rounds = max(3, count // 128)
+        points = matching.not_ruled_out(self.emulation, self.seen, domain, rounds, rng)
+        # Each takes the known inputs of one of the experiments.
+        experiments = self.seen.codes[rng.integers(len(self.seen.codes), size=len(points))]
+        places = domain.places(experiments)
+        if outside := [
+            side.feature.name
+            for side, known, column in zip(domain.sides, self.seen.known, places.T, strict=True)
+            if known and np.isnan(column).any()
+        ]:
+            raise ValueError(
+                f"at has values of {listing(outside)} outside the domain, where the runs would "
+                "have to be. Give bounds that hold them."
+            )
+        points = np.where(self.seen.known, places, points)
+        return points, super().among(domain.codes(points), rng)
+
+    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        return super().among(codes[self._least_implausible(codes, 1)[0]], rng)
+
+    def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
+        chosen, left = self._least_implausible(codes, count)
+        if left < count:
+            warn(
+                f"The observations rule out all but {left} of the inputs that were tried, so "
+                f"{count - left} of the runs are only the least implausible. Check the "
+                "observations' units and noise_sd, allow a discrepancy, or widen the choice."
+            )
+        return chosen
+
+    def _least_implausible(self, codes: np.ndarray, least: int) -> tuple[np.ndarray, int]:
+        found = matching.implausibility(self.emulation, self.seen, codes)
+        left = int(np.sum(found <= matching.CUTOFF))
+        return np.sort(np.argsort(found, kind="stable")[: max(left, least)]), left
+
+
+def read_goal(
+    emulation: Emulation, name: str, output: str | int | None, level: Any, seen: Any
+) -> Goal:
+    if not isinstance(name, str) or name not in GOALS:
+        raise ValueError(f"goal must be one of {listing(GOALS)}, not {name!r}.")
+    for goal, argument, given in (("contour", "level", level), ("match", "observations", seen)):
+        if name == goal and given is None:
+            raise ValueError(f'goal="{goal}" needs {argument}.')
+        if name != goal and given is not None:
+            raise ValueError(f'{argument} works only with goal="{goal}", not with goal="{name}".')
+    posterior = emulation.posterior
+    response, counted = posterior.response, np.flatnonzero(~posterior.response.absent)
+    if name == "match":
+        seen = observations.read(posterior, seen)
+        counted = np.flatnonzero(seen.observed.any(axis=0))
+    if output is not None:
+        response.require_present(index := output_index(posterior, output))
+        counted = np.array([index])
+    loadings = (response.loadings / response.output_scale)[:, counted]
+    loadings /= np.abs(loadings).max() or 1.0
+    if name == "explore":
+        return Explore(posterior, loadings)
+    if name == "match":
+        return Match(posterior, loadings, emulation, seen)
+    if len(counted) > 1:
+        raise ValueError(
+            f'goal="{name}" needs one of the {len(response.names)} outputs. Choose it by name or '
+            f"by position, such as output={response.names[0]!r}."
+        )
+    if name != "contour":
+        return Minimize(posterior, -loadings if name == "maximize" else loadings)
+    if isinstance(level, bool) or not isinstance(level, Real) or not np.isfinite(float(level)):
+        raise ValueError(f"level must be a finite number, not {level!r}.")
+    contour = contours.Contour.of(posterior, emulation.index, int(counted[0]), float(level))
+    return Contour(posterior, loadings, contour)
+
+
+def _towards_faces(domain: Domain, count: int, rng: np.random.Generator) -> np.ndarray:
+    points = domain.sample(count, rng)
+    wide = points[len(points) // 2 :]
+    wide[:, domain.smooth] = np.clip((1 + 2 * OVERHANG) * wide - OVERHANG, 0, 1)[:, domain.smooth]
+    return points

@@ -1,0 +1,54 @@
+"""The methods of a `Fit` that set it against observations."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration import calibrating, matching
+from bppr_jax.posterior.calibration.errors import Emulation
+from bppr_jax.posterior.calibration.observations import Observations, read, read_unknown
+from bppr_jax.result.core import Core
+
+
+class Calibration(Core):
+    def calibrate(
+        self,
+        observations: Observations,
+        *,
+        bounds: Any = None,
+        distributions: Any = None,
+        seed: int | None = None,
+        progress_bar: bool = True,
+    ) -> Any:
+        """The posterior of the unknown inputs, for ArviZ, with the emulator's error carried.
+
+        `posterior` and `prior` have a variable for each unknown input, by its name. A category of
+        text has the index of its level in sorted order. `posterior_predictive` has `y`, new
+        observations, and `predictions` has `f`, the simulator's outputs. It warns if no input
+        explains the observations, or if the posterior leans on a bound.
+
+        Args:
+            bounds, distributions: The prior, as for `sobol`; by default the fit's space, or else
+                uniform over the training ranges and levels.
+            seed: By default the fit's own.
+        """
+        seen = read(self._posterior, observations)
+        domain = Domain.of(self._job.inputs, bounds, distributions)
+        return calibrating.calibrate(self._emulation, seen, domain, self._rng(seed), progress_bar)
+
+    def implausibility(self, X: Any, observations: Observations) -> np.ndarray:
+        """How far each row's prediction is from the observations, in sds. Above 3 rules it out.
+
+        Several values are judged together, with their errors' correlation. X needs only the
+        unknown inputs.
+        """
+        seen = read(self._posterior, observations)
+        codes = read_unknown(self._posterior, seen, X)
+        self._reach.check(np.where(seen.known, seen.codes[0], codes))
+        return matching.implausibility(self._emulation, seen, codes)
+
+    @cached_property
+    def _emulation(self) -> Emulation:
+        return Emulation(self._posterior)
