@@ -1,0 +1,240 @@
+"""Calibration, history matching, and runs for a contour.
+
+python -m benchmarks.calibration [coverage] [exact] [modes] [copper] [contour] --data FOLDER
+
+The folder holds simulators/*.csv. Fits and results are kept as they arrive, so a run can be resumed.
+"""
+
+import functools
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.stats import qmc
+
+import bppr_jax as bppr
+from benchmarks.harness.measure import RESULTS, header, remembered, row, run_parts, timed
+from benchmarks.problems.simulators import SIMULATORS
+from benchmarks.problems.studies import MIRRORED, STUDIES, Study
+
+QUIET = {"progress_bar": False}
+FITS, STUDIES_A_FIT = 4, 25
+MANY_RUNS, EXACT_STUDIES = 1000, 5
+COPPER_RUNS, COPPER_CURVES, COPPER_INPUTS, COPPER_NOISE = 200, 20, 12, 0.01
+# impala's iterations and temperatures, and the curves on which it is timed.
+ITERATIONS, TEMPERATURES, PEER_CURVES = 10_000, 10, 2
+CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = ("ishigami", "piston", "borehole"), 4, 3, 10, 0.05
+
+
+@functools.lru_cache(maxsize=1)
+def _fit(name: str, runs: int, seed: int, components: float | None = None) -> bppr.Fit:
+    study = STUDIES.get(name, MIRRORED)
+    options = {"space": study.space, "noise_sd": 0, "num_components": components, "seed": seed}
+    return _kept(
+        f"{name}-{runs}-{seed}-{components}",
+        lambda: bppr.fit(*study.runs(runs, seed), **options, **QUIET),
+    )
+
+
+def _kept(name: str, make: Callable[[], bppr.Fit]) -> bppr.Fit:
+    if not (path := RESULTS / f"{name}.nc").exists():
+        RESULTS.mkdir(exist_ok=True)
+        make().save(path)
+    return bppr.load(path)
+
+
+def _draws(calibrated: Any, names: Any) -> np.ndarray:
+    return np.column_stack([calibrated.posterior[name].values.ravel() for name in names])
+
+
+def _held(draws: np.ndarray, truth: np.ndarray) -> tuple[float, np.ndarray]:
+    """The share of the inputs within their 95% intervals, and the intervals' widths."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=0)
+    return float(np.mean((lower <= truth) & (truth <= upper))), upper - lower
+
+
+@remembered
+def _covered(name: str, seed: int, number: int) -> list[float]:
+    study, rng = STUDIES[name], np.random.default_rng([seed, number])
+    fit, (truth, seen) = _fit(name, 10 * len(study.space), seed), study.observe(rng)
+    found, seconds = timed(lambda: fit.calibrate(seen, seed=number, **QUIET))
+    held, widths = _held(_draws(found, study.unknown), truth)
+    pool = np.vstack([truth, rng.uniform(*study.box, (500, len(truth)))])
+    kept = fit.implausibility(pool, seen) <= 3
+    warned = "No input explains" in found.posterior.attrs["warnings"]
+    width = np.median(widths / np.ptp(study.box, axis=0))
+    return [held, width, warned, float(kept[0]), kept[1:].mean(), seconds]
+
+
+def coverage() -> None:
+    """Ten runs an input. The true inputs are drawn from the prior."""
+    names = "median width over the range", "said to be unexplained", "truth kept", "space kept"
+    header("simulator", "95% intervals hold", *names, "median seconds")
+    for name in STUDIES:
+        found = [_covered(name, seed, n) for seed in range(FITS) for n in range(STUDIES_A_FIT)]
+        means, medians = np.mean(found, axis=0), np.median(found, axis=0)
+        row(name, means[0], medians[1], *means[2:5], medians[5])
+
+
+@functools.cache
+def _nuts(name: str) -> Callable[..., Any]:
+    """Draws of the unknown inputs on the simulator itself, from a start and the observed values."""
+    import numpyro
+    import numpyro.distributions as dist
+    from numpyro.infer import MCMC, NUTS, init_to_value
+
+    study = STUDIES[name]
+
+    def model(values: Any) -> None:
+        unknown = numpyro.sample("unknown", dist.Uniform(*study.box).to_event(1))
+        numpyro.sample("y", dist.Normal(study.outcome(unknown, jnp), study.noise_sd), obs=values)
+
+    @jax.jit
+    def run(start: Any, values: Any) -> Any:
+        start = init_to_value(values={"unknown": start})
+        kernel = NUTS(model, init_strategy=start, dense_mass=True)
+        mcmc = MCMC(kernel, num_warmup=1000, num_samples=8000, **QUIET)
+        mcmc.run(jax.random.key(0), values)
+        return mcmc.get_samples()["unknown"]
+
+    return run
+
+
+@remembered
+def _against_nuts(name: str, components: float | None, number: int) -> list[Any]:
+    study, fit = STUDIES[name], _fit(name, MANY_RUNS, 0, components)
+    truth, seen = study.observe(np.random.default_rng(number))
+    ours = _draws(fit.calibrate(seen, **QUIET), study.unknown)
+    with jax.enable_x64(True):
+        exact = np.asarray(_nuts(name)(truth, seen.values))
+    gaps = np.abs(ours.mean(axis=0) - exact.mean(axis=0)) / exact.std(axis=0)
+    ratios = ours.std(axis=0) / exact.std(axis=0)
+    return [fit.num_components, gaps.max(), ratios.min(), ratios.max()]
+
+
+def exact() -> None:
+    """The worst input of any study."""
+    header("simulator", "num_components", "kept", "means apart, in sds", "sd ratio: least", "most")
+    for name, components in (("reaction", None), ("oscillator", None), ("oscillator", 0.9999)):
+        found = np.array([_against_nuts(name, components, n) for n in range(EXACT_STUDIES)])
+        kept, gaps, least, most = found.T
+        row(name, components or "default", int(kept[0]), gaps.max(), least.min(), most.max())
+
+
+@remembered
+def _share_of_mode(number: int) -> float:
+    study: Study = MIRRORED
+    rng = np.random.default_rng(number)
+    values = rng.normal(study.outcome(rng.uniform(0.4, 0.8, 2)), study.noise_sd)
+    seen = bppr.Observations(values, study.noise_sd, at=study.at)
+    found = _fit("mirrored", 100, 0).calibrate(seen, seed=number, **QUIET)
+    return float((found.posterior["a"] > 0).mean())
+
+
+def modes() -> None:
+    header("studies", "share of one of two equal modes: least", "most")
+    shares = list(map(_share_of_mode, range(20)))
+    row(len(shares), min(shares), max(shares))
+
+
+@functools.cache
+def _copper_data(data: Path) -> tuple[np.ndarray, ...]:
+    """The runs, the held-out inputs and their curves with noise, and the noise's sd."""
+    table = np.loadtxt(data / "simulators" / "copper_flyer_curves.csv", delimiter=",", skiprows=1)
+    rng = np.random.default_rng(0)
+    X, Y = np.hsplit(rng.permutation(table), [COPPER_INPUTS])
+    X = (X - X.min(axis=0)) / np.ptp(X, axis=0)
+    sd, held = COPPER_NOISE * np.sqrt(Y.var(axis=0).mean()), slice(-COPPER_CURVES, None)
+    return X[:COPPER_RUNS], Y[:COPPER_RUNS], X[held], rng.normal(Y[held], sd), sd
+
+
+@remembered
+def _copper_fitting(data: Path) -> float:
+    X, Y, *_ = _copper_data(data)
+    space = dict.fromkeys(range(COPPER_INPUTS), (0, 1))
+    fit, seconds = timed(lambda: bppr.fit(X, Y, space=space, noise_sd=0, **QUIET))
+    fit.save(RESULTS / "copper.nc")
+    return seconds
+
+
+@functools.cache
+def _copper_fit() -> bppr.Fit:
+    return bppr.load(RESULTS / "copper.nc")
+
+
+@remembered
+def _copper_curve(number: int, data: Path) -> list[float]:
+    (*_, truths, curves, sd), fit = _copper_data(data), _copper_fit()
+    found, seconds = timed(lambda: fit.calibrate(bppr.Observations(curves[number], sd), **QUIET))
+    held, widths = _held(_draws(found, fit.input_names), truths[number])
+    return [held, widths.mean(), seconds]
+
+
+@remembered
+def _impala(components: int, data: Path) -> list[Any]:
+    import pyBASS
+    from impala import superCal
+
+    X, Y, truths, curves, sd = _copper_data(data)
+    np.random.seed(0)
+    emulator, fitting = timed(lambda: pyBASS.bassPCA(X, Y, npc=components, ncores=1))
+    names, found = [f"x{i}" for i in range(COPPER_INPUTS)], []
+    for truth, curve in zip(truths[:PEER_CURVES], curves, strict=False):
+        setup = superCal.CalibSetup({name: np.array([0.0, 1.0]) for name in names}, "bounds")
+        model = superCal.ModelBassPca_func(emulator, names)
+        setup.addVecExperiments(curve, model, sd_est=[sd], s2_df=[50], s2_ind=[0] * len(curve))
+        setup.setTemperatureLadder(1.5 ** np.arange(TEMPERATURES))
+        setup.setMCMC(nmcmc=ITERATIONS)
+        result, seconds = timed(functools.partial(superCal.calibPool, setup))
+        held, widths = _held(result.theta[ITERATIONS // 2 :, 0], truth)
+        found.append([held, widths.mean(), seconds])
+    return [fitting, found]
+
+
+def copper(data: Path) -> None:
+    names = "95% intervals hold", "mean width", "seconds: fit", "a curve", f"fit and {COPPER_CURVES}"
+    header("", "curves", *names)
+    RESULTS.mkdir(exist_ok=True)
+    ours = _copper_fitting(data), [_copper_curve(n, data) for n in range(COPPER_CURVES)]
+    theirs = _impala(_copper_fit().num_components, data)
+    for name, (fitting, found) in {"bppr_jax": ours, "impala and pyBASS": theirs}.items():
+        held, width, each = np.mean(found, axis=0)
+        row(name, len(found), held, width, fitting, each, fitting + COPPER_CURVES * each)
+
+
+@remembered
+def _exceedance(name: str, seed: int) -> list[list[float]]:
+    """For either design, the probability's relative error, and the share on the wrong side."""
+    simulator = SIMULATORS[name]
+    size = len(simulator.box)
+    points = qmc.Sobol(size, rng=seed).random_base2(15)
+    truth = simulator(points)
+    level, space = np.quantile(truth, 1 - EXCEEDED), dict.fromkeys(range(size), (0, 1))
+    X, more = (qmc.LatinHypercube(size, rng=[seed, i]).random(n) for i, n in enumerate((10 * size, ROUNDS * ROUND)))
+    first = aimed = bppr.fit(X, simulator(X), space=space, noise_sd=0, seed=seed, preset="quick", **QUIET)
+    for _ in range(ROUNDS):
+        runs = aimed.suggest(ROUND, goal="contour", level=level)
+        aimed = aimed.update(runs, simulator(runs), **QUIET)
+    found = []
+    for fit in (first.update(more, simulator(more), **QUIET), aimed):
+        above = fit.predict(points) > level
+        found.append([above.mean() - np.mean(truth > level), np.mean(above != (truth > level))])
+    return (np.array(found) / EXCEEDED).tolist()
+
+
+def contour() -> None:
+    """Errors are over the true probability, and are root mean squares over the seeds."""
+    header("simulator", "error: hypercube", "contour", "ratio", "on the wrong side: ratio")
+    for name in CONTOURS:
+        found = np.array([_exceedance(name, seed) for seed in range(CONTOUR_SEEDS)])
+        plain, aimed = np.sqrt(np.mean(found**2, axis=0))
+        row(name, plain[0], aimed[0], *(aimed / plain))
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", UserWarning)
+    run_parts(__doc__, coverage, exact, modes, copper, contour)
