@@ -2,7 +2,7 @@
 
 python -m benchmarks.calibration [coverage] [exact] [modes] [copper] [contour] --data FOLDER
 
-The folder holds simulators/*.csv. Fits and results are kept as they arrive, so a run can be resumed.
+The folder holds simulators/*.csv. Fits and results are kept, so a run can be resumed.
 """
 
 import functools
@@ -27,7 +27,13 @@ MANY_RUNS, EXACT_STUDIES = 1000, 5
 COPPER_RUNS, COPPER_CURVES, COPPER_INPUTS, COPPER_NOISE = 200, 20, 12, 0.01
 # impala's iterations and temperatures, and the curves on which it is timed.
 ITERATIONS, TEMPERATURES, PEER_CURVES = 10_000, 10, 2
-CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = ("ishigami", "piston", "borehole"), 4, 3, 10, 0.05
+CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = (
+    ("ishigami", "piston", "borehole"),
+    4,
+    3,
+    10,
+    0.05,
+)
 
 
 @functools.lru_cache(maxsize=1)
@@ -196,7 +202,13 @@ def _impala(components: int, data: Path) -> list[Any]:
 
 
 def copper(data: Path) -> None:
-    names = "95% intervals hold", "mean width", "seconds: fit", "a curve", f"fit and {COPPER_CURVES}"
+    names = (
+        "95% intervals hold",
+        "mean width",
+        "seconds: fit",
+        "a curve",
+        f"fit and {COPPER_CURVES}",
+    )
     header("", "curves", *names)
     RESULTS.mkdir(exist_ok=True)
     ours = _copper_fitting(data), [_copper_curve(n, data) for n in range(COPPER_CURVES)]
@@ -214,8 +226,13 @@ def _exceedance(name: str, seed: int) -> list[list[float]]:
     points = qmc.Sobol(size, rng=seed).random_base2(15)
     truth = simulator(points)
     level, space = np.quantile(truth, 1 - EXCEEDED), dict.fromkeys(range(size), (0, 1))
-    X, more = (qmc.LatinHypercube(size, rng=[seed, i]).random(n) for i, n in enumerate((10 * size, ROUNDS * ROUND)))
-    first = aimed = bppr.fit(X, simulator(X), space=space, noise_sd=0, seed=seed, preset="quick", **QUIET)
+    X, more = (
+        qmc.LatinHypercube(size, rng=[seed, i]).random(n)
+        for i, n in enumerate((10 * size, ROUNDS * ROUND))
+    )
+    first = aimed = bppr.fit(
+        X, simulator(X), space=space, noise_sd=0, seed=seed, preset="quick", **QUIET
+    )
     for _ in range(ROUNDS):
         runs = aimed.suggest(ROUND, goal="contour", level=level)
         aimed = aimed.update(runs, simulator(runs), **QUIET)

@@ -81,7 +81,13 @@ def _mirrored(xp: Any, place: Any, a: Any, b: Any) -> Any:
 STUDIES = {
     "reaction": Study(
         _reaction,
-        {"time": (0.2, 3), "warmth": (0, 1), "rate": (1, 3), "barrier": (0, 1), "decay": (0.1, 0.8)},
+        {
+            "time": (0.2, 3),
+            "warmth": (0, 1),
+            "rate": (1, 3),
+            "barrier": (0, 1),
+            "decay": (0.1, 0.8),
+        },
         0.005,
         {"time": [0.3, 0.7, 1.5, 2.8] * 2, "warmth": [0.1] * 4 + [0.9] * 4},
     ),

@@ -1,13 +1,11 @@
 """The posterior of the unknown inputs, and draws of what they predict."""
 
-import functools
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,7 +13,7 @@ from bppr_jax.host.settings import double_precision
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy, doubts, export, tempering
 from bppr_jax.posterior.calibration.errors import Emulation
-from bppr_jax.posterior.calibration.likelihood import DOUBT, Likelihood, across_experiments
+from bppr_jax.posterior.calibration.likelihood import Likelihood, across_experiments
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.calibration.sketch import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
@@ -36,54 +34,45 @@ def calibrate(
     # A chain is a run of neighbours, so that R-hat and ESS see any reliance on a few ancestors.
     z = cloud.z.swapaxes(0, 1).reshape(-1, size)
     points = unknowns.points(z, seen)
+    codes, further = domain.codes(points), z[:, -likelihood.num_further :]
     learnt = None if likelihood.learnt is None else discrepancy.size(z, np)
     notes = doubts.raised(emulation, likelihood, domain, seen, points, learnt, cloud.mixed)
     every = min(1 << (len(z) * seen.values.size // MAX_PREDICTED).bit_length(), len(z) // CHAINS)
-    f, y = _predictions(emulation, likelihood, unknowns, seen, z[::every], rng)
+    f, y = _predictions(emulation, likelihood, seen, codes[::every], further[::every], rng)
     prior = unknowns.points(rng.standard_normal(z.shape), seen)
-    found = export.Draws(CHAINS, domain.codes(points), domain.codes(prior), learnt, f, y, every)
+    found = export.Draws(CHAINS, codes, domain.codes(prior), learnt, f, y, every)
     return export.to_arviz(emulation, domain, seen, found, notes)
 
 
 def _log_likelihood(form: Form, arrays: Any, z: Array) -> Array:
     likelihood, unknowns = arrays
     count = len(unknowns.stepped)
-
-    def block(z: Array) -> Array:
-        design, factor = unknowns.design(z[:, :count]), jnp.exp(DOUBT * z[:, count, None])
-        return -sum(likelihood.misfit(form, design, factor, z)) / 2
-
-    return likelihood.in_blocks(block, z)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _moments(form: Form, likelihood: Likelihood, unknowns: Unknowns, z: Array) -> Any:
-    return likelihood.in_blocks(lambda each: likelihood.moments(form, unknowns.design(each)), z)
+    misfit = likelihood.misfits(form, unknowns.design(z[:, :count]), z[:, count:])
+    return -(misfit.along + misfit.across + misfit.log_det) / 2
 
 
 def _predictions(
     emulation: Emulation,
     likelihood: Likelihood,
-    unknowns: Unknowns,
     seen: Seen,
-    z: np.ndarray,
+    codes: np.ndarray,
+    further: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(draw, experiment, output): runs of the simulator, and new measurements of them."""
-    count, form, normal = len(unknowns.stepped), emulation.form, rng.standard_normal
-    with double_precision():
-        mean, scales = jax.device_get(_moments(form, likelihood, unknowns, z[:, :count]))
-    scales = scales * np.exp(DOUBT * z[:, count, None])
+    form, normal = emulation.form, rng.standard_normal
+    design = emulation.posterior.inputs.design(seen.in_experiments(codes))
+    mean, scales = likelihood.at(form, design, further)[:2]
     coupled = normal(mean.shape) @ likelihood.coupling.T * scales[:, None]
     working = mean + np.einsum("cef,mfc->mec", likelihood.spread.roots, coupled)
-    (factors, rest), shape = emulation.missed, (len(z), *seen.values.shape)
+    (factors, rest), shape = emulation.missed, (len(codes), *seen.values.shape)
     missed = across_experiments(likelihood.spread).T @ normal((*shape[:2], len(factors))) @ factors
     f = emulation.sketch.outputs(form, working, missed + rest * normal(shape), np)
     y = f + seen.stated_sd * normal(shape)
     if likelihood.learnt is not None:
         shapes = discrepancy.Shapes.of(emulation.posterior, seen)
         with double_precision():
-            white, smooth = jax.device_get(discrepancy.sds(z, shapes.spectrum))
+            white, smooth = jax.device_get(discrepancy.sds(further, shapes.spectrum))
         smooth = np.tensordot(smooth * normal(smooth.shape), shapes.values, 1)
         y += emulation.sizes * (smooth + white[:, None, None] * normal(shape))
     absent = emulation.posterior.response.absent

@@ -11,7 +11,7 @@ from bppr_jax.data.space import Levels
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
-from bppr_jax.posterior.calibration.matching import CAUTION, CUTOFF, in_sds, sums_of_squares
+from bppr_jax.posterior.calibration.matching import CUTOFF, in_sds, sums_of_squares
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.diagnostics import ConvergenceWarning
 
@@ -61,7 +61,7 @@ def _unexplained(
     emulation: Emulation, likelihood: Likelihood, domain: Domain, seen: Seen, codes: np.ndarray
 ) -> Iterator[str]:
     def least(likelihood: Likelihood) -> tuple[float, float]:
-        along, across = sums_of_squares(emulation, likelihood, seen, codes, CAUTION).min(axis=1)
+        along, across = sums_of_squares(emulation, likelihood, seen, codes).min(axis=1)
         count, size = likelihood.basis.shape
         return float(in_sds(along, count)), float(size > count and in_sds(across, size - count))
 

@@ -4,7 +4,6 @@ The errors that do not depend on the inputs are whitened away once. The emulator
 learnt discrepancy do depend on them, but lie in a small subspace, where they are factorised anew.
 """
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
+from bppr_jax.host.settings import double_precision
+from bppr_jax.model.draw import pad_axis
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy
 from bppr_jax.posterior.calibration.errors import Emulation, Spread
@@ -28,6 +29,8 @@ RESOLUTION = 1e-6
 MAX_FACTORS = 512
 # So many rows of a design stay in a CPU's cache, and so many numbers are the most in an array.
 CACHED_ROWS, MAX_SIZE = 128, 2**22
+# So many rows come from the host at once.
+HEIGHT = 256
 
 
 class Whitening(NamedTuple):
@@ -51,6 +54,14 @@ class Learnt(NamedTuple):
     shapes: Float[Any, "k shapes"]
     spectrum: Float[Any, " shapes"]
     white: Float[Any, ""]  # the whitened variance of a white discrepancy of the outputs' size
+
+
+class Misfit(NamedTuple):
+    mean: Float[Any, "m experiments components"]  # of the working response
+    scales: Float[Any, "m components"]  # of its errors, over their usual size
+    along: Float[Any, " m"]  # the sum of squares within the subspace,
+    across: Float[Any, " m"]  # and outside it
+    log_det: Float[Any, " m"]
 
 
 class Likelihood(NamedTuple):
@@ -96,30 +107,21 @@ class Likelihood(NamedTuple):
         """The unknowns that follow the inputs: the size of the errors, and any discrepancy's."""
         return 1 + discrepancy.NUM_UNKNOWNS * (self.learnt is not None)
 
-    def moments(self, form: Form, design: Float[Array, "m experiments p"]) -> tuple[Array, Array]:
-        """The working response (m, experiment, component), and its errors over their usual size."""
+    def misfit(self, form: Form, design: Float[Array, "m experiments p"], further: Array) -> Misfit:
+        """`further` (m, num_further) holds the scores of the unknowns that follow the inputs."""
         draws = self.sketch.working(form, design.reshape(-1, design.shape[-1]))
         draws = draws.reshape(len(draws), *design.shape[:2], -1)
-        variance = draws.var(axis=0).mean(axis=1) + self.spread.nugget
-        return draws.mean(axis=0), jnp.sqrt(variance / self.spread.usual)
-
-    def misfit(
-        self, form: Form, design: Array, factor: Any, z: Array | None = None
-    ) -> tuple[Array, Array, Array]:
-        """The sums of squares within the subspace and outside it, and the log determinant.
-
-        `factor` multiplies the emulator's error, and `z` ends in a learnt discrepancy's unknowns.
-        """
-        mean, scales = self.moments(form, design)
+        mean, variance = draws.mean(axis=0), draws.var(axis=0).mean(axis=1) + self.spread.nugget
+        scales = jnp.sqrt(variance / self.spread.usual) * jnp.exp(DOUBT * further[:, :1])
         predicted = self.sketch.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
         left = self.whitening(self.values - predicted)
         inside, (count, size) = left @ self.basis.T, self.basis.shape
         outside = jnp.sum((left - inside @ self.basis) ** 2, axis=1)
-        mixing = (scales * factor)[:, :, None] * self.coupling
+        mixing = scales[:, :, None] * self.coupling
         roots = jnp.einsum("kce,mcd->mkde", self.errors, mixing).reshape(len(mean), count, -1)
         level = jnp.ones(len(mean))
         if self.learnt is not None:
-            white, smooth = discrepancy.sds(z, self.learnt.spectrum)
+            white, smooth = discrepancy.sds(further, self.learnt.spectrum)
             roots = jnp.concatenate([roots, self.learnt.shapes * smooth[:, None]], axis=2)
             level += self.learnt.white * white**2
         covariance = roots @ roots.swapaxes(1, 2)
@@ -128,21 +130,30 @@ class Likelihood(NamedTuple):
         lower = jnp.linalg.cholesky(covariance + least[:, None, None] * jnp.eye(count))
         solved = jax.scipy.linalg.solve_triangular(lower, inside[..., None], lower=True)[..., 0]
         log_det = 2 * jnp.log(jnp.diagonal(lower, axis1=1, axis2=2)).sum(axis=1)
-        return (
-            jnp.sum(solved**2, axis=1),
-            outside / level,
-            log_det + (size - count) * jnp.log(level),
-        )
+        log_det += (size - count) * jnp.log(level)
+        return Misfit(mean, scales, jnp.sum(solved**2, axis=1), outside / level, log_det)
 
-    def in_blocks(self, function: Callable[[Array], Any], rows: Array) -> Any:
-        """A function of rows that stand for values of the unknown inputs, a few at a time."""
+    def misfits(self, form: Form, design: Array, further: Array) -> Misfit:
+        """The same, a few rows at a time."""
         count, components, experiments = self.errors.shape
         each = experiments * max(len(self.sketch.center), count * components)
         most = max(min(CACHED_ROWS // experiments, MAX_SIZE // each), 1)
         height = 1 << most.bit_length() - 1
-        padded = rows[np.arange(len(rows) + -len(rows) % height) % len(rows)]
-        found = lax.map(function, padded.reshape(-1, height, *rows.shape[1:]))
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(rows)], found)
+        rows = np.arange(len(design) + -len(design) % height).reshape(-1, height) % len(design)
+        found = lax.map(lambda block: self.misfit(form, *block), (design[rows], further[rows]))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(design)], found)
+
+    def at(self, form: Form, design: np.ndarray, further: np.ndarray) -> Misfit:
+        """The same for host arrays."""
+        with double_precision():
+            arrays, found = jax.device_put(self), []
+            for start in range(0, max(len(design), 1), HEIGHT):
+                block = (pad_axis(a[start : start + HEIGHT], 0, HEIGHT) for a in (design, further))
+                found.append(jax.device_get(_misfits(arrays, form, *block)))
+        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(design)], *found)
+
+
+_misfits = jax.jit(Likelihood.misfits, static_argnums=1)
 
 
 def across_experiments(spread: Spread) -> np.ndarray:

@@ -1,36 +1,32 @@
 """History matching: how implausible inputs are, and where those lie that are not ruled out."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bppr_jax.host.settings import double_precision
-from bppr_jax.model.draw import pad_axis
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import tempering
 from bppr_jax.posterior.calibration.errors import Emulation
-from bppr_jax.posterior.calibration.likelihood import DOUBT, Likelihood
+from bppr_jax.posterior.calibration.likelihood import Likelihood
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.calibration.sketch import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.posterior.function.fitted import require_finite
 
 CUTOFF = 3.0
-# An input that is ruled out is lost for good, so the emulator's error counts as this much larger.
-CAUTION = float(np.exp(DOUBT))
+# An input that is ruled out is lost for good, so the size of the emulator's error has this score.
+CAUTION = 1.0
 # While sampling, the density falls off beyond the cut-off over this distance, in sds.
 SOFTNESS = 0.1
-HEIGHT = 512
+ROWS = 4096
 
 
 def implausibility(emulation: Emulation, seen: Seen, codes: np.ndarray) -> np.ndarray:
     """It is the same whatever domain a caller searches, so that a row has one answer."""
     likelihood = _likelihood(emulation, seen)
-    squares = sums_of_squares(emulation, likelihood, seen, codes, CAUTION)[0]
+    squares = sums_of_squares(emulation, likelihood, seen, codes)[0]
     return in_sds(squares, len(likelihood.basis))
 
 
@@ -52,16 +48,14 @@ def not_ruled_out(
 
 
 def sums_of_squares(
-    emulation: Emulation, likelihood: Likelihood, seen: Seen, codes: np.ndarray, factor: float
+    emulation: Emulation, likelihood: Likelihood, seen: Seen, codes: np.ndarray
 ) -> np.ndarray:
     """(2, m): of the misfit along the components, and across them."""
     found, design = np.empty((2, len(codes))), emulation.posterior.inputs.design
-    with double_precision():
-        arrays = jax.device_put(likelihood)
-        for start in range(0, len(codes), HEIGHT):
-            rows = design(seen.in_experiments(codes[start : start + HEIGHT]))
-            block = _squares(emulation.form, arrays, pad_axis(rows, 0, HEIGHT), factor)
-            found[:, start : start + HEIGHT] = np.asarray(block)[:, : len(rows)]
+    for start in range(0, len(codes), ROWS):
+        rows = design(seen.in_experiments(codes[start : start + ROWS]))
+        misfit = likelihood.at(emulation.form, rows, np.full((len(rows), 1), CAUTION))
+        found[:, start : start + ROWS] = misfit.along, misfit.across
     require_finite(found[..., None], 0)
     return found
 
@@ -87,12 +81,7 @@ def _likelihood(emulation: Emulation, seen: Seen) -> Likelihood:
     return Likelihood.of(emulation, Domain.of(emulation.posterior.inputs).bounded(), seen)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _squares(form: Form, likelihood: Likelihood, design: Array, factor: Array) -> Array:
-    return jnp.stack(likelihood.in_blocks(lambda d: likelihood.misfit(form, d, factor)[:2], design))
-
-
 def _within(form: Form, arrays: Any, z: Array) -> Array:
     likelihood, unknowns, radius = arrays
-    distance = jnp.sqrt(_squares(form, likelihood, unknowns.design(z), CAUTION)[0])
-    return -((jnp.maximum(distance - radius, 0) / SOFTNESS) ** 2) / 2
+    misfit = likelihood.misfits(form, unknowns.design(z), jnp.full((len(z), 1), CAUTION))
+    return -((jnp.maximum(jnp.sqrt(misfit.along) - radius, 0) / SOFTNESS) ** 2) / 2

@@ -98,12 +98,11 @@ def read(posterior: Posterior, observations: Observations) -> Seen:
 def read_unknown(posterior: Posterior, seen: Seen, X: Any) -> np.ndarray:
     """The codes of rows that need to hold only the unknown inputs."""
     inputs, unknown = posterior.inputs, np.flatnonzero(~seen.known)
-    if not seen.known.any():
+    plain = not isinstance(X, Mapping) and not hasattr(X, "columns")
+    whole = plain and np.shape(X)[-1:] == seen.known.shape and max(np.ndim(X), len(unknown)) > 1
+    if whole or not seen.known.any():
         return inputs.codes(X)
     short = InputEncoding(tuple(inputs.features[i] for i in unknown), inputs.named, inputs.imputes)
-    if not isinstance(X, Mapping) and not hasattr(X, "columns"):
-        if np.shape(X)[-1:] == (len(inputs.names),) and (np.ndim(X) > 1 or len(unknown) > 1):
-            return inputs.codes(X)
     part = short.codes(X)
     codes = np.tile(seen.codes[0], (len(part), 1))
     codes[:, unknown] = part
