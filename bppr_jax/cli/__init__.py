@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from bppr_jax._version import __version__
-from bppr_jax.cli import demo, design, fit, predict, report, suggest, validate
+from bppr_jax.cli import calibrate, demo, design, fit, predict, report, suggest, validate
 from bppr_jax.cli.messages import Terminated, plain_messages
 from bppr_jax.host.caching import use_compilation_cache
 
@@ -20,7 +20,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 _COMMANDS = demo.demo, design.design, fit.fit, validate.validate, predict.predict, report.report
-for command in (*_COMMANDS, suggest.suggest):
+for command in (*_COMMANDS, suggest.suggest, calibrate.calibrate):
     app.command()(plain_messages(command))
 
 
@@ -37,7 +37,7 @@ def _options(
         typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
     ] = False,
 ) -> None:
-    """Bayesian projection pursuit regression: design runs, fit, validate, predict and report."""
+    """Bayesian projection pursuit regression: design runs, fit, validate, predict, calibrate."""
 
 
 def _terminate(*_: object) -> None:

@@ -74,7 +74,7 @@ def row_values(
     for name, text in (("weights", weights), ("noise_sd", noise_sd)):
         if text is None:
             continue
-        if name == "noise_sd" and _tidy(text) not in labels and _is_number(text):
+        if name == "noise_sd" and _tidy(text) not in labels and is_number(text):
             values[name] = np.full(len(frame), float(text))
             continue
         flag = f"--{name.replace('_', '-')}"
@@ -85,7 +85,7 @@ def row_values(
     return values, taken
 
 
-def _is_number(text: str) -> bool:
+def is_number(text: str) -> bool:
     try:
         float(text)
     except ValueError:

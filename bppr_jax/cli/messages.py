@@ -12,7 +12,7 @@ import typer
 from bppr_jax.fitting.runner import KEPT_IN_MEMORY
 
 _KEYWORD = re.compile(
-    r"\b(background|goal|likelihood|missing|noise_sd|transform|"
+    r"\b(background|discrepancy|goal|likelihood|missing|noise_sd|transform|"
     r'num_chains|num_warmup|num_components|preset|scale_outputs|thinning)="?([\w.]*\w)"?'
 )
 

@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from bppr_jax.cli.files import write_csv
 from bppr_jax.host.atomic import check_writable, write_atomically
+from bppr_jax.result import Fit
 from bppr_jax.spec.presets import PRESETS
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
@@ -24,6 +25,13 @@ Weights = Annotated[
 NoiseSd = Annotated[
     str | None,
     Option(metavar="COLUMN|NUMBER", help="The noise's sd, if it is known. 0 means no noise."),
+]
+Bounds = Annotated[
+    list[str] | None,
+    Option(
+        metavar="[NAME=]LOW:HIGH",
+        help="For one input, or for all. Repeatable. Default: the space or training range.",
+    ),
 ]
 Csv = Annotated[Path | None, Option(metavar="PATH", help="The CSV file. Default: standard output.")]
 Encoding = Annotated[
@@ -61,3 +69,30 @@ def write_table(table: Any, out: Path | None) -> None:
         write_atomically(out, text.getvalue().encode(errors="backslashreplace"))
     else:
         write_csv(table, sys.stdout)
+
+
+def make_folder(path: Path) -> Path:
+    path = path.expanduser()
+    if not path.exists():
+        check_writable(path)
+        path.mkdir()
+    return path
+
+
+def read_bounds(fit: Fit, texts: list[str] | None) -> dict[str, Any] | None:
+    """Bounds for one input overrule those for all."""
+    if not texts:
+        return None
+    numeric = [feature.name for feature in fit._job.inputs.features if feature.kind == "numeric"]
+    general, named = {}, {}
+    for text in texts:
+        name, _, pair = text.rpartition("=")
+        try:
+            lower, upper = map(float, pair.split(":"))
+        except ValueError:
+            raise ValueError(f"--bounds must be like 0:1 or speed=0:1, not {text!r}.") from None
+        if name:
+            named[name.strip()] = lower, upper
+        else:
+            general = dict.fromkeys(numeric, (lower, upper))
+    return general | named

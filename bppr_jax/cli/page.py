@@ -1,9 +1,10 @@
 """A report as plain text, and as one HTML page that needs no other file and runs no script."""
 
+import io
 from base64 import b64encode
 from collections.abc import Iterator, Mapping, Sequence
 from html import escape
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +41,15 @@ class Section(NamedTuple):
 class Picture(NamedTuple):
     caption: str
     png: bytes
+
+
+def as_png(figure: Any) -> bytes:
+    import matplotlib.pyplot as plt
+
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=150)
+    plt.close(figure)
+    return image.getvalue()
 
 
 def as_text(sections: Sequence[Section]) -> str:

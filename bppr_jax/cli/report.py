@@ -1,6 +1,5 @@
 """`bppr report`: held-out accuracy, the inputs' importance, summary, diagnostics and figures."""
 
-import io
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -23,12 +22,13 @@ from bppr_jax.cli.options import (
     Quiet,
     Sheet,
     check_output,
+    make_folder,
 )
 from bppr_jax.cli.page import Picture, Section
 from bppr_jax.cli.validate import heading, on_file, score_table
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
-from bppr_jax.host.atomic import check_writable, write_atomically
+from bppr_jax.host.atomic import write_atomically
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
@@ -65,10 +65,7 @@ def report(
     if test and not validate:
         raise ValueError("--test does not work with --no-validate.")
     if out:
-        out = out.expanduser()
-        if not out.exists():
-            check_writable(out)
-            out.mkdir()
+        out = make_folder(out)
         for name in ("report.txt", "report.html"):
             check_output(out / name, [model, *filter(None, [test])])
     checked, reason = None, "It was not measured, as --no-validate asks."
@@ -97,7 +94,7 @@ def report(
     pictures: dict[str, list[Picture]] = defaultdict(list)
     ranked = [] if inputs.table is None else list(inputs.table.index[:MAX_INPUTS_DRAWN])
     for section, name, caption, drawn in _figures(fit, checked, accuracy.title, ranked):
-        pictures[section].append(Picture(caption, _as_png(drawn.figure)))
+        pictures[section].append(Picture(caption, page.as_png(drawn.figure)))
         write_atomically(out / f"{name}.png", pictures[section][-1].png)
     html = page.as_html(f"A model of {listing(fit.output_names, 3)}", sections, pictures)
     write_atomically(out / "report.html", html.encode(errors="backslashreplace"))
@@ -168,12 +165,3 @@ def _figures(
     yield MODEL, "predicted", f"Predictions {seen}", plots.predicted(fit)
     yield MODEL, "residuals", f"Residuals {seen}", plots.residuals(fit)
     yield CONVERGENCE, "trace", "The draws of each chain.", plots.trace(fit)
-
-
-def _as_png(figure: Any) -> bytes:
-    import matplotlib.pyplot as plt
-
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi=150)
-    plt.close(figure)
-    return image.getvalue()

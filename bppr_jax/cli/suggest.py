@@ -8,7 +8,9 @@ from typer import Option
 from bppr_jax import api
 from bppr_jax.cli.columns import read_inputs
 from bppr_jax.cli.messages import say
+from bppr_jax.cli.observed import Discrepancy, ObservedNoise, read_observations
 from bppr_jax.cli.options import (
+    Bounds,
     Csv,
     Decimal,
     Delimiter,
@@ -18,6 +20,7 @@ from bppr_jax.cli.options import (
     OwnSeed,
     Sheet,
     check_output,
+    read_bounds,
     write_table,
 )
 from bppr_jax.data.errors import DataError
@@ -31,13 +34,7 @@ def suggest(
     goal: Annotated[
         str, Option(metavar="|".join(GOALS), help="What the runs are for.")
     ] = "explore",
-    bounds: Annotated[
-        list[str] | None,
-        Option(
-            metavar="[NAME=]LOW:HIGH",
-            help="For one input, or for all. Repeatable. Default: the space or training range.",
-        ),
-    ] = None,
+    bounds: Bounds = None,
     candidates: Annotated[
         Path | None, Option(metavar="DATA", help="A table of rows to choose from.")
     ] = None,
@@ -47,6 +44,14 @@ def suggest(
     target: Annotated[
         str | None, Option(metavar="NAME", help="One of several targets to aim at.")
     ] = None,
+    level: Annotated[
+        float | None, Option(metavar="NUMBER", help="For a contour, the value that f crosses.")
+    ] = None,
+    observed: Annotated[
+        Path | None, Option(metavar="DATA", help="To match, a table as for bppr calibrate.")
+    ] = None,
+    noise_sd: ObservedNoise = None,
+    discrepancy: Discrepancy = None,
     out: Csv = None,
     seed: OwnSeed = None,
     encoding: Encoding = None,
@@ -58,11 +63,19 @@ def suggest(
     """Write the inputs of the next runs as CSV, the best first."""
     import pandas as pd
 
+    for flag, given, wanted in (("--level", level, "contour"), ("--observed", observed, "match")):
+        if (goal == wanted) != (given is not None):
+            raise ValueError(f"--goal {wanted} and {flag} work only together.")
+    if (noise_sd or discrepancy) and not observed:
+        raise ValueError(
+            "--noise-sd and --discrepancy describe observations, so they need --observed."
+        )
     if out:
         out = out.expanduser()
-        check_output(out, [model, *filter(None, [candidates, pending])])
+        check_output(out, [model, *filter(None, [candidates, pending, observed])])
     fit = api.load(model)
-    inputs, tables = fit._posterior.inputs, {}
+    inputs = fit._posterior.inputs
+    tables: dict[str, Any] = {}
     for name, path in (("candidates", candidates), ("pending", pending)):
         if path:
             tables[name] = read_inputs(fit, path, encoding, delimiter, decimal, header, sheet)
@@ -70,25 +83,15 @@ def suggest(
                 inputs.codes(tables[name])
             except DataError as error:
                 raise DataError(f"{path}: {error}") from None
-    numeric = [feature.name for feature in inputs.features if feature.kind == "numeric"]
-    limits = _read_bounds(bounds, numeric) if bounds else None
-    runs = fit.suggest(count, goal=goal, bounds=limits, output=target, seed=seed, **tables)
+    if observed:
+        frame = read_inputs(
+            fit, observed, encoding, delimiter, decimal, header, sheet, targets=True
+        )
+        tables["observations"] = read_observations(fit, observed, frame, noise_sd, discrepancy)
+    limits = read_bounds(fit, bounds)
+    runs = fit.suggest(
+        count, goal=goal, bounds=limits, output=target, level=level, seed=seed, **tables
+    )
     if not candidates:
         say(str(Domain.for_runs(fit._posterior, limits)))
     write_table(runs if hasattr(runs, "columns") else pd.DataFrame(runs, columns=inputs.names), out)
-
-
-def _read_bounds(texts: list[str], numeric: list[str]) -> dict[str, Any]:
-    """Bounds for one input overrule those for all."""
-    general, named = {}, {}
-    for text in texts:
-        name, _, pair = text.rpartition("=")
-        try:
-            lower, upper = map(float, pair.split(":"))
-        except ValueError:
-            raise ValueError(f"--bounds must be like 0:1 or speed=0:1, not {text!r}.") from None
-        if name:
-            named[name.strip()] = lower, upper
-        else:
-            general = dict.fromkeys(numeric, (lower, upper))
-    return general | named
