@@ -18,7 +18,9 @@ from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.draw import Draw
-from bppr_jax.posterior.function import background, ridges
+from bppr_jax.posterior.function import ridges
+from bppr_jax.posterior.function.patches import Windows
+from bppr_jax.posterior.function.paths import Paths, evaluate_paths
 from bppr_jax.spec.intake import prepare_job
 from bppr_jax.spec.presets import PRESETS
 from bppr_jax.warmup.pursuit import pursue
@@ -34,14 +36,13 @@ class Case(NamedTuple):
 
 
 def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
-    """`model` is a preset, or a likelihood under the default."""
+    """`model` is a preset, or a likelihood or "limits" under the default."""
     split = friedman(rows, inputs, seed=0)
     y = split.y > np.median(split.y) if model == "bernoulli" else split.y
     own = {"preset": model, "background": model != "paper"}
-    # On 1,024 rows or fewer, all but "bernoulli" have a background too.
-    job = prepare_job(
-        split.X, y, num_chains=1, **own if model in PRESETS else {"likelihood": model}
-    )
+    own = own if model in PRESETS else {"likelihood": model}
+    own = {"limits": (y.min(), None)} if model == "limits" else own
+    job = prepare_job(split.X, y, num_chains=1, **own)
     task = job.tasks(vectorized=True)[0]
     start = job.start(task)
     return task, start._replace(chain=with_capacity(start.chain, slots))
@@ -98,20 +99,23 @@ def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
     return Case(name, build, lanes * memory.working_bytes(task, lane))
 
 
-def background_prediction(rows: int, neighbours: int) -> Case:
+def background_prediction(rows: int, patches: int) -> Case:
     features, inputs, draws = Background().features, 8, 192
-    paths = background.Paths(
+    paths = Paths(
         Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
         Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
         x=np.zeros((rows, inputs)),
         root=np.zeros(rows),
         prior=np.zeros((draws, features)),
         misfit=np.zeros((draws, rows)),
+        windows=Windows(np.zeros((patches, 4, inputs)), np.zeros((patches, 4)))
+        if patches
+        else None,
     )
 
     def build(mesh: Mesh) -> Compiled:
         arguments = _placed((paths, np.zeros((512, inputs))), mesh)
-        return background._evaluate_block.lower(*arguments, neighbours).compile()
+        return jax.jit(partial(evaluate_paths, neighbours=0)).lower(*arguments).compile()
 
     return Case(f"prediction of a background on {rows:,} rows", build)
 
@@ -157,10 +161,12 @@ ALL: list[Callable[[], Case]] = [
     partial(sampling, "student", 3000, 4, 32),
     partial(sampling, "heteroscedastic", 3000, 4, 32),
     partial(sampling, "bernoulli", 1000, 256, 32),
+    partial(sampling, "limits", 300, 256, 32),
+    partial(sampling, "limits", 3000, 4, 32),
     partial(kernel_fit, 1000, 4),
     partial(kernel_fit, 20_000, 256),
     partial(background_prediction, 1024, 0),
-    partial(background_prediction, 20_480, Background().prediction_neighbours),
+    partial(background_prediction, 20_480, 5),
     partial(warm_start, 3000),
     partial(prediction, 64, 48),
 ]
