@@ -32,8 +32,10 @@ def pairs(
         zoom: Show only the posterior's range, and not the prior's.
     """
     posterior, prior = _groups(calibrated, "posterior", "prior")
-    known = list(prior.data_vars)
-    if strange := [name for name in [*(inputs or ()), *dict(truth or {})] if name not in known]:
+    known, truth = list(prior.data_vars), {} if truth is None else dict(truth)
+    if strange := [
+        name for name in [*(known if inputs is None else inputs), *truth] if name not in known
+    ]:
         raise ValueError(f"{listing(strange)} is not among the unknown inputs, {listing(known)}.")
     if inputs is None:
         narrowed = sorted(
@@ -48,7 +50,7 @@ def pairs(
         attrs = posterior[name].attrs
         levels, log = json.loads(attrs.get("levels", "[]")), attrs.get("scale") == "log"
         axes.append(Axis.of(name, own if zoom else np.r_[own, wide], levels, log))
-    marks = [axis.number((truth or {}).get(axis.name)) for axis in axes]
+    marks = [axis.number(truth.get(axis.name)) for axis in axes]
 
     def alone(ax: "Axes", i: int) -> None:
         for values, color in ((before[i], "0.8"), (after[i], "C0")):

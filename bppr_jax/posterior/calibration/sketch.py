@@ -49,10 +49,14 @@ class Form:
     neighbours: int
     transform: Response
     link: Link | None
+    limits: tuple[Any, ...]
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Form":
-        return cls(posterior.function.neighbours, posterior.transform, posterior.response.link)
+        function, response = posterior.function, posterior.response
+        return cls(
+            function.neighbours, function.transform, response.link, tuple(response.limits or ())
+        )
 
 
 class Sketch(NamedTuple):
@@ -82,4 +86,5 @@ class Sketch(NamedTuple):
     def outputs(self, form: Form, working: Any, missed: Any = 0.0, xp: Any = jnp) -> Any:
         """From (..., component) to y's units. `missed` is what the components leave out."""
         values = form.transform.observed(working, xp) @ self.loadings + self.center + missed
-        return form.link.inverse(values, xp) if form.link else values
+        values = form.link.inverse(values, xp) if form.link else values
+        return xp.clip(values, *form.limits) if form.limits else values

@@ -1,0 +1,128 @@
+"""The pieces of a calibration, each against a plain computation."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy import stats
+
+from bppr_jax import Observations
+from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration import discrepancy, tempering
+from bppr_jax.posterior.calibration.likelihood import (
+    RESOLUTION,
+    Likelihood,
+    Whitening,
+    across_experiments,
+)
+from bppr_jax.posterior.calibration.matching import in_sds
+from bppr_jax.posterior.calibration.mixture import Mixture
+from bppr_jax.posterior.calibration.observations import read
+from bppr_jax.posterior.calibration.unknowns import Unknowns
+from tests.calibration.studied import LOAD, observed, study
+from tests.posterior.analysed import curves
+
+quick = settings(max_examples=30, deadline=None, derandomize=True)
+seeds = st.integers(0, 2**31)
+
+
+@quick
+@given(st.floats(0.01, 1e6), st.integers(1, 300))
+def test_sds_are_the_error_itself_for_one_value_and_rise_for_many(z, count):
+    assert in_sds(np.array(z**2), 1) == pytest.approx(z, rel=1e-6)
+    assert in_sds(np.array(1.1 * z**2), count) >= in_sds(np.array(z**2), count) >= 0
+    rare = stats.chi2(count).isf(2 * stats.norm.sf(3))
+    assert in_sds(np.array(rare), count) == pytest.approx(3)
+
+
+@quick
+@given(seeds, st.integers(1, 12), st.integers(0, 15))
+def test_whitening_inverts_its_covariance(seed, size, rank):
+    rng = np.random.default_rng(seed)
+    sd, factors = np.exp(rng.normal(size=size)), rng.normal(size=(rank, size))
+    root = Whitening.of(sd, factors)(np.eye(size))
+    covariance = np.diag(sd**2) + factors.T @ factors
+    np.testing.assert_allclose(root.T @ covariance @ root, np.eye(size), atol=1e-9)
+
+
+@quick
+@given(seeds, st.integers(1, 20), st.sampled_from([1, 3, 512]), st.floats(-9, 0))
+def test_a_mixture_fits_any_cloud_however_collapsed(seed, size, distinct, log_width):
+    rng = np.random.default_rng(seed)
+    points = 1 + 10**log_width * rng.normal(size=(distinct, size))[rng.integers(distinct, size=512)]
+    found = Mixture.fitted(points, rng)
+    assert all(np.isfinite(part).all() for part in found) and found.shares.sum() == pytest.approx(1)
+    np.testing.assert_allclose(found.shares @ found.means, points.mean(axis=0), atol=1e-6)
+
+
+def test_the_traced_inputs_are_those_that_are_reported(x64):
+    posterior = study()._posterior
+    seen = read(posterior, observed())
+    domain = Domain.of(posterior.inputs, distributions={LOAD: stats.norm(0, 0.3)})
+    unknowns, z = (
+        Unknowns.of(posterior.inputs, domain, seen),
+        np.random.default_rng(0).normal(size=(500, 3)),
+    )
+    codes = seen.in_experiments(domain.codes(unknowns.points(z, seen)))
+    traced = Unknowns(*map(jnp.asarray, unknowns)).design(z)
+    np.testing.assert_allclose(traced, posterior.inputs.design(codes), atol=1e-5)
+
+
+def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
+    """Three experiments, with gaps, a learnt discrepancy and what the components leave out."""
+    fit, X, Y = curves()
+    values = np.where(np.random.default_rng(0).random((3, 12)) < 0.2, np.nan, Y[:3])
+    seen = read(fit._posterior, Observations(values, 0.05, "learn", {"x1": X[:3, 0]}))
+    emulation, present = fit._emulation, seen.observed.ravel()
+    likelihood = Likelihood.of(emulation, Domain.of(fit._posterior.inputs), seen)
+    # The last but one leaves no white discrepancy, whose covariance is only approximate.
+    further, codes = (
+        np.array([[0.5, 1.0, -9.0, 0.3], [-1.0, 0.0, -9.0, -1.0]]),
+        seen.in_experiments(X[5:7]),
+    )
+    found = likelihood.at(emulation.form, fit._posterior.inputs.design(codes), further)
+
+    (factors, rest), loadings = emulation.missed, emulation.sketch.loadings
+    root, shapes = (
+        across_experiments(likelihood.spread),
+        discrepancy.Shapes.of(fit._posterior, seen),
+    )
+    fixed = np.kron(root.T @ root, factors.T @ factors)
+    fixed += np.diag(np.tile(0.05**2 + rest**2 + (RESOLUTION * emulation.sizes) ** 2, 3))
+    smooth, expected = np.asarray(discrepancy.sds(further, shapes.spectrum)[1]), []
+    for rows, scales, sds in zip(codes, found.scales, smooth, strict=True):
+        parts = likelihood.spread.roots, scales, emulation.coupling, loadings
+        errors = np.einsum("cef,c,cd,co->fdeo", *parts).reshape(-1, 36)
+        both = np.vstack(
+            [errors, (sds[:, None, None] * shapes.values * emulation.sizes).reshape(-1, 36)]
+        )
+        mean = fit.predict_draws(rows, draws=emulation.index).mean(axis=0).ravel()
+        law = stats.multivariate_normal(mean[present], (fixed + both.T @ both)[present][:, present])
+        expected.append(law.logpdf(values.ravel()[present]))
+    ours = -(found.along + found.across + found.log_det) / 2
+    assert ours[0] - ours[1] == pytest.approx(expected[0] - expected[1], rel=1e-6)
+
+
+def narrow_modes(fixed, arrays, z):
+    centres, sds, shares = arrays
+    squares = jnp.sum((z[:, None] - centres) ** 2, axis=2) / sds**2
+    terms = jnp.log(shares) - squares / 2 - z.shape[1] * jnp.log(sds)
+    return jnp.logaddexp(*terms.T) + jnp.sum(z**2, axis=1) / 2
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize("seed", range(3))
+def test_the_sampler_weighs_modes_of_unequal_width_and_mass(seed):
+    arrays = (
+        np.array([[-1.0, 0.5, 0], [1.0, -1, 0.5]]),
+        np.array([0.01, 0.03]),
+        np.array([0.3, 0.7]),
+    )
+    cloud = tempering.sample(narrow_modes, None, arrays, 3, 4, np.random.default_rng(seed))
+    z = cloud.z.reshape(-1, 3)
+    for centre, sd, share in zip(*arrays, strict=True):
+        own = z[z[:, 0] * centre[0] > 0]
+        assert len(own) / len(z) == pytest.approx(share, abs=0.05) and cloud.mixed
+        np.testing.assert_allclose(own.mean(axis=0), centre, atol=0.2 * sd)
+        np.testing.assert_allclose(own.std(axis=0), sd, rtol=0.15)
