@@ -99,7 +99,8 @@ def _draws(posterior: Any) -> "pd.DataFrame":
     import pandas as pd
 
     columns = {}
-    for name, values in posterior.data_vars.items():
+    for variable, values in posterior.data_vars.items():
+        name = values.attrs.get("input", variable)
         if "output" in values.dims:
             for output in values["output"].values:
                 columns[f"{name} of {output}"] = values.sel(output=output).values.ravel()

@@ -91,7 +91,7 @@ def test_the_plots_show_the_inputs_and_the_data():
     np.testing.assert_array_equal(ax.lines[-1].get_xydata().T, [AT["place"], observed().values])
     with pytest.raises(ValueError, match="'place' is not among the unknown"):
         plots.pairs(calibrated(), ["place"])
-    with pytest.raises(TypeError, match="result of fit.calibrate"):
+    with pytest.raises(TypeError, match=r"result of fit\.calibrate"):
         plots.agreement(study())
     plt.close("all")
 

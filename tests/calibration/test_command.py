@@ -68,4 +68,4 @@ def test_runs_are_suggested_to_match_and_for_a_contour():
 )
 def test_mistakes_are_named(command, message):
     AT.to_csv("at.csv", index=False)
-    assert message in run(command, 1).stderr
+    assert message in run(command, code=1).stderr

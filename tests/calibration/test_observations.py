@@ -60,7 +60,7 @@ def test_rows_to_judge_need_only_the_unknown_inputs():
     seen, expected = read(posterior, observed()), posterior.inputs.codes(X)[:, 1:]
     for rows in (X, X.drop(columns="place"), X.to_numpy(), X.to_numpy()[:, 1:]):
         np.testing.assert_array_equal(read_unknown(posterior, seen, rows)[:, 1:], expected)
-    with pytest.raises(DataError, match="missing the column.*layers"):
+    with pytest.raises(DataError, match=r"missing the column.*layers"):
         read_unknown(posterior, seen, X[[LOAD, "coat"]])
 
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +25,12 @@ class Spread(NamedTuple):
     """Of each component's error in a set of experiments, on average over the unknown inputs."""
 
     roots: np.ndarray  # (component, experiment, experiment): symmetric roots of its covariance
-    nugget: np.ndarray  # (component,): the variance of a run round f
-    usual: np.ndarray  # (component,): the sketch's own variance, with the nugget
+    nugget: np.ndarray  # (experiment, component): the variance of a run round f
+    usual: np.ndarray  # (experiment, component): the sketch's own variance, with the nugget
+
+    def factors(self, draws: Any) -> Any:
+        """(m, component): on the covariance, from a sketch's (draws, m, experiment, component)."""
+        return ((draws.var(axis=0) + self.nugget) / self.usual).mean(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,11 +94,13 @@ class Emulation:
         unit = response.output_scale * np.max(sd / response.output_scale)
         own, sd = root_mean_square(left), sd / unit
         left = left / np.where(own > 0, own, 1.0) * sd / np.sqrt(len(left))
+        kept = np.linalg.qr((response.loadings / unit).T).Q
+        left -= left @ kept @ kept.T
         _, values, directions = np.linalg.svd(left, full_matrices=False)
-        factors = (values[:, None] * directions)[:MAX_MISSED]
+        factors, minor = np.split(values[:, None] * directions, [MAX_MISSED])
         # A new run has shapes that no training row had, the more so if they were few.
         unseen = (sd**2 + np.mean(sd**2)) * 2 / len(left)
-        rest = np.maximum(sd**2 - np.sum(factors**2, axis=0), 0) + unseen
+        rest = np.sum(minor**2, axis=0) + unseen
         return factors * unit, np.sqrt(rest) * unit
 
     @cached_property
@@ -114,19 +120,19 @@ class Emulation:
         posterior, flat = self.posterior, codes.reshape(-1, codes.shape[-1])
         draws = np.hstack([block for _, block in posterior.function.working().blocks(flat)])
         draws = draws.reshape(len(draws), *codes.shape[:2], -1)
-        few = draws[self.index]
-        errors = np.moveaxis(draws - few.mean(axis=0), -1, 0).reshape(
-            few.shape[-1], -1, len(codes[0])
-        )
-        noise = np.mean(predict.working_sd(posterior, flat) ** 2, axis=0)
-        noise = np.broadcast_to(noise, (len(flat), len(errors))).reshape(draws.shape[1:]).mean(0).T
+        few, noise = draws[self.index], np.mean(predict.working_sd(posterior, flat) ** 2, axis=0)
+        noise = np.broadcast_to(noise, (len(flat), few.shape[-1])).reshape(few.shape[1:]).mean(0)
         # Known noise is that of the runs, while any other may be the emulator's failure to fit.
-        noise = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
-        covariance = errors.swapaxes(1, 2) @ errors / errors.shape[1]
-        values, vectors = np.linalg.eigh(covariance + noise[..., None] * np.eye(len(codes[0])))
-        roots = vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.swapaxes(1, 2)
-        nugget = noise.mean(axis=1)
-        return Spread(roots, nugget, few.var(axis=0).mean(axis=(0, 1)) + nugget)
+        nugget = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
+        found = Spread(np.empty(0), nugget, few.var(axis=0).mean(axis=0) + nugget)
+        # Each anchor counts alike, or the few that are least known would set the correlations.
+        weights = 1 / found.factors(few)
+        errors = (draws - few.mean(axis=0)) * np.sqrt(weights)[:, None]
+        errors = np.moveaxis(errors, -1, 0).reshape(few.shape[-1], -1, len(nugget))
+        covariance = errors.mT @ errors / errors.shape[1]
+        covariance += (nugget * weights.mean(axis=0)).T[..., None] * np.eye(len(nugget))
+        values, vectors = np.linalg.eigh(covariance)
+        return found._replace(roots=vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Of y in the transformed outputs, near these values, where any input that fits lies."""

@@ -48,7 +48,8 @@ def to_arviz(
             elif dims == SAMPLE and not isinstance(side.law, Levels):
                 values = side.values(codes[:, place])
                 attrs = {"scale": "log"} if side.law.logarithmic else {}
-            name = _variable_name(side.feature.name, inputs.names)
+            if (name := _variable_name(side.feature.name, inputs.names)) != side.feature.name:
+                attrs["input"] = side.feature.name
             found[name] = dims, by_chain(values) if dims == SAMPLE else values, attrs
         return found
 

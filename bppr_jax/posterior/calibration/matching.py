@@ -17,7 +17,7 @@ from bppr_jax.posterior.function.fitted import require_finite
 
 CUTOFF = 3.0
 # An input that is ruled out is lost for good, so the size of the emulator's error has this score.
-CAUTION = 1.0
+CAUTION = 2.0
 # While sampling, the density falls off beyond the cut-off over this distance, in sds.
 SOFTNESS = 0.1
 ROWS = 4096

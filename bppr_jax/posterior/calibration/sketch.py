@@ -69,10 +69,15 @@ class Sketch(NamedTuple):
     def of(cls, posterior: Posterior, index: np.ndarray) -> "Sketch":
         function, response = posterior.function.take(index), posterior.response
         ridges = stacked_ridges(function.ridges)
-        slots = round_up(int(np.sum(ridges.size > 0, axis=2).max(initial=1)), 2)
+        # Padded, so that fits of like size share a program.
+        slots = round_up(int(np.sum(ridges.size > 0, axis=2).max(initial=1)), 4)
         ridges = jax.tree.map(
             lambda a: pad_axis(a[:, :, :slots], 2, slots) if a.ndim > 2 else a, ridges
         )
+        inputs, weights = (
+            pad_axis(a, 3, round_up(a.shape[3], 8)) for a in (ridges.inputs, ridges.weights)
+        )
+        ridges = ridges._replace(inputs=inputs, weights=weights)
         return cls(ridges, function.table(), response.loadings, np.nan_to_num(response.center))
 
     def working(self, form: Form, design: Array) -> Float[Array, "draws m components"]:
