@@ -10,6 +10,8 @@ from bppr_jax.posterior.draws import Posterior
 
 # The sd of a few draws is taken to be this much too small.
 CAUTION = 1.5
+# A row within so many of those sds could lie on either side.
+DOUBTFUL = 1.0
 
 
 class Contour(NamedTuple):
@@ -20,14 +22,24 @@ class Contour(NamedTuple):
     def of(cls, posterior: Posterior, draws: np.ndarray, output: int, level: float) -> "Contour":
         return cls(subsets.only_output(subsets.take(posterior, draws), output), level)
 
-    def near(self, codes: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        """Two orders of the rows: at random along the contour, and the least sure side first."""
+    def along(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Positions of rows that are spread along the contour: drawn by f's density at the level."""
+        z, sd = self._distances(codes)
+        logs = -(z**2) / 2 - np.log(sd)
+        chances = np.exp(logs - logs.max())
+        return rng.choice(len(codes), count, p=chances / chances.sum())
+
+    def near(self, codes: np.ndarray, least: int, most: int) -> np.ndarray:
+        """Positions of the rows whose side is in doubt, or else of the `least` most doubtful."""
+        z = self._distances(codes)[0]
+        return np.argsort(z, kind="stable")[: max(min(np.sum(z < DOUBTFUL), most), least)]
+
+    def _distances(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the level, in sds; and those sds."""
         z, sd = np.empty((2, len(codes)))
         unit = predict.output_unit(self.posterior)
         for rows, block in predict.output_blocks(self.posterior, codes):
             gaps = ((block - self.level) / unit)[..., 0]
             sd[rows] = CAUTION * gaps.std(axis=0) + 1e-12
             z[rows] = np.abs(gaps.mean(axis=0)) / sd[rows]
-        # The density of f at the level, with Gumbel's noise, sorts into a weighted sample.
-        along = np.argsort(z**2 / 2 + np.log(sd) - rng.gumbel(size=len(z)))
-        return along, np.argsort(z, kind="stable")
+        return z, sd

@@ -108,15 +108,13 @@ class Contour(Explore):
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
         points = domain.sample(SEARCHED, rng)
-        along, doubtful = self.contour.near(domain.codes(points), rng)
-        reference = domain.codes(points[along[:REFERENCE]])
-        return points[doubtful[: max(POOL, 4 * count)]], replace(self, reference=reference)
+        return points, self.among(domain.codes(points), rng)
 
     def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
-        return replace(self, reference=codes[self.contour.near(codes, rng)[0][:REFERENCE]])
+        return replace(self, reference=codes[self.contour.along(codes, REFERENCE, rng)])
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
-        return self.contour.near(codes, np.random.default_rng(0))[1][: max(POOL, count)]
+        return self.contour.near(codes, 4 * count, POOL)
 
 
 @dataclass(frozen=True, eq=False)
