@@ -1,6 +1,7 @@
 """Calibration, history matching, and runs for a contour.
 
-python -m benchmarks.calibration [coverage] [exact] [modes] [copper] [contour] --data FOLDER
+python -m benchmarks.calibration [coverage] [exact] [modes] [copper] [contour] [fidelities]
+    --data FOLDER
 
 The folder holds simulators/*.csv. Fits and results are kept, so a run can be resumed.
 """
@@ -14,12 +15,13 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 from scipy.stats import qmc
 
 import bppr_jax as bppr
 from benchmarks.harness.measure import RESULTS, header, remembered, row, run_parts, timed
 from benchmarks.problems.simulators import SIMULATORS
-from benchmarks.problems.studies import MIRRORED, STUDIES, Study
+from benchmarks.problems.studies import MIRRORED, STUDIES
 
 QUIET = {"progress_bar": False}
 FITS, STUDIES_A_FIT = 4, 25
@@ -40,16 +42,9 @@ CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = (
 def _fit(name: str, runs: int, seed: int, components: float | None = None) -> bppr.Fit:
     study = STUDIES.get(name, MIRRORED)
     options = {"space": study.space, "noise_sd": 0, "num_components": components, "seed": seed}
-    return _kept(
-        f"{name}-{runs}-{seed}-{components}",
-        lambda: bppr.fit(*study.runs(runs, seed), **options, **QUIET),
-    )
-
-
-def _kept(name: str, make: Callable[[], bppr.Fit]) -> bppr.Fit:
-    if not (path := RESULTS / f"{name}.nc").exists():
+    if not (path := RESULTS / f"{name}-{runs}-{seed}-{components}.nc").exists():
         RESULTS.mkdir(exist_ok=True)
-        make().save(path)
+        bppr.fit(*study.runs(runs, seed), **options, **QUIET).save(path)
     return bppr.load(path)
 
 
@@ -133,8 +128,7 @@ def exact() -> None:
 
 @remembered
 def _share_of_mode(number: int) -> float:
-    study: Study = MIRRORED
-    rng = np.random.default_rng(number)
+    study, rng = MIRRORED, np.random.default_rng(number)
     values = rng.normal(study.outcome(rng.uniform(0.4, 0.8, 2)), study.noise_sd)
     seen = bppr.Observations(values, study.noise_sd, at=study.at)
     found = _fit("mirrored", 100, 0).calibrate(seen, seed=number, **QUIET)
@@ -252,6 +246,26 @@ def contour() -> None:
         row(name, plain[0], aimed[0], *(aimed / plain))
 
 
+@remembered
+def _two_fidelities(both: bool, data: Path) -> list[float]:
+    def read(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        table = pd.read_csv(data / "simulators" / f"matter_power_{name}.csv")
+        X = table.iloc[:, :5]
+        return X.assign(fidelity=name.partition("_")[0]) if both else X, table.iloc[:, 5:]
+
+    runs = zip(*map(read, ("low", "high")[: 1 + both]), strict=True)
+    X, Y = (pd.concat(parts, ignore_index=True) for parts in runs)
+    fit = bppr.fit(X, Y, noise_sd=0, num_components=0.999, **QUIET)
+    checked = fit.validate(*read("high_test"))
+    return [float(np.sqrt((checked["rmse"] ** 2).mean())), float(checked["coverage"].mean())]
+
+
+def fidelities(data: Path) -> None:
+    header("runs", "RMSE on 10 new runs of high fidelity", "coverage")
+    row("50 of low fidelity", *_two_fidelities(False, data))
+    row("and 3 of high", *_two_fidelities(True, data))
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run_parts(__doc__, coverage, exact, modes, copper, contour)
+    run_parts(__doc__, coverage, exact, modes, copper, contour, fidelities)

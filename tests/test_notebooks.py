@@ -42,7 +42,7 @@ def test_the_stored_calibration_contains_the_inputs_that_the_data_identify():
     texts = ["".join(o["data"]["text/plain"]) for o in outputs(stored(path)) if "data" in o]
     (table,) = (text for text in texts if "contains truth" in text)
     rows = {row[0]: row[1:] for row in map(str.split, table.splitlines()[1:])}
-    for name in ("mass", "diffusion", "place"):
+    for name in ("uptake", "clearance", "volume"):
         *_, contains, share = rows[name]
         assert contains == "True" and float(share) < 0.25
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 import bppr_jax as bppr
-from benchmarks.problems import SPILL_BOX
+from benchmarks.problems import SPILL_BOX, spill_function
 
 
 @dataclass(frozen=True)
@@ -62,15 +62,8 @@ def _oscillator(xp: Any, *inputs: Any) -> Any:
 
 
 def _spill(xp: Any, *inputs: Any) -> Any:
-    """A pollutant that is spilt twice into a channel, at 6 places and 20 times."""
-    mass, diffusion, place, delay = (each[:, None] for each in inputs)
-    s, t = np.repeat(np.linspace(0, 2.5, 6), 20), np.tile(np.linspace(0.3, 60, 20), 6)
-
-    def plume(distance: Any, age: Any) -> Any:
-        spread = diffusion * xp.where(age > 0, age, 1.0)
-        return (age > 0) * mass / xp.sqrt(spread) * xp.exp(-(distance**2) / (4 * spread))
-
-    return plume(s, t) + plume(s - place, t - delay)
+    """For NumPy alone."""
+    return spill_function(np.column_stack(inputs))
 
 
 def _mirrored(xp: Any, place: Any, a: Any, b: Any) -> Any:

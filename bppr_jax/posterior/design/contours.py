@@ -23,7 +23,7 @@ class Contour(NamedTuple):
         return cls(subsets.only_output(subsets.take(posterior, draws), output), level)
 
     def along(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Positions of rows that are spread along the contour: drawn by f's density at the level."""
+        """Positions of rows along the contour, which are drawn by f's density at the level."""
         z, sd = self._distances(codes)
         logs = -(z**2) / 2 - np.log(sd)
         chances = np.exp(logs - logs.max())
