@@ -28,7 +28,7 @@ FITS, STUDIES_A_FIT = 4, 25
 MANY_RUNS, EXACT_STUDIES = 1000, 5
 COPPER_RUNS, COPPER_CURVES, COPPER_INPUTS, COPPER_NOISE = 200, 20, 12, 0.01
 # impala's iterations and temperatures, and the curves on which it is timed.
-ITERATIONS, TEMPERATURES, PEER_CURVES = 10_000, 10, 2
+ITERATIONS, TEMPERATURES, PEER_CURVES = 10_000, 10, 1
 CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = (
     ("ishigami", "piston", "borehole"),
     4,

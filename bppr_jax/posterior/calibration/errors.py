@@ -94,8 +94,6 @@ class Emulation:
         unit = response.output_scale * np.max(sd / response.output_scale)
         own, sd = root_mean_square(left), sd / unit
         left = left / np.where(own > 0, own, 1.0) * sd / np.sqrt(len(left))
-        kept = np.linalg.qr((response.loadings / unit).T).Q
-        left -= left @ kept @ kept.T
         _, values, directions = np.linalg.svd(left, full_matrices=False)
         factors, minor = np.split(values[:, None] * directions, [MAX_MISSED])
         # A new run has shapes that no training row had, the more so if they were few.

@@ -20,9 +20,9 @@ from bppr_jax.posterior.calibration.errors import Emulation, Spread
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.calibration.sketch import Form, Sketch
 
-# The emulator's errors have longer tails than its draws. So their size has a log-normal factor,
-# whose log has this sd, and which is one more unknown.
-DOUBT = 0.3
+# The emulator's errors have longer tails than its draws. So their size has a log-normal factor
+# of mean square 1, whose log has this sd, and which is one more unknown.
+DOUBT = 0.4
 # No value is matched more closely than this share of the outputs' variation.
 RESOLUTION = 1e-6
 # The most factors of what the components leave out, over all the experiments.
@@ -112,7 +112,7 @@ class Likelihood(NamedTuple):
         draws = self.sketch.working(form, design.reshape(-1, design.shape[-1]))
         draws = draws.reshape(len(draws), *design.shape[:2], -1)
         mean = draws.mean(axis=0)
-        scales = jnp.sqrt(self.spread.factors(draws)) * jnp.exp(DOUBT * further[:, :1])
+        scales = jnp.sqrt(self.spread.factors(draws)) * jnp.exp(DOUBT * (further[:, :1] - DOUBT))
         predicted = self.sketch.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
         left = self.whitening(self.values - predicted)
         inside, (count, size) = left @ self.basis.T, self.basis.shape
