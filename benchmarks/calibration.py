@@ -27,11 +27,11 @@ QUIET = {"progress_bar": False}
 FITS, STUDIES_A_FIT = 4, 25
 MANY_RUNS, EXACT_STUDIES = 1000, 5
 COPPER_RUNS, COPPER_CURVES, COPPER_INPUTS, COPPER_NOISE = 200, 20, 12, 0.01
-# impala's iterations and temperatures, and the curves on which it is timed.
-ITERATIONS, TEMPERATURES, PEER_CURVES = 10_000, 10, 1
+# impala's iterations and temperatures.
+ITERATIONS, TEMPERATURES = 10_000, 10
 CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = (
     ("ishigami", "piston", "borehole"),
-    4,
+    3,
     3,
     10,
     0.05,
@@ -147,7 +147,6 @@ def _copper_data(data: Path) -> tuple[np.ndarray, ...]:
     table = np.loadtxt(data / "simulators" / "copper_flyer_curves.csv", delimiter=",", skiprows=1)
     rng = np.random.default_rng(0)
     X, Y = np.hsplit(rng.permutation(table), [COPPER_INPUTS])
-    X = (X - X.min(axis=0)) / np.ptp(X, axis=0)
     sd, held = COPPER_NOISE * np.sqrt(Y.var(axis=0).mean()), slice(-COPPER_CURVES, None)
     return X[:COPPER_RUNS], Y[:COPPER_RUNS], X[held], rng.normal(Y[held], sd), sd
 
@@ -155,8 +154,7 @@ def _copper_data(data: Path) -> tuple[np.ndarray, ...]:
 @remembered
 def _copper_fitting(data: Path) -> float:
     X, Y, *_ = _copper_data(data)
-    space = dict.fromkeys(range(COPPER_INPUTS), (0, 1))
-    fit, seconds = timed(lambda: bppr.fit(X, Y, space=space, noise_sd=0, **QUIET))
+    fit, seconds = timed(lambda: bppr.fit(X, Y, noise_sd=0, **QUIET))
     fit.save(RESULTS / "copper.nc")
     return seconds
 
@@ -170,46 +168,41 @@ def _copper_fit() -> bppr.Fit:
 def _copper_curve(number: int, data: Path) -> list[float]:
     (*_, truths, curves, sd), fit = _copper_data(data), _copper_fit()
     found, seconds = timed(lambda: fit.calibrate(bppr.Observations(curves[number], sd), **QUIET))
-    held, widths = _held(_draws(found, fit.input_names), truths[number])
-    return [held, widths.mean(), seconds]
+    prior = np.column_stack([found.prior[name].values.ravel() for name in fit.input_names])
+    pairs = (_held(draws, truths[number]) for draws in (_draws(found, fit.input_names), prior))
+    (held, widths), (held_before, before) = pairs
+    return [held, held_before, np.min(widths / before), seconds]
 
 
 @remembered
 def _impala(components: int, data: Path) -> list[Any]:
+    """Its seconds to fit, and to calibrate to one curve."""
     import pyBASS
     from impala import superCal
 
-    X, Y, truths, curves, sd = _copper_data(data)
+    X, Y, _, curves, sd = _copper_data(data)
+    X, names = (X - X.min(axis=0)) / np.ptp(X, axis=0), [f"x{i}" for i in range(COPPER_INPUTS)]
     np.random.seed(0)
     emulator, fitting = timed(lambda: pyBASS.bassPCA(X, Y, npc=components, ncores=1))
-    names, found = [f"x{i}" for i in range(COPPER_INPUTS)], []
-    for truth, curve in zip(truths[:PEER_CURVES], curves, strict=False):
-        setup = superCal.CalibSetup({name: np.array([0.0, 1.0]) for name in names}, "bounds")
-        model = superCal.ModelBassPca_func(emulator, names)
-        setup.addVecExperiments(curve, model, sd_est=[sd], s2_df=[50], s2_ind=[0] * len(curve))
-        setup.setTemperatureLadder(1.5 ** np.arange(TEMPERATURES))
-        setup.setMCMC(nmcmc=ITERATIONS)
-        result, seconds = timed(functools.partial(superCal.calibPool, setup))
-        held, widths = _held(result.theta[ITERATIONS // 2 :, 0], truth)
-        found.append([held, widths.mean(), seconds])
-    return [fitting, found]
+    setup = superCal.CalibSetup({name: np.array([0.0, 1.0]) for name in names}, "bounds")
+    model = superCal.ModelBassPca_func(emulator, names)
+    setup.addVecExperiments(curves[0], model, sd_est=[sd], s2_df=[50], s2_ind=[0] * len(Y.T))
+    setup.setTemperatureLadder(1.5 ** np.arange(TEMPERATURES))
+    setup.setMCMC(nmcmc=ITERATIONS)
+    return [fitting, timed(lambda: superCal.calibPool(setup))[1]]
 
 
 def copper(data: Path) -> None:
-    names = (
-        "95% intervals hold",
-        "mean width",
-        "seconds: fit",
-        "a curve",
-        f"fit and {COPPER_CURVES}",
-    )
-    header("", "curves", *names)
     RESULTS.mkdir(exist_ok=True)
-    ours = _copper_fitting(data), [_copper_curve(n, data) for n in range(COPPER_CURVES)]
-    theirs = _impala(_copper_fit().num_components, data)
-    for name, (fitting, found) in {"bppr_jax": ours, "impala and pyBASS": theirs}.items():
-        held, width, each = np.mean(found, axis=0)
-        row(name, len(found), held, width, fitting, each, fitting + COPPER_CURVES * each)
+    fitting = _copper_fitting(data)
+    *scores, each = np.mean([_copper_curve(n, data) for n in range(COPPER_CURVES)], axis=0)
+    header("95% intervals hold", "the prior's hold", "the narrowest over its prior's")
+    row(*scores)
+    print()
+    header("seconds", "fit", "a curve", f"fit and {COPPER_CURVES} curves")
+    peer = _impala(_copper_fit().num_components, data)
+    for name, times in {"bppr_jax": (fitting, each), "impala and pyBASS": peer}.items():
+        row(name, *times, times[0] + COPPER_CURVES * times[1])
 
 
 @remembered

@@ -31,11 +31,11 @@ class Calibration(Core):
 
         Args:
             bounds, distributions: The prior, as for `sobol`; by default the fit's space, or else
-                uniform over the training ranges and levels.
+                even over the training ranges and levels, in the log where the runs were.
             seed: By default the fit's own.
         """
         seen = read(self._posterior, observations)
-        domain = Domain.of(self._job.inputs, bounds, distributions)
+        domain = Domain.as_prior(self._posterior, bounds, distributions)
         return calibrating.calibrate(self._emulation, seen, domain, self._rng(seed), progress_bar)
 
     def implausibility(self, X: Any, observations: Observations) -> np.ndarray:

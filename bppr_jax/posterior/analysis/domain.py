@@ -97,6 +97,15 @@ class Domain:
             sides.append(side)
         return cls(sides).bounded()
 
+    @classmethod
+    def as_prior(cls, posterior: Posterior, bounds: Any, distributions: Any) -> "Domain":
+        """An input that nothing describes is even on the scale on which its runs were."""
+        sides = cls.of(posterior.inputs, bounds, distributions).sides
+        for place, (side, codes) in enumerate(zip(sides, posterior.codes.T, strict=True)):
+            if side.source == TRAINING and isinstance(side.law, Uniform):
+                sides[place] = replace(side, law=_between(side.feature, side.law, None, codes))
+        return cls(sides)
+
     def bounded(self) -> "Domain":
         """Without endless tails, so that the faces of the cube have codes."""
         return Domain([replace(side, law=side.law.bounded()) for side in self.sides])

@@ -78,7 +78,9 @@ def _likelihood(emulation: Emulation, seen: Seen) -> Likelihood:
             'History matching does not work with discrepancy="learn". Give its sd, such as the one '
             "that calibrating finds."
         )
-    return Likelihood.of(emulation, Domain.of(emulation.posterior.inputs).bounded(), seen)
+    return Likelihood.of(
+        emulation, Domain.as_prior(emulation.posterior, None, None).bounded(), seen
+    )
 
 
 def _within(form: Form, arrays: Any, z: Array) -> Array:
