@@ -1,0 +1,45 @@
+"""The points at which f may cross a level."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bppr_jax.posterior import predict
+from bppr_jax.posterior.analysis import subsets
+from bppr_jax.posterior.draws import Posterior
+
+# The sd of a few draws is taken to be this much too small.
+CAUTION = 1.5
+# A row within so many of those sds could lie on either side.
+DOUBTFUL = 1.0
+
+
+class Contour(NamedTuple):
+    posterior: Posterior  # of a few draws, and one output
+    level: float
+
+    @classmethod
+    def of(cls, posterior: Posterior, draws: np.ndarray, output: int, level: float) -> "Contour":
+        return cls(subsets.only_output(subsets.take(posterior, draws), output), level)
+
+    def along(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Positions of rows along the contour, which are drawn by f's density at the level."""
+        z, sd = self._distances(codes)
+        logs = -(z**2) / 2 - np.log(sd)
+        chances = np.exp(logs - logs.max())
+        return rng.choice(len(codes), count, p=chances / chances.sum())
+
+    def near(self, codes: np.ndarray, least: int, most: int) -> np.ndarray:
+        """Positions of the rows whose side is in doubt, or else of the `least` most doubtful."""
+        z = self._distances(codes)[0]
+        return np.argsort(z, kind="stable")[: max(min(np.sum(z < DOUBTFUL), most), least)]
+
+    def _distances(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From the level, in sds; and those sds."""
+        z, sd = np.empty((2, len(codes)))
+        unit = predict.output_unit(self.posterior)
+        for rows, block in predict.output_blocks(self.posterior, codes):
+            gaps = ((block - self.level) / unit)[..., 0]
+            sd[rows] = CAUTION * gaps.std(axis=0) + 1e-12
+            z[rows] = np.abs(gaps.mean(axis=0)) / sd[rows]
+        return z, sd
