@@ -72,20 +72,16 @@ def first_fit(repeats: int = 3) -> None:
         command = [sys.executable, "-W", "ignore", "-c", _DATA + code]
         return seconds(lambda: subprocess.run(command, env=inherited | environment, check=True))
 
-    with tempfile.TemporaryDirectory() as folder:
-        cache = {
-            "JAX_COMPILATION_CACHE_DIR": folder,
-            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
-        }
-        process(_OURS, **cache)
-        times = [
-            [process(_OURS), process(_OURS, **cache), process(_THEIRS)] for _ in range(repeats)
-        ]
+    def one_round() -> list[float]:
+        with tempfile.TemporaryDirectory() as folder:
+            return [process(code, XDG_CACHE_HOME=folder) for code in (_OURS, _OURS, _THEIRS)]
+
+    times = [one_round() for _ in range(repeats)]
     cold, warm, peer = np.median(times, axis=0)
     header("process", "seconds", "over pyBayesPPR's")
     row("one pyBayesPPR chain", peer, 1.0)
-    row("default fit", cold, cold / peer)
-    row("default fit, warm compilation cache", warm, warm / peer)
+    row("default fit, empty cache", cold, cold / peer)
+    row("default fit, filled cache", warm, warm / peer)
 
 
 def scaling(rounds: int = 5) -> None:
@@ -165,4 +161,5 @@ def surge() -> None:
 
 
 if __name__ == "__main__":
+    os.environ["BPPR_JAX_CACHE_MB"] = "0"  # so that a first fit shows the time of compiling
     run_parts(__doc__, iterations, first_fit, scaling, large, surge)
