@@ -148,8 +148,13 @@ def fit(
         "seed": seed,
     }
     # An option that is left out stays out of a checkpoint's name, and so an upgrade keeps the name.
-    given = {"missing": missing, "background": _switch(background), "transform": transform}
-    given |= {"likelihood": likelihood, "limits": _limits(limits)}
+    given = {
+        "missing": missing,
+        "background": _switch(background),
+        "transform": transform,
+        "likelihood": likelihood,
+        "limits": _limits(limits),
+    }
     options |= {name: value for name, value in given.items() if value != getattr(Settings, name)}
     options |= {"space": described} if described else {}
     models = _model_paths(data, out)

@@ -55,7 +55,8 @@ def build_problems(
     kinds = np.where(is_dummy, DUMMY, np.where(few, DISCRETE, CONTINUOUS))
     rows = np.pad(np.ones(num_rows), (0, pad_rows))
     root = np.pad(np.sqrt(row_weights[order]), (0, pad_rows))
-    shared = {name: getattr(prior, name) for name in Problem._fields if hasattr(prior, name)} | {
+    shared = {name: getattr(prior, name) for name in Problem._fields if hasattr(prior, name)}
+    shared |= {
         "x": np.ascontiguousarray(np.pad(design.T, ((0, pad_columns), (0, pad_rows)))),
         "rows": rows,
         "excess": np.pad(sides[order], (0, pad_rows))

@@ -78,14 +78,14 @@ def triangle(
     side = max(1.7 * count + 0.6, 4.0)
     figure = plt.figure(figsize=(side, side), layout="constrained")
     grid = figure.add_gridspec(count, count)
-    for row, column in zip(*np.tril_indices(count), strict=True):
+    for row, column in np.transpose(np.tril_indices(count)).tolist():
         ax = figure.add_subplot(grid[row, column])
         if row == column:
             alone(ax, row)
             ax.set_yticks([])
         else:
             together(ax, column, row)
-            axes[row].dress(ax, "y", bool(column == 0))
-        axes[column].dress(ax, "x", bool(row == count - 1))
+            axes[row].dress(ax, "y", column == 0)
+        axes[column].dress(ax, "x", row == count - 1)
     figure.suptitle(title, fontsize="medium")
     return figure

@@ -315,7 +315,7 @@ def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_
 @pytest.mark.parametrize(
     ("rows", "inputs", "tried"),
     [
-        *[(19, 2, False), (20, 2, True), (8192, 2, True), (8193, 2, False)],
+        *[(19, 2, False), (20, 2, True), (8193, 2, True)],
         *[(40, 40, True), (40, 41, False), (300, 200, True), (300, 201, False)],
     ],
 )

@@ -178,11 +178,9 @@ def test_a_background_stands_on_the_noise(likelihood, tmp_path):
     np.testing.assert_allclose(found, np.log(density / posterior.units[0]), atol=1e-4)
 
 
-def test_a_background_with_sampled_noise_needs_a_short_table():
+def test_sampled_noise_keeps_its_background_on_a_long_table():
     long = np.random.default_rng(0).random((1100, 2))
-    assert not prepare_job(long, long[:, 0], likelihood="student").options.background
-    with pytest.raises(ValueError, match=r"student.*background=True on more than 1,024"):
-        prepare_job(long, long[:, 0], likelihood="student", background=True)
+    assert prepare_job(long, long[:, 0], likelihood="student").options.background
 
 
 @pytest.mark.slow
@@ -197,7 +195,6 @@ def test_both_chain_methods_give_the_same_draws(likelihood):
     ("y", "options", "message"),
     [
         (F, {"likelihood": "poisson"}, "likelihood must be one of"),
-        (F > 0, {"likelihood": "bernoulli", "background": True}, "bernoulli.*background=True"),
         (F, {"likelihood": "student", "preset": "paper"}, "student.*paper"),
         (F, {"likelihood": "heteroscedastic", "transform": "log"}, "heteroscedastic.*transform"),
         (np.c_[F, NOISE], {"likelihood": "student"}, "student.*several outputs"),

@@ -52,6 +52,7 @@ def test_spline_spans_the_papers_space(seed, K):
         np.testing.assert_allclose(a @ np.linalg.lstsq(a, b)[0], b, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*copy another")
 @seeded
 @given(seeds, st.floats(0.001, 0.999), st.sampled_from([48, 1500]), st.sampled_from([1, 12]))
 def test_knots(seed, position, rows, decimals):

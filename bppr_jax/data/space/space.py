@@ -121,13 +121,14 @@ def _read_distribution(law: Any) -> Distribution:
     family = getattr(law, "dist", law.__class__)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError(f"expected {FORMS}, not {type(law).__name__}.")
-    if type(getattr(stats, str(family.name), None)) is not type(family):
+    name = str(getattr(family, "name", None))
+    if type(getattr(stats, name, None)) is not type(family):
         raise TypeError("only a distribution that scipy.stats has by name can be saved with a fit.")
     parameters = dict(zip(parameter_names(family), law.args, strict=False)) | law.kwds
     if any(np.ndim(value) for value in parameters.values()):
         raise ValueError("each parameter of the distribution must be one number.")
     plain = {key: np.asarray(value).item() for key, value in parameters.items()}
-    return replace(Distribution.named(family.name, **plain), law=law)
+    return replace(Distribution.named(name, **plain), law=law)
 
 
 def _pack(marginal: Any) -> dict[str, Any]:

@@ -88,7 +88,7 @@ def read(posterior: Posterior, observations: Observations) -> Seen:
     if np.isnan(values).all():
         raise DataError("values holds only NaN, so nothing was observed.")
     for output in np.flatnonzero(~np.isnan(values).all(axis=0)):
-        response.require_present(output)
+        response.require_present(int(output))
     known, codes = _read_at(posterior.inputs, posterior.codes[0], observations.at, table)
     noise, own = observations.noise_sd, observations.discrepancy
     discrepancy = None if isinstance(own, str) else _read_sd(response, own, values, "discrepancy")

@@ -216,7 +216,7 @@ def _stacked(*arrays: np.ndarray) -> np.ndarray:
     shape = np.max([np.shape(each) for each in arrays], axis=0).astype(int)
     whole = np.zeros((len(arrays), *shape), arrays[0].dtype)
     for place, each in enumerate(arrays):
-        whole[(place, *map(slice, np.shape(each)))] = each
+        whole[place, ...][tuple(map(slice, np.shape(each)))] = each
     return whole
 
 
