@@ -48,6 +48,7 @@ def test_the_mean_and_the_draws_are_those_of_predict(friedman, friedman_fit, dou
 
 
 @pytest.mark.compiles
+@pytest.mark.filterwarnings("ignore:X lies far outside")
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-6), (False, 1e-4)])
 @pytest.mark.parametrize("draw", [None, 5])
 def test_the_gradient_matches_finite_differences(friedman, friedman_fit, draw, double, tolerance):

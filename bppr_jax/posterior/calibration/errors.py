@@ -123,9 +123,12 @@ class Emulation:
         # Known noise is that of the runs, while any other may be the emulator's failure to fit.
         nugget = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
         found = Spread(np.empty(0), nugget, few.var(axis=0).mean(axis=0) + nugget)
+        errors = draws - few.mean(axis=0)
         # Each anchor counts alike, or the few that are least known would set the correlations.
-        weights = 1 / found.factors(few)
-        errors = (draws - few.mean(axis=0)) * np.sqrt(weights)[:, None]
+        # So they would the size, where a rare draw is wild and the sketch has missed it.
+        sizes = ((np.mean(errors**2, axis=0) + nugget) / found.usual).mean(axis=1)
+        weights = np.exp(np.log(sizes / found.factors(few)).mean(axis=0)) / sizes
+        errors *= np.sqrt(weights)[:, None]
         errors = np.moveaxis(errors, -1, 0).reshape(few.shape[-1], -1, len(nugget))
         covariance = errors.mT @ errors / errors.shape[1]
         covariance += (nugget * weights.mean(axis=0)).T[..., None] * np.eye(len(nugget))

@@ -45,9 +45,10 @@ class Mixture(NamedTuple):
             )
             belongs = np.exp(logs - logs.max(axis=0))
             belongs /= belongs.sum(axis=0)
-        spare = PARTS + 1 - used
+        # A mode that is proposed only as often as it is peopled can dwindle away.
+        shares, spare = (found.shares + 1 / used) / 2, PARTS + 1 - used
         return cls._of(
-            np.r_[(1 - WIDE_SHARE) * found.shares, np.full(spare, WIDE_SHARE / spare)],
+            np.r_[(1 - WIDE_SHARE) * shares, np.full(spare, WIDE_SHARE / spare)],
             np.vstack([means, np.tile(points.mean(axis=0), (spare, 1))]),
             np.vstack([found.roots @ found.roots.mT, np.tile(WIDENING**2 * whole, (spare, 1, 1))]),
         )
