@@ -29,7 +29,8 @@ from bppr_jax.mcmc.together import STEPS_SCOPE
 MAX_COMPILE_RATIO = 3.0
 # Each matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.
 LEAST_SECONDS = 2.0
-MAX_LAUNCHES = 70
+# With four basis functions a ridge. Gram–Schmidt and the elimination take more for each further one.
+MAX_LAUNCHES, EACH_FURTHER = 70, 5
 MAX_DEVICES = 4
 # A compilation that has stalled cannot be interrupted, so the process ends after this long.
 GIVE_UP_SECONDS = 600
@@ -49,7 +50,7 @@ def broken_limits(case: Case, found: Findings) -> list[str]:
     limits = {
         f"compiles in {ratio:.1f} times the CPU's time": ratio > MAX_COMPILE_RATIO,
         f"has {found.launches} launches a step": case.sweeps
-        and not 0 < found.launches <= MAX_LAUNCHES,
+        and not 0 < found.launches <= MAX_LAUNCHES + EACH_FURTHER * (case.num_basis - 4),
         "has a loop of unknown length": case.sweeps and found.open_loops > case.bounces,
         "has a branch or a transfer to the host": found.other_waits > 0,
         "needs more memory than the estimate": found.xla_bytes > (case.estimate or np.inf),

@@ -34,6 +34,7 @@ class Case(NamedTuple):
     devices: int = 1
     sweeps: bool = False  # whether it is the sampler, which may never wait for the host
     bounces: int = 0  # its open loops, which run once in a period
+    num_basis: int = 4
 
 
 def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
@@ -65,8 +66,9 @@ def _placed(arguments: Any, mesh: Mesh) -> Any:
     return jax.tree.map(placed, arguments)
 
 
-def _compile_jitted(function: Any, static: tuple, arguments: Any, mesh: Mesh) -> Compiled:
-    return function.lower(*static, *_placed(arguments, mesh)).compile()
+def _compile_stored(function: Any, static: tuple, arguments: Any, mesh: Mesh) -> Compiled:
+    jitted = jax.jit(partial(function.__wrapped__, *static))
+    return jitted.lower(*_placed(arguments, mesh)).compile()
 
 
 def sampling(
@@ -88,7 +90,8 @@ def sampling(
     name += f", {devices} devices" * (devices > 1)
     estimate = lanes // devices * memory.working_bytes(task, lane)
     build = partial(wave_program, task.sampler, arguments=arguments)
-    return Case(name, build, estimate, devices, True, int(model == "limits"))
+    bounces = int(model == "limits")
+    return Case(name, build, estimate, devices, True, bounces, task.sampler.structure.num_basis)
 
 
 def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
@@ -123,7 +126,7 @@ def background_prediction(rows: int, patches: int) -> Case:
 def warm_start(rows: int) -> Case:
     task, lane = _lane("default", rows, 6, 32)
     static = task.sampler.structure, WARM_RIDGES
-    build = partial(_compile_jitted, pursue, static, (task.problem, task.key, np.int64(0)))
+    build = partial(_compile_stored, pursue, static, (task.problem, task.key, np.int64(0)))
     return Case(f"`pursuit` start, {rows:,} × 6", build, memory.working_bytes(task, lane))
 
 
@@ -138,7 +141,7 @@ def prediction(rows: int, inputs: int) -> Case:
         coefficients=np.zeros((*slots, 4)),
     )
     arguments = draws, np.zeros((rows, inputs)), np.int32(0)
-    build = partial(_compile_jitted, ridges._evaluate_block, (), arguments)
+    build = partial(_compile_stored, ridges._evaluate_block, (), arguments)
     return Case(f"prediction, {rows:,} × {inputs}", build)
 
 

@@ -79,6 +79,7 @@ def stored(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
 
         return load_or_compile((function.__module__, function, fixed, shapes), device, build)
 
+    @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         chosen = jax.config.jax_default_device
         device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]

@@ -43,7 +43,7 @@ class KernelSampler:
     absent: float = 0.125
     noisy: float = 0.15
     # Where each of those three begins in log size, and where the last ends. Each is uniform.
-    log_sizes: tuple[float, ...] = (-5.0, -3.0, 4.5, 23.0)
+    log_sizes: tuple[float, ...] = (-5.0, -3.0, 4.5, 29.0)
     # The log of the root sum of the squared rates is normal, with this mean and sd.
     reach: tuple[float, float] = (0.0, 1.6)
     # Round their mean the log rates are Student's t, with one scale for all: its freedom and size.

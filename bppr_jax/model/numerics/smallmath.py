@@ -91,7 +91,7 @@ def get_block(array: Array, size: int, slot: Array) -> Array:
 def _whiten_by_numbers(matrix: Array) -> tuple[Array, Array]:
     size = len(matrix)
     if size > MAX_UNROLLED:
-        return _whiten_by_rows(matrix)
+        return _whiten_by_halves(matrix)
     work = [[matrix[i, j] for j in range(size)] for i in range(size)]
     lower: list[list[Any]] = np.eye(size).tolist()
     for k, i in itertools.combinations(range(size), 2):
@@ -106,7 +106,19 @@ def _whiten_by_numbers(matrix: Array) -> tuple[Array, Array]:
     return both[:-size].reshape(size, size), both[-size:]
 
 
-def _whiten_by_rows(matrix: Array) -> tuple[Array, Array]:
+def _whiten_by_halves(matrix: Array) -> tuple[Array, Array]:
+    half = len(matrix) // 2
+    first, pivots = _whiten_by_numbers(matrix[:half, :half])
+    cross = lax.optimization_barrier(inner(matrix[half:, :half], first))
+    second, more = _whiten_by_numbers(matrix[half:, half:] - inner(cross, cross))
+    corner = -inner(second, inner(first.T, cross))
+    root = jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])
+    return lax.optimization_barrier(root), jnp.concatenate([pivots, more])
+
+
+@in_lockstep(_whiten_by_numbers)
+def whiten(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
+    """The inverse Cholesky factor of a matrix, and its pivots (not all positive if singular)."""
     size = len(matrix)
     index = jnp.arange(size)[:, None]
 
@@ -117,12 +129,6 @@ def _whiten_by_rows(matrix: Array) -> tuple[Array, Array]:
     work = lax.fori_loop(0, size - 1, eliminate, jnp.concatenate([matrix, jnp.eye(size)], axis=1))
     pivots = jnp.sum(work[:, :size] * jnp.eye(size), axis=1)
     return work[:, size:] / jnp.sqrt(pivots)[:, None], pivots
-
-
-@in_lockstep(_whiten_by_numbers)
-def whiten(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], Float[Array, " k"]]:
-    """The inverse Cholesky factor of a matrix, and its pivots (not all positive if singular)."""
-    return _whiten_by_rows(matrix)
 
 
 def _orthonormalise_dividing_late(rows: Array) -> tuple[Array, Array]:
