@@ -29,7 +29,7 @@ from bppr_jax.mcmc.together import STEPS_SCOPE
 MAX_COMPILE_RATIO = 3.0
 # Each matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.
 LEAST_SECONDS = 2.0
-# With four basis functions a ridge. Gram–Schmidt and the elimination take more for each further one.
+# With four basis functions a ridge. Orthonormalising takes more for each further one.
 MAX_LAUNCHES, EACH_FURTHER = 70, 5
 MAX_DEVICES = 4
 # A compilation that has stalled cannot be interrupted, so the process ends after this long.
