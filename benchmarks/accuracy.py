@@ -93,20 +93,20 @@ def paper(data: Path) -> None:
 
 
 @remembered
-def _convergence(name: str, data: Path) -> list[float]:
-    split = core_problem(name, 0, data)
-    found = timed_fit(split, preset="thorough")[0].diagnose(split.X_test[:50])
+def _convergence(name: str, seed: int, data: Path) -> list[float]:
+    split = core_problem(name, seed, data)
+    found = timed_fit(split, preset="thorough", seed=seed)[0].diagnose(split.X_test[:50])
     rhat, trips = found.rhat["f"], int(found.sampler["round_trips"].sum())
     return [float(rhat.median()), float(rhat.max()), round(float(found.ess["f"].median())), trips]
 
 
 def thorough(data: Path) -> None:
     """Convergence of f at 50 test points, on the problems of under 1,000 rows. It resumes."""
-    header("problem", "median R-hat", "largest", "median ESS", "round trips")
-    for name in CORE_PROBLEMS:
-        if len(core_problem(name, 0, data).y) < 1000:
-            median, largest, *counts = _convergence(name, data)
-            row(name, f"{median:.3f}", f"{largest:.3f}", *counts)
+    header("problem", "seed", "median R-hat", "largest", "median ESS", "round trips")
+    small = [name for name in CORE_PROBLEMS if len(core_problem(name, 0, data).y) < 1000]
+    for name, seed in [*((name, 0) for name in small), ("friedman300", 1), ("friedman300", 2)]:
+        median, largest, *counts = _convergence(name, seed, data)
+        row(name, seed, f"{median:.3f}", f"{largest:.3f}", *counts)
 
 
 def robustness(data: Path) -> None:

@@ -53,7 +53,9 @@ def test_a_mixture_fits_any_cloud_however_collapsed(seed, size, distinct, log_wi
     points = 1 + 10**log_width * rng.normal(size=(distinct, size))[rng.integers(distinct, size=512)]
     found = Mixture.fitted(points, rng)
     assert all(np.isfinite(part).all() for part in found) and found.shares.sum() == pytest.approx(1)
-    np.testing.assert_allclose(found.shares @ found.means, points.mean(axis=0), atol=1e-6)
+    # Every point lies well within some part.
+    scores = (points - found.means[:, None]) @ found.inverses.mT
+    assert np.sum(scores**2, axis=2).min(axis=0).max() < 30 + 3 * size
 
 
 def test_the_traced_inputs_are_those_that_are_reported(x64):

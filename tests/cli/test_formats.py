@@ -169,7 +169,7 @@ DELTA = {"use_dictionary": False, "column_encoding": "DELTA_BYTE_ARRAY"}
     ("write", "column", "options"),
     [
         (parquet.write_table, LONG, {}),
-        (parquet.write_table, LONG, {"row_group_size": 100}),
+        (parquet.write_table, LONG, {"row_group_size": 100, "write_statistics": False}),
         (parquet.write_table, LONG, {"use_dictionary": False}),
         (parquet.write_table, LONG, DELTA),
         (parquet.write_table, LONG.cast(pa.binary(2000)), {}),
