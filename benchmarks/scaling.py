@@ -57,7 +57,7 @@ def _friedman(rows: int) -> Split:
     return Split(X, friedman_function(X) + rng.standard_normal(rows), X_test, f, f)
 
 
-def _fit_and_predict(rows: int, background: bool | None) -> tuple[float, float, float]:
+def _fit_and_predict(rows: int, background: bool | str) -> tuple[float, float, float]:
     split = _friedman(rows)
     fit, seconds = timed_fit(split, background=background)
     mean, more = timed(lambda: fit.predict(split.X_test))
@@ -65,7 +65,7 @@ def _fit_and_predict(rows: int, background: bool | None) -> tuple[float, float, 
 
 
 @remembered
-def _alone(rows: int, background: bool | None) -> tuple[float, float, float]:
+def _alone(rows: int, background: bool | str) -> tuple[float, float, float]:
     return in_new_process(_fit_and_predict, rows, background)
 
 
@@ -73,13 +73,13 @@ def cost() -> None:
     """Friedman's function with noise, in ten inputs: a new process's fit and prediction."""
     header("rows", "seconds", "RMSE", "GB")
     for rows in (3000, 30_000):
-        row(f"{rows:,}", *_alone(rows, None))
+        row(f"{rows:,}", *_alone(rows, True))
 
 
 def large() -> None:
     """The same at 100,000 rows."""
     header("background", "seconds", "RMSE", "GB")
-    for background in (True, False):
+    for background in (True, "auto", False):
         row(background, *_alone(100_000, background))
 
 

@@ -15,7 +15,10 @@ from scipy import stats
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.engine.run import run_lanes
+from bppr_jax.model.background.exact import Exact
+from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.posterior.analysis.shares import ridge_share
+from bppr_jax.posterior.function.anchors import Anchors
 from bppr_jax.posterior.function.background import tabulate
 from bppr_jax.posterior.function.patches import cover
 from bppr_jax.spec import presets
@@ -119,7 +122,20 @@ def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
     assert few > 2 * some > 1e-4 and every < 1e-8
 
 
-def test_patches_blend_into_one_smooth_function_near_the_exact_one(noisy):
+def test_anchors_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x64):
+    rng = np.random.default_rng(0)
+    x, root, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))
+    smooth = Kernel(np.ones(2), np.ones(()), np.array([5.0, 0, 0]))
+    anchors, exact = Anchors.of(smooth, x, 64), Exact.of(smooth, x, root).solve(y) @ smooth(x, x)
+    np.testing.assert_allclose(anchors.solve(root, y) @ smooth(x[:64], x), exact, atol=1e-4)
+    left = 1 - np.trace(np.linalg.inv(smooth.covariance(x, root))) / 300
+    assert anchors.error(root) == pytest.approx(left, rel=0.1)
+    assert Anchors.of(smooth._replace(rates=np.full(2, 30.0)), x, 64).error(root) > 1
+
+
+@pytest.mark.parametrize("error", [0.0, np.inf], ids=["anchors", "patches"])
+def test_a_long_table_gives_one_smooth_function_near_the_exact_one(noisy, monkeypatch, error):
+    monkeypatch.setattr(Anchors, "error", lambda self, root: error)
     exact = background_of(noisy)
     patched = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
     ends, index = noisy._posterior.inputs.encode(X_NEW[:2]), np.arange(8)

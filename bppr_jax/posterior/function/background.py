@@ -22,6 +22,7 @@ from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.spectrum import draw_cosines
 from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.model.problem import round_up
+from bppr_jax.posterior.function.anchors import Anchors
 from bppr_jax.posterior.function.blocks import row_blocks, values_or_slopes
 from bppr_jax.posterior.function.patches import Windows, cover
 from bppr_jax.posterior.function.paths import Paths, Table, evaluate_paths, prior_values
@@ -172,6 +173,17 @@ class BackgroundDraws:
         arguments = self._kernel(draw), self.problem.x.T, self.roots[draw], vectors
         return jax.device_get(_precision_products(self.process, *arguments))
 
+    def _anchors(self, draw: int) -> Anchors | None:
+        """For a long table, if they leave less error under this draw's kernel than patches do."""
+        if self.patches is None:
+            return None
+        kernel, x, own = self._kernel(draw), self.problem.x.T, self.patches[0][0]
+        anchors, root = Anchors.of(kernel, x, len(own) // 4), self.roots[draw]
+        # At its own rows, a patch leaves 1 less the diagonal of the inverse of I + ρK.
+        probes = np.sign(_Stream(0, ()).normal(16, len(own))) / root[own]
+        error = 1 - np.mean(probes * np.asarray(_solve(kernel, x[own], root[own], probes)))
+        return anchors if anchors.error(root) < error else None
+
     def _condition(self, left: np.ndarray, span: slice) -> Paths:
         kernel, x, features = self._kernel(span.start), self.problem.x.T, self.process.features
         chain, place = divmod(span.start, len(left) // self.num_chains)
@@ -186,6 +198,12 @@ class BackgroundDraws:
         left[span] -= normal[:, features:] / np.where(roots > 0, roots, 1.0)
         if self.neighbours:
             return Paths(kernel, cosines, x, self.problem.root, prior, left[span])
+        if anchors := self._anchors(span.start):
+            # As one patch whose window is 1 everywhere.
+            size, whole = self.process.exact_prediction_rows, np.zeros((1, 0, x.shape[1]))
+            parts = [anchors.solve(self.roots[s.start], left[s]) for s in self._stretches(span)]
+            misfit, window = pad_axis(np.vstack(parts), 1, size), Windows(whole, whole[..., 0])
+            return Paths(kernel, cosines, x[:size], self.problem.root[:size], prior, misfit, window)
         patches, windows = self.patches or (np.arange(len(x))[None], None)
         misfit = np.empty((len(prior), *patches.shape))
         for draws, (patch, own) in itertools.product(self._stretches(span), enumerate(patches)):
