@@ -76,9 +76,12 @@ def _logged(seed: int) -> list[float]:
 
 def log_input(data: Path, seeds: int) -> None:
     header("seed", "RMSE over sd, logged by hand", "times that, no space", "with a space")
-    for seed in range(seeds):
-        by_hand, *others = _logged(seed)
-        row(seed, by_hand, *np.divide(others, by_hand))
+    # At so small an error, fits of the same rows differ tenfold by their seed.
+    found = np.array([_logged(seed) for seed in range(5 * seeds)])
+    found[:, 1:] /= found[:, :1]
+    for seed, each in enumerate(found):
+        row(seed, *each)
+    row("mean", *geometric_mean(found))
 
 
 @remembered

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import arviz as az
 import matplotlib.pyplot as plt
@@ -120,13 +121,13 @@ def decay(X):
     ("shaped", "options"),
     [
         (lambda Y: Y, {"transform": "log"}),
-        (lambda Y: np.maximum(Y - 1, 0), {"limits": (0, None)}),
         (lambda Y: xr.DataArray(Y.reshape(-1, 2, 3), {"t": [1, 2]}, ("run", "t", "x")), {}),
         (lambda Y: Y * [1, 1e6, 1, 1e-6, np.nan, 0], {"missing": "drop"}),
     ],
-    ids=["link", "limits", "field", "units"],
+    ids=["link", "field", "units"],
 )
 def test_outputs_of_every_form_are_calibrated(shaped, options):
+    warnings.filterwarnings("ignore", "y is missing in every row")
     X, truth = np.random.default_rng(0).random((50, 2)), {"x1": 0.6, "x2": 0.4}
     fit, values = (
         quick_fit(X, shaped(decay(X)), **options),
@@ -146,13 +147,15 @@ def test_outputs_of_every_form_are_calibrated(shaped, options):
         {"likelihood": "student"},
         {"likelihood": "heteroscedastic"},
         {"preset": "paper"},
+        {"limits": (None, 4.0)},
     ],
     ids=str,
 )
 def test_every_model_of_one_output_is_calibrated(options):
     rng = np.random.default_rng(0)
     X = rng.random((60, 2))
-    fit = quick_fit(X, np.exp(X.sum(axis=1) + rng.normal(0, 0.01, 60)), **options)
+    y = np.exp(X.sum(axis=1) + rng.normal(0, 0.01, 60))
+    fit = quick_fit(X, np.clip(y, *options.get("limits", (0, None))), **options)
     seen = bppr.Observations(np.exp([0.6, 1.2]), 0.01, at={"x1": [0.2, 0.8]})
     found = fit.calibrate(seen, **QUIET)
     assert holds(found, {"x2": 0.4}) and found.posterior["x2"].std() < 0.03

@@ -101,17 +101,19 @@ def test_the_kernel_and_the_ridges_have_one_target_at_any_temperature(heat):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning", "ignore:.*press against")
 def test_simulation_based_calibration_of_f_and_the_length_scales(monkeypatch):
     """Whole fits from their own start. The prior on σ is free of scale, so the truth may be 1."""
     constants = {"log_sizes": (-5.0, -3.0, 2.0, 6.0)}  # more would reach the floor on the noise
-    monkeypatch.setattr(presets, "KernelSampler", functools.partial(KernelSampler, **constants))
+    bounded = functools.partial(KernelSampler, **constants)
+    bounded.absent = KernelSampler.absent
+    monkeypatch.setattr(presets, "KernelSampler", bounded)
     settings = {"mean_ridges": 1, "max_ridges": 4, "max_inputs": 3, "input_weights": WEIGHTS}
     settings |= {"tau_shape": 3, "tau_scale": 3, "num_basis": 8}
     job, rng, count = (
         mixed_job(options={"background": True}, **settings),
         np.random.default_rng(0),
-        150,
+        400,
     )
     task, X, new = job.tasks()[0], mixed_inputs(), mixed_inputs(2, seed=1)
     structure, kernels = task.sampler.structure, task.sampler.structure.residual.kernel_sampler
@@ -134,20 +136,19 @@ def test_simulation_based_calibration_of_f_and_the_length_scales(monkeypatch):
         f = rng.multivariate_normal(np.zeros(50), covariance, check_valid="ignore")
         f += np.asarray(ridge_sum(take(all_ridges, i), np.sqrt(tau) * rng.normal(size=32)))
         truths.append((f, np.asarray(kernel.rates)))
-    fits = bppr.fit_batch(
-        [(X, f[:48] + rng.normal(size=48)) for f, _ in truths],
-        background=True,
-        prior=bppr.Prior(**settings),
-        num_chains=1,
-        progress_bar=False,
-    )
-    ranks = []
-    for fit, (f, rates) in zip(fits, truths, strict=True):
+    ranks, options = [], {"background": True, "num_chains": 1, "progress_bar": False}
+    # With one seed, as in a batch, the fits would share their Monte Carlo errors.
+    for seed, (f, rates) in enumerate(truths):
+        y = f[:48] + rng.normal(size=48)
+        fit = bppr.fit(X, y, prior=bppr.Prior(**settings), seed=seed, **options)
         drawn = (
             fit.predict_draws(np.vstack([X[-1:], new]))[0],
             fit._posterior.function.kernels(0).rates,
         )
         errors = np.hstack([drawn[0] - f[47:], drawn[1][:, :3] - rates[:3]])
-        ranks.append(np.mean(errors < 0, axis=0) + rng.random(6) * np.mean(errors == 0, axis=0))
+        # Five draws share a kernel. The truth takes a random place among those that it ties with.
+        errors = errors[::5]
+        place = np.sum(errors < 0, axis=0) + rng.random(6) * (1 + np.sum(errors == 0, axis=0))
+        ranks.append(place / (len(errors) + 1))
     assert stats.kstest(np.array(ranks), "uniform").pvalue.min() > 1e-3
     assert 0.86 < np.mean(np.abs(np.array(ranks) - 0.5) < 0.45) < 0.94

@@ -48,13 +48,13 @@ def test_the_mean_and_the_draws_are_those_of_predict(friedman, friedman_fit, dou
 
 
 @pytest.mark.compiles
-@pytest.mark.filterwarnings("ignore:X lies far outside")
 @pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-6), (False, 1e-4)])
 @pytest.mark.parametrize("draw", [None, 5])
 def test_the_gradient_matches_finite_differences(friedman, friedman_fit, draw, double, tolerance):
     def predict(X):
         return friedman_fit.predict(X) if draw is None else pooled(friedman_fit, X)[draw]
 
+    warnings.filterwarnings("ignore", "X lies far outside")
     f = friedman_fit.as_function()
     X = np.vstack([friedman.X_test[:8], np.full(6, -1.0), np.full(6, 2.0)])
     expected = np.column_stack([predict(X + h) - predict(X - h) for h in 1e-7 * np.eye(6)]) / 2e-7
