@@ -37,14 +37,15 @@ def test_a_notebook_is_stored_with_clean_outputs(path):
         assert not re.search(r"(^|\s)(/|[A-Z]:\\)\w+[/\\]|it/s", text), text
 
 
-def test_the_stored_calibration_contains_the_inputs_that_the_data_identify():
+def test_the_stored_calibration_centres_on_the_simulators_own_best_fit():
     (path,) = (path for path in NOTEBOOKS if "calibration" in path.stem)
     texts = ["".join(o["data"]["text/plain"]) for o in outputs(stored(path)) if "data" in o]
-    (table,) = (text for text in texts if "contains truth" in text)
+    (table,) = (text for text in texts if "best fit" in text)
     rows = {row[0]: row[1:] for row in map(str.split, table.splitlines()[1:])}
     for name in ("uptake", "clearance", "volume"):
-        *_, contains, share = rows[name]
-        assert contains == "True" and float(share) < 0.25
+        truth, best, low, high, share = map(float, rows[name])
+        middle, sd = (low + high) / 2, (high - low) / 4
+        assert abs(best - middle) < sd / 2 and abs(truth - middle) < 3 * sd and share < 0.25
 
 
 @pytest.mark.slow

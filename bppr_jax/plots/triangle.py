@@ -57,6 +57,15 @@ class Axis(NamedTuple):
         axis = getattr(ax, f"{side}axis")
         if self.levels:
             axis.set_ticks(range(len(self.levels)), list(map(literal, self.levels)))
+        elif self.log and self.upper < 100 * self.lower:
+            from matplotlib import ticker
+
+            wide = self.upper > 5 * self.lower
+            axis.set_major_locator(
+                ticker.LogLocator(subs=(1, 3)) if wide else ticker.MaxNLocator(3)
+            )
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_locator(ticker.NullLocator())
         elif not self.log:
             ax.locator_params(side, nbins=3, integer=self.stepped)  # type: ignore[arg-type]
         axis.set_label_text(literal(self.name) * labelled)
