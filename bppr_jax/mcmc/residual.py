@@ -17,6 +17,8 @@ from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.model.noise import Fitted
 from bppr_jax.model.problem import Problem
 
+ROUNDING = 4e-16
+
 
 def update_residual(
     sampler: Sampler,
@@ -48,9 +50,9 @@ def update_residual(
         lower = Exact.of(kernel_sampler.kernel(problem, unknowns), x, root).lower
         columns = lower @ whitened.T * (plain.root / jnp.where(root > 0, root, 1.0))[:, None]
         sample = Sample(x, plain.y, plain.root, columns, residual.noise_floor, plain.known_variance)
-        log_evidence = partial(
-            tempered_evidence, sample, columns @ columns.T, heat if tempered else None
-        )
+        # As much as rounding may take away, which a large τ would make more than the noise.
+        outer = columns @ columns.T + ROUNDING * jnp.sum(columns**2) * jnp.eye(len(columns))
+        log_evidence = partial(tempered_evidence, sample, outer, heat if tempered else None)
         own_key = jax.random.fold_in(key, 2 + replica)
         return kernel_sampler.update(plain, unknowns, tau, max_tau, log_evidence, own_key)
 

@@ -67,6 +67,18 @@ def test_the_steps_keep_the_prior():
     assert z < Z_LIMIT, name
 
 
+def test_a_state_that_cannot_be_factorised_is_not_left_for_any_that_can():
+    task = mixed_job(options={"background": True}).tasks()[0]
+    kernels = task.sampler.structure.residual.kernel_sampler
+    problem, own = jax.tree.map(jnp.asarray, (task.problem, kernels.start(task.problem)))
+
+    def rough_only(kernel, tau):
+        return jnp.where(kernel.rates.max() > 1, -1e6, jnp.nan)
+
+    after = kernels.update(problem, own, jnp.ones(()), 1e6, rough_only, jax.random.key(0))[0]
+    np.testing.assert_array_equal(after.log_rates, own.log_rates)
+
+
 def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
     right = sampling._Change.applied
     monkeypatch.setattr(sampling._Change, "applied", lambda *given: (right(*given)[0], 0.0))

@@ -130,7 +130,7 @@ class KernelSampler:
         most = self.max_trace / jnp.sum(problem.root**2)
 
         def step(carry: tuple, change: _Change) -> tuple[tuple, None]:
-            own, tau, present = carry
+            own, tau, present, last_trace = carry
             new, log_jacobian = change.applied(own, problem.input_weights > 0)
             before, after = (1 + self.size(problem, each) for each in (own, new))
             new_tau, kernel = (
@@ -139,12 +139,14 @@ class KernelSampler:
             )
             value = self.log_prior(problem, new) + problem.log_prior_tau(new_tau / after)
             value += log_evidence(kernel, new_tau)
-            # A failed factorisation gives NaN, which is never accepted.
+            # A failed factorisation gives NaN. No step enters such a state, and so none leaves it.
             accepted = (change.log_chance < value + log_jacobian - present) & (new_tau < max_tau)
-            accepted &= (jnp.sum(kernel.variances) < most) | (present == -jnp.inf)
-            return jax.tree.map(partial(jnp.where, accepted), (new, new_tau, value), carry), None
+            trace = jnp.sum(kernel.variances)
+            accepted = accepted & (trace < jnp.maximum(most, last_trace)) | change.first
+            after_step = new, new_tau, value, trace
+            return jax.tree.map(partial(jnp.where, accepted), after_step, carry), None
 
-        start = own, tau, jnp.array(-jnp.inf)
+        start = own, tau, jnp.zeros(()), jnp.zeros(())
         return lax.scan(step, start, _changes(self.steps, problem.input_weights > 0, key))[0][:2]
 
 
@@ -155,6 +157,7 @@ class _Change(NamedTuple):
     log_stretch: Array  # of the log rates round their mean
     carries_tau: Array  # whether τ keeps its ratio to its prior scale
     log_chance: Array
+    first: Array  # it changes nothing, and only finds the density where the chain is
 
     def applied(self, own: Unknowns, allowed: Array) -> tuple[Unknowns, Array]:
         new = jax.tree.map(jnp.add, own, self.added)
@@ -166,7 +169,6 @@ class _Change(NamedTuple):
 
 
 def _changes(steps: int, allowed: Array, key: Array) -> _Change:
-    """The first changes nothing, and only finds the density where the chain is."""
     random = uniforms(key, (steps + 1) * (5 + 2 * len(allowed))).reshape(steps + 1, -1)
     choice, size, sign, which, chance = random[:, :5].T
     race, normal = jnp.split(random[:, 5:], 2, axis=1)
@@ -185,7 +187,7 @@ def _changes(steps: int, allowed: Array, key: Array) -> _Change:
     odds = jnp.stack([which < 0.6, which >= 0.6], axis=1) * (2 * of(SHARE) * step)[:, None]
     sizes = of(SIZE, SIZE_ALONE) * step * jnp.where(which < 0.5, 1, 3)
     added = Unknowns(rates, one * of(READ)[:, None], of(ROUGHNESS) * step / 2, sizes, odds)
-    return _Change(added, of(SPREAD) * step / 8, kind == SIZE, jnp.log(chance))
+    return _Change(added, of(SPREAD) * step / 8, kind == SIZE, jnp.log(chance), kind < 0)
 
 
 def _deviations(values: Array, counted: Array) -> Array:
