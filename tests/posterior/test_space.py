@@ -68,7 +68,9 @@ def test_the_analyses_follow_the_space_unless_they_are_told_otherwise():
 
 
 def test_suggestions_are_whole_within_the_space_and_spread_over_the_decades():
-    runs = fitted().suggest(12)
+    # With noise, so that f is in doubt at both ends.
+    y = f(X) + np.random.default_rng(0).normal(size=len(X))
+    runs = quick_fit(X, y, space=SPACE, noise_sd=1).suggest(12)
     assert runs.dtypes.equals(X.dtypes) and set(runs["layers"]) <= set(SPACE["layers"])
     assert runs["rate"].between(1e-6, 1).all() and 3 <= np.sum(runs["rate"] < 1e-3) <= 9
     assert "load is norm(loc=3, scale=0.5), from 1.712 to 4.288" in runs.attrs["assumed"]
