@@ -57,7 +57,7 @@ def test_the_gradient_matches_finite_differences(friedman, friedman_fit, draw, d
     warnings.filterwarnings("ignore", "X lies far outside")
     f = friedman_fit.as_function()
     X = np.vstack([friedman.X_test[:8], np.full(6, -1.0), np.full(6, 2.0)])
-    expected = np.column_stack([predict(X + h) - predict(X - h) for h in 1e-7 * np.eye(6)]) / 2e-7
+    expected = np.column_stack([predict(X + h) - predict(X - h) for h in 1e-5 * np.eye(6)]) / 2e-5
     with jax.enable_x64(double):
         gradient = jax.jit(jax.vmap(jax.grad(f), in_axes=(0, None)))(X, draw)
     np.testing.assert_allclose(gradient, expected, rtol=0, atol=tolerance * np.abs(expected).max())
