@@ -24,6 +24,7 @@ from benchmarks.gpu.hlo import Program
 from benchmarks.harness.measure import header, row
 from benchmarks.harness.workers import describe_environment
 from bppr_jax.engine.program import LANES
+from bppr_jax.host.programs import LIMIT_VARIABLE
 from bppr_jax.mcmc.together import STEPS_SCOPE
 
 MAX_COMPILE_RATIO = 3.0
@@ -102,7 +103,9 @@ def main() -> None:
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", MAX_DEVICES)
     jax.config.update("jax_enable_x64", True)
+    # A program that is loaded takes no time to compile, and the limit on that time is a ratio.
     jax.config.update("jax_enable_compilation_cache", False)
+    os.environ[LIMIT_VARIABLE] = "0"
     cases = [make() for make in (SHORT if arguments.short else ALL)]
     if not (cases := [case for case in cases if arguments.only in case.name]):
         parser.error(f"no program's name contains {arguments.only!r}")
