@@ -148,7 +148,5 @@ def _fit_jobs(
         jobs, checkpoint=checkpoint, chain_method=chain_method, progress_bar=progress_bar
     )
     fits = [Fit(*run) for run in runs]
-    for position, result in enumerate(fits):
-        label = f"Data set {position}: " if len(fits) > 1 else ""
-        warn_if_doubtful(result._posterior, depth + 1, label)
+    warn_if_doubtful([result._posterior for result in fits], depth + 1)
     return fits

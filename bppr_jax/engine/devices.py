@@ -49,14 +49,19 @@ def count_threads(mesh: Mesh) -> int:
     return count_cores()
 
 
-def to_devices(mesh: Mesh, tree: Any, split: bool) -> Any:
-    """Place host arrays, which every process holds whole, split by lane or replicated."""
+def to_devices(mesh: Mesh, tree: Any) -> Any:
+    """Place host arrays, which every process holds whole, split by lane."""
     if mesh.size == 1:
         return tree  # a compiled program moves its arguments faster than `device_put` does
-    sharding = NamedSharding(mesh, PartitionSpec(LANES) if split else PartitionSpec())
+    sharding = NamedSharding(mesh, PartitionSpec(LANES))
     return jax.tree.map(
         lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), tree
     )
+
+
+def keep_on_devices(mesh: Mesh, tree: Any) -> Any:
+    """Likewise, for more than one call."""
+    return jax.device_put(tree, mesh.devices.flat[0]) if mesh.size == 1 else to_devices(mesh, tree)
 
 
 def to_host(mesh: Mesh, tree: Any) -> Any:

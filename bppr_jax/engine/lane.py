@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -26,14 +26,6 @@ class Task(NamedTuple):
     problem: Problem
     key: np.ndarray  # the two words of a Threefry key
     search: Search | None = None  # for a kernel that is fitted in warm-up
-
-
-class Lane(NamedTuple):
-    """What a compiled program takes for each lane."""
-
-    problem: Any  # a `Problem` of host arrays
-    key: np.ndarray
-    chain: Chain
 
 
 class Tally(NamedTuple):
@@ -93,8 +85,7 @@ def record_chunk(task: Task, progress: Progress, chain: Chain, info: ChainInfo) 
         )
     plan = progress.plan(task.plan)
     sweeps = plan.chunk(progress.sweep)
-    counted = sweeps.wanted & (sweeps.number >= plan.warmup_sweeps)
-    stretches = progress.stretches
+    counted, stretches = sweeps.counted, progress.stretches
     if counted.any():
         sums = np.ones_like(sweeps.number), info.moves, info.swaps.rates, info.swaps.round_trips
         stretch = Stretch(

@@ -14,13 +14,15 @@ CPU_OPTIONS: dict[str, Any] = {
     # Use AVX-512 where the processor has it.
     "xla_cpu_prefer_vector_width": 512,
 }
+# What goes to the YNNPACK library cannot be part of one function.
+ONE_FUNCTION_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 
 
-def compile_options(device: jax.Device) -> dict[str, Any]:
+def compile_options(device: jax.Device, one_function: bool = False) -> dict[str, Any]:
     """Those of our options for this device that the installed XLA takes."""
     if device.platform != "cpu":
         return {}
-    wanted = tuple(CPU_OPTIONS.items())
+    wanted = tuple((CPU_OPTIONS | (ONE_FUNCTION_OPTIONS if one_function else {})).items())
     return dict(wanted if _accepted(*wanted) else filter(_accepted, wanted))
 
 

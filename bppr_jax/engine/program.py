@@ -12,9 +12,11 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bppr_jax.engine.options import compile_options
 from bppr_jax.host import programs
+from bppr_jax.mcmc.capacity import in_order
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.residual import update_residual
 from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.model.numerics import one_function
 from bppr_jax.model.problem import Problem
 
 LANES = "lanes"
@@ -57,18 +59,28 @@ def run_chunk(
 
 
 def run_wave(sampler: Sampler, sweeps: Any, lanes: tuple[Problem, Array, Chain]) -> Any:
-    """`run_chunk` over the leading axis of `lanes`."""
-    return map_lanes(sampler, functools.partial(run_chunk, sampler, sweeps), *lanes)
+    """`run_chunk` over the leading axis of `sweeps` and `lanes`."""
+
+    def one(*lane: Any) -> tuple[Chain, ChainInfo]:
+        chain, info = run_chunk(sampler, *lane)
+        return in_order(chain) if sampler.vectorized else chain, info
+
+    return map_lanes(sampler, one, sweeps, *lanes)
 
 
 def wave_program(
     sampler: Sampler, mesh: Mesh, arguments: Any, work: Callable[..., Any] = run_wave
 ) -> Callable[..., Any]:
-    """`work(sampler, shared, lanes)`, compiled for these shapes and sharded over the mesh."""
+    """`work(sampler, sweeps, lanes)`, compiled for these shapes and sharded over the mesh."""
     if work is run_wave and sampler.vectorized:
         # There every sweep costs as much as a whole one, so short ones get a program of their own.
         longest = int(np.max(np.asarray(arguments[0][1])))
         sampler = sampler._replace(steps=longest if 2 * longest <= sampler.sweep_length else None)
+    elif work is run_wave and mesh.devices.flat[0].platform == "cpu":
+        problem, _, chain = arguments[1]
+        columns = chain.ridges.size.shape[-1] * sampler.structure.num_basis
+        small = one_function.possible(problem.y.shape[-1], problem.x.shape[-2], columns)
+        sampler = sampler._replace(one_function=small)
     key = work, sampler, mesh, programs.signature(arguments)
     with programs.lock_for(key):
         return _compile(*key)
@@ -78,16 +90,17 @@ def wave_program(
 def _compile(
     work: Callable[..., Any], sampler: Sampler, mesh: Mesh, shapes: Any
 ) -> Callable[..., Any]:
-    device, specs = mesh.devices.flat[0], (PartitionSpec(), PartitionSpec(LANES))
+    device, split = mesh.devices.flat[0], PartitionSpec(LANES)
 
     def build() -> Any:
         function: Any = functools.partial(work, sampler)
         if mesh.size > 1:
             function = jax.shard_map(
-                function, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False
+                function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
             )
-        jitted = jax.jit(function, in_shardings=tuple(NamedSharding(mesh, each) for each in specs))
-        return jitted.lower(*programs.placeholders(*shapes)).compile(compile_options(device))
+        jitted = jax.jit(function, in_shardings=NamedSharding(mesh, split))
+        options = compile_options(device, sampler.one_function)
+        return jitted.lower(*programs.placeholders(*shapes)).compile(options)
 
     if mesh.size > 1:
         return build()

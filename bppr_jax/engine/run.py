@@ -4,23 +4,25 @@ import threading
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from operator import itemgetter
-from typing import Any
 
 import jax
-import numpy as np
 from jax.sharding import Mesh
 
 from bppr_jax.engine import devices, memory
-from bppr_jax.engine.lane import Lane, Progress, Task, record_chunk
-from bppr_jax.engine.program import run_wave, wave_program
+from bppr_jax.engine.lane import Progress, Task, record_chunk
+from bppr_jax.engine.program import run_wave
+from bppr_jax.engine.wave import Wave
 from bppr_jax.host.cores import one_blas_thread
 from bppr_jax.host.settings import double_precision
 from bppr_jax.mcmc.capacity import capacity
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.warmup.search import Search
 from bppr_jax.warmup.stages import for_rehearsal, needs_rehearsal
 
 REPORT_SECONDS = 0.2
+# Up to half of a wave's lanes go in waves that are narrower by this factor, down to a least width.
+NARROWING, LEAST_WIDTH = 8, 16
+# Data stay on a device between chunks if they take less than this share of its budget.
+STAYING_SHARE = 0.2
 
 
 def run_lanes(
@@ -40,97 +42,104 @@ def run_lanes(
         if mesh.size == 1 and devices.on_cpu(mesh) and not tasks[0].sampler.vectorized:
             _run_on_threads(mesh, budget, tasks, progress, report)
         else:
-            while waves := next_waves(mesh.size, budget, tasks, progress):
-                for wave in waves:
-                    _run_wave(mesh, tasks, progress, wave)
-                report()
+            _run_in_waves(mesh, budget, tasks, progress, report)
 
 
 def next_waves(
     num_devices: int, budget: int, tasks: Sequence[Task], progress: Sequence[Progress]
-) -> list[list[int]]:
-    """The lanes that are furthest behind, in groups that share a program and fit in memory.
+) -> list[tuple[list[int], int]]:
+    """The unfinished lanes, in groups that share a program and fit in memory, with their widths.
 
     A lane that needs more slots thus leaves its group, and the others do not pay for them.
     """
-    waiting = [i for i, task in enumerate(tasks) if not progress[i].finished(task.plan)]
-    behind = min((progress[i].sweep for i in waiting), default=0)
-    groups: dict[object, list[int]] = defaultdict(list)
-    for i in waiting:
-        if progress[i].sweep == behind:
-            task = tasks[i]
-            program = (
-                task.sampler,
-                task.search,
-                progress[i].plan(task.plan),
-                task.problem.x.shape,
-                capacity(progress[i].chain),
-            )
-            groups[program].append(i)
+    kinds = [(t.sampler, t.search, t.plan.chunk_sweeps, t.problem.x.shape) for t in tasks]
+    numbers: dict[object, int] = {}
+    kind_of = [numbers.setdefault(kind, len(numbers)) for kind in kinds]
+    groups: dict[tuple[int, int], list[int]] = defaultdict(list)
+    for i, task in enumerate(tasks):
+        if not progress[i].finished(task.plan):
+            groups[kind_of[i], capacity(progress[i].chain)].append(i)
     waves = []
-    for lanes in groups.values():
-        first = lanes[0]
-        memory.check_fits(budget, [tasks[first]], [progress[first]])
-        fitting = budget // memory.working_bytes(tasks[first], progress[first])
-        width = num_devices << (fitting.bit_length() - 1)
-        waves += [lanes[start : start + width] for start in range(0, len(lanes), width)]
+    for (kind, _), lanes in groups.items():
+        task, first = tasks[lanes[0]], progress[lanes[0]]
+        memory.check_fits(budget, [task], [first])
+        fitting = budget // memory.working_bytes(task, first)
+        # Under `vmap` spare lanes cost less than a program for every width would.
+        count = kind_of.count(kind) if task.sampler.vectorized else len(lanes)
+        wide = num_devices << min((count - 1) // num_devices, fitting // 2).bit_length()
+        narrow = max(wide // NARROWING, min(wide, LEAST_WIDTH * num_devices))
+        while lanes:
+            width = wide if 2 * len(lanes) > wide else narrow
+            waves.append((lanes[:width], width))
+            lanes = lanes[width:]
     return waves
 
 
-def _run_wave(mesh: Mesh, tasks: Sequence[Task], progress: list[Progress], wave: list[int]) -> None:
-    """One chunk for lanes that share a program and a plan, after any refit that is due."""
-    task, sweep = tasks[wave[0]], progress[wave[0]].sweep
-    sampler, search, plan = task.sampler, task.search, progress[wave[0]].plan(task.plan)
+def _run_in_waves(
+    mesh: Mesh,
+    budget: int,
+    tasks: Sequence[Task],
+    progress: list[Progress],
+    report: Callable[[], None],
+) -> None:
+    held = sum(array.nbytes for task in tasks for array in jax.tree.leaves(task.problem))
+    stays = held / mesh.size < STAYING_SHARE * budget
+    earlier: dict[tuple[int, int, int], Wave] = {}  # by a lane, its capacity and the width
+    while planned := next_waves(mesh.size, budget, tasks, progress):
+        later = {}
+        for lanes, width in planned:
+            slots = capacity(progress[lanes[0]].chain)
+            wave = earlier.get((lanes[0], slots, width))
+            if wave is None or not set(lanes) <= set(wave.lanes):
+                wave = Wave(mesh, {i: tasks[i] for i in lanes}, width)
+            _run_chunk(wave, tasks, progress, lanes)
+            later |= {(i, slots, width): wave for i in wave.lanes if stays}
+        earlier = later
+        report()
 
-    def call(work: Callable[..., Any], shared: Any, lanes: list[Lane]) -> list[Any]:
-        return _prepare(work, sampler, mesh, shared, lanes)()
 
-    def present(chosen: list[int]) -> list[Lane]:
-        return [Lane(tasks[i].problem, tasks[i].key, progress[i].chain) for i in chosen]
-
-    if search and (
-        due := [i for i in wave if progress[i].warmup.needs_refit(tasks[i].plan, sweep)]
-    ):
-        lanes = present(due)
-        if needs_rehearsal(lanes[0].chain, sweep):
-            alone = [
-                lane._replace(problem=for_rehearsal(lane.problem, lane.chain)) for lane in lanes
-            ]
-            with ThreadPoolExecutor(1) as pool:
-                pool.submit(_prepare, search, sampler, mesh, (), lanes)  # compiles meanwhile
-                ends = call(run_wave, plan.rehearsal()[:3], alone)
-            lanes = [lane._replace(chain=end[0]) for lane, end in zip(lanes, ends, strict=True)]
-        for i, (chain, value) in zip(due, call(search, (), lanes), strict=True):
-            warmup = progress[i].warmup.after_refit(search, float(value))
-            progress[i] = progress[i]._replace(chain=chain, warmup=warmup)
-    ends = call(run_wave, plan.chunk(sweep)[:3], present(wave))
-    for i, (chain, info) in zip(wave, ends, strict=True):
+def _run_chunk(
+    wave: Wave, tasks: Sequence[Task], progress: list[Progress], lanes: list[int]
+) -> None:
+    """For these of a wave's lanes, after any refit that is due."""
+    if search := tasks[lanes[0]].search:
+        _refit(search, wave, tasks, progress, lanes)
+    plans = {i: progress[i].plan(tasks[i].plan).chunk(progress[i].sweep) for i in lanes}
+    keeps = any(sweeps.counted.any() for sweeps in plans.values())
+    ends = wave.run(
+        run_wave,
+        {i: progress[i].chain for i in lanes},
+        {i: sweeps[:3] for i, sweeps in plans.items()},
+        lambda info: info if keeps else info.without_draws(),
+    )
+    for i, (chain, info) in ends.items():
         progress[i] = record_chunk(tasks[i], progress[i], chain, info)
 
 
-def _prepare(
-    work: Callable[..., Any], sampler: Sampler, mesh: Mesh, shared: Any, lanes: list[Lane]
-) -> Callable[[], list[Any]]:
-    """Compile a program, to be called for each lane's result. Repeats pad the wave's width."""
-    each = -(-len(lanes) // mesh.size)
-    padded = [tuple(lanes[i % len(lanes)]) for i in range(mesh.size << (each - 1).bit_length())]
-    with double_precision():
-        arguments = (
-            devices.to_devices(mesh, shared, split=False),
-            devices.to_devices(mesh, jax.tree.map(_stack, *padded), split=True),
-        )
-        program = wave_program(sampler, mesh, arguments, work)
-
-    def results() -> list[Any]:
-        with double_precision():
-            stacked = devices.to_host(mesh, program(*arguments))
-        return [jax.tree.map(itemgetter(place), stacked) for place in range(len(lanes))]
-
-    return results
-
-
-def _stack(*arrays: np.ndarray) -> np.ndarray:
-    return arrays[0][None] if len(arrays) == 1 else np.stack(arrays)
+def _refit(
+    search: Search, wave: Wave, tasks: Sequence[Task], progress: list[Progress], lanes: list[int]
+) -> None:
+    due = [i for i in lanes if progress[i].warmup.needs_refit(tasks[i].plan, progress[i].sweep)]
+    if not due:
+        return
+    chains = {i: progress[i].chain for i in lanes}
+    if fresh := [i for i in due if needs_rehearsal(chains[i], progress[i].sweep)]:
+        alone = {
+            i: tasks[i]._replace(problem=for_rehearsal(tasks[i].problem, chains[i])) for i in fresh
+        }
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(wave.program, search, (), chains[due[0]])  # compiles meanwhile
+            ends = Wave(wave.mesh, alone, wave.width).run(
+                run_wave,
+                {i: chains[i] for i in fresh},
+                {i: tasks[i].plan.rehearsal()[:3] for i in fresh},
+                lambda _: None,
+            )
+        chains |= {i: chain for i, (chain, _) in ends.items()}
+    found = wave.run(search, chains)
+    for i in due:
+        warmup = progress[i].warmup.after_refit(search, float(found[i][1]))
+        progress[i] = progress[i]._replace(chain=found[i][0], warmup=warmup)
 
 
 def _run_on_threads(
@@ -153,7 +162,7 @@ def _run_on_threads(
             except IndexError:
                 return
             if not progress[i].finished(tasks[i].plan):
-                _run_wave(mesh, tasks, progress, [i])
+                _run_chunk(Wave(mesh, {i: tasks[i]}, 1), tasks, progress, [i])
                 queue.append(i)
 
     pool = ThreadPoolExecutor(threads, thread_name_prefix="bppr")

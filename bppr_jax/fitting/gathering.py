@@ -72,7 +72,7 @@ def _backgrounds(
     job: Job, components: tuple[Draw, ...], parameters: list[Named]
 ) -> Iterator[BackgroundDraws | None]:
     """For each component; None where no draw has one."""
-    options, problems = job.options, functools.cache(lambda: job.problems()[1])
+    options, problems = job.options, functools.cache(lambda: job.problems(screened=False)[1])
     process, (counted, places) = options.method.residual.background, job.rows.counted(len(job.Y))
     places = np.argsort(row_order(len(counted)))[places]
     for c, (ridges, own) in enumerate(zip(components, parameters, strict=True)):

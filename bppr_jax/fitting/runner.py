@@ -14,7 +14,7 @@ from bppr_jax.engine.run import run_lanes
 from bppr_jax.fitting.gathering import gather
 from bppr_jax.fitting.scales import learn_scales
 from bppr_jax.host.atomic import PathLike, check_writable
-from bppr_jax.posterior.diagnostics import agree_already
+from bppr_jax.posterior.diagnostics import have_settled
 from bppr_jax.spec.job import Job
 from bppr_jax.storage import interrupted
 from bppr_jax.storage.checkpoint import Checkpoint
@@ -96,21 +96,20 @@ class _Batch:
         return list(map(Run, self.jobs, (self.progress[a:b] for a, b in self._bounds)))
 
     def prolong(self) -> bool:
-        """End the jobs that may stop early and whose chains agree. Say if any other goes on."""
-        prolonged = False
-        for position, (job, lanes) in enumerate(self.snapshot()):
-            options = job.options
-            if options.num_samples < options.max_samples:
-                done = agree_already(gather(job, lanes))
-                length = options.num_samples if done else options.max_samples
-                options = replace(options, num_samples=length, max_samples=length)
-                for i in () if done else range(*self._bounds[position]):
-                    plan = self.tasks[i].plan._replace(num_draws=length // options.thinning)
-                    self.tasks[i] = self.tasks[i]._replace(plan=plan)
-                    self.progress[i] = self.progress[i]._replace(tail=None)
-                self.jobs[position] = replace(job, options=options)
-                prolonged |= not done
-        return prolonged
+        """End the jobs that may stop early and have settled. Say if any other goes on."""
+        runs = self.snapshot()
+        hasty = [p for p, (job, _) in enumerate(runs) if job.options.may_go_on]
+        settled = have_settled([gather(*runs[position]) for position in hasty])
+        for position, done in zip(hasty, settled, strict=True):
+            job = self.jobs[position]
+            length = job.options.num_samples if done else job.options.max_samples
+            options = replace(job.options, num_samples=length, max_samples=length)
+            for i in () if done else range(*self._bounds[position]):
+                plan = self.tasks[i].plan._replace(num_draws=length // options.thinning)
+                self.tasks[i] = self.tasks[i]._replace(plan=plan)
+                self.progress[i] = self.progress[i]._replace(tail=None)
+            self.jobs[position] = replace(job, options=options)
+        return not all(settled)
 
 
 def _advance(batch: _Batch, file: Checkpoint | None, progress_bar: bool) -> None:

@@ -15,6 +15,7 @@ from bppr_jax.engine.lane import Progress, Task
 from bppr_jax.fitting.scales import keep_scales, learn_scales
 from bppr_jax.mcmc.capacity import capacity, first_capacity, with_capacity
 from bppr_jax.mcmc.chain import Chain, initial_chain
+from bppr_jax.model import boxes
 from bppr_jax.model.draw import pad_axis
 from bppr_jax.spec.job import Job
 from bppr_jax.spec.joining import joined_job
@@ -52,7 +53,7 @@ def plan_update(
         component = min(component, len(old.response.loadings) - 1)
         ended = lanes[component * old.options.num_chains + chain].chain
         warmup = Warmup.rested(task.search) if kept else Warmup()
-        starts.append(Progress(_carried(ended, old.inputs, job, task, kept), warmup=warmup))
+        starts.append(Progress(_carried(ended, old, job, task, kept), warmup=warmup))
     return job, starts
 
 
@@ -73,10 +74,10 @@ def _brief(options: Options, share: float) -> Options:
     )
 
 
-def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, kept: bool) -> Chain:
+def _carried(ended: Chain, old: Job, job: Job, task: Task, kept: bool) -> Chain:
     """A chain's state, on the new job's design columns; with its residual's, if that is `kept`."""
     structure, problem, replicas = task.sampler.structure, task.problem, job.options.method.replicas
-    places, stretches = _column_map(inputs, job.inputs)
+    places, stretches = _column_map(old.inputs, job.inputs)
     chain = initial_chain(structure, problem, replicas)
     if len(ended.tau) == replicas:
         chain = chain._replace(ladder=ended.ladder, log_step=ended.log_step)
@@ -89,6 +90,9 @@ def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, kept: bo
     used = np.arange(ridges.inputs.shape[-1]) < ridges.size[..., None]
     direction = ridges.direction * np.append(stretches, 1)[ridges.inputs]
     direction /= np.maximum(np.linalg.norm(direction, axis=-1, keepdims=True), 1e-300)
+    if ridges.box.any():
+        edges = used & (ridges.box[..., None] > 0)
+        direction[edges] = _cuts(old, job, places, ridges.inputs[edges], ridges.direction[edges])
     columns = (np.append(places, 0)[ridges.inputs] * used).astype(np.int32)
     ridges = ridges._replace(inputs=widen(columns), direction=widen(direction))
 
@@ -107,6 +111,19 @@ def _carried(ended: Chain, inputs: InputEncoding, job: Job, task: Task, kept: bo
     tau = np.minimum(ended.tau, structure.ridge_prior.max_tau(problem.num_rows) / 2)
     chain = chain._replace(ridges=ridges, tau=tau)
     return with_capacity(chain, max(capacity(chain), first_capacity(structure, problem)))
+
+
+def _cuts(
+    old: Job, job: Job, moved: np.ndarray, columns: np.ndarray, cuts: np.ndarray
+) -> list[float]:
+    """Those that leave the edges of boxes between the same old rows."""
+    before, after = old.inputs.design(old.codes).T, job.inputs.design(job.codes).T[moved]
+    found = []
+    for was, now, cut in zip(before[columns], after[columns], cuts, strict=True):
+        place = boxes.places(cut, was.min(), was.max())
+        place = np.interp(place, np.sort(was), np.sort(now[: len(was)]))
+        found.append(boxes.cuts_at(place, cut < 0, now.min(), now.max()))
+    return found
 
 
 def _column_map(old: InputEncoding, new: InputEncoding) -> tuple[np.ndarray, np.ndarray]:

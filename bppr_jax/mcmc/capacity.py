@@ -8,6 +8,7 @@ ridges goes back to fewer.
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from bppr_jax.mcmc.chain import Chain
@@ -55,4 +56,13 @@ def settle(chain: Chain, least: int, most_used: int) -> Chain:
     active = np.asarray(chain.ridges.active)
     needed = math.ceil(max(most_used, active.sum(axis=1).max()) / FILL)
     slots = min(capacity_for(max(needed, least)), capacity(chain))
+    if slots == capacity(chain) and np.all(active[:, :-1] >= active[:, 1:]):
+        return chain
     return chain._replace(ridges=active_first(chain.ridges, active, slots))
+
+
+def in_order(chain: Chain) -> Chain:
+    """`settle`'s move, on a device, where the chain can then stay."""
+    order = jnp.argsort(~chain.ridges.active, axis=1, stable=True)
+    replicas = np.arange(len(order))[:, None]
+    return chain._replace(ridges=jax.tree.map(lambda array: array[replicas, order], chain.ridges))

@@ -42,6 +42,11 @@ class ChainInfo(NamedTuple):
     swaps: SwapInfo
     full: Bool[Array, ""]
 
+    def without_draws(self) -> "ChainInfo":
+        """All that warm-up reads."""
+        left_out: dict[str, Any] = dict.fromkeys(Draw._fields[4:])
+        return self._replace(draw=self.draw._replace(**left_out), parameters={})
+
 
 def initial_chain(structure: Structure, problem: Problem, replicas: int) -> Chain:
     """No ridges, as in the paper. The arrays are on the host and have no slots yet."""

@@ -44,5 +44,6 @@ def gibbs(
     if prior.added_precision(state.tau) is not None:
         state = state._replace(factor=factorise(structure, state.gram, state.response, state.tau))
 
-    draw = make_draw(state.ridges, shapes, beta, problem.offset + level, sigma, state.tau)
+    level += problem.offset
+    draw = make_draw(structure, state.ridges, shapes, beta, level, sigma, state.tau)
     return state, draw, (problem.y - fitted) / sigma

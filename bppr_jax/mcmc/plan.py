@@ -3,6 +3,7 @@
 The cuts do not depend on `num_samples`, so a longer run extends a shorter one exactly.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ class Sweeps(NamedTuple):
     gain: np.ndarray  # the step of the tuning; zero after warm-up
     kept: np.ndarray  # whether the sweep ends in a kept draw
     wanted: np.ndarray  # false past the end of the run, since a chunk always runs whole
+    counted: np.ndarray  # wanted, and after warm-up
 
 
 class Plan(NamedTuple):
@@ -57,6 +59,7 @@ class Plan(NamedTuple):
         sweeps = self._replace(num_warmup=self.chunk_sweeps * self.sweep_length).chunk(0)
         return sweeps._replace(number=sweeps.number + 2**28)
 
+    @functools.lru_cache(maxsize=256)  # noqa: B019 (a plan is a few numbers)
     def chunk(self, first: int) -> Sweeps:
         index = first + np.arange(self.chunk_sweeps)
         sampled = index + 1 - self.warmup_sweeps
@@ -68,6 +71,7 @@ class Plan(NamedTuple):
             gain=np.where(sampled > 0, 0.0, 0.3 / np.sqrt(1 + index / 10)),
             kept=wanted & (sampled > 0) & (sampled % self.draw_sweeps == 0),
             wanted=wanted,
+            counted=wanted & (sampled > 0),
         )
 
 

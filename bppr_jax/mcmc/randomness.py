@@ -18,7 +18,7 @@ from bppr_jax.model.numerics.variates import GAMMA_TRIES, GammaNoise, gamma
 class StepNoise(NamedTuple):
     """The random numbers of one iteration. A move may use `uniform`, `normal` and `race` freely."""
 
-    choice: Float[Array, " 4"]  # uniform: the move, its ridge, its acceptance, τ's acceptance
+    choice: Float[Array, " 4"]  # the move, its slot, its acceptance; a box's move or τ's
     uniform: Float[Array, " 4"]
     race: Float[Array, " p"]  # uniform, one for each input
     normal: Float[Array, " 2*A+2"]  # the last is τ's

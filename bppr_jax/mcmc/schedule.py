@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from jax import Array
 
-from bppr_jax.mcmc.moves import changes, guided, jumps, selection
+from bppr_jax.mcmc.moves import boxes, changes, guided, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Move
 from bppr_jax.mcmc.moves.tau import TauMove, trade_tau, walk_tau
 from bppr_jax.mcmc.randomness import GibbsNoise, StepNoise, sweep_noise
@@ -15,6 +15,7 @@ from bppr_jax.model.structure import Structure
 class Entry(NamedTuple):
     move: Move
     weight: float
+    on_box: float = 0.0  # its weight once a step that is no birth has chosen a box
 
 
 Schedule = tuple[Entry, ...]
@@ -34,10 +35,19 @@ RICH_MOVES: Schedule = (
     Entry(selection.swap, 3),
 )
 GUIDED_MOVES: Schedule = (*RICH_MOVES, Entry(guided.guided_birth, 4), Entry(guided.guided_death, 4))
-BIRTHS = jumps.birth, guided.guided_birth
+# The weights on a box add up to those on a ridge, less the births.
+BOX_MOVES: Schedule = (
+    *(each._replace(on_box=14 * (each.move is changes.rescale)) for each in GUIDED_MOVES),
+    Entry(boxes.box_birth, 4),
+    Entry(boxes.box_death, 0, 4),
+    Entry(boxes.shift_edge, 0, 50),
+    Entry(boxes.add_edge, 0, 13),
+    Entry(boxes.drop_edge, 0, 13),
+)
+BIRTHS = jumps.birth, guided.guided_birth, boxes.box_birth
 
 # Files know a move by its name. One whose behaviour changes takes a new name, and the old stays.
-MOVES = {entry.move.__name__: entry.move for entry in PAPER_MOVES + GUIDED_MOVES}
+MOVES = {entry.move.__name__: entry.move for entry in PAPER_MOVES + BOX_MOVES}
 TAU_MOVES = {"walk": TauMove(each_step=walk_tau), "trade": TauMove(each_sweep=trade_tau)}
 
 
@@ -61,6 +71,7 @@ class Sampler(NamedTuple):
     sweep_length: int  # the most iterations between two Gibbs steps
     vectorized: bool = False  # under `vmap`, where no chain can skip work that another needs
     steps: int | None = None  # that a sweep runs there, if none needs the whole sweep length
+    one_function: bool = False  # whether a CPU is to run the loop over steps as that
 
     def noise(
         self, key: Array, steps: int, inputs: int, columns: int, concentration: Array

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from bppr_jax.model.basis import Shape, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import Factor, factorise
+from bppr_jax.model.numerics.one_function import product
 from bppr_jax.model.problem import LONG_TABLE, Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.structure import Structure
@@ -31,6 +32,7 @@ def no_ridges(structure: Structure, shape: tuple[int, ...]) -> Ridge:
     """Free slots, as host arrays."""
     wide = (*shape, structure.input_slots)
     layout = [(shape, np.int32), (wide, np.int32), (wide, float), *[(shape, float)] * 3]
+    layout.append((shape, np.int32))
     arrays: list[Any] = [np.zeros(size, dtype) for size, dtype in layout]
     return Ridge(*arrays)
 
@@ -75,7 +77,7 @@ def as_stored(problem: Problem, columns: Float[Array, "k n"]) -> Array:
 def against_columns(problem: Problem, state: State, vectors: Array) -> Float[Array, "k d"]:
     """vectors @ B."""
     if column_axis(problem):
-        return vectors @ state.columns
+        return product(vectors, state.columns)
     # Without the barrier XLA swaps the operands, and transposes B at every step.
     return lax.optimization_barrier(state.columns @ vectors.T).T
 

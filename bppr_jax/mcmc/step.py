@@ -23,7 +23,7 @@ from bppr_jax.model.likelihood import (
     log_fit,
     log_penalty_change,
 )
-from bppr_jax.model.numerics.lockstep import entry, in_lockstep, on_both
+from bppr_jax.model.numerics.lockstep import either, entry, in_lockstep, on_both
 from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
@@ -75,15 +75,17 @@ def judge(
 def propose(
     sampler: Sampler, problem: Problem, ridges: Ridge, noise: StepNoise, log_step: Array
 ) -> tuple[Array, Array, Proposal]:
-    """Choose a move with fixed probabilities, whatever the state; an impossible one is rejected."""
-    moves, weights = zip(*sampler.schedule, strict=True)
-    move = _edges_below(noise.choice[0], np.cumsum(weights)[:-1] / sum(weights))
+    """Choose a move by fixed weights, or a box's by others; an impossible one is rejected."""
+    moves, weights, on_box = zip(*sampler.schedule, strict=True)
+    move = _choose(noise.choice[0], weights)
     count = jnp.sum(ridges.active, dtype=jnp.int32)
     is_birth = sum((move == i for i, each in enumerate(moves) if each in BIRTHS), jnp.int32(0)) > 0
     # A birth takes the first free slot, so that spare capacity changes nothing.
     slot = pick(ridges.active != is_birth, jnp.where(is_birth, 0.0, noise.choice[1]))
     prior = sampler.structure.ridge_prior
     present = jax.tree.map(lambda array: entry(array, slot), ridges)
+    if any(on_box):
+        move = jnp.where((present.box > 0) & ~is_birth, _choose(noise.choice[3], on_box), move)
     context = Context(problem, ridges, count, slot, present, log_step, noise, prior)
     ridge, log_ratio = _make_move(move, moves, context)
     return move, slot, Proposal(ridge, only_if(is_birth | (count > 0), log_ratio))
@@ -96,6 +98,10 @@ def _make_all_moves(move: Array, moves: tuple[Move, ...], context: Context) -> P
 @in_lockstep(_make_all_moves)
 def _make_move(move: Array, moves: tuple[Move, ...], context: Context) -> Proposal:
     return lax.switch(move, [partial(each, context) for each in moves])
+
+
+def _choose(uniform: Array, weights: tuple[float, ...]) -> Array:
+    return _edges_below(uniform, np.cumsum(weights)[:-1] / sum(weights))
 
 
 @in_lockstep(lambda value, edges: sum((value > edge for edge in edges), jnp.int32(0)))
@@ -117,12 +123,7 @@ def _evaluate(
         cross = jnp.zeros((structure.num_basis, len(state.response)))
         return empty_block(structure, problem), cross
 
-    needed = possible & ridge.active
-    if sampler.vectorized:
-        # A batched `lax.cond` would also select among its operands, B included.
-        block, cross = jax.tree.map(partial(jnp.where, needed), pass_over_rows(), no_pass())
-    else:
-        block, cross = lax.cond(needed, pass_over_rows, no_pass)
+    block, cross = either(possible & ridge.active, pass_over_rows, no_pass)
     change = exchange(structure, state.factor, slot, block, cross, state.tau)
     return Candidate(slot, ridge, block, cross, change)
 

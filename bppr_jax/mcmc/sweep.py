@@ -13,6 +13,7 @@ from bppr_jax.mcmc.step import count_move, step
 from bppr_jax.mcmc.together import steps_together
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.likelihood import log_fit
+from bppr_jax.model.numerics.one_function import as_one_function
 from bppr_jax.model.problem import Problem
 
 
@@ -51,6 +52,8 @@ def sweep(
     if sampler.vectorized:
         settings = step_noise, length, heat, log_step
         state, moves, full = steps_together(sampler, problem, start, *settings)
+    elif sampler.one_function:
+        state, moves, full = as_one_function(lax.fori_loop, jnp.int32(0), length, iterate, start)
     else:
         state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
     state, draw, errors = gibbs(sampler, problem, state, gibbs_noise, heat)

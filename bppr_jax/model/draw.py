@@ -9,12 +9,17 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from bppr_jax.model.basis import Shape, projection_weights
+from bppr_jax.model.basis import Shape, term_weights
 from bppr_jax.model.ridge import Ridge
+from bppr_jax.model.structure import Structure
 
 
 class Draw(NamedTuple):
-    """f(x) = intercept + Σ coefficients · ridge_basis(weights · x[inputs], kind, knots)."""
+    """f(x) = intercept + Σ coefficients · ridge_basis(weights · x[inputs], kind, knots).
+
+    A box adds its first coefficient inside it. Its edges have knots for places, and weights for
+    steepnesses.
+    """
 
     sigma: Float[Array, "*batch"]
     tau: Float[Array, "*batch"]
@@ -28,7 +33,13 @@ class Draw(NamedTuple):
 
 
 def make_draw(
-    ridges: Ridge, shapes: Shape, beta: Array, level: Array, sigma: Array, tau: Array
+    structure: Structure,
+    ridges: Ridge,
+    shapes: Shape,
+    beta: Array,
+    level: Array,
+    sigma: Array,
+    tau: Array,
 ) -> Draw:
     """From the coefficients of the centred, transformed columns to those of the plain basis."""
     coefficients = jnp.sum(beta.reshape(shapes.mean.shape)[:, :, None] * shapes.transform, axis=1)
@@ -39,7 +50,7 @@ def make_draw(
         size=ridges.size,
         kind=shapes.kind,
         inputs=ridges.inputs,
-        weights=projection_weights(ridges, shapes.kind),
+        weights=term_weights(structure, ridges, shapes.kind),
         knots=shapes.knots,
         coefficients=coefficients,
     )
@@ -72,6 +83,8 @@ def pad_axis(array: np.ndarray, axis: int, size: int) -> np.ndarray:
     """The array with zeros appended along one axis, up to `size`."""
     if array.shape[axis] == size:
         return array
-    widths = [(0, 0)] * array.ndim
-    widths[axis] = (0, size - array.shape[axis])
-    return np.pad(array, widths)
+    shape = list(array.shape)
+    shape[axis] = size
+    padded = np.zeros(shape, array.dtype)
+    padded[tuple(map(slice, array.shape))] = array
+    return padded

@@ -48,7 +48,7 @@ class Pursuit:
         """Each direction's columns and weights, and how many belong to the best fit."""
         design, y, root = design[: self.rows], y[: self.rows], root[: self.rows]
         root, rng = root / np.median(root), np.random.default_rng(0)
-        columns = _likeliest(design, y, root, np.flatnonzero(allowed), most)
+        columns = likeliest(design, y, root, np.flatnonzero(allowed), most)
         x = design[:, columns] - design[:, columns].mean(axis=0)
         directions, left = np.zeros((0, len(columns))), y - np.average(y, weights=root**2)
         found = [(len(y) * np.log(np.sum((root * left) ** 2) + 1e-300), directions)]
@@ -115,7 +115,7 @@ class Pursuit:
         return [np.sum(left**2, axis=1), directions, left / root, gradient, jacobian @ jacobian.mT]
 
 
-def _likeliest(
+def likeliest(
     design: np.ndarray, y: np.ndarray, root: np.ndarray, columns: np.ndarray, most: int
 ) -> np.ndarray:
     """At most so many columns, by their lines and parabolas in a shrunken additive fit."""

@@ -12,6 +12,7 @@ from bppr_jax.model.whitening import Whitening
 
 # What a design column holds. A ridge takes the largest kind among its inputs.
 DUMMY, DISCRETE, CONTINUOUS = 0, 1, 2
+BOX = 3  # the one other kind of term
 
 # Beyond this many rows, passes over B outweigh both compiling and the rest of a step.
 LONG_TABLE = 4096
@@ -48,6 +49,10 @@ class Problem(NamedTuple):
     input_weights: Float[Array, " p"]  # mean 1 over the columns that may be active
     proposal_weights: Float[Array, " p"]  # the same for proposals; they may depend on y
     guides: Guides  # directions for proposals, likewise
+    box_guides: Guides  # the boxes to start from
+    mean_boxes: Float[Array, ""]
+    edge_prior: Float[Array, " edges+1"]  # of a box's number of edges; empty without boxes
+    extent: Float[Array, "2 p"]  # each column's least and greatest value
     knot_quantile: Float[Array, ""]  # q
     prob_local: Float[Array, ""]  # p₀
     tau_shape: Float[Array, ""]

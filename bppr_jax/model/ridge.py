@@ -22,6 +22,7 @@ class Ridge(NamedTuple):
     position: Float[Array, "*slots"]  # (t₀ - L) / (U - L)
     scale: Float[Array, "*slots"]  # from 0 to 1; see ridge_priors/shrinkage.py
     roughness: Float[Array, "*slots"]  # likewise; Zellner–Siow ignores both
+    box: Int[Array, "*slots"]  # 1 for a box, whose fields mean what boxes.py says
 
     @property
     def active(self) -> Bool[Array, "*slots"]:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from bppr_jax.model.boxes import Boxes
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
 
@@ -11,3 +12,4 @@ class Structure(NamedTuple):
     residual: Residual
     num_basis: int  # K
     input_slots: int  # at least A, the most inputs that a ridge may hold
+    boxes: Boxes | None = None

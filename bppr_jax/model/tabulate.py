@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model import screening
-from bppr_jax.model.excess import first_guess
-from bppr_jax.model.guides import Guides, Pursuit
-from bppr_jax.model.noise import Censored, Noise
+from bppr_jax.model.boxes import Boxes
+from bppr_jax.model.guides import Guides
+from bppr_jax.model.noise import Censored
 from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY, Problem, padded_rows, round_up
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior
@@ -25,6 +25,7 @@ def build_problems(
     prior: Any,
     ridge_prior: RidgePrior,
     residual: Residual,
+    boxes: Boxes | None,
     screen: bool,
     design: np.ndarray,
     is_dummy: np.ndarray,
@@ -50,6 +51,7 @@ def build_problems(
     weights /= weights[weights > 0].mean()
     size_prior = np.zeros(slots + 1)
     size_prior[1 : max_inputs + 1] = np.arange(1.0, max_inputs + 1) ** -prior.size_decay
+    most_edges = max_inputs if max_inputs < eligible else math.inf
 
     few = np.array([ridge_prior.is_discrete(column, prior.num_basis) for column in design.T], bool)
     kinds = np.where(is_dummy, DUMMY, np.where(few, DISCRETE, CONTINUOUS))
@@ -71,6 +73,10 @@ def build_problems(
         "size_prior": size_prior / size_prior.sum(),
         "log_set_norm": _log_symmetric_sums(weights, slots),
         "input_weights": weights,
+        "extent": np.pad([design.min(axis=0), design.max(axis=0)], ((0, 0), (0, pad_columns))),
+        # A single-index model has none.
+        "mean_boxes": boxes.mean if boxes and prior.max_ridges > 1 else 0.0,
+        "edge_prior": boxes.edge_prior(prior.num_basis, most_edges) if boxes else [],
     }
 
     def proposal_weights(y: np.ndarray) -> np.ndarray:
@@ -96,27 +102,7 @@ def build_problems(
         return _as_problem(shared | own, slots)
 
     problems = list(map(problem, scores.T, origins, known_variances))
-    return Structure(ridge_prior, residual, prior.num_basis, slots), problems
-
-
-def with_guides(problem: Problem, pursuit: Pursuit, noise: Noise) -> Problem:
-    """With what a chain starts from: the guides, and a guess at the excess of censored rows."""
-    host: Any = problem
-    guides = Guides.empty(pursuit.places, len(problem.size_prior) - 1)
-    if problem.max_ridges:
-        x, y, root = (
-            array[: host.num_rows] for array in (host.x.T, host.target, noise.first_root(problem))
-        )
-        if host.excess.any():
-            excess = first_guess(x[:, host.input_weights > 0], y, host.excess[: len(y)])
-            problem = host._replace(excess=np.pad(excess, (0, len(host.y) - len(y))))
-            y = y + excess
-        most = int(np.flatnonzero(problem.size_prior)[-1])
-        found, guides.best[...] = pursuit.guides(x, y, root, host.input_weights > 0, most)
-        for place, (columns, weights) in enumerate(found):
-            size = guides.size[place] = len(columns)
-            guides.inputs[place, :size], guides.direction[place, :size] = columns, weights
-    return problem._replace(guides=guides)
+    return Structure(ridge_prior, residual, prior.num_basis, slots, boxes), problems
 
 
 def _as_problem(values: dict[str, Any], slots: int) -> Problem:
@@ -126,7 +112,8 @@ def _as_problem(values: dict[str, Any], slots: int) -> Problem:
         name: np.asarray(value, np.int32 if name in whole else np.float64)
         for name, value in values.items()
     }
-    return Problem(**arrays, whitening=Diagonal(arrays["root"]), guides=Guides.empty(0, slots))
+    none = Guides.empty(0, slots)
+    return Problem(**arrays, whitening=Diagonal(arrays["root"]), guides=none, box_guides=none)
 
 
 def _log_symmetric_sums(weights: np.ndarray, most: int) -> np.ndarray:

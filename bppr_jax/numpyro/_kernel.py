@@ -254,5 +254,5 @@ def to_fit(mcmc: MCMC) -> Fit:
     )
     lanes = [lane(*index) for index in np.ndindex(num_components, num_chains)]
     fit = Fit(replace(kernel._job, options=options), lanes)
-    warn_if_doubtful(fit._posterior, stacklevel=2)
+    warn_if_doubtful([fit._posterior], stacklevel=2)
     return fit

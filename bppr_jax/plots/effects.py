@@ -50,7 +50,7 @@ def ridges(
             continue
         projection, rows = np.unique(view.projection, return_index=True)
         ax.plot(projection, view.values[rows], "-" if view.kind == "spline" else "o")
-        if view.kind == "indicator":
+        if view.kind in ("indicator", "box"):
             ax.set_xticks([0, 1], ["no", "yes"])
             ax.set_xlim(-0.5, 1.5)
         else:

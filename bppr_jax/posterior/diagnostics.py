@@ -1,6 +1,7 @@
 """Whether the chains have converged, judged on f itself: σ can agree while predictions do not."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from bppr_jax.posterior.analysis.shares import noise_doubt
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.function.pointwise import pointwise_draws
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -18,6 +20,8 @@ MIN_ESS = 100
 MIN_DRAWS = 8
 # At this Monte Carlo error, in posterior sds, the prediction's whole error grows by about 5%.
 MAX_MC_ERROR = 1 / 3
+# A fit may stop early with such errors in f, in its distance from its mean, and in σ.
+SETTLED = (0.16, 0.16, 0.3)
 # The share of draws at M_max above which the limit is taken to shape the fit.
 PRESSING_SHARE = 0.05
 
@@ -119,44 +123,51 @@ def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:
     return Errors(between, drift, relative(np.maximum(fall(sigma), 0) ** 2, sigma))
 
 
-def agree_already(posterior: Posterior) -> bool:
-    """Whether more draws would add little: split R-hat passes for σ, and for f at every point."""
+def have_settled(posteriors: Sequence[Posterior]) -> list[bool]:
+    """Whether more draws would change each one's pooled prediction and intervals little."""
 
-    def agree(values: np.ndarray) -> bool:
-        half = values.shape[1] // 2
-        halves = np.concatenate([values[:, :half], values[:, -half:]])
-        within = halves.var(axis=1, ddof=1).mean(axis=0)
-        whole = within * (half - 1) / half + halves.mean(axis=1).var(axis=0, ddof=1)
-        return bool(np.all((whole <= MAX_RHAT**2 * within) | (np.ptp(values, axis=(0, 1)) == 0)))
+    def settled(posterior: Posterior, scores: np.ndarray) -> bool:
+        if posterior.num_chains < 2 or posterior.num_draws < MIN_DRAWS:
+            return False
+        # An interval's width follows the distances from the mean, and with noise σ.
+        distances = np.abs(scores - scores.mean(axis=(0, 1)))
+        sigma = posterior.by_chain(posterior.function.sigma)[:, :, None]
+        errors = (monte_carlo_errors(posterior, each) for each in (scores, distances, sigma))
+        return all(max(each) <= most for each, most in zip(errors, SETTLED, strict=True))
 
-    if posterior.num_chains < 2 or posterior.num_draws < MIN_DRAWS or not agree(posterior.sigma):
-        return False
-    return agree(_probe(posterior, probe_points(posterior)))
+    return list(map(settled, posteriors, _probe(posteriors)))
 
 
-def warn_if_doubtful(posterior: Posterior, stacklevel: int, label: str = "") -> None:
-    """The checks that end every fit. They spare the time to import ArviZ."""
-    limit = posterior.settings.prior.max_ridges
-    share = np.mean(posterior.num_ridges == limit, axis=(0, 1)).max()
-    # A single-index model is at its limit by design.
-    if share > PRESSING_SHARE and limit != 1:
-        warnings.warn(
-            f"{label}The chains press against max_ridges={limit}: {share:.0%} of the draws have "
-            "that many ridges. Raise it with prior=Prior(max_ridges=...), unless you meant it.",
-            stacklevel=stacklevel + 1,
-        )
-    if posterior.num_chains > 1:
-        errors = monte_carlo_errors(posterior, _probe(posterior, probe_points(posterior)))
-        if max(errors) > MAX_MC_ERROR:
-            message = label + _advice(posterior, errors)
-            warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
+def warn_if_doubtful(posteriors: Sequence[Posterior], stacklevel: int) -> None:
+    """The checks that end every fit or batch. They spare the time to import ArviZ."""
+    probed = iter(_probe([each for each in posteriors if each.num_chains > 1]))
+    for position, posterior in enumerate(posteriors):
+        label = f"Data set {position}: " * (len(posteriors) > 1)
+        limit = posterior.settings.prior.max_ridges
+        share = np.mean(posterior.num_ridges == limit, axis=(0, 1)).max()
+        # A single-index model is at its limit by design.
+        if share > PRESSING_SHARE and limit != 1:
+            warnings.warn(
+                f"{label}The chains press against max_ridges={limit}: {share:.0%} of the draws "
+                "have that many ridges. Raise it with prior=Prior(max_ridges=...), unless you "
+                "meant it.",
+                stacklevel=stacklevel + 1,
+            )
+        if posterior.num_chains > 1:
+            errors = monte_carlo_errors(posterior, next(probed))
+            if max(errors) > MAX_MC_ERROR:
+                message = label + _advice(posterior, errors)
+                warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)
 
 
 def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis:
     import arviz as az
     import xarray as xr
 
-    scores = _probe(posterior, probe_points(posterior) if codes is None else codes)
+    if codes is None:
+        (scores,) = _probe([posterior])
+    else:
+        scores = posterior.by_chain(posterior.function.draws(codes))
     dims = ("chain", "draw", "component")
     draws = xr.Dataset(
         {"f": (("chain", "draw", "point", "component"), scores)}
@@ -192,8 +203,10 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
     return Diagnosis(verdict, message, tables[0], tables[1], max(errors), tables[2])
 
 
-def _probe(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
-    return posterior.by_chain(posterior.function.draws(codes))
+def _probe(posteriors: Sequence[Posterior]) -> list[np.ndarray]:
+    """Each one's scores (chain, draw, point, component)."""
+    found = pointwise_draws([(each.function, probe_points(each)) for each in posteriors])
+    return list(map(Posterior.by_chain, posteriors, found))
 
 
 def _advice(posterior: Posterior, errors: Errors) -> str:

@@ -110,7 +110,7 @@ class Fit(Predictions, Analyses, Calibration):
         """
         job, lanes = plan_update(self._job, self._lanes, X, y, weights, noise_sd)
         result = Fit(*complete_runs([job], [lanes], origin=self, progress_bar=progress_bar)[0])
-        diagnostics.warn_if_doubtful(result._posterior, stacklevel=2)
+        diagnostics.warn_if_doubtful([result._posterior], stacklevel=2)
         return result
 
     def suggest(

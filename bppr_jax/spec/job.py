@@ -15,8 +15,9 @@ from bppr_jax.mcmc.plan import Plan
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Response
 from bppr_jax.model.structure import Structure
-from bppr_jax.model.tabulate import build_problems, with_guides
+from bppr_jax.model.tabulate import build_problems
 from bppr_jax.spec.options import Options
+from bppr_jax.warmup.guiding import with_guides
 from bppr_jax.warmup.start import start_chain
 
 
@@ -39,8 +40,8 @@ class Job:
         noisy = np.any(self.rows.noise_sd)
         return weights, variance * (sizes.max() / sizes) ** (2 * noisy)
 
-    def problems(self) -> tuple[Structure, list[Problem]]:
-        """One for each component."""
+    def problems(self, screened: bool = True) -> tuple[Structure, list[Problem]]:
+        """One for each component. Only proposals need the inputs `screened`."""
         inputs, prior, method = self.inputs, self.options.prior, self.options.method
         counted, (weights, variances) = self.rows.counted(len(self.Y))[0], self.precisions()
         scores = self.response.scores(self.Y[counted])
@@ -48,7 +49,8 @@ class Job:
             prior,
             method.ridge_prior,
             method.residual,
-            method.screening,
+            method.boxes,
+            method.screening and screened,
             inputs.design(self.codes[counted]),
             inputs.is_dummy,
             np.array(prior.input_weights, float)[inputs.column_feature],
@@ -69,7 +71,7 @@ class Job:
         structure, problems = self.problems()
         if pursuit := method.pursuit:
             with one_blas_thread():
-                problems = [with_guides(each, pursuit, method.residual.noise) for each in problems]
+                problems = [with_guides(structure, each, pursuit) for each in problems]
         sampler = method.sampler(structure, vectorized)
         plan = Plan(
             options.num_warmup,

@@ -10,6 +10,7 @@ from typing import Any
 from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.sampling import KernelSampler
+from bppr_jax.model.boxes import Boxes
 from bppr_jax.model.guides import Pursuit
 from bppr_jax.model.noise import Censored, Heteroscedastic, Probit, Student, White
 from bppr_jax.model.residual import Residual
@@ -20,7 +21,7 @@ from bppr_jax.warmup.search import Search
 
 _NOISES = White, Student, Heteroscedastic, Probit, Censored
 _RESIDUALS = Residual, Background, KernelSampler, Search, *_NOISES
-_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary, Limited, Pursuit
+_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary, Limited, Pursuit, Boxes
 KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
 
 
@@ -29,8 +30,10 @@ class Method:
     ridge_prior: RidgePrior
     residual: Residual
     response: Response
+    boxes: Boxes | None
     move_names: tuple[str, ...]
     move_weights: tuple[float, ...]
+    box_weights: tuple[float, ...]  # of the same moves, on a box
     tau_move: str
     screening: bool  # whether proposals favour the inputs that a quick fit finds promising
     pursuit: Pursuit | None  # which finds the guides of the guided moves
@@ -41,7 +44,8 @@ class Method:
     replicas: int  # temperatures for each chain
 
     def sampler(self, structure: Structure, vectorized: bool) -> Sampler:
-        schedule = tuple(map(Entry, map(MOVES.__getitem__, self.move_names), self.move_weights))
+        moves = map(MOVES.__getitem__, self.move_names)
+        schedule = tuple(map(Entry, moves, self.move_weights, self.box_weights))
         tau_move = TAU_MOVES[self.tau_move]
         return Sampler(structure, schedule, tau_move, self.tuning, self.sweep_length, vectorized)
 

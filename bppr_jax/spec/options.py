@@ -51,7 +51,7 @@ class Options:
     num_warmup: int
     max_warmup: int  # a chain that is still improving may warm up for this long
     num_samples: int
-    max_samples: int  # chains that do not agree after `num_samples` go on to this
+    max_samples: int  # a fit that has not settled after `num_samples` goes on to this
     thinning: int
     seed: int
     init_strategy: str
@@ -64,6 +64,10 @@ class Options:
     updates: int  # the calls of `Fit.update` that led to it
     rows_since: int  # that they have added since the last one that learnt everything afresh
     request: Request = field(compare=False)
+
+    @property
+    def may_go_on(self) -> bool:
+        return self.num_samples < self.max_samples
 
 
 def check_choices(call: Call) -> None:

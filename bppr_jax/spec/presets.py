@@ -5,9 +5,17 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bppr_jax.mcmc.plan import chunk_sweeps
-from bppr_jax.mcmc.schedule import GUIDED_MOVES, PAPER_MOVES, Schedule, Tuning, move_names
+from bppr_jax.mcmc.schedule import (
+    BOX_MOVES,
+    GUIDED_MOVES,
+    PAPER_MOVES,
+    Schedule,
+    Tuning,
+    move_names,
+)
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.sampling import KernelSampler
+from bppr_jax.model.boxes import Boxes
 from bppr_jax.model.guides import Pursuit
 from bppr_jax.model.noise import (
     Censored,
@@ -63,7 +71,7 @@ class Preset(NamedTuple):
     num_samples: int
     num_draws: int | None  # kept from each chain unless thinning is given; None keeps all
     patience: int = 1  # a warm-up that is still improving goes on to this multiple
-    hasty: bool = False  # whether chains that already agree may stop after 3/5 of their samples
+    hasty: bool = False  # whether a fit that has settled may stop after 3/5 of its samples
     transform: str = "identity"
     as_printed: bool = False  # the paper's, to which nothing is added
 
@@ -77,9 +85,7 @@ class Preset(NamedTuple):
         """An iteration's cost grows with the rows, so large tables get fewer, shorter chains."""
         if self.sampled and _samples(num_rows, background):
             chains, warmup, samples = self.sampled
-            return self._replace(
-                num_chains=chains, num_warmup=warmup, num_samples=samples, hasty=False
-            )
+            return self._replace(num_chains=chains, num_warmup=warmup, num_samples=samples)
         if self.as_printed or num_rows <= FEW_ROWS:
             return self
         eighths = min(max(round(8 * 3000 / num_rows), 4), 8)
@@ -106,8 +112,10 @@ class Preset(NamedTuple):
             ridge_prior=self.ridge_prior,
             residual=residual,
             response=response,
+            boxes=Boxes() if any(entry.on_box for entry in self.schedule) else None,
             move_names=tuple(move_names(self.schedule)),
             move_weights=tuple(float(entry.weight) for entry in self.schedule),
+            box_weights=tuple(float(entry.on_box) for entry in self.schedule),
             tau_move=self.tau_move,
             screening=not self.as_printed,
             pursuit=None if self.as_printed else Pursuit(),
@@ -160,7 +168,7 @@ PRESETS = {
     ),
     "default": Preset(
         Shrinkage(),
-        GUIDED_MOVES,
+        BOX_MOVES,
         "trade",
         50,
         1,
@@ -175,7 +183,5 @@ PRESETS = {
     "quick": Preset(
         Shrinkage(), GUIDED_MOVES, "trade", 25, 1, 4, 2000, 1500, 60, sampled=(4, 500, 1500)
     ),
-    "thorough": Preset(
-        Shrinkage(), GUIDED_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3
-    ),
+    "thorough": Preset(Shrinkage(), BOX_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
 }

@@ -67,6 +67,7 @@ def _pack_state(lane: Progress) -> Arrays:
         "state_position": chain.ridges.position,
         "state_scale": chain.ridges.scale,
         "state_roughness": chain.ridges.roughness,
+        "state_box": chain.ridges.box,
         "state_tau": chain.tau,
         "state_rung": chain.ladder.rung,
         "state_heading": chain.ladder.heading,
@@ -88,6 +89,7 @@ def _unpack_state(own: dict[str, Any]) -> Chain:
             position=own["state_position"][slots],
             scale=own["state_scale"][slots],
             roughness=own["state_roughness"][slots],
+            box=own["state_box"][slots],
         ),
         tau=own["state_tau"],
         ladder=Ladder(

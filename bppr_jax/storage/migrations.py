@@ -62,13 +62,13 @@ def _from_1(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]
 
 def _from_2(attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
     options = attributes["options"]
-    method = (
-        attributes["method"] | _residual_2(attributes["method"]["residual"]) | {"pursuit": None}
-    )
+    method = attributes["method"] | _residual_2(attributes["method"]["residual"])
+    method |= {"pursuit": None, "boxes": None, "box_weights": [0.0] * len(method["move_names"])}
     attributes = attributes | {
         "options": options | {"request": _request_2(options), "rows_since": 0}
     }
     arrays, lanes = dict(arrays), arrays["state_sweep"].shape
+    arrays["state_box"] = np.zeros_like(arrays["state_size"])
     arrays["state_record"] = arrays.pop("kernel_record", np.full(lanes, -np.inf))
     arrays["state_idle"] = arrays.pop("kernel_idle", np.zeros(lanes))
     # A draw's parameters were one vector: the noise's, and behind a background the rows' roots.

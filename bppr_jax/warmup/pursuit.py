@@ -34,6 +34,7 @@ def pursue(
     """
     import optax
 
+    structure = structure._replace(boxes=None)
     start = _random_ridges(
         structure, slots, problem, jax.random.wrap_key_data(key, impl="threefry2x32")
     )
@@ -69,7 +70,9 @@ def pursue(
     shapes, beta, squares = solve(ridges)
     ridges = ridges._replace(size=ridges.size * active)
     sigma = jnp.sqrt(squares / problem.num_rows)
-    return ridges, make_draw(ridges, shapes, beta, jnp.zeros(()), sigma, jnp.asarray(TAU))
+    return ridges, make_draw(
+        structure, ridges, shapes, beta, jnp.zeros(()), sigma, jnp.asarray(TAU)
+    )
 
 
 def _random_ridges(structure: Structure, count: int, problem: Problem, key: Array) -> Ridge:
@@ -88,6 +91,7 @@ def _random_ridges(structure: Structure, count: int, problem: Problem, key: Arra
         position=(1 - problem.prob_local) * jax.nn.sigmoid(normal[:, -1]),
         scale=jnp.full(count, 0.8),
         roughness=jnp.full(count, 0.7),
+        box=jnp.zeros(count, jnp.int32),
     )
 
 

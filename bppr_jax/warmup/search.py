@@ -57,7 +57,7 @@ class Search:
     # With more, I + ρK could not be factorised.
     max_variance: float = 1e10
 
-    def __call__(self, sampler: Sampler, shared: tuple[()], lanes: Any) -> tuple[Chain, Array]:
+    def __call__(self, sampler: Sampler, sweeps: tuple[()], lanes: Any) -> tuple[Chain, Array]:
         """A program for a wave: its chains after a refit, and the log evidence of each."""
         return map_lanes(sampler, partial(self._refit, sampler), *lanes)
 

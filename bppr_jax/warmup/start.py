@@ -7,8 +7,9 @@ import numpy as np
 
 from bppr_jax.host.cores import one_blas_thread
 from bppr_jax.host.settings import double_precision
-from bppr_jax.mcmc.capacity import first_capacity, with_capacity
+from bppr_jax.mcmc.capacity import capacity, capacity_for, first_capacity, with_capacity
 from bppr_jax.mcmc.chain import Chain, initial_chain
+from bppr_jax.model.guides import Guides
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.structure import Structure
@@ -33,14 +34,21 @@ def start_chain(
         chain = chain._replace(ridges=ridges, tau=tau)
     if strategy == "guided":
         chain = chain._replace(ridges=_along_guides(problem, replicas))
-    return with_capacity(chain, first_capacity(structure, problem))
+    slots = max(first_capacity(structure, problem), capacity_for(capacity(chain)))
+    return with_capacity(chain, slots)
 
 
 def _along_guides(problem: Problem, replicas: int) -> Ridge:
-    """Large, smooth ridges along the directions of the best classical fit."""
-    count = min(int(problem.guides.best), int(problem.max_ridges))
-    shape = (1 - float(problem.prob_local)) / 2, 0.95, 0.8
-    arrays: list[Any] = [each[:count] for each in problem.guides[:3]] + [
-        np.full(count, each) for each in shape
-    ]
-    return jax.tree.map(lambda array: np.stack([array] * replicas), Ridge(*arrays))
+    """The boxes of the best classical fit, and large, smooth ridges along its directions."""
+
+    def terms(guides: Guides, box: int) -> Ridge:
+        count = int(guides.best)
+        shape = (1 - float(problem.prob_local)) / 2, 0.95, 0.95 if box else 0.8, np.int32(box)
+        arrays: list[Any] = [each[:count] for each in guides[:3]]
+        arrays += [np.full(count, each) for each in shape]
+        return Ridge(*arrays)
+
+    def joined(*arrays: np.ndarray) -> np.ndarray:
+        return np.stack([np.concatenate(arrays)[: int(problem.max_ridges)]] * replicas)
+
+    return jax.tree.map(joined, terms(problem.box_guides, 1), terms(problem.guides, 0))

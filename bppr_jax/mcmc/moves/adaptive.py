@@ -11,6 +11,8 @@ from jaxtyping import Bool, Float
 
 from bppr_jax.mcmc.moves.proposal import Context, pick, unit
 from bppr_jax.model.numerics.lockstep import entry, in_lockstep, once, total
+from bppr_jax.model.numerics.one_function import in_one_function
+from bppr_jax.model.numerics.ranks import leaders
 from bppr_jax.model.ridge import Ridge
 
 # Trapezoid nodes in log time for Wallenius's integral, whose integrand is smooth and dies off
@@ -36,7 +38,7 @@ def _count_both(context: Context) -> tuple[Array, Array]:
     """The other ridges of each size, and those that use each input, from one reduction."""
     ridges, inputs = context.ridges, len(context.problem.x)
     codes = jnp.column_stack([jnp.where(ridges.used, ridges.inputs, -1), inputs + ridges.size])
-    codes = lax.optimization_barrier(jnp.where(_others(context)[:, None], codes, -1).ravel())
+    codes = lax.optimization_barrier(jnp.where(context.others[:, None], codes, -1).ravel())
     kinds = np.arange(inputs + len(context.problem.size_prior), dtype=np.int32)
     counts = lax.optimization_barrier(jnp.sum(codes == kinds[:, None], axis=1, dtype=jnp.int32))
     return counts[inputs:], counts[:inputs]
@@ -44,13 +46,20 @@ def _count_both(context: Context) -> tuple[Array, Array]:
 
 @in_lockstep(lambda context: _count_both(context)[0])
 def _count_sizes(context: Context) -> Array:
-    sizes = jnp.where(_others(context), context.ridges.size, -1)
+    sizes = jnp.where(context.others, context.ridges.size, -1)
     return jnp.sum(sizes[:, None] == jnp.arange(len(context.problem.size_prior)), axis=0)
 
 
+def _add_uses_by_comparing(context: Context, base: Array) -> Array:
+    held = jnp.where(context.ridges.used & context.others[:, None], context.ridges.inputs, -1)
+    inputs = np.arange(len(base), dtype=np.int32)[:, None]
+    return base + jnp.sum(held.ravel() == inputs, axis=1, dtype=jnp.int32)
+
+
 @in_lockstep(lambda context, base: base + _count_both(context)[1])
+@in_one_function(_add_uses_by_comparing)
 def _add_uses(context: Context, base: Array) -> Array:
-    used = context.ridges.used & _others(context)[:, None]
+    used = context.ridges.used & context.others[:, None]
     return base.at[context.ridges.inputs.ravel()].add(
         used.ravel().astype(float), mode="promise_in_bounds"
     )
@@ -72,10 +81,10 @@ def draw_ridge(context: Context, sizes: Array, inputs: Array) -> Ridge:
     size = pick(sizes, noise.uniform[0])
     # The first arrivals of an exponential race are a weighted sample without replacement.
     arrival = jnp.log(_set_weights(context, size, inputs)) - jnp.log(-jnp.log(noise.race))
-    _, chosen = lax.top_k(arrival.astype(jnp.float32), slots)
+    chosen = leaders(arrival.astype(jnp.float32), slots)
     used = jnp.arange(slots) < size
     direction = unit(jnp.where(used, noise.normal[:slots], 0.0))
-    return Ridge(size, jnp.where(used, chosen, 0), direction, *noise.uniform[1:])
+    return Ridge(size, jnp.where(used, chosen, 0), direction, *noise.uniform[1:], jnp.int32(0))
 
 
 def log_proposal(context: Context, ridge: Ridge, sizes: Array, inputs: Array) -> Array:
@@ -103,7 +112,3 @@ def _all_arrived(rates: Array) -> Array:
 def _set_weights(context: Context, size: Array, inputs: Array) -> Array:
     # A lone input ignores the other ridges, so that inputs not yet in use keep being tried.
     return jnp.where(size == 1, context.problem.proposal_weights, inputs)
-
-
-def _others(context: Context) -> Array:
-    return context.ridges.active & (jnp.arange(len(context.ridges.size)) != context.slot)

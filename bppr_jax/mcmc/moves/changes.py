@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, symmetric, unit
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, reflect, symmetric, unit
 
 
 def change(context: Context) -> Proposal:
@@ -34,14 +34,14 @@ def turn(context: Context) -> Proposal:
 def slide(context: Context) -> Proposal:
     """The first knot alone."""
     step = jnp.exp(-4 * context.noise.uniform[0]) * context.noise.normal[0]
-    return symmetric(context.ridge._replace(position=_reflect(context.ridge.position + step)))
+    return symmetric(context.ridge._replace(position=reflect(context.ridge.position + step)))
 
 
 def rescale(context: Context) -> Proposal:
     """The scale and the roughness of the ridge's coefficients."""
     ridge, normal = context.ridge, context.noise.normal
-    scale = _reflect(ridge.scale + 0.2 * normal[0])
-    roughness = _reflect(ridge.roughness + 0.25 * normal[1])
+    scale = reflect(ridge.scale + 0.2 * normal[0])
+    roughness = reflect(ridge.roughness + 0.25 * normal[1])
     return symmetric(ridge._replace(scale=scale, roughness=roughness))
 
 
@@ -58,7 +58,3 @@ def _step(context: Context) -> Array:
     spread = 4 * (context.noise.uniform[0] - 0.5)
     faintness = -context.ridge_prior.log_scale(context.ridge)
     return jnp.exp(context.log_step + spread + faintness)
-
-
-def _reflect(value: Array) -> Array:
-    return jnp.abs(value - 2 * jnp.round(value / 2))

@@ -55,8 +55,7 @@ def _lost(context: Context) -> Array:
 def _leaders(context: Context) -> tuple[Array, Array, Array, Array]:
     """The weights, sizes, inputs and directions of the guides, and of the other slots."""
     guides, ridges = context.problem.guides, context.ridges
-    others = ridges.active & (jnp.arange(len(ridges.size)) != context.slot)
-    weights = jnp.append(1.0 * (guides.size > 0), others * ridges.scale**RIDGE_POWER)
+    weights = jnp.append(1.0 * (guides.size > 0), context.others * ridges.scale**RIDGE_POWER)
     size, inputs, direction = map(jnp.concatenate, zip(guides[:3], ridges[:3], strict=True))
     return weights, size, inputs, direction
 
@@ -68,7 +67,7 @@ def _draw(context: Context) -> Ridge:
     width = entry(WIDTHS, (len(WIDTHS) * noise.race[0]).astype(jnp.int32))
     normal = jnp.where(jnp.arange(len(along)) < size, noise.normal[: len(along)], 0.0)
     direction = unit(width * normal + (1 - width) * total(normal * along) * along)
-    return Ridge(size, inputs, direction, *noise.uniform[1:])
+    return Ridge(size, inputs, direction, *noise.uniform[1:], jnp.int32(0))
 
 
 def _log_importance(context: Context, ridge: Ridge) -> Array:

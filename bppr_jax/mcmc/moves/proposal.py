@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.model.numerics.lockstep import MAX_TERMS, in_lockstep, total
@@ -24,6 +24,12 @@ class Context(NamedTuple):
     log_step: Float[Array, ""]  # the tuned size of a small move
     noise: StepNoise
     ridge_prior: RidgePrior
+
+    @property
+    def others(self) -> Bool[Array, " slots"]:
+        """The slots but this one that hold a ridge, and not a box."""
+        ridges = self.ridges
+        return ridges.active & (ridges.box == 0) & (jnp.arange(len(ridges.size)) != self.slot)
 
 
 class Proposal(NamedTuple):
@@ -60,6 +66,11 @@ def _pick_by_search(weights: Float[Array, " m"], uniform: Array) -> Int[Array, "
 def pick(weights: Float[Array, " m"], uniform: Array) -> Int[Array, ""]:
     """An index, with probability proportional to its weight."""
     return _pick_by_search(weights, uniform)
+
+
+def reflect(value: Array) -> Array:
+    """Into the interval from 0 to 1, as between mirrors."""
+    return jnp.abs(value - 2 * jnp.round(value / 2))
 
 
 def unit(vector: Array) -> Array:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.numerics.dense import backward, cholesky, forward, invert_lower
 from bppr_jax.model.numerics.lockstep import in_lockstep
+from bppr_jax.model.numerics.one_function import product
 
 # Each panel spares the product some of the triangle's zeros, and costs one more operation.
 PANEL_ROWS, MAX_PANELS = 64, 8
@@ -20,7 +21,7 @@ class Triangular(NamedTuple):
     panels: tuple[Float[Array, "height width"], ...]
 
     def __call__(self, columns: Array) -> Array:
-        return jnp.concatenate([columns[:, : len(panel)] @ panel for panel in self.panels], axis=1)
+        return jnp.hstack([product(columns[:, : len(panel)], panel) for panel in self.panels])
 
     def transposed(self, columns: Array) -> Array:
         total = jnp.zeros_like(columns)

@@ -40,10 +40,10 @@ def in_lockstep(second: Function) -> Callable[[Function], Function]:
 
     def decorate(plain: Function) -> Function:
         @functools.wraps(plain)
-        def either(*arguments: Any) -> Any:
+        def chosen(*arguments: Any) -> Any:
             return (plain if _results.get() is None else second)(*arguments)
 
-        return either
+        return chosen
 
     return decorate
 
@@ -91,6 +91,16 @@ def _on_a_pair(function: Function, first: Any, second: Any) -> tuple[Array, Arra
 @in_lockstep(_on_a_pair)
 def on_both(function: Function, first: Any, second: Any) -> tuple[Array, Array]:
     return function(first), function(second)
+
+
+def _both_ways(first: Array, one: Function, other: Function) -> Any:
+    return jax.tree.map(functools.partial(jnp.where, first), one(), other())
+
+
+@in_lockstep(_both_ways)
+def either(first: Array, one: Function, other: Function) -> Any:
+    """`lax.cond`, which under `vmap` would also select among all that its branches read."""
+    return lax.cond(first, one, other)
 
 
 @custom_vmap

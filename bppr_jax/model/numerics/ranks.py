@@ -8,6 +8,7 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.model.numerics.lockstep import entry, in_lockstep
+from bppr_jax.model.numerics.one_function import in_one_function
 from bppr_jax.model.numerics.reductions import extremes, from_keys, to_keys
 
 # From ranks, counted from zero, to the values that hold them.
@@ -25,7 +26,14 @@ def _by_one_sort(values: Array) -> Lookup:
     return lambda ranks: from_keys(entry(keys, ranks))
 
 
+def _by_comparing(values: Array) -> Lookup:
+    keys, least = to_keys(values), jnp.iinfo(jnp.int64).min
+    below = lax.optimization_barrier(jnp.sum(keys < keys[:, None], axis=1))
+    return lambda ranks: from_keys(jnp.max(jnp.where(below <= ranks[:, None], keys, least), axis=1))
+
+
 @in_lockstep(_by_one_sort)
+@in_one_function(_by_comparing)
 def order_statistics(values: Float[Array, " n"]) -> Lookup:
     """An exact lookup of the finite values; padding is +inf."""
     if len(values) <= MAX_SORTED:
@@ -40,6 +48,19 @@ def order_statistics(values: Float[Array, " n"]) -> Lookup:
         return lax.cond(complete, lambda _: found, by_sorting, ranks)
 
     return partial(lax.platform_dependent, cpu=by_histogram, default=by_sorting)
+
+
+def _leaders_by_comparing(values: Array, count: int) -> Array:
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    ahead = jnp.where(values == values[:, None], index < index[:, None], values > values[:, None])
+    ranks = jnp.sum(ahead, axis=1, dtype=jnp.int32)
+    return jnp.sum((ranks == index[:count, None]) * index, axis=1, dtype=jnp.int32)
+
+
+@in_one_function(_leaders_by_comparing)
+def leaders(values: Float[Array, " p"], count: int) -> Int[Array, " count"]:
+    """The places of the greatest values, in order; of equal ones, the first."""
+    return lax.top_k(values, count)[1]
 
 
 def _histogram(values: Array) -> tuple[Int[Array, " n"], Int[Array, "lines 16"]]:

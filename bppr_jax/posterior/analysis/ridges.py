@@ -6,7 +6,7 @@ import numpy as np
 
 from bppr_jax.data.features import Term
 from bppr_jax.model.draw import Draw
-from bppr_jax.model.problem import CONTINUOUS, DISCRETE, DUMMY
+from bppr_jax.model.problem import BOX, CONTINUOUS, DISCRETE, DUMMY
 from bppr_jax.posterior.analysis.subsets import position
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import FittedFunction
@@ -15,13 +15,14 @@ from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 if TYPE_CHECKING:
     import pandas as pd
 
-KINDS = {DUMMY: "indicator", DISCRETE: "linear", CONTINUOUS: "spline"}
+KINDS = {DUMMY: "indicator", DISCRETE: "linear", CONTINUOUS: "spline", BOX: "box"}
 
 
 class RidgeView(NamedTuple):
     """A ridge as a function of the projection that `formula` states.
 
-    A background has no projection, and is shown along the first of its inputs.
+    A box's projection is 1 inside it and 0 outside. A background has no projection, and is shown
+    along the first of its inputs.
     """
 
     kind: str
@@ -64,6 +65,10 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
         kind, projection = int(whole.kind[slot]), design[:, columns] @ weights
         if kind == DUMMY:
             formula, projection = " or ".join(terms), np.minimum(projection, 1)
+        elif kind == BOX:
+            edges = columns, np.asarray(whole.knots)[slot, order], weights
+            formula = _conditions(posterior, *edges)
+            projection = 1.0 * np.all((design[:, columns] - edges[1]) * weights > 0, axis=1)
         else:
             # A direction's sign is arbitrary, so let the formula start with a plus.
             sign = -1 if weights[0] < 0 else 1
@@ -91,6 +96,29 @@ def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list
     names = tuple(dict.fromkeys(inputs.names[owner] for owner in owners))
     along = posterior.codes[:, owners[0]]
     return [RidgeView("background", names, "Gaussian process", float(values.std()), along, values)]
+
+
+def _conditions(
+    posterior: Posterior, columns: np.ndarray, places: np.ndarray, steepness: np.ndarray
+) -> str:
+    """What holds inside a box with these edges."""
+    inputs, conditions = posterior.inputs, []
+    for column in np.unique(columns):
+        term, own = inputs.terms[column], columns == column
+        lower, upper = places[own & (steepness > 0)], places[own & (steepness < 0)]
+        if term.is_dummy:
+            conditions.append(term.name if len(lower) else f"not {term.name}")
+            continue
+        codes = posterior.codes[:, inputs.column_feature[column]]
+        known, rows = np.unique(codes[~np.isnan(codes)], return_index=True)
+        seen = posterior.design[~np.isnan(codes), column][rows]
+        # Enough digits for a thousandth of the input's range.
+        digits = 3 + int(np.ceil(np.log10(np.abs(known).max() / np.ptp(known))))
+        parts = [f"{np.interp(lower.max(), seen, known):.{digits}g}"] if len(lower) else []
+        parts.append(term.name)
+        parts += [f"{np.interp(upper.min(), seen, known):.{digits}g}"] if len(upper) else []
+        conditions.append(" < ".join(parts) if len(upper) else " > ".join(parts[::-1]))
+    return " and ".join(conditions)
 
 
 def _sum_of_terms(slopes: np.ndarray, terms: list[Term]) -> str:

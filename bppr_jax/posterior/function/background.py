@@ -89,7 +89,7 @@ class BackgroundDraws:
     def starts(self) -> np.ndarray:
         """The first draw of each kernel, and the count of draws."""
         chains = np.arange(len(self.roots)) // (len(self.roots) // self.num_chains)
-        return _edges(np.column_stack([chains, *self.kernels]))
+        return run_edges(np.column_stack([chains, *self.kernels]))
 
     @functools.cached_property
     def paths(self) -> dict[int, Paths]:
@@ -167,7 +167,7 @@ class BackgroundDraws:
 
     def _stretches(self, span: slice) -> list[slice]:
         """The parts of a kernel's draws that also share their rows' weights."""
-        return _spans(span.start + _edges(self.roots[span]))
+        return _spans(span.start + run_edges(self.roots[span]))
 
     def _products(self, draw: int, vectors: np.ndarray) -> Any:
         arguments = self._kernel(draw), self.problem.x.T, self.roots[draw], vectors
@@ -253,7 +253,7 @@ class _Stream:
         return ndtri(self.uniform(*shape))
 
 
-def _edges(rows: np.ndarray) -> np.ndarray:
+def run_edges(rows: np.ndarray) -> np.ndarray:
     """Where each run of equal rows begins, and where the last ends."""
     return np.flatnonzero(np.r_[True, np.any(rows[1:] != rows[:-1], axis=1), True])
 

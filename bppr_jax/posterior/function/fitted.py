@@ -52,6 +52,15 @@ class FittedFunction:
     def neighbours(self) -> int:
         return max(each.neighbours if each else 0 for each in self._backgrounds)
 
+    @property
+    def background_rows(self) -> int:
+        """The most that a component's background is conditioned on, with padding."""
+        return max(len(each.problem.y) if each else 0 for each in self._backgrounds)
+
+    def background(self, component: int) -> tuple[BackgroundDraws | None, np.ndarray]:
+        """With the places of these draws among its own."""
+        return self._backgrounds[component], self._index
+
     def at(self, design: np.ndarray) -> np.ndarray:
         """(draws, m, component): the working response, for any rows that `row_blocks` takes."""
         parts = []

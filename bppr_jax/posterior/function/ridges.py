@@ -1,5 +1,6 @@
 """Draws of the ridges at new inputs."""
 
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Float
 
 from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.host.programs import stored
+from bppr_jax.model.boxes import MAX_EDGES, inside
 from bppr_jax.model.draw import Draw, join_draws, pad_axis
 from bppr_jax.model.numerics.smallmath import combine
-from bppr_jax.model.problem import round_up
+from bppr_jax.model.problem import BOX, round_up
 from bppr_jax.model.spline import ridge_function
 from bppr_jax.posterior.function.blocks import row_blocks, values_or_slopes
 
@@ -26,10 +28,10 @@ SHARING_BLOCK = 50
 
 
 def evaluate(
-    draws: Draw, design: Float[Array, "m p"], num_slots: Array | None = None
+    draws: Draw, design: Float[Array, "m p"], num_slots: Array | None = None, boxes: bool = True
 ) -> Float[Array, "draws m"]:
     """The standardised score under each draw; pure JAX, and differentiable unless given
-    `num_slots`, which skips the later slots."""
+    `num_slots`, which skips the later slots. It is quicker if told that there are no `boxes`."""
     x = design.T
     kind, inputs, weights, knots, coefficients = (
         jnp.swapaxes(array, 0, 1)
@@ -48,13 +50,25 @@ def evaluate(
             u = jnp.matmul(dense(inputs[slot], weights[slot]), x, precision="highest")
         else:
             u = combine(directions[slot], x)
+        if boxes and len(x):
+            edges = range(min(knots.shape[-1], inputs.shape[-1], MAX_EDGES))
+            held, places, steepness = inputs[slot], knots[slot], weights[slot]
+            box = inside((x[held[:, i]], places[:, i, None], steepness[:, i, None]) for i in edges)
+            u = jnp.where(kind[slot][:, None] == BOX, box, u)
         return total + jax.tree.map(lambda array: array[slot][:, None], functions)(u)
 
     total = draws.intercept[:, None] + jnp.zeros(len(design), design.dtype)
     return lax.fori_loop(0, len(kind) if num_slots is None else num_slots, add_slot, total)
 
 
-_evaluate_block = stored(values_or_slopes(evaluate))
+@functools.partial(stored, static=1)
+def _evaluate_block(boxes: bool, draws: Draw, block: Array, num_slots: Array) -> Array:
+    return values_or_slopes(evaluate)(draws, block, num_slots, boxes)
+
+
+def has_boxes(draws: Draw) -> np.ndarray:
+    """For each draw."""
+    return np.any((draws.kind == BOX) & (draws.size > 0), axis=-1)
 
 
 def evaluate_in_blocks(draws: Draw, design: np.ndarray) -> np.ndarray:
@@ -123,14 +137,14 @@ def _draw_by_draw(draws: Draw, design: np.ndarray) -> np.ndarray:
     result = np.empty((count, rows))
     blocks = row_blocks(design, ROW_BLOCKS, round_up(design.shape[-1], 8, steps=2))
     # A block costs as much as its largest draw, so draws of like size go together.
-    sizes = np.sum(np.asarray(draws.size) > 0, axis=1)
-    order = np.argsort(-sizes, kind="stable")
+    sizes, boxed = np.sum(np.asarray(draws.size) > 0, axis=1), has_boxes(draws)
+    order = np.lexsort((-sizes, boxed))
 
     def fill(first: int) -> None:
         index = order[first : first + DRAW_BLOCK]
         block = Draw._make(_padded(array[index], (DRAW_BLOCK, slots)) for array in draws)
-        used = np.int32(sizes[index[0]])
-        pending = [(span, _evaluate_block(block, x, used)) for span, x in blocks]
+        used, boxes = np.int32(sizes[index].max()), bool(boxed[index].any())
+        pending = [(span, _evaluate_block(boxes, block, x, used)) for span, x in blocks]
         for span, values in pending:
             result[index, span] = np.asarray(values)[: len(index), : span.stop - span.start]
 

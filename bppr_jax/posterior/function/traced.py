@@ -1,6 +1,7 @@
 """A fit as a pure JAX function, for other programs to transform."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ from bppr_jax.data import DataError, InputEncoding, ResponseEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.host.settings import usual_promotion
 from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.problem import BOX
 from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.posterior.function.precision import in_double, warn_of_rounding
 from bppr_jax.posterior.function.ridges import evaluate, stacked_ridges, trimmed
@@ -23,10 +25,11 @@ BLOCK = (64, 4)
 
 
 class Blocks(NamedTuple):
-    """The ridges of the posterior mean."""
+    """The terms of the posterior mean."""
 
-    ridges: Draw  # leading axes: block, then those of BLOCK
-    component: Int[Array, " blocks"]
+    # With leading axes block, then those of BLOCK; and each block's component.
+    ridges: tuple[Draw, Int[Array, " blocks"]]
+    boxes: tuple[Draw, Int[Array, " blocks"]]
     intercept: Float[Array, " components"]
 
 
@@ -113,16 +116,19 @@ def _background(function: FittedFunction) -> Callable[[Array, Any], Any]:
 
 @jax.jit
 def _mean_scores(blocks: Blocks, design: Float[Array, "m p"]) -> Float[Array, "components m"]:
-    @jax.checkpoint
-    def block_sum(ridges: Draw, design: Array) -> Array:
-        return evaluate(ridges, design).sum(axis=0)
+    @partial(jax.checkpoint, static_argnums=2)
+    def block_sum(ridges: Draw, design: Array, boxes: bool) -> Array:
+        return evaluate(ridges, design, boxes=boxes).sum(axis=0)
 
-    def add(scores: Array, block: tuple[Draw, Array]) -> tuple[Array, None]:
+    def add(boxes: bool, scores: Array, block: tuple[Draw, Array]) -> tuple[Array, None]:
         ridges, component = block
-        return scores.at[component].add(block_sum(ridges, design)), None
+        return scores.at[component].add(block_sum(ridges, design, boxes)), None
 
-    start = jnp.zeros((len(blocks.intercept), len(design)), design.dtype)
-    return lax.scan(add, start, (blocks.ridges, blocks.component))[0] + blocks.intercept[:, None]
+    scores = jnp.zeros((len(blocks.intercept), len(design)), design.dtype)
+    for boxes, dealt in ((False, blocks.ridges), (True, blocks.boxes)):
+        if len(dealt[1]):
+            scores = lax.scan(partial(add, boxes), scores, dealt)[0]
+    return scores + blocks.intercept[:, None]
 
 
 _draw_scores = jax.jit(evaluate)
@@ -177,17 +183,19 @@ def _has_labelled_columns(x: Any) -> bool:
 
 
 def _deal(components: Sequence[Draw]) -> Blocks:
-    parts = [_deal_component(draws) for draws in components]
-    owner: Any = np.repeat(np.arange(len(parts)), [len(part.sigma) for part in parts])
+    def dealt(boxes: bool) -> tuple[Draw, Any]:
+        parts = [_deal_component(draws, boxes) for draws in components]
+        owner = np.repeat(np.arange(len(parts)), [len(part.sigma) for part in parts])
+        return trimmed(jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)), owner
+
     intercept: Any = np.array([draws.intercept.mean() for draws in components])
-    ridges = jax.tree.map(lambda *arrays: np.concatenate(arrays), *parts)
-    return Blocks(trimmed(ridges), owner, intercept)
+    return Blocks(dealt(False), dealt(True), intercept)
 
 
-def _deal_component(draws: Draw) -> Draw:
-    active = np.asarray(draws.size) > 0
+def _deal_component(draws: Draw, boxes: bool) -> Draw:
+    active = (np.asarray(draws.size) > 0) & ((np.asarray(draws.kind) == BOX) == boxes)
     size = BLOCK[0] * BLOCK[1]
-    count = max(-(-int(active.sum()) // size), 1)
+    count = -(-int(active.sum()) // size)
 
     def deal(array: np.ndarray) -> np.ndarray:
         if array.ndim == 1:
