@@ -1,14 +1,19 @@
 """Small problems, exact draws from their priors, and comparisons of samples of ridges."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from bppr_jax import Prior
+from bppr_jax.mcmc.schedule import GUIDED_MOVES
 from bppr_jax.mcmc.state import no_ridges
 from bppr_jax.model.background.sampling import Unknowns
+from bppr_jax.model.boxes import Boxes
 from bppr_jax.spec.intake import prepare_job
 from tests import reference
 
 WEIGHTS = (1.0, 2.5, 0.5, 1.0, 1.5)
+SHAPES = "position", "scale", "roughness"
 # No z-score of a right sampler should reach this, over all the statistics of all the tests.
 Z_LIMIT = 4.5
 
@@ -19,14 +24,22 @@ def mixed_inputs(rows=48, seed=0):
     return np.column_stack([rng.normal(size=(rows, 3)), rng.integers(2, size=(rows, 2))])
 
 
-def mixed_job(preset="default", options=None, **prior):
+def mixed_job(preset="default", options=None, boxes=0.0, **prior):
+    """With this prior mean of boxes, or else with none of their moves to compile."""
     X = mixed_inputs()
     y = 3 + np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 3] + np.random.default_rng(1).normal(size=len(X))
     settings = {"mean_ridges": 2, "max_ridges": 4, "max_inputs": 3, "input_weights": WEIGHTS}
     settings["num_basis"] = 4
     options = {"preset": preset, "background": False} | (options or {})
     y = y > 3 if options.get("likelihood") == "bernoulli" else y
-    return prepare_job(X, y, prior=Prior(**settings | prior), **options)
+    job = prepare_job(X, y, prior=Prior(**settings | prior), **options)
+    method, lists = job.options.method, ("move_names", "move_weights")
+    if boxes:
+        method = replace(method, boxes=Boxes(mean=boxes))
+    elif method.boxes:
+        plain = {name: getattr(method, name)[: len(GUIDED_MOVES)] for name in lists}
+        method = replace(method, boxes=None, box_weights=(0.0,) * len(GUIDED_MOVES), **plain)
+    return replace(job, options=replace(job.options, method=method))
 
 
 def prior_ridges(job, count, seed):
@@ -34,7 +47,8 @@ def prior_ridges(job, count, seed):
     rng, prior = np.random.default_rng(seed), job.options.prior
     structure = job.tasks()[0].sampler.structure
     shape, slots = (count, prior.max_ridges), structure.input_slots
-    counts = reference.count_prior(prior.mean_ridges, prior.max_ridges)
+    boxes = structure.boxes.mean if structure.boxes else 0.0
+    counts = reference.count_prior(prior.mean_ridges + boxes, prior.max_ridges)
     active = np.arange(shape[1]) < rng.choice(len(counts), size=(count, 1), p=counts)
     active = rng.permuted(active, axis=1)
     sets = reference.set_prior(prior.input_weights, prior.max_inputs, prior.size_decay)
@@ -47,7 +61,21 @@ def prior_ridges(job, count, seed):
     ridges = no_ridges(structure, shape)._replace(
         size=size, inputs=inputs.astype(np.int32), direction=direction
     )
-    return ridges._replace(**{name: rng.random(shape) * active for name in ridges._fields[3:]})
+    ridges = ridges._replace(**{name: rng.random(shape) * active for name in SHAPES})
+    if not boxes:
+        return ridges
+    box = active & (rng.random(shape) < boxes / (boxes + prior.mean_ridges))
+    most = prior.max_inputs if prior.max_inputs < len(WEIGHTS) else 6
+    chances = 1 / np.arange(1, most + 1)
+    size = np.where(box, 1 + rng.choice(most, size=shape, p=chances / chances.sum()), size)
+    edges = box[..., None] & (np.arange(slots) < size[..., None])
+    held = rng.choice(len(WEIGHTS), size=edges.shape, p=np.divide(WEIGHTS, sum(WEIGHTS)))
+    return ridges._replace(
+        size=size.astype(np.int32),
+        inputs=np.where(box[..., None], held * edges, inputs).astype(np.int32),
+        direction=np.where(box[..., None], rng.uniform(-1, 1, edges.shape) * edges, direction),
+        box=box.astype(np.int32),
+    )
 
 
 def prior_kernel(constants, rng):
@@ -81,9 +109,12 @@ def statistics(ridges, num_inputs=5):
         per_ridge |= {f"uses {i},{j}": member[..., i] & member[..., j] for i in range(j)}
     per_ridge["theta^4"] = (theta**4).sum(axis=-1)
     per_ridge["tiny theta"] = (member & (np.abs(theta) < 0.05)).sum(axis=-1)
-    for name in ridges._fields[3:]:
+    for name in SHAPES:
         value = getattr(ridges, name)
         per_ridge |= {name: value, f"{name} at an end": np.abs(value - 0.5) > 0.4}
+    cuts = ridges.direction * ridges.box[..., None]
+    per_ridge |= {"box": ridges.box, "edges": ridges.box * ridges.size, "cuts": cuts.sum(axis=-1)}
+    per_ridge |= {"deep cuts": (cuts**2).sum(axis=-1), "box scale": ridges.box * ridges.scale}
     result = {name: (value * active).sum(axis=-1) for name, value in per_ridge.items()}
     result |= {f"M={count}": active.sum(axis=-1) == count for count in range(active.shape[-1] + 1)}
     # The adaptive proposal, if wrongly corrected, makes ridges resemble each other.

@@ -18,7 +18,7 @@ from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.background.process import Background
 from bppr_jax.model.background.spectrum import Cosines
 from bppr_jax.model.draw import Draw
-from bppr_jax.posterior.function import ridges
+from bppr_jax.posterior.function import pointwise, ridges
 from bppr_jax.posterior.function.patches import Windows
 from bppr_jax.posterior.function.paths import Paths, evaluate_paths
 from bppr_jax.spec.intake import prepare_job
@@ -84,7 +84,7 @@ def sampling(
     """A chunk of sweeps: the first, or one after warm-up, where sweeps may be shorter."""
     task, lane = _lane(model, rows, inputs, slots)
     sweeps = task.plan.chunk(task.plan.warmup_sweeps if warm else 0)
-    arguments = (sweeps.number, sweeps.length, sweeps.gain), _wave(task, lane, lanes)
+    arguments = tuple(np.tile(each, (lanes, 1)) for each in sweeps[:3]), _wave(task, lane, lanes)
     name = f"`{model}`{' after warm-up' * warm}, {rows:,} × {inputs}"
     name += f", {lanes:,} lanes, {slots} slots"
     name += f", {devices} devices" * (devices > 1)
@@ -130,19 +130,33 @@ def warm_start(rows: int) -> Case:
     return Case(f"`pursuit` start, {rows:,} × 6", build, memory.working_bytes(task, lane))
 
 
-def prediction(rows: int, inputs: int) -> Case:
-    slots, most_inputs = (ridges.DRAW_BLOCK, 32), min(inputs, 16)
-    draws = Draw(
-        *np.zeros((3, ridges.DRAW_BLOCK)),
+def _draws(slots: tuple[int, ...], most_inputs: int) -> Draw:
+    return Draw(
+        *np.zeros((3, *slots[:-1])),
         *np.zeros((2, *slots), np.int32),
         inputs=np.zeros((*slots, most_inputs), np.int32),
         weights=np.zeros((*slots, most_inputs)),
         knots=np.zeros((*slots, 6)),
         coefficients=np.zeros((*slots, 4)),
     )
+
+
+def prediction(rows: int, inputs: int) -> Case:
+    draws = _draws((ridges.DRAW_BLOCK, 32), min(inputs, 16))
     arguments = draws, np.zeros((rows, inputs)), np.int32(0)
-    build = partial(_compile_stored, ridges._evaluate_block, (), arguments)
+    build = partial(_compile_stored, ridges._evaluate_block, (True,), arguments)
     return Case(f"prediction, {rows:,} × {inputs}", build)
+
+
+def check_of_convergence(rows: int) -> Case:
+    stretches, length, inputs = pointwise.MANY, pointwise.LENGTHS[0], 8
+    kernel = Kernel(np.zeros((stretches, inputs)), np.zeros(stretches), np.zeros((stretches, 3)))
+    shapes = (rows, inputs), (rows,), (length, rows)
+    given = pointwise.Rows(kernel, *(np.zeros((stretches, *shape)) for shape in shapes))
+    points = np.zeros((stretches, pointwise.MAX_POINTS, inputs))
+    whole = pointwise.Stretches(_draws((stretches, length, 16), inputs), points, given)
+    build = partial(_compile_stored, pointwise._mean_and_sd, (), (whole, np.int32(0)))
+    return Case(f"check of convergence, {rows} rows", build)
 
 
 SHORT: list[Callable[[], Case]] = [
@@ -171,5 +185,6 @@ ALL: list[Callable[[], Case]] = [
     partial(background_prediction, 1024, 0),
     partial(background_prediction, 20_480, 5),
     partial(warm_start, 3000),
+    partial(check_of_convergence, 64),
     partial(prediction, 64, 48),
 ]

@@ -17,23 +17,25 @@ from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
-# Beside a sampled kernel, the ridges to expect for every two in the prior's mean.
-FEW_RIDGES = 10
+# Beside a sampled kernel there are few: room for so many, up to each mean of their prior.
+FEW_RIDGES = ((2, 12), (4, 16))
 # A chain goes back to a smaller capacity if it used at most this share of it.
 FILL = 0.85
 
 
-def capacity_for(count: int) -> int:
-    """The smallest capacity that holds `count` ridges."""
+def capacity_for(count: int, least: int = 0) -> int:
+    """The smallest capacity that holds `count` ridges, from a chain's first one on."""
+    if 0 < least >= count:
+        return least
     return next((size for size in CAPACITIES if size >= count), -(-count // 75) * 75)
 
 
 def first_capacity(structure: Structure, problem: Problem) -> int:
     usual = structure.ridge_prior.usual_ridges
     if structure.residual.kernel_sampler:
-        usual = min(usual, FEW_RIDGES * math.ceil(problem.mean_ridges / 2))
+        usual = next((room for mean, room in FEW_RIDGES if problem.mean_ridges <= mean), usual)
     # A constant y has no ridges, and is not worth a program of its own.
-    return capacity_for(min(usual, int(problem.max_ridges) or usual))
+    return min(usual, capacity_for(int(problem.max_ridges) or usual))
 
 
 def capacity(chain: Chain) -> int:
@@ -55,7 +57,7 @@ def settle(chain: Chain, least: int, most_used: int) -> Chain:
     """
     active = np.asarray(chain.ridges.active)
     needed = math.ceil(max(most_used, active.sum(axis=1).max()) / FILL)
-    slots = min(capacity_for(max(needed, least)), capacity(chain))
+    slots = min(capacity_for(needed, least), capacity(chain))
     if slots == capacity(chain) and np.all(active[:, :-1] >= active[:, 1:]):
         return chain
     return chain._replace(ridges=active_first(chain.ridges, active, slots))

@@ -34,8 +34,7 @@ def start_chain(
         chain = chain._replace(ridges=ridges, tau=tau)
     if strategy == "guided":
         chain = chain._replace(ridges=_along_guides(problem, replicas))
-    slots = max(first_capacity(structure, problem), capacity_for(capacity(chain)))
-    return with_capacity(chain, slots)
+    return with_capacity(chain, capacity_for(capacity(chain), first_capacity(structure, problem)))
 
 
 def _along_guides(problem: Problem, replicas: int) -> Ridge:

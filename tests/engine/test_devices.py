@@ -12,12 +12,16 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
-from bppr_jax.engine import memory, run
+from bppr_jax.engine import devices, memory, run
 from bppr_jax.engine.program import run_wave
+from bppr_jax.engine.wave import Wave
 from bppr_jax.mcmc.capacity import grow
+from bppr_jax.mcmc.chain import Chain
 from bppr_jax.model.numerics.ranks import order_statistics
+from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.function.ridges import evaluate
 from bppr_jax.spec.intake import prepare_job
+from bppr_jax.warmup.stages import Warmup
 from tests.engine.sharded_fit import sigmas
 from tests.sampling import mixed_inputs, mixed_job
 from tests.support import quick_fit
@@ -74,12 +78,12 @@ def equations(jaxpr):
 @pytest.mark.parametrize("preset", ["paper", "default", "thorough"])
 def test_the_vectorized_sampler_never_waits_for_the_host(x64, preset):
     """A GPU does at each branch, and at each turn of a loop whose length is not fixed."""
-    job = mixed_job(preset)
+    job = mixed_job(preset, boxes=preset != "paper")
     task = job.tasks(vectorized=True)[0]
-    lane = task.problem, task.key, job.start(task).chain
+    lane = task.plan.chunk(0)[:3], (task.problem, task.key, job.start(task).chain)
     wave = jax.tree.map(lambda array: np.stack([array] * 4), lane)
     run_sweeps = functools.partial(run_wave, task.sampler)
-    found = list(equations(jax.make_jaxpr(run_sweeps)(task.plan.chunk(0)[:3], wave).jaxpr))
+    found = list(equations(jax.make_jaxpr(run_sweeps)(*wave).jaxpr))
     names = {each.primitive.name for each in found if not each.params.get("branches_platforms")}
     assert "scan" in names and not [n for n in names if n in ("while", "cond") or "callback" in n]
 
@@ -102,19 +106,45 @@ def test_waves_fit_the_budget_and_part_lanes_of_different_capacity():
     lanes = list(map(job.start, tasks))
     budget = 5 * memory.working_bytes(tasks[0], lanes[0])
     lanes[3] = lanes[3]._replace(chain=grow(lanes[3].chain))
-    assert run.next_waves(1, budget, tasks, lanes) == [[0, 1, 2, 4], [5, 6, 7, 8], [9, 10], [3]]
-    assert run.next_waves(2, budget, tasks, lanes) == [[0, 1, 2, 4, 5, 6, 7, 8], [9, 10], [3]]
+    alone, paired = (run.next_waves(count, budget, tasks, lanes) for count in (1, 2))
+    assert alone[:3] == [([0, 1, 2, 4], 4), ([5, 6, 7, 8], 4), ([9, 10], 4)]
+    assert paired[:2] == [([0, 1, 2, 4, 5, 6, 7, 8], 8), ([9, 10], 8)]
+    assert alone[3][0] == paired[2][0] == [3]
+
+
+def test_lanes_share_a_wave_whatever_their_warm_ups_and_waves_have_two_widths():
+    job = prepare_job(mixed_inputs(), np.arange(48.0), num_chains=200)
+    tasks = job.tasks(vectorized=True)
+    start = job.start(tasks[0])
+    lanes = [start._replace(sweep=20 * (i % 3), warmup=Warmup(1000 * (i % 2))) for i in range(200)]
+    assert run.next_waves(1, 2**50, tasks, lanes) == [(list(range(200)), 256)]
+    for left in range(1, 200, 9):
+        ended = lanes[:left] + [start._replace(sweep=10**6)] * (200 - left)
+        waves = run.next_waves(1, 2**50, tasks, ended)
+        assert {width for _, width in waves} == {256 if left > 128 else 32}
+        assert [i for own, _ in waves for i in own] == list(range(left))
 
 
 @pytest.mark.compiles
 def test_a_batch_run_in_waves_gives_the_same_draws(monkeypatch):
-    widths, run_one, options = [], run._run_wave, {"background": False}
+    widths, run_one, options = [], run._run_chunk, {"background": False}
     monkeypatch.setattr(memory, "working_bytes", lambda *lane: 10**9)
     monkeypatch.setattr(memory, "device_budget", lambda mesh: 2 * 10**9)
-    monkeypatch.setattr(run, "_run_wave", lambda *a: (widths.append(len(a[-1])), run_one(*a)))
+    monkeypatch.setattr(run, "_run_chunk", lambda *a: (widths.append(a[0].width), run_one(*a)))
     in_waves = sigmas(chain_method="vectorized", **options)
     assert max(widths) == 2
     np.testing.assert_allclose(in_waves, sigmas(**options), rtol=1e-6)
+
+
+@pytest.mark.compiles
+def test_data_and_states_go_to_the_device_once_and_warm_up_fetches_no_draws(monkeypatch):
+    stacked, fetched, stack, fetch = [], [], Wave._stack, devices.to_host
+    monkeypatch.setattr(Wave, "_stack", lambda *a: stacked.append(stack(*a)) or stacked[-1])
+    monkeypatch.setattr(devices, "to_host", lambda *a: fetched.append(fetch(*a)) or fetched[-1])
+    sigmas(chain_method="vectorized", background=False, num_warmup=4000, num_samples=2000)
+    assert [info.draw.knots is not None for _, info in fetched] == [False, False, True]
+    assert sum(isinstance(each, Chain) for each in stacked) == 1
+    assert sum(isinstance(each[0], Problem) for each in stacked) == 1
 
 
 def test_a_job_that_cannot_fit_is_refused_with_the_estimate(monkeypatch):

@@ -123,6 +123,9 @@ MODELS = {
     "paper": ({"preset": "paper"}, plain_noise),
     "paper, weighted": ({"preset": "paper", "weights": SDS**-2}, plain_noise),
     "default": ({}, plain_noise),
+    "boxes": ({}, plain_noise),
+    "boxes, background": (BEHIND, with_background(plain_noise)),
+    "boxes, sampled kernel": (BEHIND, with_sampled_kernel(plain_noise)),
     "known noise": ({"noise_sd": SDS}, plain_noise),
     "background": ({"background": True}, with_background(plain_noise)),
     "background, weighted": (BEHIND, with_background(plain_noise)),
@@ -159,7 +162,7 @@ MODELS = {
         with_sampled_kernel(varying_noise),
     ),
 }
-USUAL = ["paper", "paper, weighted", "default", "known noise", "background, weighted"]
+USUAL = ["paper", "paper, weighted", "boxes", "known noise", "background, weighted"]
 USUAL += ["student", "heteroscedastic", "bernoulli", "sampled kernel, limits"]
 
 
@@ -176,9 +179,10 @@ def replicate(sampler, problem, key, chain, noise):
     state = build_state(structure, problem, ridges, tau)
     beta, valid = jax.random.normal(keys[0], state.response.shape), True
     flat = structure.ridge_prior.flat_terms
-    if not flat:
+    if structure.boxes or not flat:
         blocks = lax.map(lambda r: build_block(structure, problem, r).valid | ~r.active, ridges)
         valid = jnp.all(blocks) & structure.ridge_prior.allows(state.factor.root)
+    if not flat:
         beta = state.factor.root @ beta
     columns = state.columns / jnp.where(rows > 0, problem.root, 1.0)[:, None]
     f = jnp.sqrt(tau) * (columns @ beta + jax.random.normal(keys[1]) / jnp.sqrt(1.0 * n))
@@ -256,7 +260,11 @@ compiled_once = functools.cache(compile_replicates)
 def joint_shift(model, tau_prior, count, compile_=compiled_once):
     options, draw_noise = MODELS[model]
     job = mixed_job(
-        options=options, tau_shape=tau_prior[0], tau_scale=tau_prior[1], concentration=20
+        options=options,
+        boxes=1.0 * ("boxes" in model),
+        tau_shape=tau_prior[0],
+        tau_scale=tau_prior[1],
+        concentration=20,
     )
     task, rng = job.tasks()[0], np.random.default_rng(2)
     start, tau = (
@@ -284,8 +292,9 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     if kernels:
         assert np.mean(kernels.log_rates != ended.log_rates) > 0.5
         before, after = before | kernel_statistics(kernels), after | kernel_statistics(ended)
-    # Singular states have prior probability zero, and only Zellner–Siow has any.
-    assert 0.8 < valid.mean() < 1 if "paper" in model else valid.all()
+    # Singular states under Zellner–Siow, and boxes of too few rows, have prior probability zero.
+    least = 0.8 if "paper" in model else 0.5 if "boxes" in model else None
+    assert least < valid.mean() < 1 if least else valid.all()
     assert np.mean(start.size[valid] != end.size[valid]) > 0.3
     before, after = (
         {name: (weight * value)[valid] for name, value in (numbers | statistics(ridges)).items()}
@@ -310,6 +319,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
 @pytest.mark.parametrize(
     ("model", "owner", "name", "factor"),
     [
+        ("boxes", step, "log_penalty_change", 0.7),
         ("known noise", step, "log_fit", 1.3),
         ("student", Student, "log_posterior", 0.5),
         ("student", student, "gamma", 1.1),

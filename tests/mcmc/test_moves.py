@@ -11,9 +11,9 @@ import pytest
 from jax import lax
 from scipy import stats
 
-from bppr_jax.mcmc.moves import changes, guided, jumps, selection
-from bppr_jax.mcmc.moves.proposal import Context
-from bppr_jax.mcmc.schedule import GUIDED_MOVES, PAPER_MOVES, Entry
+from bppr_jax.mcmc.moves import boxes, changes, guided, jumps, selection
+from bppr_jax.mcmc.moves.proposal import Context, symmetric
+from bppr_jax.mcmc.schedule import BIRTHS, BOX_MOVES, PAPER_MOVES, Entry
 from bppr_jax.mcmc.step import propose
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_ridges, statistics
 
@@ -33,14 +33,24 @@ FAMILIES = {
     "flip": ("default", changes.flip),
     "add and drop": ("default", selection.add, selection.drop),
     "swap": ("default", selection.swap),
+    # Beside a box's own moves, one of a ridge takes up the steps that choose no box.
+    "birth and death of a box": ("default", boxes.box_birth, boxes.box_death, changes.slide),
+    "shift of an edge": ("default", boxes.shift_edge, changes.rescale),
+    "add and drop an edge": ("default", boxes.add_edge, boxes.drop_edge, changes.slide),
 }
+OWN = {entry.move for entry in BOX_MOVES if not entry.weight}
+ON_BOX = {entry.move for entry in BOX_MOVES if entry.on_box}
 
 
 def mover(preset, *moves):
     """A function from an error, added to each log ratio, to the largest shift that results."""
-    job = mixed_job(preset, concentration=3)
+    # There are boxes about, which a ridge's moves must leave out of their sums.
+    job = mixed_job(preset, boxes=0.8 * (preset == "default"), concentration=3)
     task = job.tasks()[0]
-    sampler = task.sampler._replace(schedule=tuple(Entry(move, 1) for move in moves))
+    schedule = [Entry(move, move not in OWN, move in ON_BOX) for move in moves]
+    if preset == "default" and not ON_BOX & set(moves):
+        schedule.append(Entry(lambda context: symmetric(context.ridge), 0, 1))
+    sampler = task.sampler._replace(schedule=tuple(schedule))
     problem = jax.tree.map(jnp.asarray, task.problem)
     assert preset == "paper" or problem.guides.size.max() > 1
 
@@ -70,12 +80,12 @@ def mover(preset, *moves):
 
 def test_every_scheduled_move_is_tested():
     tested = {move for _, *moves in FAMILIES.values() for move in moves}
-    assert {entry.move for entry in PAPER_MOVES + GUIDED_MOVES} == tested
+    assert {entry.move for entry in PAPER_MOVES + BOX_MOVES} == tested
 
 
-@pytest.mark.parametrize("schedule", [PAPER_MOVES, GUIDED_MOVES])
+@pytest.mark.parametrize("schedule", [PAPER_MOVES, BOX_MOVES])
 def test_a_move_and_its_reverse_are_equally_frequent(schedule):
-    weights = dict(schedule)
+    weights = {entry.move: entry.weight for entry in schedule}
     assert weights[jumps.birth] == weights[jumps.death]
     assert weights.get(guided.guided_birth) == weights.get(guided.guided_death)
     assert weights.get(selection.add) == weights.get(selection.drop)
@@ -87,6 +97,14 @@ def test_move_keeps_the_prior_only_with_its_own_ratio(family):
     z, name = shift(0.0)
     assert z < Z_LIMIT, name
     assert shift(0.4)[0] > Z_LIMIT
+
+
+def test_a_move_of_a_box_and_its_reverse_are_equally_frequent():
+    weights = {entry.move: entry.weight for entry in BOX_MOVES}
+    on_box = {entry.move: entry.on_box for entry in BOX_MOVES}
+    assert sum(on_box.values()) == sum(w for move, w in weights.items() if move not in BIRTHS)
+    assert on_box[boxes.box_death] == weights[boxes.box_birth]
+    assert on_box[boxes.add_edge] == on_box[boxes.drop_edge]
 
 
 def test_death_with_the_weights_before_removal_is_caught():

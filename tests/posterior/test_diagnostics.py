@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
-from bppr_jax.posterior.diagnostics import diagnose, warn_if_doubtful
+from bppr_jax.posterior.diagnostics import diagnose, have_settled, probe_points, warn_if_doubtful
+from bppr_jax.posterior.function.pointwise import pointwise_draws
 from tests.posterior.analysed import with_ridges
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
@@ -44,7 +45,7 @@ def test_the_verdict_follows_f_although_sigma_agrees(mixed, gap, verdict):
     assert diagnosis.rhat["f"].shape == (48,) and diagnosis.message in repr(diagnosis)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        warn_if_doubtful(posterior, stacklevel=1)
+        warn_if_doubtful([posterior], stacklevel=1)
     assert [w.category for w in caught] == [bppr.ConvergenceWarning] * (verdict == "run_longer")
 
 
@@ -96,3 +97,28 @@ def test_tempering_is_reported():
     assert (sampler["swap_rate"].mean("chain") > 0.15).all() and (sampler["round_trips"] > 0).all()
     assert (sampler["heat"].diff("rung") < 0).all() and "round trips" in repr(diagnosis)
     assert ((sampler["acceptance"] > 0) & (sampler["acceptance"] < 1)).all()
+
+
+@pytest.mark.parametrize(
+    ("gap", "stretch", "settled"), [(0, 1, True), (0.4, 1, False), (0, 9, False)]
+)
+def test_a_fit_has_settled_once_its_chains_agree_on_the_mean_and_the_spread(
+    mixed, gap, stretch, settled
+):
+    signs = (-1.0) ** np.arange(mixed.num_chains)[:, None]
+    spread = np.random.default_rng(0).normal(size=(mixed.num_chains, mixed.num_draws))
+    offsets = gap * signs + (stretch - 1) * spread * (np.arange(mixed.num_chains) < 2)[:, None]
+    assert have_settled([shifted(mixed, offsets), mixed]) == [settled, True]
+
+
+def test_pointwise_draws_have_the_law_of_f_and_are_the_same_in_a_batch(fit):
+    X = mixed_inputs()
+    smooth = quick_fit(X, np.sin(X[:, 0] * X[:, 1]), background=True, num_samples=8000)
+    requests = [(f._posterior.function, probe_points(f._posterior)) for f in (smooth, fit, smooth)]
+    found = pointwise_draws(requests)
+    whole = requests[0][0].draws(requests[0][1])
+    sd = whole.std(axis=0)
+    assert np.mean(((found[0].mean(axis=0) - whole.mean(axis=0)) / sd) ** 2) < 0.2**2
+    assert np.median(found[0].std(axis=0) / sd) == pytest.approx(1, abs=0.1)
+    np.testing.assert_allclose(found[1], requests[1][0].draws(requests[1][1]), atol=1e-9)
+    np.testing.assert_allclose(found[2], pointwise_draws(requests[:1])[0], atol=1e-9)
