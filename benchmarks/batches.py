@@ -1,9 +1,17 @@
 """Several outputs and many data sets, beside the peers. Run it with nothing else running.
 
-python -m benchmarks.batches [curves] [field] [speed]
+python -m benchmarks.batches [curves] [field] [speed] [host]
 """
 
+import os
+import time
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import jax
 import numpy as np
+from jax.stages import Compiled
 
 import bppr_jax as bppr
 from benchmarks import peers
@@ -19,6 +27,8 @@ from benchmarks.harness.measure import (
 from benchmarks.harness.workers import available_cores, pinned_pool
 from benchmarks.problems import friedman, functional_friedman, spill
 from bppr_jax.data import fit_response
+from bppr_jax.engine import devices
+from bppr_jax.host import programs
 
 COMPONENTS = 15
 
@@ -79,6 +89,42 @@ def speed() -> None:
             row(label, own, other, other / own)
 
 
+def host(count: int = 256) -> None:
+    """What a GPU could not shorten, in a vectorized default batch of 60 rows each, on one core."""
+    with pinned_pool(1) as pool:
+        found = pool.submit(_host_costs, count).result()
+    header("host's seconds a data set", "programs", "MB sent a data set", "MB fetched")
+    row(*found)
+
+
+def _host_costs(count: int) -> tuple[float, int, float, float]:
+    os.environ[programs.LIMIT_VARIABLE] = "0"
+    jax.config.update("jax_enable_compilation_cache", False)
+    totals: Counter[str] = Counter()
+
+    def watch(owner: Any, name: str, tally: Callable[[Any, Any, float], dict[str, float]]) -> None:
+        def watched(*arguments: Any) -> Any:
+            start = time.perf_counter()
+            result = jax.block_until_ready(plain(*arguments))
+            totals.update(tally(arguments, result, time.perf_counter() - start))
+            return result
+
+        plain = getattr(owner, name)
+        setattr(owner, name, watched)
+
+    def megabytes(tree: Any) -> float:
+        return sum(a.nbytes for a in jax.tree.leaves(tree) if isinstance(a, np.ndarray)) / 1e6
+
+    watch(Compiled, "__call__", lambda given, _, taken: {"busy": taken, "sent": megabytes(given)})
+    watch(programs, "load_or_compile", lambda *call: {"busy": call[2], "programs": 1})
+    watch(devices, "keep_on_devices", lambda given, *_: {"sent": megabytes(given)})
+    watch(devices, "to_host", lambda _, result, __: {"fetched": megabytes(result)})
+    datasets = [(table.X, table.y) for table in (friedman(60, 6, i) for i in range(count))]
+    whole = seconds(lambda: bppr.fit_batch(datasets, chain_method="vectorized", progress_bar=False))
+    sent, fetched = totals["sent"] / count, totals["fetched"] / count
+    return (whole - totals["busy"]) / count, totals["programs"], sent, fetched
+
+
 def _time_batch(datasets: list[tuple[np.ndarray, np.ndarray]], options: dict[str, int]) -> float:
     return seconds(lambda: bppr.fit_batch(datasets, preset="paper", progress_bar=False, **options))
 
@@ -98,4 +144,4 @@ def _bass_error() -> float:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, curves, field, speed)
+    run_parts(__doc__, curves, field, speed, host)

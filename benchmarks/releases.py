@@ -1,4 +1,4 @@
-"""The default beside that of an earlier release, and beside a Gaussian process.
+"""The default beside that of an earlier release, a Gaussian process and the quick preset.
 
 git worktree add FOLDER COMMIT
 python -m benchmarks.releases FOLDER --data FOLDER --sets ridges formulas real
@@ -31,7 +31,7 @@ from benchmarks.problems import CORE_PROBLEMS, Split, core_problem, few_runs
 from benchmarks.problems.simulators import SIMULATORS
 
 KEY = ["set", "problem", "seed", "method"]
-METHODS = ("now", "earlier", "GP")
+METHODS = ("now", "earlier", "GP", "quick")
 
 
 class Set(NamedTuple):
@@ -121,6 +121,7 @@ def main() -> None:
     args.out.parent.mkdir(parents=True, exist_ok=True)
     done = set(read_runs(args.out)[KEY].itertuples(index=False, name=None))
     folders = {"now": Path(__file__).parents[1], "earlier": args.earlier}
+    folders["quick"] = folders["now"]
     with ExitStack() as stack:
         checkout = cache(lambda method: stack.enter_context(closing(Checkout(folders[method]))))
         for name in args.sets:
@@ -136,6 +137,7 @@ def main() -> None:
                     found = scores(normal.mean, normal, split)
                 else:
                     options = dict(chosen.options, seed=seed)
+                    options |= {"preset": "quick"} if method == "quick" else {}
                     mean, draws, facts = checkout(method).fit(split, **options)
                     found = scores(mean, Draws(mean, draws), split) | facts
                 with args.out.open("a") as file:

@@ -1,6 +1,6 @@
 """Speed beside pyBayesPPR, and how it scales. Run it with nothing else running.
 
-python -m benchmarks.speed [iterations] [first_fit] [scaling] [large] [surge]
+python -m benchmarks.speed iterations first_fit one_function host_devices scaling large surge
 """
 
 import os
@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -28,6 +29,8 @@ from benchmarks.problems import core_problem, friedman
 from bppr_jax.engine.options import compile_options
 
 PAPER_ITERATIONS = 10_000
+# Alone, a step's operations are over a hundred. Fewer are left of the Gibbs and kernel steps.
+MAX_DISPATCHED = 60
 SCALING_ROWS = (300, 3000, 30_000)
 HELD_RIDGES, HELD_ITERATIONS = 12, 4000
 _DATA = """
@@ -82,6 +85,37 @@ def first_fit(repeats: int = 3) -> None:
     row("one pyBayesPPR chain", peer, 1.0)
     row("default fit, empty cache", cold, cold / peer)
     row("default fit, filled cache", warm, warm / peer)
+
+
+def one_function() -> None:
+    """The operations that XLA dispatches for each iteration. Fails if a step is not one."""
+    header("preset", "rows", "operations an iteration")
+    for preset, rows in (("paper", 300), ("default", 60)):
+        lengths = {"num_warmup": 1000, "num_samples": 1000, "thinning": 100, "num_chains": 1}
+        fit = partial(timed_fit, friedman(rows, 6, 0), preset=preset, **lengths)
+        fit()
+        with tempfile.TemporaryDirectory() as folder:
+            with jax.profiler.trace(folder):
+                fit()
+            (path,) = Path(folder).rglob("*.xplane.pb")
+            planes = jax.profiler.ProfileData.from_file(str(path)).planes
+        events = (event for plane in planes for line in plane.lines for event in line.events)
+        count = sum("hlo_op" in dict(event.stats) for event in events) / 2000
+        row(preset, rows, count)
+        if not 0 < count < MAX_DISPATCHED:
+            sys.exit("XLA did not compile the loop over steps as one function.")
+
+
+def host_devices(repeats: int = 5) -> None:
+    """A compiled fit of 100 rows in a process with many host devices, as PyMC asks for."""
+    header("devices", "seconds")
+    for count in (1, 100):
+        row(count, in_new_process(_with_devices, count, repeats))
+
+
+def _with_devices(count: int, repeats: int) -> float:
+    jax.config.update("jax_num_cpu_devices", count)
+    return np.median([timed_fit(friedman(100, 6, 0))[1] for _ in range(1 + repeats)][1:])
 
 
 def scaling(rounds: int = 5) -> None:
@@ -162,4 +196,4 @@ def surge() -> None:
 
 if __name__ == "__main__":
     os.environ["BPPR_JAX_CACHE_MB"] = "0"  # so that a first fit shows the time of compiling
-    run_parts(__doc__, iterations, first_fit, scaling, large, surge)
+    run_parts(__doc__, iterations, first_fit, one_function, host_devices, scaling, large, surge)

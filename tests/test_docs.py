@@ -18,7 +18,7 @@ def examples(page):
 
 
 @pytest.mark.slow
-@pytest.mark.notebooks
+@pytest.mark.manual
 @pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda p: p.name)
 def test_examples_run(page, friedman, tmp_path, monkeypatch):

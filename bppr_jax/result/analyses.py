@@ -122,8 +122,8 @@ class Analyses(Core):
     def ridges(self, chain: int = 0, draw: int = -1, *, component: int = 0) -> "pd.DataFrame":
         """One draw's ridges, the largest first: their `kind`, `inputs`, `formula` and `sd`.
 
-        The formula is the projection, in the inputs' own units. `sd` is the ridge function's
-        standard deviation on the training rows.
+        The formula is the projection, or what holds inside a box, in the inputs' own units. `sd`
+        is the term's standard deviation on the training rows.
         """
         return ridges.table(self._posterior, chain, draw, component)
 

@@ -61,6 +61,13 @@ def test_the_function_for_jax_has_the_boxes_and_their_slopes(fit, x64):
     assert slope > 1 and slope == pytest.approx((values[3] - values[1]) / 2e-4, rel=1e-3)
 
 
+def test_the_active_subspace_sees_a_step_whatever_its_points(fit):
+    found = [fit.active_subspace(num_points=512, num_draws=2, seed=seed) for seed in range(2)]
+    first, second = (each["eigenvalues"].mean(("chain", "draw")).values for each in found)
+    np.testing.assert_allclose(first, second, rtol=0.3)
+    assert first.min() > 10  # the slope along the load alone gives 1
+
+
 def test_boxes_are_saved_and_resumed(fit, tmp_path):
     fit.save(tmp_path / "fit.nc")
     X, opened = table(20, 3)[0], bppr.load(tmp_path / "fit.nc")

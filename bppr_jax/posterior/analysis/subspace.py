@@ -1,5 +1,6 @@
 """The active subspace (Constantine, 2015): the directions along which f changes most."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,6 +14,9 @@ from bppr_jax.posterior.function.fitted import BLOCK_SIZE
 
 if TYPE_CHECKING:
     import xarray as xr
+
+# A sample of points would either miss a sharp edge of a box, or be ruled by the few that hit it.
+EDGE_WIDTH = 0.3
 
 
 def active_subspace(
@@ -28,6 +32,7 @@ def active_subspace(
     if not (size := len(domain.smooth)):
         raise ValueError("An active subspace needs a numeric input, and this fit has none.")
     thinned, coords = subsets.thin(posterior, num_draws)
+    thinned = replace(thinned, function=thinned.function.blurred(EDGE_WIDTH))
     points = domain.sample(whole_number("num_points", num_points, 2), rng)
     mixing, link = posterior.response.loadings / posterior.output_scale, posterior.response.link
     if not link:

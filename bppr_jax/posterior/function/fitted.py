@@ -14,7 +14,7 @@ from bppr_jax.data import DataError, InputEncoding
 from bppr_jax.host.settings import double_precision
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import Draw, compact, pad_axis
-from bppr_jax.model.problem import round_up
+from bppr_jax.model.problem import BOX, round_up
 from bppr_jax.model.responses import Identity, Response
 from bppr_jax.posterior.function.background import BackgroundDraws, tabulate
 from bppr_jax.posterior.function.paths import Table
@@ -33,7 +33,8 @@ FEW_DRAWS, FEW_ROWS = 16, (1, 8, 64)
 
 @dataclass(frozen=True, eq=False)
 class FittedFunction:
-    """Draws of the standardised scores. A new term of f is added here and in `traced.py`."""
+    """Draws of the standardised scores. A new term of f is added here, in `traced.py`
+    and in `pointwise.py`."""
 
     inputs: InputEncoding
     transform: Response  # between the scores and the working response, which the terms add up to
@@ -191,6 +192,17 @@ class FittedFunction:
             for c, each in enumerate(self._backgrounds)
         )
         return replace(self, ridges=tuple(map(_only, self.ridges, keep)), _backgrounds=backgrounds)
+
+    def blurred(self, width: float) -> "FittedFunction":
+        """With no edge of a box narrower than this, in standard deviations of a numeric input."""
+        most = np.append(np.where(self.inputs.is_dummy, np.inf, 1 / width), np.inf)
+
+        def one(draws: Draw) -> Draw:
+            own = np.where(np.asarray(draws.kind)[..., None] == BOX, most[draws.inputs], np.inf)
+            weights: Any = np.clip(draws.weights, -own, own)
+            return draws._replace(weights=weights)
+
+        return replace(self, ridges=tuple(map(one, self.ridges)))
 
     def background_alone(self) -> "FittedFunction":
         ridges = tuple(_only(each, np.zeros(each.size.shape, bool)) for each in self.ridges)
