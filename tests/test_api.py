@@ -112,10 +112,10 @@ def test_noiseless_functions(preset, f, tolerance):
 
 @pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
 @pytest.mark.parametrize("agree", [True, False])
-def test_the_default_stops_early_only_if_its_chains_agree(agree, tmp_path, monkeypatch):
+def test_the_default_stops_early_only_if_it_has_settled(agree, tmp_path, monkeypatch):
     y, samples = (np.random.default_rng(1).normal(size=60), 3000) if agree else (Y, 5000)
     if not agree:
-        monkeypatch.setattr(diagnostics, "MAX_RHAT", 1.0)
+        monkeypatch.setattr(diagnostics, "SETTLED", (0, 0, 0))
     options = {"num_chains": 4, "num_warmup": 1000, "background": False, "progress_bar": False}
     fit = bppr.fit(X, y, checkpoint=tmp_path / "work", **options)
     fixed = bppr.fit(X, y, num_samples=samples, thinning=50, **options)

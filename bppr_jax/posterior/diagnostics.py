@@ -133,7 +133,8 @@ def have_settled(posteriors: Sequence[Posterior]) -> list[bool]:
         distances = np.abs(scores - scores.mean(axis=(0, 1)))
         sigma = posterior.by_chain(posterior.function.sigma)[:, :, None]
         errors = (monte_carlo_errors(posterior, each) for each in (scores, distances, sigma))
-        return all(max(each) <= most for each, most in zip(errors, SETTLED, strict=True))
+        worst = [max(each.between, each.drift) for each in errors]
+        return bool(np.all(np.less_equal(worst, SETTLED)))
 
     return list(map(settled, posteriors, _probe(posteriors)))
 

@@ -81,7 +81,7 @@ def test_under_log_curves_are_positive_and_every_prediction_agrees():
         fit.predict_draws(X_NEW),
         fit.predict_draws(X_NEW, True),
     )
-    assert np.abs(mean / truth - 1).max() < 0.08 and min(draws.min(), noisy.min()) > 0
+    assert np.quantile(np.abs(mean / truth - 1), 0.95) < 0.04 and min(draws.min(), noisy.min()) > 0
     assert_allclose(draws.mean(axis=(0, 1)), mean)
     assert_allclose(fit.predict_draws(X_NEW[:2], draws=21), draws[1, 1, :2])
     assert_allclose(

@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from bppr_jax.model.problem import CONTINUOUS, DUMMY
+from bppr_jax.model.problem import BOX, CONTINUOUS, DUMMY
 from tests.support import quick_fit
 
 SAMPLE = ("chain", "draw")
@@ -63,6 +63,11 @@ def plain_scores(draws, design):
     result = np.tile(draws.intercept[:, None], len(design))
     for s, m in zip(*np.nonzero(draws.size), strict=True):
         size, t, beta = draws.size[s, m], draws.knots[s, m], draws.coefficients[s, m]
+        if draws.kind[s, m] == BOX:
+            depths = (design[:, draws.inputs[s, m, :size]] - t[:size]) * draws.weights[s, m, :size]
+            rises = np.clip(depths + 0.5, 0, 1)
+            result[s] += beta[0] * np.prod(3 * rises**2 - 2 * rises**3, axis=1)
+            continue
         u = design[:, draws.inputs[s, m, :size]] @ draws.weights[s, m, :size]
         if draws.kind[s, m] != CONTINUOUS:
             result[s] += beta[0] * (u > 0 if draws.kind[s, m] == DUMMY else u)
