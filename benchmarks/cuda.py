@@ -31,7 +31,7 @@ MAX_COMPILE_RATIO = 3.0
 # Each matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.
 LEAST_SECONDS = 2.0
 # With four basis functions a ridge. Orthonormalising takes more for each further one.
-MAX_LAUNCHES, EACH_FURTHER = 70, 5
+MAX_LAUNCHES, EACH_FURTHER, FOR_BOXES = 70, 5, 5
 MAX_DEVICES = 4
 # A compilation that has stalled cannot be interrupted, so the process ends after this long.
 GIVE_UP_SECONDS = 600
@@ -48,10 +48,10 @@ class Findings(NamedTuple):
 
 def broken_limits(case: Case, found: Findings) -> list[str]:
     ratio = found.gpu_seconds / max(found.cpu_seconds, LEAST_SECONDS)
+    launches = MAX_LAUNCHES + EACH_FURTHER * (case.num_basis - 4) + FOR_BOXES * case.boxes
     limits = {
         f"compiles in {ratio:.1f} times the CPU's time": ratio > MAX_COMPILE_RATIO,
-        f"has {found.launches} launches a step": case.sweeps
-        and not 0 < found.launches <= MAX_LAUNCHES + EACH_FURTHER * (case.num_basis - 4),
+        f"has {found.launches} launches a step": case.sweeps and not 0 < found.launches <= launches,
         "has a loop of unknown length": case.sweeps and found.open_loops > case.bounces,
         "has a branch or a transfer to the host": found.other_waits > 0,
         "needs more memory than the estimate": found.xla_bytes > (case.estimate or np.inf),

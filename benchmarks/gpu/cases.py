@@ -35,6 +35,7 @@ class Case(NamedTuple):
     sweeps: bool = False  # whether it is the sampler, which may never wait for the host
     bounces: int = 0  # its open loops, which run once in a period
     num_basis: int = 4
+    boxes: bool = False
 
 
 def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
@@ -91,7 +92,8 @@ def sampling(
     estimate = lanes // devices * memory.working_bytes(task, lane)
     build = partial(wave_program, task.sampler, arguments=arguments)
     bounces = int(model == "limits")
-    return Case(name, build, estimate, devices, True, bounces, task.sampler.structure.num_basis)
+    terms = task.sampler.structure.num_basis, bool(task.sampler.structure.boxes)
+    return Case(name, build, estimate, devices, True, bounces, *terms)
 
 
 def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
