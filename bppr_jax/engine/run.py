@@ -86,7 +86,7 @@ def _run_in_waves(
     stays = held / mesh.size < STAYING_SHARE * budget
     earlier: dict[tuple[int, int, int], Wave] = {}  # by a lane, its capacity and the width
     while planned := next_waves(mesh.size, budget, tasks, progress):
-        later = {}
+        later: dict[tuple[int, int, int], Wave] = {}
         for lanes, width in planned:
             slots = capacity(progress[lanes[0]].chain)
             wave = earlier.get((lanes[0], slots, width))

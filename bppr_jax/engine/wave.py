@@ -58,7 +58,7 @@ class Wave:
                 devices.to_host(self.mesh, (self._states, wanted(found)))
             )
         results = {
-            i: tree.unflatten([leaf[place] for leaf in leaves])
+            i: jax.tree.unflatten(tree, [leaf[place] for leaf in leaves])
             for place, i in enumerate(self.lanes)
             if i in chains
         }

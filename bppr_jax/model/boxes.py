@@ -6,7 +6,9 @@ from below if positive and from above if negative. Its `roughness` sets how shar
 A priori the edges are independent, with inputs by their weights and cuts uniform.
 """
 
-import math
+import functools
+import operator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -52,7 +54,7 @@ def cuts_at(places: Any, from_above: Any, lowest: Any, highest: Any) -> Any:
     return np.clip((places - lowest) / (highest - lowest), 1e-9, 1 - 1e-9) - from_above
 
 
-def inside(edges: Any) -> Float[Array, "*rows"]:
+def inside(edges: Iterable[tuple[Array, Array, Array]]) -> Float[Array, "*rows"]:
     """1 in the box and 0 outside, from each edge's (values of its input, place, steepness)."""
 
     def rise(values: Array, place: Array, steepness: Array) -> Array:
@@ -60,4 +62,4 @@ def inside(edges: Any) -> Float[Array, "*rows"]:
         t = jnp.where(t < 0, 0.0, jnp.where(t > 1, 1.0, t))
         return t * t * (3 - 2 * t)
 
-    return math.prod(rise(*edge) for edge in edges)
+    return functools.reduce(operator.mul, (rise(*edge) for edge in edges))

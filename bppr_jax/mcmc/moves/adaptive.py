@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from bppr_jax.mcmc.moves.proposal import Context, pick, unit
+from bppr_jax.mcmc.moves.proposal import Context, pick, unit, with_fresh_shape
 from bppr_jax.model.numerics.lockstep import entry, in_lockstep, once, total
 from bppr_jax.model.numerics.one_function import in_one_function
 from bppr_jax.model.numerics.ranks import leaders
@@ -84,7 +84,7 @@ def draw_ridge(context: Context, sizes: Array, inputs: Array) -> Ridge:
     chosen = leaders(arrival.astype(jnp.float32), slots)
     used = jnp.arange(slots) < size
     direction = unit(jnp.where(used, noise.normal[:slots], 0.0))
-    return Ridge(size, jnp.where(used, chosen, 0), direction, *noise.uniform[1:], jnp.int32(0))
+    return with_fresh_shape(context, size, jnp.where(used, chosen, 0), direction)
 
 
 def log_proposal(context: Context, ridge: Ridge, sizes: Array, inputs: Array) -> Array:

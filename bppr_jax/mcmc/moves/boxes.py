@@ -4,16 +4,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if, pick, reflect, symmetric
+from bppr_jax.mcmc.moves.proposal import (
+    Context,
+    Proposal,
+    only_if,
+    pick,
+    reflect,
+    symmetric,
+    with_fresh_shape,
+)
 from bppr_jax.model.numerics.lockstep import entry
-from bppr_jax.model.ridge import Ridge
 
 
 def box_birth(context: Context) -> Proposal:
     problem, noise = context.problem, context.noise
     size, (inputs, cuts) = pick(problem.edge_prior, noise.uniform[0]), _edges(context)
     used = jnp.arange(len(cuts)) < size
-    box = Ridge(size, inputs * used, cuts * used, *noise.uniform[1:], jnp.int32(1))
+    box = with_fresh_shape(context, size, inputs * used, cuts * used, box=True)
     log_ratio = jnp.log(problem.mean_boxes / (context.num_ridges + 1))
     return Proposal(box, only_if(context.num_ridges < problem.max_ridges, log_ratio))
 

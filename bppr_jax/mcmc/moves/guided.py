@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if, pick, unit
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if, pick, unit, with_fresh_shape
 from bppr_jax.model.numerics.lockstep import entry, in_lockstep, on_both, once, total
 from bppr_jax.model.ridge import Ridge, log_prior_inputs
 
@@ -67,7 +67,7 @@ def _draw(context: Context) -> Ridge:
     width = entry(WIDTHS, (len(WIDTHS) * noise.race[0]).astype(jnp.int32))
     normal = jnp.where(jnp.arange(len(along)) < size, noise.normal[: len(along)], 0.0)
     direction = unit(width * normal + (1 - width) * total(normal * along) * along)
-    return Ridge(size, inputs, direction, *noise.uniform[1:], jnp.int32(0))
+    return with_fresh_shape(context, size, inputs, direction)
 
 
 def _log_importance(context: Context, ridge: Ridge) -> Array:

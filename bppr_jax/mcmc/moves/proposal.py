@@ -40,6 +40,14 @@ class Proposal(NamedTuple):
 Move = Callable[[Context], Proposal]
 
 
+def with_fresh_shape(
+    context: Context, size: Array, inputs: Array, direction: Array, box: bool = False
+) -> Ridge:
+    """A new term, whose other fields come from their priors."""
+    position, scale, roughness = context.noise.uniform[1:]
+    return Ridge(size, inputs, direction, position, scale, roughness, jnp.int32(box))
+
+
 def symmetric(ridge: Ridge, possible: Array | bool = True) -> Proposal:
     """A proposal that is its own reverse and leaves the prior density as it is."""
     return Proposal(ridge, only_if(possible, jnp.float64(0.0)))

@@ -35,17 +35,20 @@ def lockstep() -> Iterator[None]:
         _results.reset(token)
 
 
-def in_lockstep(second: Function) -> Callable[[Function], Function]:
-    """Give a function its second form."""
+def other_form(applies: Callable[[], bool], other: Function) -> Callable[[Function], Function]:
+    """Give a function another form, for when that `applies`."""
 
     def decorate(plain: Function) -> Function:
         @functools.wraps(plain)
         def chosen(*arguments: Any) -> Any:
-            return (plain if _results.get() is None else second)(*arguments)
+            return (other if applies() else plain)(*arguments)
 
         return chosen
 
     return decorate
+
+
+in_lockstep = functools.partial(other_form, lambda: _results.get() is not None)
 
 
 def once(function: Function) -> Function:

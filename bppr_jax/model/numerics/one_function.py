@@ -6,7 +6,6 @@ scatter and no product that it hands to a library, so a few operations have anot
 
 import functools
 import math
-from collections.abc import Callable
 from contextvars import ContextVar
 from typing import Any
 
@@ -16,7 +15,7 @@ from jax import Array
 from jax.experimental import xla_metadata
 from jaxtyping import Float
 
-Function = Callable[..., Any]
+from bppr_jax.model.numerics.lockstep import Function, other_form
 
 # From this release on, XLA is known to fall back on dispatching where it cannot do as asked.
 AVAILABLE = jax.__version_info__ >= (0, 12, 1)
@@ -42,17 +41,7 @@ def as_one_function(function: Function, *arguments: Any) -> Any:
         _inside.reset(token)
 
 
-def in_one_function(other: Function) -> Callable[[Function], Function]:
-    """Give a function the form that it takes there."""
-
-    def decorate(plain: Function) -> Function:
-        @functools.wraps(plain)
-        def either(*arguments: Any) -> Any:
-            return (other if _inside.get() else plain)(*arguments)
-
-        return either
-
-    return decorate
+in_one_function = functools.partial(other_form, _inside.get)
 
 
 def _product_by_tiles(a: Array, b: Array) -> Array:

@@ -102,7 +102,8 @@ def _cut(function: FittedFunction, component: int, design: np.ndarray) -> tuple[
 
 def _moments(parts: list[Stretches], width: int) -> list[Any]:
     """Each part's means and sds. Those of one shape go through the program together."""
-    groups, found = defaultdict(list), {}
+    groups = defaultdict(list)
+    found: dict[int, np.ndarray] = {}
     for place, (ridges, *others) in enumerate(parts):
         shapes = [array.shape[1:] for array in jax.tree.leaves((ridges.sigma, others))]
         groups[ridges.inputs.shape[-1], ridges.knots.shape[-1], *shapes].append(place)
