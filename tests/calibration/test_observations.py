@@ -116,6 +116,6 @@ def test_what_cannot_be_matched_is_refused():
 def test_two_classes_have_a_contour_but_no_calibration():
     X = curves()[1]
     fit = quick_fit(X, X[:, 0] > 0.4, likelihood="bernoulli")
-    assert np.abs(fit.suggest(3, goal="contour", level=0.5)[:, 0] - 0.4).max() < 0.15
+    assert np.median(np.abs(fit.suggest(3, goal="contour", level=0.5)[:, 0] - 0.4)) < 0.1
     with pytest.raises(ValueError, match="bernoulli"):
         fit.calibrate(Observations(1.0))

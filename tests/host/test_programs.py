@@ -100,7 +100,9 @@ from tests.support import quick_fit
 events, before = [], dict(jax.config.values)
 jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
 x = np.random.default_rng(0).random((64, 3))
-mean = quick_fit(x, np.sin(4 * x[:, 0] * x[:, 1])).predict(x[:5])
+fit = quick_fit(x, np.sin(4 * x[:, 0] * x[:, 1]))
+print(sum("backend_compile" in name for name in events))
+mean = fit.predict(x[:5])
 assert dict(jax.config.values) == before
 print(sum("backend_compile" in name for name in events), mean.sum())
 """
@@ -135,4 +137,5 @@ def test_processes_share_it_and_store_nothing_that_came_from_jaxs_cache(tmp_path
 @pytest.mark.compiles
 def test_a_first_fit_compiles_few_programs_and_a_later_process_none(tmp_path):
     first, second = (output(start(FIT, tmp_path)) for _ in range(2))
-    assert 0 < int(first[0]) <= 6 and second == ["0", first[1]]
+    # A trial of XLA's options, the sampler and the check; then those of a prediction.
+    assert 0 < int(first[0]) <= 3 and int(first[1]) <= 8 and second == ["0", "0", first[2]]
