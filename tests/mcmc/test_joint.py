@@ -20,6 +20,7 @@ from bppr_jax.engine.program import run_chunk
 from bppr_jax.mcmc import gibbs, step
 from bppr_jax.mcmc import residual as residual_steps
 from bppr_jax.mcmc.chain import initial_chain
+from bppr_jax.mcmc.moves import boxes as box_moves
 from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
@@ -319,7 +320,7 @@ def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, cou
 @pytest.mark.parametrize(
     ("model", "owner", "name", "factor"),
     [
-        ("boxes", step, "log_penalty_change", 0.7),
+        ("boxes", box_moves, "only_if", 0.2),
         ("known noise", step, "log_fit", 1.3),
         ("student", Student, "log_posterior", 0.5),
         ("student", student, "gamma", 1.1),

@@ -43,9 +43,10 @@ def test_optimising_finds_the_best_within_the_bounds(goal, sign):
 
 def test_candidates_are_chosen_once_and_keep_their_labels():
     fit, pool = fitted()[0], np.random.default_rng(1).random((30, 2))
-    known = pool[pool.min(axis=1) < 0.8]  # deep in the empty corner, anything may be best
-    best = fit.suggest(1, candidates=known, goal="minimize")
-    np.testing.assert_array_equal(best[0], pool[bowl(pool).argmin()])
+    # In the empty corner, anything may be best.
+    many = np.random.default_rng(2).random((300, 2))
+    known = np.vstack([pool[pool.min(axis=1) < 0.55], many[bowl(many).argmin()]])
+    np.testing.assert_array_equal(fit.suggest(1, candidates=known, goal="minimize")[0], known[-1])
     frame = pd.DataFrame(np.vstack([pool, pool]), columns=["x1", "x2"]).assign(note="spare")
     for goal in ("explore", "maximize"):
         chosen = fit.suggest(30, candidates=frame, goal=goal)
