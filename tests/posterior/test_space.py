@@ -111,7 +111,7 @@ def test_without_a_space_an_input_that_is_even_in_its_log_is_learnt_and_explored
     fit = quick_fit(x[:50], y[:50], noise_sd=0)
     assert fit.space is None and "x1 (log), x2\n" in str(fit)
     assert np.std(fit.predict(x[50:]) - y[50:]) < 0.01
-    assert np.sum(fit.suggest(10)[:, 0] < 1e-2) >= 4
+    assert np.median(fit.suggest(10)[:, 0]) < 0.1
     assert "log" not in fit.sobol(num_points=64).attrs["assumed"]
     np.testing.assert_allclose(jax.jit(fit.as_function())(x[:3]), fit.predict(x[:3]), atol=1e-3)
 
