@@ -50,7 +50,7 @@ HASTY_ROWS = 1024
 # The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
 BACKGROUND_FLOOR = 1e-7
 # On more rows than these, the few that a kernel is fitted on cannot judge the ridges, which learn
-# from all. So the ridges stay, and a background must explain about 5% of what they leave.
+# from all. So under "auto" they stay, and a background must explain about 5% of what they leave.
 LONG_ROWS, LONG_GAIN = 16_384, 25.0
 LIKELIHOODS: dict[str, tuple[Noise, Response]] = {
     "gaussian": (White(), Identity()),
@@ -132,7 +132,7 @@ def _behind(
 ) -> tuple[Residual, Search | None]:
     """The residual with a background behind this noise, and the search for a kernel to hold."""
     process, search, period = Background(), Search(optional=optional), PERIOD
-    if num_rows > LONG_ROWS:
+    if optional and num_rows > LONG_ROWS:
         search = replace(search, few_ridges=(), least_gain=LONG_GAIN)
     if isinstance(noise, Sampled):
         process = replace(process, neighbours=0, cell_rows=CELL_ROWS)
