@@ -53,10 +53,10 @@ class Wave:
                 self._states = devices.to_devices(self.mesh, self._stack(self._given))
             self._copies = {}
             lanes = *self._data, self._states
-            self._states, found = program(devices.to_devices(self.mesh, plans), lanes)
-            leaves, tree = jax.tree.flatten(
-                devices.to_host(self.mesh, (self._states, wanted(found)))
-            )
+            states, found = program(devices.to_devices(self.mesh, plans), lanes)
+            fetched = devices.to_host(self.mesh, (states, wanted(found)))
+            self._states = jax.tree.map(self._still_split, states, fetched[0])
+        leaves, tree = jax.tree.flatten(fetched)
         results = {
             i: jax.tree.unflatten(tree, [leaf[place] for leaf in leaves])
             for place, i in enumerate(self.lanes)
@@ -64,6 +64,10 @@ class Wave:
         }
         self._copies = {i: chain for i, (chain, _) in results.items()}
         return results
+
+    def _still_split(self, array: jax.Array, copy: np.ndarray) -> Any:
+        """XLA returns an empty array whole on every device, and the program would refuse that."""
+        return array if copy.size else devices.to_devices(self.mesh, copy)
 
     def _stack(self, trees: Mapping[int, Any]) -> Any:
         spare = next(iter(trees.values()))
