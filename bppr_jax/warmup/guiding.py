@@ -6,7 +6,6 @@ import numpy as np
 
 from bppr_jax.model.excess import first_guess
 from bppr_jax.model.guides import Guides, Pursuit, likeliest
-from bppr_jax.model.noise import Probit
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 from bppr_jax.warmup import box_search
@@ -27,8 +26,7 @@ def with_guides(structure: Structure, problem: Problem, pursuit: Pursuit) -> Pro
         excess = first_guess(x[:, allowed], y, host.excess[: len(y)])
         problem = host._replace(excess=np.pad(excess, (0, len(host.y) - len(y))))
         y = y + excess
-    # Two classes are a step wherever they meet, whatever f is.
-    if structure.boxes and problem.mean_boxes and not isinstance(noise, Probit):
+    if structure.boxes and problem.mean_boxes and noise.shows_steps:
         first, every = slice(pursuit.rows), np.flatnonzero(allowed)
         columns = likeliest(x[first], y[first], root[first], every, box_search.MAX_COLUMNS)
         limits = int(np.flatnonzero(problem.edge_prior)[-1]), structure.boxes.least_rows

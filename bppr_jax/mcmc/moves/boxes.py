@@ -7,11 +7,13 @@ from jax import Array, lax
 from bppr_jax.mcmc.moves.proposal import (
     Context,
     Proposal,
+    any_place,
     only_if,
     pick,
     reflect,
     symmetric,
     with_fresh_shape,
+    without,
 )
 from bppr_jax.model.numerics.lockstep import entry
 
@@ -35,7 +37,7 @@ def shift_edge(context: Context) -> Proposal:
     box, noise = context.ridge, context.noise
     step = jnp.exp(-8 * noise.uniform[1]) * noise.normal[0]
     moved = 2 * reflect((1 + box.direction + step) / 2) - 1
-    here = jnp.arange(len(moved)) == _any_edge(context)
+    here = jnp.arange(len(moved)) == any_place(context)
     return symmetric(box._replace(direction=jnp.where(here, moved, box.direction)))
 
 
@@ -53,14 +55,8 @@ def add_edge(context: Context) -> Proposal:
 
 def drop_edge(context: Context) -> Proposal:
     box, prior = context.ridge, context.problem.edge_prior
-    index, last = jnp.arange(len(box.inputs)), box.size - 1
-
-    def without(values: Array) -> Array:
-        moved = jnp.where(index == _any_edge(context), entry(values, last), values)
-        return jnp.where(index < last, moved, 0)
-
-    shrunk = box._replace(size=last, inputs=without(box.inputs), direction=without(box.direction))
-    return Proposal(shrunk, jnp.log(entry(prior, last) / entry(prior, box.size)))
+    shrunk = without(box, any_place(context))
+    return Proposal(shrunk, jnp.log(entry(prior, shrunk.size) / entry(prior, box.size)))
 
 
 def _edges(context: Context) -> tuple[Array, Array]:
@@ -68,7 +64,3 @@ def _edges(context: Context) -> tuple[Array, Array]:
     count, running = len(context.ridge.inputs), jnp.cumsum(context.problem.input_weights)
     below = running < context.noise.race[:count, None] * running[-1]
     return jnp.sum(below, axis=1, dtype=jnp.int32), lax.erf(context.noise.normal[:count] / 2**0.5)
-
-
-def _any_edge(context: Context) -> Array:
-    return (context.noise.uniform[0] * context.ridge.size).astype(jnp.int32)

@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.randomness import StepNoise
-from bppr_jax.model.numerics.lockstep import MAX_TERMS, in_lockstep, total
+from bppr_jax.model.numerics.lockstep import MAX_TERMS, entry, in_lockstep, total
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge
 from bppr_jax.model.ridge_priors import RidgePrior
@@ -46,6 +46,21 @@ def with_fresh_shape(
     """A new term, whose other fields come from their priors."""
     position, scale, roughness = context.noise.uniform[1:]
     return Ridge(size, inputs, direction, position, scale, roughness, jnp.int32(box))
+
+
+def any_place(context: Context) -> Array:
+    """One of the term's inputs or edges, each as likely."""
+    return (context.noise.uniform[0] * context.ridge.size).astype(jnp.int32)
+
+
+def without(term: Ridge, place: Array) -> Ridge:
+    """The term less that input or edge, whose place its last one takes."""
+    index, last = jnp.arange(len(term.inputs)), term.size - 1
+
+    def closed(values: Array) -> Array:
+        return jnp.where(index < last, jnp.where(index == place, entry(values, last), values), 0)
+
+    return term._replace(size=last, inputs=closed(term.inputs), direction=closed(term.direction))
 
 
 def symmetric(ridge: Ridge, possible: Array | bool = True) -> Proposal:

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.mcmc.moves.adaptive import input_weights, members
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if, pick, unit
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, any_place, only_if, pick, unit, without
 from bppr_jax.model.numerics.lockstep import entry, total
 from bppr_jax.model.ridge import Ridge, log_prior_inputs
 
@@ -37,21 +37,14 @@ def add(context: Context) -> Proposal:
 
 
 def drop(context: Context) -> Proposal:
-    ridge = context.ridge
-    place, last = _any_place(context), ridge.size - 1
-    index = jnp.arange(len(ridge.inputs))
-
-    def without(values: Array) -> Array:
-        return jnp.where(index < last, jnp.where(index == place, entry(values, last), values), 0)
-
-    narrow = ridge._replace(
-        size=last, inputs=without(ridge.inputs), direction=unit(without(ridge.direction))
-    )
+    ridge, place = context.ridge, any_place(context)
+    narrow = without(ridge, place)
+    narrow = narrow._replace(direction=unit(narrow.direction))
     weights = input_weights(context)
     chance = entry(weights, entry(ridge.inputs, place)) / total(_outside(weights, narrow))
     angle = jnp.arcsin(jnp.abs(entry(ridge.direction, place)))
     log_ratio = -_log_add_ratio(context, narrow, ridge, chance, angle)
-    return Proposal(narrow, only_if(last > 0, log_ratio))
+    return Proposal(narrow, only_if(narrow.size > 0, log_ratio))
 
 
 def swap(context: Context) -> Proposal:
@@ -59,7 +52,7 @@ def swap(context: Context) -> Proposal:
     ridge, noise = context.ridge, context.noise
     weights = input_weights(context)
     free = _outside(weights, ridge)
-    place = _any_place(context)
+    place = any_place(context)
     old, new = entry(ridge.inputs, place), pick(free, noise.uniform[1])
     here = jnp.arange(len(ridge.inputs)) == place
     swapped = ridge._replace(
@@ -89,7 +82,3 @@ def _log_add_ratio(
 
 def _outside(weights: Array, ridge: Ridge) -> Array:
     return jnp.where(members(ridge, len(weights)), 0.0, weights)
-
-
-def _any_place(context: Context) -> Array:
-    return (context.noise.uniform[0] * context.ridge.size).astype(jnp.int32)

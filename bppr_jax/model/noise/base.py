@@ -59,6 +59,7 @@ class Noise(Law):
 
     name: ClassVar[str]
     known_variance: ClassVar[float] = 0.0  # σ², if the kind fixes it
+    shows_steps: ClassVar[bool] = True  # whether a jump in y is a sign of one in f
 
     def start(self, problem: Problem) -> Named:
         """Host arrays for a chain that has not yet run."""

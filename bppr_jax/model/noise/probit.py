@@ -20,6 +20,7 @@ class Probit(Latent):
     name = "probit"
     variable = "latent_response"
     known_variance = 1.0
+    shows_steps = False
 
     # z and β move slowly, each given the other, so a sweep alternates them this often.
     cycles: int = 8
