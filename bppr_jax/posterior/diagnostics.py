@@ -78,7 +78,8 @@ class Diagnosis:
             )
         lines += ["", f"Monte Carlo error of the prediction: {self.mc_error:.2f} posterior sd"]
         rates = self.sampler["acceptance"]
-        by_move = (f"{move} {rates.sel(move=move).mean():.1%}" for move in rates["move"].values)
+        tried = [move for move in rates["move"].values if move not in rates.attrs.get("idle", ())]
+        by_move = (f"{move} {rates.sel(move=move).mean():.1%}" for move in tried)
         lines.append("Accepted: " + ", ".join(by_move))
         if "swap_rate" in self.sampler:
             swaps = self.sampler["swap_rate"]
@@ -235,8 +236,12 @@ def _sampler_table(posterior: Posterior) -> "xr.Dataset":
 
     stats = posterior.stats
     rates = stats.accepted.sum(axis=0) / np.maximum(stats.proposed.sum(axis=0), 1)
+    names = list(stats.move_names)
+    idle = [
+        name for name, count in zip(names, stats.proposed.sum((0, 1)), strict=True) if not count
+    ]
     table = xr.Dataset(
-        {"acceptance": (("component", "move"), rates)}, {"move": list(stats.move_names)}
+        {"acceptance": (("component", "move"), rates, {"idle": idle})}, {"move": names}
     )
     if stats.swap_rates.shape[-1]:
         table["swap_rate"] = ("chain", "component", "pair"), stats.swap_rates

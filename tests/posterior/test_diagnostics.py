@@ -1,6 +1,7 @@
 """Verdicts on posteriors whose faults are known, because they are put there."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -48,6 +49,14 @@ def test_the_verdict_follows_f_although_sigma_agrees(mixed, gap, verdict):
         warnings.simplefilter("always")
         warn_if_doubtful([posterior], stacklevel=1)
     assert [w.category for w in caught] == [bppr.ConvergenceWarning] * (verdict == "run_longer")
+
+
+def test_the_report_leaves_out_moves_that_were_never_possible(mixed):
+    stats = mixed.stats
+    possible = np.array(stats.move_names) != "swap"
+    idle = stats._replace(proposed=stats.proposed * possible, accepted=0 * stats.accepted)
+    report = repr(diagnose(replace(mixed, stats=idle)))
+    assert "turn 0.0%" in report and "swap" not in report
 
 
 def test_chains_that_drift_together_are_not_stable(mixed):
