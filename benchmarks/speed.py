@@ -90,7 +90,7 @@ def first_fit(repeats: int = 3) -> None:
 def one_function() -> None:
     """The operations that XLA dispatches for each iteration. Fails if a step is not one."""
     header("preset", "rows", "operations an iteration")
-    for preset, rows in (("paper", 300), ("default", 60)):
+    for preset, rows in (("paper", 300), ("default", 60), ("default", 300), ("default", 500)):
         lengths = {"num_warmup": 1000, "num_samples": 1000, "thinning": 100, "num_chains": 1}
         fit = partial(timed_fit, friedman(rows, 6, 0), preset=preset, **lengths)
         fit()

@@ -14,6 +14,7 @@ from jax import Array, lax
 from jaxtyping import Float, Int
 
 from bppr_jax.model.numerics.lockstep import in_lockstep
+from bppr_jax.model.numerics.one_function import product
 
 # With more basis functions than this, a matrix product is quicker than a single pass.
 MAX_SINGLE_PASS = 5
@@ -35,7 +36,7 @@ def _differentiated_as(plain: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _plain_moments(basis: Array, level: Array, y: Array) -> Moments:
-    return Moments(basis @ level, basis @ basis.T, basis @ y)
+    return Moments(basis @ level, product(basis, basis.T), basis @ y)
 
 
 def _moments_as_one_sum(basis: Array, level: Array, y: Array) -> Moments:

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.host.programs import stored
 from bppr_jax.model.background.exact import Exact
 from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import Draw, pad_axis
-from bppr_jax.model.numerics.dense import invert_lower
+from bppr_jax.model.numerics.dense import forward
 from bppr_jax.model.problem import round_up
 from bppr_jax.posterior.function.background import run_edges
 from bppr_jax.posterior.function.fitted import FittedFunction
@@ -147,10 +147,16 @@ def _mean_and_sd(stretches: Stretches, num_slots: Array) -> Array:
         mean, on_rows = jnp.split(evaluate(ridges, both, num_slots), [len(points)], axis=1)
         if rows is None:
             return jnp.stack([mean, jnp.zeros_like(mean)])
-        whitening = invert_lower(Exact.of(rows.kernel, rows.x, rows.root).lower) * rows.root
-        reach = whitening @ rows.kernel(rows.x, points)
+        lower = Exact.of(rows.kernel, rows.x, rows.root).lower
+        sides = jnp.hstack([rows.kernel(rows.x, points), (rows.targets - on_rows).T])
+        reach, left = jnp.split(forward(lower, sides * rows.root[:, None]), [len(points)], axis=1)
         variance = jnp.sum(rows.kernel.variances) - jnp.sum(reach**2, axis=0)
-        mean += (rows.targets - on_rows) @ whitening.T @ reach
+        mean += left.T @ reach
         return jnp.stack([mean, ridges.sigma[:, None] * jnp.sqrt(jnp.maximum(variance, 0))])
 
-    return jax.vmap(one, out_axes=1)(*stretches)
+    def in_turn(*each: Any) -> Array:
+        # Without the barrier XLA slices inside the kernel's loop, and then does not vectorise it.
+        return lax.map(lambda own: one(*lax.optimization_barrier(own)), each)
+
+    # One stretch's matrices stay in a CPU's cache.
+    return lax.platform_dependent(*stretches, cpu=in_turn, default=jax.vmap(one)).swapaxes(0, 1)
