@@ -52,9 +52,9 @@ def _table(cases: list[tuple[str, int, bool]], seeds: range) -> None:
 
 
 def saturating() -> None:
-    """With ten runs an input."""
-    sizes = {name: 10 * len(SIMULATORS[name].box) for name in CLIPPED}
-    _table([(*each, exact) for each in sizes.items() for exact in (False, True)], SEEDS)
+    """With 10 and 20 runs an input."""
+    sizes = [(name, count * len(SIMULATORS[name].box)) for count in (10, 20) for name in CLIPPED]
+    _table([(*each, exact) for each in sizes for exact in (False, True)], SEEDS)
 
 
 def long() -> None:
