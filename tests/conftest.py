@@ -16,12 +16,20 @@ from filelock import FileLock  # noqa: E402
 
 import bppr_jax as bppr  # noqa: E402
 from benchmarks.problems import core_problem  # noqa: E402
+from bppr_jax.host import loaded  # noqa: E402
 
 
 def pytest_configure(config):
     # Workers that start far apart seldom compile one program at once, or repeat a file's fits.
     if getattr(config.option, "dist", None) == "load":
         config.option.dist = "worksteal"
+
+
+@pytest.fixture(autouse=True)
+def room_for_programs(request):
+    """JAX holds all that tests compile for themselves, which a long run has no room for."""
+    if any(map(request.node.get_closest_marker, ("slow", "compiles"))) and loaded.crowded():
+        jax.clear_caches()
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from bppr_jax.engine.options import compile_options
 from bppr_jax.host import programs
+from bppr_jax.host.loaded import held
 from bppr_jax.mcmc.capacity import in_order
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.residual import update_residual
@@ -81,12 +82,10 @@ def wave_program(
         columns = chain.ridges.size.shape[-1] * sampler.structure.num_basis
         small = one_function.possible(problem.y.shape[-1], problem.x.shape[-2], columns)
         sampler = sampler._replace(one_function=small)
-    key = work, sampler, mesh, programs.signature(arguments)
-    with programs.lock_for(key):
-        return _compile(*key)
+    return _compile(work, sampler, mesh, programs.signature(arguments))
 
 
-@functools.lru_cache(maxsize=64)
+@held
 def _compile(
     work: Callable[..., Any], sampler: Sampler, mesh: Mesh, shapes: Any
 ) -> Callable[..., Any]:

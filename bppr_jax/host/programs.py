@@ -25,11 +25,11 @@ from jax.stages import Compiled
 
 from bppr_jax.host.atomic import write_atomically
 from bppr_jax.host.caching import cache_folder
+from bppr_jax.host.loaded import held
 
 LIMIT_VARIABLE, USUAL_MEGABYTES = "BPPR_JAX_CACHE_MB", 500
 _DIGEST_SIZE = 32
 
-_locks: dict[Any, threading.Lock] = {}
 _thread = threading.local()
 
 
@@ -52,11 +52,6 @@ _SOURCE = b"".join(
 )
 
 
-def lock_for(key: Any) -> threading.Lock:
-    """Threads that need the same program wait for one compilation."""
-    return _locks.setdefault(key, threading.Lock())
-
-
 def signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
     leaves, tree = jax.tree.flatten(arguments)
     arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
@@ -71,7 +66,7 @@ def placeholders(tree: Any, leaves: tuple[Any, ...]) -> Any:
 def stored(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     """`jax.jit` through the store, for calls from the host. The first arguments may be `static`."""
 
-    @functools.lru_cache(maxsize=256)
+    @held
     def program(fixed: tuple[Any, ...], device: jax.Device, shapes: Any) -> Compiled:
         def build() -> Compiled:
             jitted = jax.jit(functools.partial(function, *fixed))
@@ -83,9 +78,7 @@ def stored(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         chosen = jax.config.jax_default_device
         device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-        key = arguments[:static], device, signature(arguments[static:])
-        with lock_for((function, key)):
-            found = program(*key)
+        found = program(arguments[:static], device, signature(arguments[static:]))
         return found(*arguments[static:])
 
     return call

@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 from bppr_jax import Prior
-from bppr_jax.engine import program
+from bppr_jax.host import loaded
 from bppr_jax.mcmc import tempering
 from tests import reference
 from tests.sampling import WEIGHTS, mixed_inputs
@@ -84,11 +84,11 @@ def test_a_wrong_swap_ratio_is_caught(monkeypatch):
     right = tempering.log_swap_ratios
     monkeypatch.setattr(tempering, "log_swap_ratios", lambda *arguments: -right(*arguments))
     monkeypatch.setenv("BPPR_JAX_CACHE_MB", "0")
-    program._compile.cache_clear()
+    loaded.forget()
     try:
         assert distance_from_enumeration("thorough") > 0.1
     finally:
-        program._compile.cache_clear()
+        loaded.forget()
 
 
 @pytest.mark.compiles
