@@ -1,11 +1,11 @@
-"""The default beside that of an earlier release, a Gaussian process and the quick preset.
+"""The default beside a Gaussian process, pyBayesPPR, the quick preset or an earlier release.
 
-git worktree add FOLDER COMMIT
-python -m benchmarks.releases FOLDER --data FOLDER --sets ridges formulas real
+python -m benchmarks.releases --data FOLDER --sets ridges formulas real --methods now GP
+git worktree add FOLDER COMMIT && python -m benchmarks.releases FOLDER --data FOLDER
 
 Each result is appended to a file as it arrives, and the same command carries on from there. The
-times are those of the last seed, for which the programs are compiled. They count only if both
-releases ran in one go, with nothing else running.
+times are those of the last seed, for which the programs are compiled. They count only if all
+the methods ran in one go, with nothing else running.
 """
 
 import argparse
@@ -26,12 +26,13 @@ from benchmarks.harness.checkouts import Checkout
 from benchmarks.harness.measure import RESULTS, coverage, geometric_mean, header, row
 from benchmarks.harness.scoring import Draws, Prediction
 from benchmarks.harness.workers import describe_environment
+from benchmarks.peers import fit_pybayesppr
 from benchmarks.peers.gaussian_processes import tuned_gp
 from benchmarks.problems import CORE_PROBLEMS, Split, core_problem, few_runs
 from benchmarks.problems.simulators import SIMULATORS
 
 KEY = ["set", "problem", "seed", "method"]
-METHODS = ("now", "earlier", "GP", "quick")
+METHODS = ("now", "earlier", "GP", "quick", "pyBayesPPR")
 
 
 class Set(NamedTuple):
@@ -76,6 +77,14 @@ def scores(mean: np.ndarray, prediction: Prediction, split: Split) -> dict[str, 
     }
 
 
+def _one_peer_chain(split: Split, seed: int) -> dict[str, float]:
+    chains = fit_pybayesppr(split.X, split.y, seed)
+    found = chains.predict(split.X_test, seed)
+    if split.f_test is not None:
+        found = Draws(found.mean, chains.function_draws(split.X_test)[0])
+    return scores(found.mean, found, split) | {"seconds": chains.seconds[0]}
+
+
 def read_runs(path: Path) -> pd.DataFrame:
     lines = path.read_text().splitlines() if path.exists() else []
     runs = pd.DataFrame(map(json.loads, lines)) if lines else pd.DataFrame(columns=KEY)
@@ -108,7 +117,7 @@ def report(name: str, runs: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.releases", description=__doc__)
     add = parser.add_argument
-    add("earlier", type=Path, help="a checkout of the earlier release")
+    add("earlier", type=Path, nargs="?", help="a checkout of the earlier release")
     add("--data", type=Path, help="the real problems' CSV files, and the folder simulators")
     add("--sets", nargs="+", choices=SETS, default=["core"])
     add("--problems", nargs="+", help="only these")
@@ -118,6 +127,8 @@ def main() -> None:
     args = parser.parse_args()
     if args.data is None and args.methods and {"real", "folds", "core"} & set(args.sets):
         parser.error("these sets need --data FOLDER")
+    if args.earlier is None and "earlier" in args.methods:
+        parser.error("the method earlier needs the FOLDER of a checkout")
     args.out.parent.mkdir(parents=True, exist_ok=True)
     done = set(read_runs(args.out)[KEY].itertuples(index=False, name=None))
     folders = {"now": Path(__file__).parents[1], "earlier": args.earlier}
@@ -135,6 +146,8 @@ def main() -> None:
                 if method == "GP":
                     normal = tuned_gp(split, seed, exact=bool(chosen.options))
                     found = scores(normal.mean, normal, split)
+                elif method == "pyBayesPPR":
+                    found = _one_peer_chain(split, seed)
                 else:
                     options = dict(chosen.options, seed=seed)
                     options |= {"preset": "quick"} if method == "quick" else {}

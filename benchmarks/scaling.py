@@ -79,7 +79,7 @@ def cost() -> None:
 def large() -> None:
     """The same at 100,000 rows."""
     header("background", "seconds", "RMSE", "GB")
-    for background in (True, "auto", False):
+    for background in (True, "auto"):
         row(background, *_alone(100_000, background))
 
 
