@@ -14,7 +14,7 @@ from benchmarks.harness.measure import header, row, run_parts, seconds, timed_fi
 from benchmarks.problems import Split, core_problem, friedman
 from bppr_jax import Fit
 from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.engine.options import compile_options
+from bppr_jax.host.options import compile_options
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state

@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bppr_jax.engine.options import compile_options
 from bppr_jax.host import programs
 from bppr_jax.host.loaded import held
+from bppr_jax.host.options import LANE_OPTIONS, ONE_FUNCTION_OPTIONS, compile_options
 from bppr_jax.mcmc.capacity import in_order
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, map_lanes
 from bppr_jax.mcmc.residual import update_residual
@@ -98,7 +98,8 @@ def _compile(
                 function, mesh=mesh, in_specs=split, out_specs=split, check_vma=False
             )
         jitted = jax.jit(function, in_shardings=NamedSharding(mesh, split))
-        options = compile_options(device, sampler.one_function)
+        wanted = ONE_FUNCTION_OPTIONS if sampler.one_function else LANE_OPTIONS
+        options = compile_options(device, wanted)
         return jitted.lower(*programs.placeholders(*shapes)).compile(options)
 
     if mesh.size > 1:

@@ -26,6 +26,7 @@ from jax.stages import Compiled
 from bppr_jax.host.atomic import write_atomically
 from bppr_jax.host.caching import cache_folder
 from bppr_jax.host.loaded import held
+from bppr_jax.host.options import WIDE_VECTORS, compile_options
 
 LIMIT_VARIABLE, USUAL_MEGABYTES = "BPPR_JAX_CACHE_MB", 500
 _DIGEST_SIZE = 32
@@ -69,8 +70,8 @@ def stored(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     @held
     def program(fixed: tuple[Any, ...], device: jax.Device, shapes: Any) -> Compiled:
         def build() -> Compiled:
-            jitted = jax.jit(functools.partial(function, *fixed))
-            return jitted.lower(*placeholders(*shapes)).compile()
+            lowered = jax.jit(functools.partial(function, *fixed)).lower(*placeholders(*shapes))
+            return lowered.compile(compile_options(device, WIDE_VECTORS))
 
         return load_or_compile((function.__module__, function, fixed, shapes), device, build)
 

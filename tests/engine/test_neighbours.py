@@ -12,8 +12,8 @@ import pytest
 import threadpoolctl
 
 import bppr_jax as bppr
-from bppr_jax.engine import devices, memory, options, run
-from bppr_jax.host import control_groups, cores
+from bppr_jax.engine import devices, memory, run
+from bppr_jax.host import control_groups, cores, options
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
@@ -39,11 +39,10 @@ print(jax.device_count("cpu"), mesh.size, devices.count_threads(mesh), memory.de
 @pytest.mark.parametrize(
     "refused", [{"xla_cpu_option_of_another_release": True}, {"xla_cpu_prefer_vector_width": "all"}]
 )
-def test_an_option_that_xla_refuses_is_left_out(refused, monkeypatch):
+def test_an_option_that_xla_refuses_is_left_out(refused):
     device = jax.devices("cpu")[0]
     usual = options.compile_options(device)
-    monkeypatch.setattr(options, "CPU_OPTIONS", usual | refused)
-    kept = options.compile_options(device)
+    kept = options.compile_options(device, usual | refused)
     assert kept and kept == {name: usual[name] for name in usual if name not in refused}
     assert jax.jit(lambda value: 2 * value, compiler_options=kept)(3) == 6
 

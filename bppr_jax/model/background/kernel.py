@@ -24,6 +24,11 @@ class Kernel(NamedTuple):
     def named(self) -> dict[str, Any]:
         return {f"kernel_{name}": value for name, value in self._asdict().items()}
 
+    def differs_from(self, other: "Kernel") -> Array:
+        """As a covariance: without variances, the other fields mean nothing."""
+        shape = jnp.any(self.rates != other.rates) | (self.roughness != other.roughness)
+        return jnp.any((self.variances != other.variances) | (self.variances > 0) & shape)
+
     def __call__(self, a: Float[Array, "i p"], b: Float[Array, "j p"]) -> Float[Array, "i j"]:
         return sum(self.terms(self.distances(a, b)), jnp.zeros(()))
 

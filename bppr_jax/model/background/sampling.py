@@ -129,25 +129,37 @@ class KernelSampler:
         """`steps` steps on the kernel and τ, whose prior scale grows with the background."""
         most = self.max_trace / jnp.sum(problem.root**2)
 
-        def step(carry: tuple, change: _Change) -> tuple[tuple, None]:
-            own, tau, present, last_trace = carry
-            new, log_jacobian = change.applied(own, problem.input_weights > 0)
-            before, after = (1 + self.size(problem, each) for each in (own, new))
-            new_tau, kernel = (
-                tau * jnp.where(change.carries_tau, after / before, 1),
-                self.kernel(problem, new),
+        def step(old: _Point, change: _Change) -> tuple[_Point, None]:
+            new, log_jacobian = change.applied(old.own, problem.input_weights > 0)
+            before, after = (1 + self.size(problem, each) for each in (old.own, new))
+            tau = old.tau * jnp.where(change.carries_tau, after / before, 1)
+            kernel = self.kernel(problem, new)
+            prior = self.log_prior(problem, new) + problem.log_prior_tau(tau / after)
+            allowed = (prior > -jnp.inf) & (tau < max_tau)
+            allowed &= jnp.sum(kernel.variances) < jnp.maximum(most, jnp.sum(old.kernel.variances))
+            # A step on an input that is not read, or on an absent background, needs no factorising.
+            differs = (tau != old.tau) | kernel.differs_from(old.kernel)
+            evidence = lax.cond(
+                allowed & differs | change.first, log_evidence, lambda *_: old.evidence, kernel, tau
             )
-            value = self.log_prior(problem, new) + problem.log_prior_tau(new_tau / after)
-            value += log_evidence(kernel, new_tau)
             # A failed factorisation gives NaN. No step enters such a state, and so none leaves it.
-            accepted = (change.log_chance < value + log_jacobian - present) & (new_tau < max_tau)
-            trace = jnp.sum(kernel.variances)
-            accepted = accepted & (trace < jnp.maximum(most, last_trace)) | change.first
-            after_step = new, new_tau, value, trace
-            return jax.tree.map(partial(jnp.where, accepted), after_step, carry), None
+            gain = prior + evidence + log_jacobian - (old.prior + old.evidence)
+            accepted = allowed & (change.log_chance < gain) | change.first
+            point = _Point(new, tau, kernel, prior, evidence)
+            return jax.tree.map(partial(jnp.where, accepted), point, old), None
 
-        start = own, tau, jnp.zeros(()), jnp.zeros(())
-        return lax.scan(step, start, _changes(self.steps, problem.input_weights > 0, key))[0][:2]
+        blank = Kernel(jnp.zeros(len(own.reads)), jnp.zeros(()), jnp.zeros(3))
+        start = _Point(own, tau, blank, jnp.zeros(()), jnp.zeros(()))
+        end = lax.scan(step, start, _changes(self.steps, problem.input_weights > 0, key))[0]
+        return end.own, end.tau
+
+
+class _Point(NamedTuple):
+    own: Unknowns
+    tau: Array
+    kernel: Kernel
+    prior: Array  # both are logs
+    evidence: Array
 
 
 class _Change(NamedTuple):

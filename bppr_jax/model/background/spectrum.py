@@ -26,7 +26,8 @@ def draw_cosines(kernel: Any, shifts: np.ndarray, uniform: np.ndarray) -> Cosine
 
     # A randomly shifted Kronecker lattice, whose most even axes go to the inputs that matter most.
     strides = np.sqrt(_primes(len(shifts)))[np.argsort(np.argsort(-kernel.rates, kind="stable"))]
-    lattice = (shifts + np.arange(len(uniform))[:, None] * strides) % 1
+    lattice = shifts + np.arange(len(uniform))[:, None] * strides
+    lattice -= np.floor(lattice)
     normal, half = ndtri(np.clip(lattice, 1e-12, 1 - 1e-12)), len(uniform) // 2
     parts = _gaussian(kernel, normal[:half]), _matern(kernel, normal[half:])
     frequencies, variances = map(np.concatenate, zip(*parts, strict=True))
@@ -41,16 +42,14 @@ def _primes(count: int) -> np.ndarray:
 
 
 def _gaussian(kernel: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.special import logsumexp
-
     # Widening along an input that hardly matters would only waste features.
     relevance = np.minimum(kernel.rates / kernel.rates.max() / 0.3, 1)
     spreads = 1 + (WIDENINGS[:, None] - 1) * relevance
     which = np.arange(len(normal)) % len(spreads)
     frequencies = normal * spreads[which]
     log_density = -(frequencies**2) @ (spreads**-2).T / 2 - np.log(spreads).sum(axis=1)
-    log_weights = log_density[:, 0] - logsumexp(log_density, axis=1, b=np.bincount(which))
-    return frequencies, kernel.variances[0] * np.exp(log_weights)
+    density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
+    return frequencies, kernel.variances[0] * density[:, 0] / (density @ np.bincount(which))
 
 
 def _matern(kernel: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

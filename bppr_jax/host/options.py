@@ -6,24 +6,28 @@ from typing import Any
 import jax
 import numpy as np
 
-CPU_OPTIONS: dict[str, Any] = {
+# Use AVX-512 where the processor has it.
+WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+LANE_OPTIONS = WIDE_VECTORS | {
     # Both passes split an operation into several, which at our sizes only adds overhead.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     # Handing such operations to another thread costs more than they do. Lanes fill the cores.
     "xla_cpu_multi_thread_eigen": False,
-    # Use AVX-512 where the processor has it.
-    "xla_cpu_prefer_vector_width": 512,
 }
-# What goes to the YNNPACK library cannot be part of one function.
-ONE_FUNCTION_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# What goes to the YNNPACK library cannot be part of one function, so it gets only large products.
+ONE_FUNCTION_OPTIONS = LANE_OPTIONS | {
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+}
 
 
-def compile_options(device: jax.Device, one_function: bool = False) -> dict[str, Any]:
-    """Those of our options for this device that the installed XLA takes."""
+def compile_options(device: jax.Device, wanted: dict[str, Any] = LANE_OPTIONS) -> dict[str, Any]:
+    """Those of the options that the installed XLA takes for this device."""
     if device.platform != "cpu":
         return {}
-    wanted = tuple((CPU_OPTIONS | (ONE_FUNCTION_OPTIONS if one_function else {})).items())
-    return dict(wanted if _accepted(*wanted) else filter(_accepted, wanted))
+    # One trial usually answers for all.
+    if _accepted(*(ONE_FUNCTION_OPTIONS | wanted).items()):
+        return dict(wanted)
+    return dict(filter(_accepted, wanted.items()))
 
 
 @functools.cache
