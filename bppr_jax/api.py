@@ -148,5 +148,10 @@ def _fit_jobs(
         jobs, checkpoint=checkpoint, chain_method=chain_method, progress_bar=progress_bar
     )
     fits = [Fit(*run) for run in runs]
-    warn_if_doubtful([result._posterior for result in fits], depth + 1)
+    settled = {
+        position
+        for position, (job, run) in enumerate(zip(jobs, runs, strict=True))
+        if job.options.may_go_on and run.job.options.num_samples == job.options.num_samples
+    }
+    warn_if_doubtful([result._posterior for result in fits], depth + 1, settled)
     return fits

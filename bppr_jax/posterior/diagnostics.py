@@ -1,7 +1,7 @@
 """Whether the chains have converged, judged on f itself: σ can agree while predictions do not."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -140,9 +140,15 @@ def have_settled(posteriors: Sequence[Posterior]) -> list[bool]:
     return list(map(settled, posteriors, _probe(posteriors)))
 
 
-def warn_if_doubtful(posteriors: Sequence[Posterior], stacklevel: int) -> None:
-    """The checks that end every fit or batch. They spare the time to import ArviZ."""
-    probed = iter(_probe([each for each in posteriors if each.num_chains > 1]))
+def warn_if_doubtful(
+    posteriors: Sequence[Posterior], stacklevel: int, settled: Container[int] = ()
+) -> None:
+    """The checks that end every fit or batch. They spare the time to import ArviZ.
+
+    At the positions that have `settled`, f has been judged already.
+    """
+    left = [i for i, each in enumerate(posteriors) if each.num_chains > 1 and i not in settled]
+    probed = dict(zip(left, _probe([posteriors[i] for i in left]), strict=True))
     for position, posterior in enumerate(posteriors):
         label = f"Data set {position}: " * (len(posteriors) > 1)
         limit = posterior.settings.prior.max_ridges
@@ -156,7 +162,8 @@ def warn_if_doubtful(posteriors: Sequence[Posterior], stacklevel: int) -> None:
                 stacklevel=stacklevel + 1,
             )
         if posterior.num_chains > 1:
-            errors = monte_carlo_errors(posterior, next(probed))
+            steady = np.zeros_like(posterior.sigma)[:, :, None]
+            errors = monte_carlo_errors(posterior, probed.get(position, steady))
             if max(errors) > MAX_MC_ERROR:
                 message = label + _advice(posterior, errors)
                 warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel + 1)

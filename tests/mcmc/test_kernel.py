@@ -79,6 +79,29 @@ def test_a_state_that_cannot_be_factorised_is_not_left_for_any_that_can():
     np.testing.assert_array_equal(after.log_rates, own.log_rates)
 
 
+def test_steps_that_spare_a_factorisation_go_where_the_others_would(monkeypatch):
+    problem, calls = mixed_job(tau_shape=3, tau_scale=6).tasks()[0].problem, []
+
+    def log_evidence(kernel, tau):
+        jax.debug.callback(lambda: calls.append(1))
+        return jnp.sum(jnp.sin(kernel(problem.x.T[:3], problem.x.T[:3]) + tau))
+
+    def run():
+        def move(state):
+            return KERNELS.update(problem, *state, jnp.inf, log_evidence, jax.random.key(0))
+
+        calls.clear()
+        found = jax.device_get(jax.lax.map(move, jax.tree.map(lambda a: a[:20], prior_states())))
+        jax.effects_barrier()
+        return found, len(calls)
+
+    spared, fewer = run()
+    monkeypatch.setattr(sampling.Kernel, "differs_from", lambda *_: True)
+    whole, more = run()
+    jax.tree.map(np.testing.assert_array_equal, spared, whole)
+    assert fewer < 0.9 * more
+
+
 def test_a_stretch_without_its_jacobian_is_caught(monkeypatch):
     right = sampling._Change.applied
     monkeypatch.setattr(sampling._Change, "applied", lambda *given: (right(*given)[0], 0.0))

@@ -47,10 +47,14 @@ def test_the_exact_whitening_makes_the_residual_white(seed, rows, log_variance):
     np.testing.assert_allclose(W @ covariance(kernel, x, real) @ W.T, np.eye(rows), atol=1e-4)
 
 
-def test_the_exact_solver_knows_its_inverse_and_its_determinant(x64):
-    x, real = table(30, 32)
-    solver, whole = Exact.of(KERNEL, x, real), covariance(KERNEL, x, real)
-    np.testing.assert_allclose(solver.solve(np.eye(32))[:30, :30] @ whole, np.eye(30), atol=1e-10)
+@pytest.mark.parametrize("rows", [30, 257])
+def test_the_exact_solver_knows_its_inverse_and_its_determinant(x64, rows):
+    x, real = table(rows, rows + 2)
+    more = x @ x.T
+    solver = jax.jit(Exact.of)(KERNEL, x, real, more)
+    whole = covariance(KERNEL, x, real) + more[:rows, :rows]
+    inverse = solver.solve(np.eye(rows + 2))[:rows, :rows]
+    np.testing.assert_allclose(inverse @ whole, np.eye(rows), atol=1e-10)
     assert solver.log_det() == pytest.approx(np.linalg.slogdet(whole)[1])
 
 

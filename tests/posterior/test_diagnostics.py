@@ -71,6 +71,8 @@ def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed):
     message = diagnose(posterior).message
     assert "still falling" in message and "num_warmup=32000" in message
     assert "num_chains" not in message
+    with pytest.warns(bppr.ConvergenceWarning, match="still falling"):
+        warn_if_doubtful([mixed, posterior], stacklevel=1, settled={0, 1})
 
 
 def test_fit_warns_at_the_callers_line():

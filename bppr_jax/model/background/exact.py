@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Float
 
 from bppr_jax.model.background.kernel import Kernel
@@ -36,6 +36,27 @@ def _panel_width(rows: int) -> int:
     return rows if rows <= 2 * PANEL_ROWS else PANEL_ROWS * -(-rows // (PANEL_ROWS * MAX_PANELS))
 
 
+def _whole(kernel: Kernel, x: Array, root: Array, more: Any) -> Array:
+    return kernel.covariance(x, root) + more
+
+
+@in_lockstep(_whole)
+def _upper_part(kernel: Kernel, x: Array, root: Array, more: Any) -> Array:
+    """The covariance on and above its diagonal, which is all that its factorisation reads."""
+    size = len(x)
+    if size < 4 * PANEL_ROWS:
+        return _whole(kernel, x, root, more)
+    found, height = jnp.zeros((size, size)), -(-size // 4)
+    more = jnp.broadcast_to(more, found.shape)
+    for start in range(0, size, height):
+        rows, columns = slice(start, start + height), slice(start, size)
+        panel = kernel(x[rows], x[columns]) * root[columns] * root[rows, None]
+        panel = panel + jnp.eye(len(panel), size - start) + more[rows, columns]
+        # Without the barrier XLA computes a panel while it places it, one number at a time.
+        found = lax.dynamic_update_slice(found, lax.optimization_barrier(panel), (start, start))
+    return found
+
+
 class Exact(NamedTuple):
     """W = L⁻¹ diag(root), where LL' is the covariance of rows that `root` has multiplied."""
 
@@ -45,7 +66,7 @@ class Exact(NamedTuple):
     @classmethod
     def of(cls, kernel: Kernel, x: Float[Array, "n p"], root: Array, more: Any = 0.0) -> "Exact":
         """For I + ρK, and any `more` beside it."""
-        return cls(cholesky(kernel.covariance(x, root) + more), root)
+        return cls(cholesky(_upper_part(kernel, x, root, more)), root)
 
     def log_det(self) -> Array:
         return 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
