@@ -71,6 +71,7 @@ def test_mvbayes_fits_predicts_and_cross_validates(cores):
 
 
 @pytest.mark.slow
+@np.errstate()  # importing impala makes NumPy raise on every invalid value
 def test_impala_recovers_known_inputs():
     mvBayes, impala = pytest.importorskip("mvBayes"), pytest.importorskip("impala.superCal")
     rng, truth = np.random.default_rng(0), np.array([[0.3, 0.7]])

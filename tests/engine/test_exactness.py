@@ -11,6 +11,7 @@ from jax import lax
 import bppr_jax as bppr
 from bppr_jax.engine import program
 from bppr_jax.engine.run import run_lanes
+from bppr_jax.host import loaded
 from bppr_jax.mcmc import state
 from bppr_jax.mcmc.capacity import capacity, settle, with_capacity
 from bppr_jax.mcmc.chain import advance, build_states
@@ -193,11 +194,11 @@ def test_a_chain_depends_on_the_seed_and_its_own_number_alone():
 
 def test_a_second_fit_of_similar_size_compiles_nothing(caplog):
     quick_fit(X, Y, preset="paper")
-    misses = program._compile.cache_info().misses
+    held = set(loaded._programs)
     prior = bppr.Prior(prob_local=0.5, mean_ridges=3)
     with jax.log_compiles(True):
         quick_fit(X[:51, :4], Y[:51], preset="paper", prior=prior, num_chains=3, thinning=7)
-    assert program._compile.cache_info().misses == misses
+    assert set(loaded._programs) == held
     assert not [record for record in caplog.records if "Compiling" in record.message]
 
 
