@@ -19,7 +19,7 @@ from tests.support import quick_fit
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-RARE = ("v1-thorough", "v2-student", "v2-heteroscedastic")
+RARE = ("v1-thorough", "v2-student", "v2-heteroscedastic", "v3-limits")
 FOLDERS = [
     pytest.param(path.name, marks=[pytest.mark.compiles] * (path.name in RARE))
     for path in sorted(FIXTURES.iterdir())
@@ -62,6 +62,13 @@ def assert_within_intervals(fit, expected):
 
 def test_the_present_format_has_fixtures():
     assert (FIXTURES / f"v{FORMAT_VERSION}" / "model.nc").exists()
+
+
+def test_a_stored_box_and_limit_are_read():
+    fit = bppr.load(FIXTURES / "v3-limits" / "model.nc")
+    largest = fit.ridges().iloc[0]
+    assert largest.kind == "box" and "größe" in largest.inputs
+    assert "limits (0.5, None)" in str(fit) and fit.space is not None
 
 
 def test_the_model_predicts_as_it_did(folder, expected):

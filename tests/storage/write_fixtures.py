@@ -1,7 +1,7 @@
 """Write the files that every later release must open: python tests/storage/write_fixtures.py
 
-They go in a folder named after the present format version. Once a release has shipped with that
-folder, leave it as it is.
+They go in folders named after the present format version. A folder that exists is left as it is,
+and one that a release has shipped with must never be deleted.
 """
 
 import contextlib
@@ -20,30 +20,37 @@ OPTIONS = {
     "num_warmup": 1500,
     "num_samples": 5000,
     "thinning": 500,
-    "num_components": 2,
     "background": True,
     "seed": 2**70 + 1,
 }
 
 
 def main():
-    folder = FOLDER / f"v{FORMAT_VERSION}"
-    folder.mkdir(parents=True, exist_ok=True)
     X, y = mixed_data()
-    X_new = mixed_data(seed=1, rows=6)[0]
+    stepped = y[["a"]].add(3.0 * (X["größe"] > 0.6), axis=0).clip(lower=0.5)
+    cases = {
+        "": (y, {"num_components": 2}),
+        "-limits": (stepped, {"limits": [0.5, None], "space": {"colour": ["red", "green", "青"]}}),
+    }
+    for suffix, (response, options) in cases.items():
+        if not (folder := FOLDER / f"v{FORMAT_VERSION}{suffix}").exists():
+            write(folder, X, response, OPTIONS | options)
 
-    fit = bppr.fit(X, y, progress_bar=False, **OPTIONS)
+
+def write(folder, X, y, options):
+    X_new = mixed_data(seed=1, rows=6)[0]
+    fit = bppr.fit(X, y, progress_bar=False, **options)
+    folder.mkdir(parents=True)
     fit.save(folder / "model.nc")
     checkpoint = folder / "unfinished.ckpt"
-    checkpoint.unlink(missing_ok=True)
     with watch_chunks(stop_at=8), contextlib.suppress(KeyboardInterrupt):
-        bppr.fit(X, y, progress_bar=False, checkpoint=checkpoint, **OPTIONS)
+        bppr.fit(X, y, progress_bar=False, checkpoint=checkpoint, **options)
 
     lower, upper = fit.predict_interval(X_new)
     expected = {
         "X": X.to_dict("list"),
         "y": y.to_dict("list"),
-        "options": OPTIONS,
+        "options": options,
         "X_new": X_new.to_dict("list"),
         "mean": fit.predict(X_new).tolist(),
         "lower": lower.tolist(),
