@@ -29,6 +29,7 @@ class Problem(NamedTuple):
     target: Float[Array, " n"]  # the working response
     # A guess at how far a censored response lies beyond its target. Empty without limits.
     excess: Float[Array, " n"]
+    trust: Float[Array, " n"]  # the precisions to start from, under a noise that rejects rows
     rows: Float[Array, " n"]  # 1 for a real row, 0 for padding
     root: Float[Array, " n"]  # of each row's weight; the weights have mean 1
     num_rows: Int[Array, ""]

@@ -64,6 +64,7 @@ def build_problems(
         "excess": np.pad(sides[order], (0, pad_rows))
         if isinstance(residual.noise, Censored)
         else [],
+        "trust": np.ones(len(rows) * residual.noise.rejects_rows),
         "log_det": 0.0,
         "root": root,
         "level": root,

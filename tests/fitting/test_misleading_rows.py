@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
+from benchmarks.problems.simulators import SIMULATORS
 from bppr_jax.spec.intake import prepare_job
 from tests.support import quick_fit
 
@@ -45,6 +46,29 @@ def test_student_rejects_a_gross_error(rows, seeds, place):
         fit = bppr.fit(x, y, likelihood="student", seed=seed, progress_bar=False)
         assert fit.outliers()["outlier"].iloc[0], seed
         assert np.sqrt(np.mean((fit.predict(X_NEW) - curved(X_NEW)) ** 2)) < 0.1, seed
+
+
+def test_a_few_outliers_side_by_side_start_no_box_under_student():
+    rng = np.random.default_rng(0)
+    x = rng.random((300, 3))
+    wrong = np.flatnonzero((x[:, 0] > 0.8) & (x[:, 1] > 0.85))[::2]
+    y = curved(x) + 0.03 * rng.normal(size=300) + 1.5 * np.isin(np.arange(300), wrong)
+    job = prepare_job(x, y, likelihood="student")
+    chain = job.start(job.tasks()[0]).chain
+    assert np.sum(chain.latent["student_precisions"] < 0.01) == len(wrong) > 2
+    assert not chain.ridges.box.any()
+
+
+@pytest.mark.slow
+def test_student_does_not_take_a_peak_for_outliers():
+    split = SIMULATORS["grlee2"].split(300, 0.01, 1)
+    errors = [
+        split.rmse(
+            bppr.fit(split.X, split.y, likelihood=name, progress_bar=False).predict(split.X_test)
+        )
+        for name in ("student", "gaussian")
+    ]
+    assert errors[0] < 1.5 * errors[1]
 
 
 @pytest.mark.parametrize("first", [3e-6, 1e5], ids=["exact", "hopeless"])

@@ -60,6 +60,7 @@ class Noise(Law):
     name: ClassVar[str]
     known_variance: ClassVar[float] = 0.0  # σ², if the kind fixes it
     shows_steps: ClassVar[bool] = True  # whether a jump in y is a sign of one in f
+    rejects_rows: ClassVar[bool] = False  # whether it can discount an outlier
 
     def start(self, problem: Problem) -> Named:
         """Host arrays for a chain that has not yet run."""
@@ -71,10 +72,6 @@ class Noise(Law):
         `moved` takes slopes along the old design columns, in the last axis, to the new ones.
         """
         return self.start(problem)
-
-    def first_root(self, problem: Problem) -> np.ndarray:
-        """Of each row's precision at that start."""
-        return np.asarray(problem.root)
 
     def row_order(self, design: np.ndarray, scores: np.ndarray) -> np.ndarray:
         """The order of the rows before they are shuffled."""

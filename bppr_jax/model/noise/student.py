@@ -12,14 +12,12 @@ from bppr_jax.model.noise.base import Fitted, Named, Sampled
 from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, uniforms
 from bppr_jax.model.problem import Problem
 
-# In sds of the rows that set y's scale.
-WILD_SCORE = 4.0
-
 
 @dataclass(frozen=True, kw_only=True)
 class Student(Sampled):
     name = "student"
     scalars = ("nu",)
+    rejects_rows = True
 
     # The gamma prior of Juárez and Steel (2010) on ν, cut off where the variance ceases
     # to exist. A smaller ν would resist outliers no better, and waste the other rows.
@@ -29,13 +27,7 @@ class Student(Sampled):
     steps: int = 8  # of Metropolis's, in each update
 
     def start(self, problem: Problem) -> Named:
-        """A wild row starts rejected, since a chain that has bent f to it seldom lets it go."""
-        sizes = np.abs(problem.target)
-        precisions = np.where(sizes > WILD_SCORE, 0.1 / np.maximum(sizes, WILD_SCORE), 1.0) ** 2
-        return {"student_nu": np.full((), 4.0), "student_precisions": precisions}
-
-    def first_root(self, problem: Problem) -> np.ndarray:
-        return np.asarray(problem.root) * np.sqrt(self.start(problem)["student_precisions"])
+        return {"student_nu": np.full((), 4.0), "student_precisions": np.array(problem.trust)}
 
     def carried(self, problem: Problem, latent: Named, moved: Callable[..., Any]) -> Named:
         return self.start(problem) | {"student_nu": latent["student_nu"]}
