@@ -305,10 +305,15 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     return largest_shift(before, after)
 
 
+def replicates(model):
+    """The default's faint ridges show a wrong term less clearly, so it is tested harder."""
+    return 8000 if model == "default" else 4000
+
+
 @pytest.mark.parametrize(
     ("model", "count"),
     [pytest.param(model, 1000, marks=pytest.mark.compiles) for model in USUAL]
-    + [pytest.param(model, 4000, marks=pytest.mark.slow) for model in MODELS],
+    + [pytest.param(model, replicates(model), marks=pytest.mark.slow) for model in MODELS],
 )
 def test_sampler_keeps_the_joint_law_and_with_no_likelihood_the_prior(model, count):
     for tau_prior in [TAU_PRIORS["paper" if "paper" in model else "default"], (1e4, 1e-6)]:
@@ -356,7 +361,8 @@ def test_a_wrong_term_is_caught(monkeypatch, preset, module, name, factor):
         pytest.skip("the Gibbs step that ends a sweep hides it; the walk has a test of its own")
     right = getattr(module, name)
     monkeypatch.setattr(module, name, lambda *given, **named: factor * right(*given, **named))
-    assert joint_shift(preset, TAU_PRIORS[preset], 4000, compile_replicates)[0] > Z_LIMIT
+    z, _ = joint_shift(preset, TAU_PRIORS[preset], replicates(preset), compile_replicates)
+    assert z > Z_LIMIT
 
 
 @pytest.mark.slow

@@ -161,7 +161,7 @@ def test_simulation_based_calibration_of_f_and_the_length_scales(monkeypatch):
     def ridge_sum(ridges, beta):
         shapes = build_columns(structure, problem, ridges)[0]
         draw = make_draw(structure, ridges, shapes, beta, 0.0, 1.0, 1.0)
-        return evaluate(jax.tree.map(lambda a: jnp.asarray(a)[None], draw), design)[0]
+        return evaluate(jax.tree.map(lambda a: jnp.asarray(a)[None], draw), jnp.asarray(design))[0]
 
     truths, all_ridges = [], prior_ridges(job, count, seed=0)
     for i in range(count):
