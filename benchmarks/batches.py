@@ -27,8 +27,8 @@ from benchmarks.harness.measure import (
 from benchmarks.harness.workers import available_cores, pinned_pool
 from benchmarks.problems import friedman, functional_friedman, spill
 from bppr_jax.data import fit_response
-from bppr_jax.engine import devices
-from bppr_jax.host import programs
+from bppr_jax.run.engine import devices
+from bppr_jax.run.host import programs
 
 COMPONENTS = 15
 

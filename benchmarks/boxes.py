@@ -12,8 +12,8 @@ import numpy as np
 from benchmarks.harness.measure import geometric_mean, header, remembered, row, run_parts, timed_fit
 from benchmarks.harness.scoring import Draws
 from benchmarks.problems.simulators import SIMULATORS
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.mcmc.schedule import BOX_MOVES, GUIDED_MOVES
-from bppr_jax.spec.presets import PRESETS
 
 SMOOTH = ("borehole", "piston", "circuit", "wingweight", "banana", "ishigami", "grlee2", "robot")
 

@@ -23,9 +23,9 @@ from benchmarks.gpu.cases import ALL, SHORT, Case
 from benchmarks.gpu.hlo import Program
 from benchmarks.harness.measure import header, row
 from benchmarks.harness.workers import describe_environment
-from bppr_jax.engine.program import LANES
-from bppr_jax.host.programs import LIMIT_VARIABLE
 from bppr_jax.mcmc.together import STEPS_SCOPE
+from bppr_jax.run.engine.program import LANES
+from bppr_jax.run.host.programs import LIMIT_VARIABLE
 
 MAX_COMPILE_RATIO = 3.0
 # Each matrix product takes the GPU's compiler a second, so a CPU time counts as this at least.

@@ -26,7 +26,7 @@ from benchmarks.harness.measure import (
 )
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import core_problem, friedman
-from bppr_jax.host.options import compile_options
+from bppr_jax.run.host.options import compile_options
 
 PAPER_ITERATIONS = 10_000
 # Alone, a step's operations are over a hundred. Fewer are left of the Gibbs and kernel steps.

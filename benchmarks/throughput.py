@@ -13,14 +13,14 @@ from jax import Array, lax
 from benchmarks.harness.measure import header, row, run_parts, seconds, timed_fit
 from benchmarks.problems import Split, core_problem, friedman
 from bppr_jax import Fit
-from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.host.options import compile_options
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state
 from bppr_jax.mcmc.step import judge
 from bppr_jax.model.likelihood import factorise, log_fit
 from bppr_jax.model.problem import Problem
+from bppr_jax.run.engine.lane import Progress, Task
+from bppr_jax.run.host.options import compile_options
 
 PROPOSALS, WIDTHS = 960, (1, 4, 8)
 # Rounding grows along a chain, but a single decision taken otherwise would exceed this by far.

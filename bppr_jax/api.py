@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bppr_jax.config.call import Call, takes
+from bppr_jax.config.intake import make_job, prepare_job
+from bppr_jax.config.job import Job
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import labelled_warnings, listing
 from bppr_jax.data.space import Space
 from bppr_jax.data.space.designs import first_runs
-from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
-from bppr_jax.spec.call import Call, takes
-from bppr_jax.spec.intake import make_job, prepare_job
-from bppr_jax.spec.job import Job
+from bppr_jax.run.fitting.runner import complete_runs
 from bppr_jax.storage import load_fit
 
 if TYPE_CHECKING:

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from bppr_jax import api
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.result import Fit
-from bppr_jax.spec.presets import PRESETS
 
 __all__ = ["bayes_model"]
 

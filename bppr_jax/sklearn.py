@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from bppr_jax import api
+from bppr_jax.config.call import Settings, SharedSettings
 from bppr_jax.data import DataError
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import warn
@@ -16,7 +17,6 @@ from bppr_jax.data.tables import as_table, is_scalar
 from bppr_jax.data.tables.alignment import NO_LABELS
 from bppr_jax.posterior import predict
 from bppr_jax.posterior.validation import testing
-from bppr_jax.spec.call import Settings, SharedSettings
 
 try:
     from sklearn.base import BaseEstimator, ClassifierMixin, MultiOutputMixin, RegressorMixin

@@ -16,7 +16,7 @@ from filelock import FileLock  # noqa: E402
 
 import bppr_jax as bppr  # noqa: E402
 from benchmarks.problems import core_problem  # noqa: E402
-from bppr_jax.host import loaded  # noqa: E402
+from bppr_jax.run.host import loaded  # noqa: E402
 
 
 def pytest_configure(config):

@@ -5,11 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from bppr_jax import Prior
+from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.schedule import GUIDED_MOVES
 from bppr_jax.mcmc.state import no_ridges
-from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.model.boxes import Boxes
-from bppr_jax.spec.intake import prepare_job
+from bppr_jax.model.gp.sampling import Unknowns
 from tests import reference
 
 WEIGHTS = (1.0, 2.5, 0.5, 1.0, 1.5)

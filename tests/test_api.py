@@ -14,10 +14,10 @@ import pytest
 import bppr_jax as bppr
 from benchmarks.problems import core_problem, friedman, functional_friedman
 from bppr_jax.cli.fit import fit as command
-from bppr_jax.engine import program
+from bppr_jax.config.call import Settings
 from bppr_jax.posterior import diagnostics
+from bppr_jax.run.engine import program
 from bppr_jax.sklearn import BPPRRegressor
-from bppr_jax.spec.call import Settings
 from tests.support import quick_fit
 
 RNG = np.random.default_rng(0)

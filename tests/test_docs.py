@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
-from bppr_jax.spec.presets import PRESETS
+from bppr_jax.config.presets import PRESETS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

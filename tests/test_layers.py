@@ -10,17 +10,18 @@ PACKAGE = Path(__file__).parents[1] / "bppr_jax"
 # What each part stands on. It may also import whatever those stand on.
 BELOW = {
     "_version": [],
-    "host": [],
+    "run": [],
+    "run.host": [],
     "data": [],
     "model": [],
     "mcmc": ["model"],
-    "warmup": ["mcmc", "host"],
-    "engine": ["warmup"],
-    "spec": ["engine", "data"],
-    "storage": ["spec", "_version"],
-    "posterior": ["model", "data", "host", "_version"],
-    "fitting": ["storage", "posterior"],
-    "result": ["fitting"],
+    "mcmc.warmup": ["mcmc", "run.host"],
+    "run.engine": ["mcmc.warmup"],
+    "config": ["run.engine", "data"],
+    "storage": ["config", "_version"],
+    "posterior": ["model", "data", "run.host", "_version"],
+    "run.fitting": ["storage", "posterior"],
+    "result": ["run.fitting"],
     "api": ["result"],
     "__init__": ["api"],
     **{edge: ["__init__"] for edge in ("plots", "numpyro", "sklearn", "mvbayes")},
@@ -57,12 +58,17 @@ def allowed(part):
     return {part}.union(*map(allowed, BELOW[part]))
 
 
+def part_of(module):
+    """The most specific entry of BELOW that holds this module."""
+    return max((part for part in BELOW if f"{module}.".startswith(f"{part}.")), key=len)
+
+
 def upward(graph):
     return [
         (module, other)
         for module, others in graph.items()
         for other in others
-        if other.split(".")[0] not in allowed(module.split(".")[0])
+        if part_of(other) not in allowed(part_of(module))
     ]
 
 

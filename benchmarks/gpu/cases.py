@@ -10,21 +10,21 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
 from benchmarks.problems import friedman
-from bppr_jax.engine import memory
-from bppr_jax.engine.lane import Progress, Task
-from bppr_jax.engine.program import wave_program
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.mcmc.capacity import with_capacity
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.process import Background
-from bppr_jax.model.background.spectrum import Cosines
+from bppr_jax.mcmc.warmup.pursuit import pursue
+from bppr_jax.mcmc.warmup.start import WARM_RIDGES
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.process import Background
+from bppr_jax.model.gp.spectrum import Cosines
 from bppr_jax.posterior.function import pointwise, ridges
 from bppr_jax.posterior.function.patches import Windows
 from bppr_jax.posterior.function.paths import Paths, evaluate_paths
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.spec.presets import PRESETS
-from bppr_jax.warmup.pursuit import pursue
-from bppr_jax.warmup.start import WARM_RIDGES
+from bppr_jax.run.engine import memory
+from bppr_jax.run.engine.lane import Progress, Task
+from bppr_jax.run.engine.program import wave_program
 
 
 class Case(NamedTuple):

@@ -13,9 +13,9 @@ from benchmarks import peers
 from benchmarks.harness.scoring import Draws, Gaussian, Prediction
 from benchmarks.peers import gaussian_processes
 from benchmarks.problems import Split
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.mcmc.warmup.pursuit import pursue
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.warmup.pursuit import pursue
 
 Method = Callable[[Split, int], Prediction]
 

@@ -10,7 +10,7 @@ import typer
 from bppr_jax._version import __version__
 from bppr_jax.cli import calibrate, demo, design, fit, predict, report, suggest, validate
 from bppr_jax.cli.messages import Terminated, plain_messages
-from bppr_jax.host.caching import use_compilation_cache
+from bppr_jax.run.host.caching import use_compilation_cache
 
 app = typer.Typer(
     no_args_is_help=True,

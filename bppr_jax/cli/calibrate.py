@@ -28,8 +28,8 @@ from bppr_jax.cli.options import (
     write_table,
 )
 from bppr_jax.cli.page import as_png
-from bppr_jax.host.atomic import write_atomically
 from bppr_jax.posterior.intervals import check_prob
+from bppr_jax.run.host.atomic import write_atomically
 
 if TYPE_CHECKING:
     import pandas as pd

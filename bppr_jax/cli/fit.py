@@ -29,12 +29,12 @@ from bppr_jax.cli.options import (
     Weights,
     check_output,
 )
+from bppr_jax.config.call import Settings
+from bppr_jax.config.presets import LIKELIHOODS
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.space import Levels, Space
-from bppr_jax.host.atomic import check_writable
-from bppr_jax.host.caching import cache_folder
-from bppr_jax.spec.call import Settings
-from bppr_jax.spec.presets import LIKELIHOODS
+from bppr_jax.run.host.atomic import check_writable
+from bppr_jax.run.host.caching import cache_folder
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -9,7 +9,7 @@ from typing import Any
 
 import typer
 
-from bppr_jax.fitting.runner import KEPT_IN_MEMORY
+from bppr_jax.run.fitting.runner import KEPT_IN_MEMORY
 
 _KEYWORD = re.compile(
     r"\b(background|discrepancy|goal|likelihood|missing|noise_sd|transform|"

@@ -9,9 +9,9 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 from bppr_jax.cli.files import write_csv
-from bppr_jax.host.atomic import check_writable, write_atomically
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.result import Fit
-from bppr_jax.spec.presets import PRESETS
+from bppr_jax.run.host.atomic import check_writable, write_atomically
 
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
 Preset = Annotated[str, Option(metavar="|".join(PRESETS), help="The model and its sampler.")]

@@ -28,8 +28,8 @@ from bppr_jax.cli.page import Picture, Section
 from bppr_jax.cli.validate import heading, on_file, score_table
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing
-from bppr_jax.host.atomic import write_atomically
 from bppr_jax.result import Fit
+from bppr_jax.run.host.atomic import write_atomically
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,8 +13,8 @@ from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.mcmc.tempering import Ladder, SwapInfo, heats, swap_rungs, tune_ladder
-from bppr_jax.model.background.sampling import Unknowns
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.gp.sampling import Unknowns
 from bppr_jax.model.noise import Named
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.ridge import Ridge

@@ -11,9 +11,9 @@ from bppr_jax.mcmc.chain import Chain, Views, map_lanes
 from bppr_jax.mcmc.schedule import Sampler
 from bppr_jax.mcmc.state import State, column_axis, take
 from bppr_jax.mcmc.tempering import heats
-from bppr_jax.model.background.evidence import Sample, tempered_evidence
-from bppr_jax.model.background.exact import Exact
-from bppr_jax.model.background.sampling import Unknowns
+from bppr_jax.model.gp.evidence import Sample, tempered_evidence
+from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.sampling import Unknowns
 from bppr_jax.model.noise import Fitted
 from bppr_jax.model.problem import Problem
 

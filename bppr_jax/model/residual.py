@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.process import Background
-from bppr_jax.model.background.sampling import KernelSampler, Unknowns
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.process import Background
+from bppr_jax.model.gp.sampling import KernelSampler, Unknowns
 from bppr_jax.model.noise import Fitted, Latent, Named, Noise, Sampled
 from bppr_jax.model.numerics.lockstep import lockstep
 from bppr_jax.model.problem import Problem

@@ -12,8 +12,7 @@ from jaxtyping import Float, Int
 from numpyro.infer.mcmc import MCMC, MCMCKernel
 from numpyro.util import is_prng_key
 
-from bppr_jax.engine.lane import Progress, Stretch, Tally
-from bppr_jax.host.settings import usual_promotion
+from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.capacity import capacity, capacity_for, with_capacity
 from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, initial_chain, map_lanes
 from bppr_jax.mcmc.plan import Plan
@@ -30,7 +29,8 @@ from bppr_jax.numpyro._precision import (
 )
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
-from bppr_jax.spec.intake import prepare_job
+from bppr_jax.run.engine.lane import Progress, Stretch, Tally
+from bppr_jax.run.host.settings import usual_promotion
 
 # Arrays cannot grow under NumPyro's loop, and every slot costs time whether it is used or not.
 DEFAULT_MAX_RIDGES = 32

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.job import Job
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.tables import as_table
-from bppr_jax.fitting.runner import complete_runs
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 from bppr_jax.result import Fit
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.spec.job import Job
+from bppr_jax.run.fitting.runner import complete_runs
 
 NUM_CHAINS = 4
 # Between two draws, and before the first, in lifetimes of a ridge.

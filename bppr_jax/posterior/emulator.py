@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.host.settings import usual_promotion
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.traced import Emulator
 from bppr_jax.posterior.predict import link_sd
+from bppr_jax.run.host.settings import usual_promotion
 
 
 def as_function(posterior: Posterior) -> Callable[..., Array]:

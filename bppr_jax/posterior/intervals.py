@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.host.cores import in_threads, one_blas_thread
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.predict import (
@@ -19,6 +18,7 @@ from bppr_jax.posterior.predict import (
     to_outputs,
     untransformed,
 )
+from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
 # For more outputs than this, deviations from the mean are sorted in single precision, which is
 # twice as fast and still exact to a millionth of the interval's width.

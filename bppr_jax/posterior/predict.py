@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from bppr_jax.host.cores import in_threads
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import BLOCK_SIZE, require_finite
 from bppr_jax.posterior.noise import RowNoise, of_new_rows
+from bppr_jax.run.host.cores import in_threads
 
 # So many numbers stay in a CPU's cache from one pass to the next.
 CACHED_SIZE = 2**17

@@ -6,9 +6,6 @@ from functools import cached_property
 from typing import Any
 
 from bppr_jax.data.arguments import whole_number
-from bppr_jax.fitting.failures import failure_model
-from bppr_jax.fitting.runner import complete_runs
-from bppr_jax.fitting.updating import plan_update
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior import diagnostics, summary
 from bppr_jax.posterior.calibration.observations import Observations
@@ -18,6 +15,9 @@ from bppr_jax.posterior.draws import Posterior
 from bppr_jax.result.analyses import Analyses
 from bppr_jax.result.calibration import Calibration
 from bppr_jax.result.predictions import Predictions
+from bppr_jax.run.fitting.failures import failure_model
+from bppr_jax.run.fitting.runner import complete_runs
+from bppr_jax.run.fitting.updating import plan_update
 
 
 class Fit(Predictions, Analyses, Calibration):

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.config.job import Job
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.reach import Reach
-from bppr_jax.engine.lane import Progress
-from bppr_jax.fitting.gathering import gather
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.spec.job import Job
+from bppr_jax.run.engine.lane import Progress
+from bppr_jax.run.fitting.gathering import gather
 
 
 class Core:

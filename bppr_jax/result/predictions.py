@@ -7,13 +7,13 @@ import numpy as np
 
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.tables import as_new_rows
-from bppr_jax.fitting.folds import cross_validate
 from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise, of_new_rows
 from bppr_jax.posterior.validation import testing
 from bppr_jax.result.core import Core
+from bppr_jax.run.fitting.folds import cross_validate
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -4,8 +4,8 @@ import time
 import warnings
 from collections.abc import Sequence
 
-from bppr_jax.host.atomic import PathLike, as_path
-from bppr_jax.spec.job import Job
+from bppr_jax.config.job import Job
+from bppr_jax.run.host.atomic import PathLike, as_path
 from bppr_jax.storage.matching import continued, differences
 from bppr_jax.storage.models import Run, read_runs, write_runs
 from bppr_jax.storage.netcdf import FormatError

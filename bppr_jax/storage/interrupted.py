@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Sequence
 
-from bppr_jax.spec.job import Job
+from bppr_jax.config.job import Job
 from bppr_jax.storage.matching import continued, differences
 from bppr_jax.storage.models import Run
 

@@ -3,13 +3,13 @@
 from dataclasses import asdict, fields
 from typing import Any
 
+from bppr_jax.config.job import Job
+from bppr_jax.config.method import Method
+from bppr_jax.config.options import Options, Request
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
 from bppr_jax.data.links import Link
 from bppr_jax.data.tables.layout import Layout
 from bppr_jax.model.prior import Prior
-from bppr_jax.spec.job import Job
-from bppr_jax.spec.method import Method
-from bppr_jax.spec.options import Options, Request
 from bppr_jax.storage.netcdf import Record
 
 

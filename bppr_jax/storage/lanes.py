@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.engine.lane import Progress, Stretch, Tally, join
+from bppr_jax.config.job import Job
 from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.mcmc.chain import Chain
 from bppr_jax.mcmc.tempering import Ladder
-from bppr_jax.model.background.sampling import Unknowns
+from bppr_jax.mcmc.warmup.stages import Warmup
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.gp.sampling import Unknowns
 from bppr_jax.model.ridge import Ridge
-from bppr_jax.spec.job import Job
+from bppr_jax.run.engine.lane import Progress, Stretch, Tally, join
 from bppr_jax.storage.schema import DRAWS, KERNELS, LATENT, PARAMETERS, STATE, TALLIES
-from bppr_jax.warmup.stages import Warmup
 
 Arrays = dict[str, np.ndarray]
 _VARIABLES = DRAWS | TALLIES | STATE | LATENT | KERNELS | PARAMETERS

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.spec.job import Job
-from bppr_jax.spec.options import Options, Request
-from bppr_jax.spec.outputs import with_link
+from bppr_jax.config.job import Job
+from bppr_jax.config.options import Options, Request
+from bppr_jax.config.outputs import with_link
 from bppr_jax.storage.models import Run
 
 

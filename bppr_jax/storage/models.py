@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from bppr_jax.engine.lane import Progress
-from bppr_jax.host.atomic import PathLike, as_path, write_atomically
-from bppr_jax.spec.job import Job
+from bppr_jax.config.job import Job
+from bppr_jax.run.engine.lane import Progress
+from bppr_jax.run.host.atomic import PathLike, as_path, write_atomically
 from bppr_jax.storage import netcdf
 from bppr_jax.storage.jobs import pack_job, unpack_job
 from bppr_jax.storage.lanes import count_draws, pack_lanes, unpack_lanes

@@ -5,9 +5,9 @@ import pandas as pd
 import pytest
 
 import bppr_jax as bppr
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.joining import joined_job
 from bppr_jax.data.fill_values import fill_values
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.spec.joining import joined_job
 
 pytestmark = pytest.mark.filterwarnings("error")
 

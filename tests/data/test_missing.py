@@ -6,9 +6,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from bppr_jax.config.intake import prepare_job
 from bppr_jax.data import DataError, fit_inputs
 from bppr_jax.data.missing import usable_rows
-from bppr_jax.spec.intake import prepare_job
 
 COLUMNS = {
     "a": [1.0, None, 3.0, 8.0, 2.0, 6.0, 4.0, 4.0],

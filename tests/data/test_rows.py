@@ -8,9 +8,9 @@ import pytest
 import xarray as xr
 from numpy.testing import assert_array_equal
 
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.joining import joined_job
 from bppr_jax.data import DataError
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.spec.joining import joined_job
 
 X = np.random.default_rng(0).random((12, 2))
 Y, RUNS = 1 + X[:, 0] + X[:, 1] ** 2, np.arange(12)

@@ -13,12 +13,12 @@ from scipy import stats
 from scipy.stats import qmc
 
 import bppr_jax as bppr
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.joining import joined_job
 from bppr_jax.data.space import Space
 from bppr_jax.data.warps import fit_log, is_even_in_log
-from bppr_jax.fitting.scales import keep_scales, learn_scales
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.spec.joining import joined_job
+from bppr_jax.run.fitting.scales import keep_scales, learn_scales
 
 SPACE = {
     "load": (2.0, 5.0),

@@ -16,7 +16,6 @@ import pytest
 from jax import lax
 from jax.scipy.special import log_ndtr
 
-from bppr_jax.engine.program import run_chunk
 from bppr_jax.mcmc import gibbs, step
 from bppr_jax.mcmc import residual as residual_steps
 from bppr_jax.mcmc.chain import initial_chain
@@ -24,12 +23,12 @@ from bppr_jax.mcmc.moves import boxes as box_moves
 from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.randomness import StepNoise
 from bppr_jax.mcmc.state import State, build_state, no_ridges, take
-from bppr_jax.model.background.evidence import Sample, evidence
-from bppr_jax.model.background.exact import Exact
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.process import Background
-from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.basis import Shape, build_block
+from bppr_jax.model.gp.evidence import Sample, evidence
+from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.process import Background
+from bppr_jax.model.gp.sampling import KernelSampler
 from bppr_jax.model.noise import (
     Censored,
     Heteroscedastic,
@@ -41,6 +40,7 @@ from bppr_jax.model.noise import (
 from bppr_jax.model.noise import latent as latent_noise
 from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.function.ridges import evaluate
+from bppr_jax.run.engine.program import run_chunk
 from tests import reference
 from tests.sampling import (
     Z_LIMIT,

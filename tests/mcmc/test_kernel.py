@@ -10,14 +10,14 @@ import pytest
 from scipy import stats
 
 import bppr_jax as bppr
+from bppr_jax.config import presets
 from bppr_jax.mcmc.state import build_columns, build_state, take
-from bppr_jax.model.background import sampling
-from bppr_jax.model.background.evidence import Sample, tempered_evidence
-from bppr_jax.model.background.sampling import KernelSampler
 from bppr_jax.model.draw import make_draw
+from bppr_jax.model.gp import sampling
+from bppr_jax.model.gp.evidence import Sample, tempered_evidence
+from bppr_jax.model.gp.sampling import KernelSampler
 from bppr_jax.model.likelihood import log_fit
 from bppr_jax.posterior.function.ridges import evaluate
-from bppr_jax.spec import presets
 from tests import reference
 from tests.sampling import (
     WEIGHTS,

@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 from bppr_jax import Prior
-from bppr_jax.host import loaded
 from bppr_jax.mcmc import tempering
+from bppr_jax.run.host import loaded
 from tests import reference
 from tests.sampling import WEIGHTS, mixed_inputs
 from tests.support import quick_fit

@@ -3,11 +3,11 @@ import numpy as np
 import pytest
 
 from bppr_jax import Prior
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.mcmc.warmup.pursuit import pursue
+from bppr_jax.mcmc.warmup.start import WARM_RIDGES
 from bppr_jax.model.screening import proposal_weights
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.warmup.pursuit import pursue
-from bppr_jax.warmup.start import WARM_RIDGES
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 

@@ -6,12 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bppr_jax.model.background.cells import Cells
-from bppr_jax.model.background.evidence import Sample, derivatives, evidence, white_evidence
-from bppr_jax.model.background.exact import Exact
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.neighbours import Neighbours
-from bppr_jax.model.background.spectrum import draw_cosines
+from bppr_jax.model.gp.cells import Cells
+from bppr_jax.model.gp.evidence import Sample, derivatives, evidence, white_evidence
+from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.neighbours import Neighbours
+from bppr_jax.model.gp.spectrum import draw_cosines
 from tests import reference
 
 KERNEL = Kernel(np.array([0.9, 0.4, 0.0]), np.array(1.3), np.array([30.0, 2.0, 5.0]))

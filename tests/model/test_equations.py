@@ -11,11 +11,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from bppr_jax import Prior
+from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.moves.adaptive import wallenius
 from bppr_jax.mcmc.state import build_columns, build_state, no_ridges
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.process import Background
 from bppr_jax.model.basis import block_columns, build_block
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.process import Background
 from bppr_jax.model.knots import paper_knots
 from bppr_jax.model.likelihood import exchange, exchanged_root, log_fit, log_penalty_change
 from bppr_jax.model.noise import White
@@ -24,7 +25,6 @@ from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import ZellnerSiow
 from bppr_jax.model.spline import spline_basis
 from bppr_jax.model.structure import Structure
-from bppr_jax.spec.intake import prepare_job
 from tests import reference
 from tests.sampling import mixed_inputs, mixed_job, prior_ridges
 

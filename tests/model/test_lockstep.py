@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bppr_jax.mcmc.moves.proposal import pick, unit
-from bppr_jax.model.background.neighbours import Sparse
+from bppr_jax.model.gp.neighbours import Sparse
 from bppr_jax.model.numerics import reductions, smallmath
 from bppr_jax.model.numerics.lockstep import entry, greatest, lockstep, total
 from bppr_jax.model.numerics.ranks import order_statistics

@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
 
 from bppr_jax import plots
-from bppr_jax.fitting.folds import assign_folds, fold_jobs
+from bppr_jax.config.intake import prepare_job
 from bppr_jax.posterior.validation.verdict import verdict
-from bppr_jax.spec.intake import prepare_job
+from bppr_jax.run.fitting.folds import assign_folds, fold_jobs
 from tests.posterior.analysed import constant, curves, mixed
 from tests.storage.helpers import mixed_data, small_data
 from tests.support import quick_fit

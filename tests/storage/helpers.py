@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pandas as pd
 
-from bppr_jax.engine import run
+from bppr_jax.run.engine import run
 
 # Several chunks a chain, with both warm-up and the run ending inside one.
 LONG = {"num_chains": 2, "num_warmup": 2500, "num_samples": 4000, "thinning": 100}

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
-from bppr_jax.spec.presets import PRESETS
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.storage import checkpoint, models
 from tests.storage.helpers import LONG, assert_same_fit, mixed_data, small_data, watch_chunks
 from tests.support import quick_fit
@@ -189,8 +189,8 @@ def test_the_wait_between_saves_grows_with_their_cost(path, monkeypatch):
 KILLED_RUN = """
 import os, signal, sys
 from bppr_jax import fit
-from bppr_jax.engine import run
-from bppr_jax.spec.presets import PRESETS
+from bppr_jax.run.engine import run
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.storage import checkpoint
 from helpers import LONG, small_data
 

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import bppr_jax as bppr
+from bppr_jax.config.presets import PRESETS
 from bppr_jax.model.ridge_priors import Shrinkage
-from bppr_jax.spec.presets import PRESETS
 from bppr_jax.storage.models import read_runs
 from bppr_jax.storage.schema import FORMAT_VERSION
 from tests.storage.helpers import watch_chunks

@@ -10,9 +10,9 @@ import pytest
 import xarray as xr
 
 import bppr_jax as bppr
-from bppr_jax.spec.intake import prepare_job
-from bppr_jax.spec.method import Method
-from bppr_jax.spec.presets import PRESETS
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.method import Method
+from bppr_jax.config.presets import PRESETS
 from tests.storage.helpers import LONG, assert_same_fit, mixed_data, small_data
 from tests.support import quick_fit
 

@@ -10,7 +10,7 @@ import numpy as np
 from bppr_jax.data import Feature, InputEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.data.space import Levels, Marginal, Uniform
-from bppr_jax.host.settings import double_precision
+from bppr_jax.run.host.settings import double_precision
 
 
 def given_laws(inputs: InputEncoding, bounds: Any, distributions: Any) -> dict[int, Marginal]:

@@ -9,7 +9,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from bppr_jax.host.settings import double_precision
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy, doubts, export, tempering
 from bppr_jax.posterior.calibration.errors import Emulation
@@ -17,6 +16,7 @@ from bppr_jax.posterior.calibration.likelihood import Likelihood, across_experim
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.calibration.sketch import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
+from bppr_jax.run.host.settings import double_precision
 
 CHAINS, ROUNDS = 4, 2
 # The most numbers in the posterior predictive, which is thinned to keep to it.

@@ -12,13 +12,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from bppr_jax.host.settings import double_precision
 from bppr_jax.model.draw import pad_axis
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy
 from bppr_jax.posterior.calibration.errors import Emulation, Spread
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.calibration.sketch import Form, Sketch
+from bppr_jax.run.host.settings import double_precision
 
 # The emulator's errors have longer tails than its draws. So their size has a log-normal factor
 # of mean square 1, whose log has this sd, and which is one more unknown.

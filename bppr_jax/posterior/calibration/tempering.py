@@ -10,9 +10,9 @@ import numpy as np
 from jax import Array
 from jax.custom_batching import custom_vmap
 
-from bppr_jax.host.cores import one_blas_thread
-from bppr_jax.host.settings import double_precision
 from bppr_jax.posterior.calibration.mixture import LEAPS, Mixture
+from bppr_jax.run.host.cores import one_blas_thread
+from bppr_jax.run.host.settings import double_precision
 
 PARTICLES = 512
 # Each rise of the temperature leaves this share of the particles effective.

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from bppr_jax.host.programs import stored
-from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import pad_axis
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.run.host.programs import stored
 
 # This share of the kernel's variance keeps the anchors' covariance definite.
 JITTER = 1e-10

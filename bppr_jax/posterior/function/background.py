@@ -14,19 +14,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from bppr_jax.host.cores import in_threads, one_blas_thread
-from bppr_jax.host.programs import stored
-from bppr_jax.model.background.exact import Exact
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.process import Background
-from bppr_jax.model.background.spectrum import draw_cosines
 from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.process import Background
+from bppr_jax.model.gp.spectrum import draw_cosines
 from bppr_jax.model.problem import round_up
 from bppr_jax.posterior.function.anchors import Anchors
 from bppr_jax.posterior.function.blocks import row_blocks, values_or_slopes
 from bppr_jax.posterior.function.patches import Windows, cover
 from bppr_jax.posterior.function.paths import Paths, Table, evaluate_paths, prior_values
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
+from bppr_jax.run.host.cores import in_threads, one_blas_thread
+from bppr_jax.run.host.programs import stored
 
 HEIGHTS = (64, 512)
 

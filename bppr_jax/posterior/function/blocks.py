@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from bppr_jax.host.settings import double_precision
 from bppr_jax.model.draw import pad_axis
+from bppr_jax.run.host.settings import double_precision
 
 
 def row_blocks(rows: np.ndarray, heights: tuple[int, ...], width: int) -> list[tuple[slice, Any]]:

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.data import DataError, InputEncoding
-from bppr_jax.host.settings import double_precision
-from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import Draw, compact, pad_axis
+from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.problem import BOX, round_up
 from bppr_jax.model.responses import Identity, Response
 from bppr_jax.posterior.function.background import BackgroundDraws, tabulate
@@ -24,6 +23,7 @@ from bppr_jax.posterior.function.ridges import (
     evaluate_in_blocks,
     stacked_ridges,
 )
+from bppr_jax.run.host.settings import double_precision
 
 # The most numbers in one intermediate array.
 BLOCK_SIZE = 2**23

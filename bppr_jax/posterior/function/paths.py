@@ -14,9 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int
 
-from bppr_jax.model.background.kernel import Kernel
-from bppr_jax.model.background.neighbours import nearest
-from bppr_jax.model.background.spectrum import Cosines
+from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.neighbours import nearest
+from bppr_jax.model.gp.spectrum import Cosines
 from bppr_jax.model.numerics.dense import inverse_root
 from bppr_jax.posterior.function.patches import Windows
 

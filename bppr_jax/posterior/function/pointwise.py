@@ -12,16 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bppr_jax.host.cores import in_threads, one_blas_thread
-from bppr_jax.host.programs import stored
-from bppr_jax.model.background.exact import Exact
-from bppr_jax.model.background.kernel import Kernel
 from bppr_jax.model.draw import Draw, pad_axis
+from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.numerics.dense import forward
 from bppr_jax.model.problem import round_up
 from bppr_jax.posterior.function.background import run_edges
 from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.posterior.function.ridges import evaluate
+from bppr_jax.run.host.cores import in_threads, one_blas_thread
+from bppr_jax.run.host.programs import stored
 
 MAX_POINTS = 64
 # A background on more rows than these is drawn as it is for prediction.

@@ -12,10 +12,10 @@ from jax.custom_batching import custom_vmap
 
 from bppr_jax.data import ResponseEncoding
 from bppr_jax.data.errors import listing
-from bppr_jax.host.settings import double_precision, usual_promotion
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.problem import CONTINUOUS
 from bppr_jax.posterior.function.fitted import FittedFunction
+from bppr_jax.run.host.settings import double_precision, usual_promotion
 
 # Single precision is too coarse if it rounds a draw by this share of its noise sd,
 MAX_DRAW_ROUNDING = 0.1

@@ -9,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.host.cores import in_threads, one_blas_thread
-from bppr_jax.host.programs import stored
 from bppr_jax.model.boxes import MAX_EDGES, inside
 from bppr_jax.model.draw import Draw, join_draws, pad_axis
 from bppr_jax.model.numerics.smallmath import combine
 from bppr_jax.model.problem import BOX, round_up
 from bppr_jax.model.spline import ridge_function
 from bppr_jax.posterior.function.blocks import row_blocks, values_or_slopes
+from bppr_jax.run.host.cores import in_threads, one_blas_thread
+from bppr_jax.run.host.programs import stored
 
 # Blocks of draws × rows that stay in a CPU's cache. Few shapes mean few compilations.
 DRAW_BLOCK = 20

@@ -12,12 +12,12 @@ from jaxtyping import Float, Int
 
 from bppr_jax.data import DataError, InputEncoding, ResponseEncoding
 from bppr_jax.data.errors import listing
-from bppr_jax.host.settings import usual_promotion
 from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.model.problem import BOX
 from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.posterior.function.precision import in_double, warn_of_rounding
 from bppr_jax.posterior.function.ridges import evaluate, stacked_ridges, trimmed
+from bppr_jax.run.host.settings import usual_promotion
 
 # The mean is a sum over the ridges of all draws, which are dealt into blocks of this shape. A
 # gradient then needs the memory of one block, however many draws there are.

@@ -1,0 +1,67 @@
+"""A job's outputs, encoded for the first time or again."""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bppr_jax.config.job import Job
+from bppr_jax.config.presets import PRESETS
+from bppr_jax.data import ResponseEncoding, Rows, fit_response
+from bppr_jax.data.scaling import is_constant
+from bppr_jax.data.trust import informative_rows, tame_rows
+
+
+def encode_outputs(
+    y: Any, count: int, rows: Rows, preset: str, likelihood: str, **options: Any
+) -> tuple[ResponseEncoding, np.ndarray]:
+    """The encoding and Y. The options are those of `fit_response`."""
+    # Known noise is in one unit for all the outputs, which therefore have one.
+    rescue = not PRESETS[preset].as_printed and not np.any(rows.noise_sd)
+    trust = partial(_trusted_rows, rows, likelihood)
+    return fit_response(y, count, trust=trust, rescue=rescue, **options)[:2]
+
+
+def component_options(job: Job, Y: np.ndarray) -> dict[str, Any]:
+    """Those that give Y as many principal components as the job has, or else the same basis."""
+    response = job.response
+    if len(response.names) == 1 or not response.component_sd.any():
+        return {}
+    scaled = {"scale_outputs": bool(np.any(response.output_scale != 1))}
+    if response.separate and (varies := ~is_constant(np.nan_to_num(Y))).any():
+        return scaled | {"basis": np.eye(len(varies))[:, varies], "num_components": None}
+    principal = scaled | {"num_components": len(response.loadings)}
+    power = response.link.power if response.link else None
+    before, again = (
+        each.loadings / each.output_scale
+        for each in (response, _encode(job, power=power, **principal))
+    )
+    if before.shape == again.shape and np.abs(before - again).max() <= 1e-8 * np.abs(before).max():
+        return principal
+    return scaled | {"basis": before.T, "num_components": None}
+
+
+def with_link(job: Job, power: float) -> Job:
+    """A job of several outputs, with the components that its call asks of this power of them."""
+    options, request = component_options(job, job.Y), job.options.request
+    if "basis" not in options:
+        options = {"num_components": request.num_components, "scale_outputs": request.scale_outputs}
+    response, old = _encode(job, power=power, **options), job.response
+    return replace(job, response=replace(response, names=old.names, layout=old.layout))
+
+
+def _encode(job: Job, **options: Any) -> ResponseEncoding:
+    settings = job.options.preset, job.options.likelihood
+    return encode_outputs(job.Y, len(job.Y), job.rows, *settings, **options)[0]
+
+
+def _trusted_rows(rows: Rows, likelihood: str, Y: np.ndarray) -> np.ndarray:
+    trusted, weights = np.ones(len(Y), bool), rows.weights
+    if rows.noise_sd is not None and (greatest := rows.noise_sd.max()):
+        weights = np.maximum(rows.noise_sd / greatest, 1e-30) ** -2
+    if weights is not None:
+        trusted = informative_rows(Y, weights)
+    if likelihood == "student":
+        trusted[trusted] = tame_rows(Y[trusted])
+    return trusted
