@@ -15,12 +15,13 @@ from bppr_jax.posterior.draws import Posterior
 from bppr_jax.result.analyses import Analyses
 from bppr_jax.result.calibration import Calibration
 from bppr_jax.result.predictions import Predictions
+from bppr_jax.result.validation import Validation
 from bppr_jax.run.fitting.failures import failure_model
 from bppr_jax.run.fitting.runner import complete_runs
 from bppr_jax.run.fitting.updating import plan_update
 
 
-class Fit(Predictions, Analyses, Calibration):
+class Fit(Predictions, Validation, Analyses, Calibration):
     """A fitted model, as `fit`, `fit_batch` and `load` return it."""
 
     def __repr__(self) -> str:

@@ -29,6 +29,11 @@ class Core:
     def __getstate__(self) -> dict[str, Any]:
         return {"_job": self._job, "_lanes": self._lanes}
 
+    def _codes(self, X: Any) -> np.ndarray:
+        codes = self._job.inputs.codes(X)
+        self._reach.check(codes)
+        return codes
+
     def _rng(self, seed: int | None, stream: int = 1) -> np.random.Generator:
         return np.random.default_rng(
             [whole_number("seed", seed, 0, self._job.options.seed), stream]

@@ -1,22 +1,16 @@
-"""The methods of a `Fit` that predict, and that judge its predictions."""
+"""The methods of a `Fit` that predict."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.tables import as_new_rows
 from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.analysis import subsets
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise, of_new_rows
-from bppr_jax.posterior.validation import testing
 from bppr_jax.result.core import Core
-from bppr_jax.run.fitting.folds import cross_validate
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 class Predictions(Core):
@@ -85,52 +79,6 @@ class Predictions(Core):
         """
         return self._shaped(predict.noise_sd(self._posterior, self._codes(X)), X)
 
-    def validate(
-        self,
-        X: Any = None,
-        y: Any = None,
-        *,
-        folds: int = 5,
-        prob: float = 0.95,
-        weights: Any = None,
-        noise_sd: Any = None,
-        seed: int | None = None,
-        progress_bar: bool = True,
-    ) -> "xr.Dataset":
-        """Score the fit on new observations: these rows, or else its own, by refitting in folds.
-
-        By `row` it has `y`, `mean`, `lower`, `upper` and `z`, the error in predicted sds. Over
-        them all it has `rmse`, `crps`, `coverage`, `r2` and, for two classes, `log_loss`. If y had
-        several outputs, each has an `output` dimension. `attrs["verdict"]` says in a sentence
-        whether the intervals can be trusted.
-
-        Args:
-            folds: Without X and y, the parts into which the rows are dealt. Each is predicted by
-                a shorter fit of the others.
-            prob: The intervals' probability.
-            weights, noise_sd: Those of the test rows, as for `predict_interval`.
-            seed: For the folds and the CRPS; by default the fit's own.
-        """
-        prob, rng, folds = (
-            intervals.check_prob(prob),
-            self._rng(seed),
-            whole_number("folds", folds, 2),
-        )
-        if X is None and y is None:
-            if weights is not None or noise_sd is not None:
-                raise ValueError("weights and noise_sd describe test rows, so they need X and y.")
-            return cross_validate(self._job, folds, prob, rng, progress_bar)
-        if X is None or y is None:
-            raise ValueError("Give both X and y, or neither to refit the training rows in folds.")
-        posterior, codes, lenient = (
-            self._posterior,
-            self._codes(X),
-            self._job.options.missing != "error",
-        )
-        Y = testing.read_response(posterior, X, y, len(codes), lenient)
-        noise = of_new_rows(posterior, len(codes), weights, noise_sd, X)
-        return testing.on_test_rows(posterior, codes, Y, noise, prob, rng)
-
     def as_function(self) -> Callable[..., Any]:
         """The posterior mean, or one draw, as a pure JAX function in the user's units.
 
@@ -140,11 +88,6 @@ class Predictions(Core):
         from bppr_jax.posterior.emulator import as_function
 
         return as_function(self._posterior)
-
-    def _codes(self, X: Any) -> np.ndarray:
-        codes = self._job.inputs.codes(X)
-        self._reach.check(codes)
-        return codes
 
     def _shaped(self, values: np.ndarray, X: Any, leading: tuple[str, ...] = ()) -> Any:
         """From (*leading, rows, outputs) to the form that y had."""
