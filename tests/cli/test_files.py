@@ -41,6 +41,18 @@ def test_forms_of_one_table(read, form):
     assert read(FORMS[form]).to_dict("list") == EXPECTED
 
 
+@pytest.mark.parametrize("saved_as", ["utf-8-sig", "utf-16"])
+def test_a_byte_order_mark_overrules_the_encoding_option(read, saved_as):
+    assert read(CLEAN.encode(saved_as), encoding="cp1252").to_dict("list") == EXPECTED
+
+
+def test_unmarked_utf_16_that_starts_outside_latin_1_needs_the_encoding_option(read):
+    content = "σ,y\n1,2\n".encode("utf-16-le")
+    with pytest.raises(DataError, match="UTF-16 without a byte-order mark"):
+        read(content)
+    assert read(content, encoding="utf-16-le").to_dict("list") == {"σ": [1], "y": [2]}
+
+
 def test_code_page_is_asked_for(read):
     with pytest.raises(DataError, match=r"line 1.*--encoding"):
         read(CLEAN.encode("cp1252"))
@@ -125,7 +137,7 @@ def test_written_numbers_read_back_exactly(tmp_path):
     np.testing.assert_array_equal(read_table(tmp_path / "out.csv"), frame)
 
 
-def test_written_text_is_no_formula():
+def test_written_text_cannot_run_as_a_formula():
     text = ["=1+1", " @SUM(A1)", "-2+3", "+A1", "\t=1", "a\r=1", "-2.5", "plain"]
     frame = pd.DataFrame({"=name": pd.Categorical(text), "value": -1.5})
     stream = io.StringIO()

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pytest
 from pyarrow import feather, parquet
 
+from bppr_jax.cli.files import read_table
 from bppr_jax.data import DataError, fit_inputs, limits
 
 TABLE = pd.DataFrame({"a": [0.125, 1.234, 3.5], "kind": ["u", "v", "u"], "y": [3, 1, 2]})
@@ -54,10 +55,23 @@ PACKED = {
 
 
 @pytest.mark.parametrize("form", PACKED)
-def test_packed_tables(read, form):
+def test_compressed_tables(read, form):
     assert read(PACKED[form]).to_dict("list") == TABLE.to_dict("list")
     with pytest.raises(DataError, match=r"cannot be read|damaged"):
         read(PACKED[form][:-30])
+
+
+@pytest.mark.parametrize(("name", "content"), [("t.csv.gz", CSV), ("t.xz", PACKED["bz2"])])
+def test_compression_is_told_from_the_content_and_not_the_name(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    assert read_table(tmp_path / name).to_dict("list") == TABLE.to_dict("list")
+
+
+def test_bzip2_has_a_lower_limit_of_its_own(read, monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BZIP2_BYTES", 10)
+    assert len(read(PACKED["xz"])) == 3
+    with pytest.raises(DataError, match="bzip2 file unpacks to more than the limit"):
+        read(PACKED["bz2"])
 
 
 @pytest.mark.parametrize("decimal", [None, ","])
@@ -109,7 +123,7 @@ def test_a_workbook_keeps_its_errors(read):
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-def test_other_files_are_called_what_they_are(read, content, message):
+def test_a_refusal_names_the_format(read, content, message):
     with pytest.raises(DataError, match=message) as error:
         read(content)
     assert "--encoding" not in str(error.value)
@@ -148,6 +162,14 @@ def test_a_long_file_is_refused_for_its_levels_before_its_end(read, monkeypatch)
     with pytest.raises(DataError, match=r"'id', in its first 2,000 rows.*limit is 1000"):
         read(content + "a,ragged,row\n", unused=())
     assert read(content, unused=["id"])["y"].tolist() == list(range(5000))
+
+
+@pytest.mark.parametrize("num_rows", [3, 4, 5, 8])
+def test_no_row_is_lost_between_blocks(read, monkeypatch, num_rows):
+    monkeypatch.setattr("bppr_jax.cli.files.body._BLOCK_CELLS", 7)
+    frame = read("a,y\n" + "".join(f"{row},1.5\n" for row in range(num_rows)))
+    assert frame["a"].tolist() == list(range(num_rows))
+    assert frame.index.tolist() == list(range(2, num_rows + 2))
 
 
 @pytest.mark.parametrize("form", ["to_parquet", "to_feather"])

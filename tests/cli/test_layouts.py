@@ -113,7 +113,7 @@ def test_header_option(read):
         ([HEADER, *ROWS], {"header": 0}, "counted from 1"),
     ],
 )
-def test_doubts_are_errors(read, lines, options, message):
+def test_an_ambiguous_or_faulty_file_is_refused_with_its_cause(read, lines, options, message):
     with pytest.raises(DataError, match=message):
         read(text(*lines), **options)
 

@@ -72,7 +72,7 @@ def test_names(read, header, expected, names):
 
 @pytest.mark.parametrize("level", ["%", "%Cu", "!x", "@home", "//a", "/a", "(1", "0.125-0.250"])
 @pytest.mark.parametrize("delimiter", [",", " "])
-def test_a_level_is_no_notation(read, level, delimiter):
+def test_a_level_is_not_mistaken_for_a_comment_or_a_vector(read, level, delimiter):
     for levels in ([level, "u", level, "v"], [level] * 4):
         lines = ["c y", *(f"{text} {i}.5" for i, text in enumerate(levels))]
         frame = read("\n".join(lines).replace(" ", delimiter))
@@ -140,6 +140,6 @@ def test_fields_that_touch(read, form, table):
     ],
     ids=lambda value: value[-20:],
 )
-def test_doubts_are_errors(read, text, message):
+def test_an_ambiguous_or_faulty_file_is_refused_with_its_cause(read, text, message):
     with pytest.raises(DataError, match=message):
         fit_inputs(read(text))

@@ -105,7 +105,7 @@ def test_formulas_give_their_saved_values(read):
     assert read(zeros)["y"].tolist() == [0, 0]
 
 
-def test_durations_are_no_categories(read):
+def test_durations_are_refused_unless_categorical(read):
     content = workbook([["t", "y"], *([timedelta(hours=hours), 1] for hours in (26, 50, 26))])
     with pytest.raises(DataError, match=r"'t' has, in line 2.*duration.*count days"):
         read(content)

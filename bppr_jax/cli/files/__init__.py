@@ -1,10 +1,4 @@
-"""Tables in files, as people and spreadsheets save them.
-
-`reading` takes a text file through these modules in turn: `unpacking` (to bytes), `decoding` (to
-text), `solvers` (to plain text), `delimited` (to rows), `header` (to names), `body` (to columns of
-text) and `cells` (to values). A workbook's rows come from `workbooks` and `sheets`, and take the
-last three steps. `arrow` reads Parquet and Feather, and `spaces` TOML.
-"""
+"""Read tables and spaces from users' files, and write CSV. `reading` lists the steps."""
 
 from bppr_jax.cli.files.reading import read_table
 from bppr_jax.cli.files.spaces import read_space

@@ -1,35 +1,33 @@
-"""From the rows below the header to columns of text, without comments and row labels."""
+"""Collect the rows below the header into columns of text, without comments and row labels."""
 
+import math
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator
-from functools import partial
-from itertools import chain, pairwise
+from collections.abc import Collection, Iterator
+from itertools import chain, islice, pairwise
 from typing import NamedTuple
+
+import numpy as np
 
 from bppr_jax.cli.files.comments import is_comment
 from bppr_jax.cli.files.escaping import unescape
 from bppr_jax.cli.files.header import Header
-from bppr_jax.cli.files.rows import MARKS, Row, Shape
+from bppr_jax.cli.files.rows import MARKER_CHARS, Row, Shape
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.limits import MAX_LEVELS, check_levels
 from bppr_jax.data.spelling import is_number, is_quantity
 
 _BLOCK_CELLS = 500_000
-# What pandas calls a column without a name, and writes out if the frame is saved again.
+# An empty name, or the one that pandas gives such a column and writes when it saves the frame.
 _UNNAMED = re.compile(r"(Unnamed: 0(\.\d+)*)?")
 
 
 class TextColumn(NamedTuple):
-    """A column whose cells are joined by NUL into blocks, which take a tenth of their memory."""
+    """A column whose cells have not yet been converted to numbers."""
 
     name: str
     position: int
-    blocks: list[str]
-
-    def cells(self) -> list[str]:
-        """The cells, one for each row."""
-        return "\0".join(self.blocks).split("\0") if self.blocks else []
+    cells: np.ndarray
 
 
 def read_body(
@@ -39,99 +37,96 @@ def read_body(
     shape: Shape,
     expected: Collection[str],
     unused: Collection[str] | None,
+    is_workbook: bool,
 ) -> tuple[list[TextColumn], list[int]]:
-    """The columns of data, and the line of each row. `head` holds the first rows of the body."""
-    has_row_names = len(header.names) + 1 == shape.width == shape.filled and header.line > 0
-    names = [""] * has_row_names + header.names
-    first_cells = {row.cells[0] for row in head if row.start != "#"}
-    is_skipped = partial(is_comment, shape=shape, first_cells=first_cells)
-    columns = [TextColumn(unescape(name, expected), at, []) for at, name in enumerate(names)]
+    """Return the columns of data, and the line number of each row.
+
+    `head` holds the first rows below the header, and `rest` yields the others. `expected` and
+    `unused` are as for `read_table`.
+    """
+    # R's write.table leaves out the name of the column of row names.
+    has_row_names = header.line > 0 and len(header.names) + 1 == shape.width == shape.filled_width
+    typed_names = ["", *header.names] if has_row_names else header.names
+    names = [unescape(name, expected) for name in typed_names]
+    # NumPy's strings take a quarter of the memory, but a workbook's cells must keep their classes.
+    dtype = object if is_workbook else np.dtypes.StringDType()
     lines: list[int] = []
-    for block, numbers in _blocks(chain(head, rest), names, is_skipped):
-        for position, column in enumerate(columns):
-            cells = block[position :: len(names)]
-            column.blocks.append("\0".join(cells))
-            is_used = unused is not None and column.name not in unused
-            if (
-                is_used
-                and not lines
-                and len(block) >= _BLOCK_CELLS
-                and position not in shape.numeric
-            ):
-                _refuse_many_levels(column.name, cells)
-        lines += numbers
-    if has_row_names and lines:
-        is_quoted = all(row.start in '"#' for row in head)
-        if not _are_row_names(columns[0].cells(), is_quoted):
-            raise DataError(
-                f"line {header.line} has {len(header.names)} field(s), but line {lines[0]} has "
-                f"{len(names)}, and the first column does not look like row names. Give one name "
-                "for each column, or name the right delimiter with --delimiter."
-            )
-    return list(_without_row_labels(columns, expected)), lines
+    cells = _data_cells(head, rest, typed_names, shape, lines)
+    block_size = math.ceil(_BLOCK_CELLS / len(names)) * len(names)
+    blocks = [np.array(list(islice(cells, block_size)), dtype)]
+    if unused is not None and len(blocks[0]) == block_size:
+        # The file is long, so look for an identifier among the inputs before reading the rest.
+        for position, name in enumerate(names):
+            if name not in unused and position not in shape.numeric_columns:
+                _refuse_many_levels(name, blocks[0][position :: len(names)].tolist())
+    while len(blocks[-1]) == block_size:
+        blocks.append(np.array(list(islice(cells, block_size)), dtype))
+    table = np.concatenate(blocks).reshape(-1, len(names))
+
+    is_quoted = all(row.first_char in ('"', "#") for row in head)
+    if has_row_names and lines and not _are_row_names(table[:, 0].tolist(), is_quoted):
+        raise DataError(
+            f"line {header.line} has {len(header.names)} field(s), but line {lines[0]} has "
+            f"{len(names)}, and the first column does not look like row names. Give one name "
+            "for each column, or name the right delimiter with --delimiter."
+        )
+    return list(_columns_without_row_labels(names, table, expected)), lines
 
 
-def _blocks(
-    rows: Iterable[Row], names: list[str], is_skipped: Callable[[Row], bool]
-) -> Iterator[tuple[list[str], list[int]]]:
-    """The cells of many rows in one list, and the lines of those rows."""
+def _data_cells(
+    head: list[Row], rest: Iterator[Row], names: list[str], shape: Shape, lines: list[int]
+) -> Iterator[str]:
+    """Yield the cells of every row that is no comment, and append its line number to `lines`."""
     width = len(names)
-    repeat = None if all(is_number(name) for name in names if name) else names
-    block: list[str] = []
-    lines: list[int] = []
-    for row in rows:
-        line, cells, start, _ = row
-        if start in MARKS and is_skipped(row):
+    first_column = {row.cells[0] for row in head if not row.has_hash}
+    names_are_numbers = all(is_number(name) for name in names if name)
+    for row in chain(head, rest):
+        if row.first_char in MARKER_CHARS and is_comment(row, shape, first_column):
             continue
-        if len(cells) != width:
-            if len(cells) < width or any(cells[width:]):
-                raise DataError(
-                    f"line {line} has {len(cells)} field(s), but the table has {width} columns. "
-                    "Correct or remove the line, quote text that holds the delimiter, or name the "
-                    "right one with --delimiter. Fields of fixed width need a space between them."
-                )
-            cells = cells[:width]
-        if cells == repeat:
-            raise DataError(f"line {line} repeats the header. Remove it.")
-        lines.append(line)
-        block += cells
-        if len(block) >= _BLOCK_CELLS:
-            yield block, lines
-            block, lines = [], []
-    if block:
-        yield block, lines
+        if len(row.cells) < width or any(row.cells[width:]):
+            raise DataError(
+                f"line {row.line} has {len(row.cells)} field(s), but the table has {width} "
+                "columns. Correct or remove the line, quote text that holds the delimiter, or name "
+                "the right one with --delimiter. Fields of fixed width need a space between them."
+            )
+        cells = row.cells[:width]
+        if cells == names and not names_are_numbers:
+            raise DataError(f"line {row.line} repeats the header. Remove it.")
+        lines.append(row.line)
+        yield from cells
 
 
 def _refuse_many_levels(name: str, cells: list[str]) -> None:
+    """Refuse a named column of text whose first rows already hold too many distinct values."""
     distinct = list(dict.fromkeys(cells))
     if not _UNNAMED.fullmatch(name) and not any(map(is_quantity, distinct[:MAX_LEVELS])):
         check_levels(distinct, f"column {name!r}, in its first {len(cells):,} rows,")
 
 
 def _are_row_names(cells: list[str], is_quoted: bool) -> bool:
-    """Whether a column is row names, so that the header lacks its name and not another."""
+    """Whether a column is distinct text, or counts the rows from 0 or 1."""
     if is_quoted or not any(map(is_number, cells)):
         return len(set(cells)) == len(cells)
     if not all(cell.isdecimal() and len(cell) < 19 for cell in cells):
         return False
-    # Tables that were stacked start counting again.
+    # The count starts again where one table was stacked on another.
     start = int(cells[0])
-    return start <= 1 and all(b in (a + 1, start) for a, b in pairwise(map(int, cells)))
+    return start <= 1 and all(new in (old + 1, start) for old, new in pairwise(map(int, cells)))
 
 
-def _without_row_labels(
-    columns: list[TextColumn], expected: Collection[str]
+def _columns_without_row_labels(
+    names: list[str], table: np.ndarray, expected: Collection[str]
 ) -> Iterator[TextColumn]:
-    """Leave out empty columns without a name, and the first ones: pandas and R put labels there."""
-    is_leading = True
-    for position, column in enumerate(columns):
-        is_leading = is_leading and bool(_UNNAMED.fullmatch(column.name))
-        name = column.name or f"column {position + 1}"
-        if name in expected or (not is_leading and (column.name or any(column.cells()))):
-            yield column._replace(name=name)
-        elif is_leading:
-            cells = column.cells()
-            if len(set(cells)) < len(cells) and any(cells) and not all(map(str.isdecimal, cells)):
+    """Yield the columns, except unnamed ones that are empty or come first, as row labels do."""
+    is_row_labels = True
+    for position, (name, cells) in enumerate(zip(names, table.T, strict=True)):
+        is_row_labels = is_row_labels and bool(_UNNAMED.fullmatch(name))
+        column = TextColumn(name or f"column {position + 1}", position, cells)
+        if column.name in expected or (not is_row_labels and (name or any(cells))):
+            yield column
+        elif is_row_labels and any(cells) and not all(map(str.isdecimal, cells)):
+            has_repeats = len(set(cells)) < len(cells)
+            if has_repeats:  # Such a column may be an input that has lost its name.
                 warnings.warn(
                     f"Column {position + 1} has no name, so it is taken for row labels and left "
                     "out. Give it a name if it is an input.",

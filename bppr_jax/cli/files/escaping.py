@@ -1,4 +1,4 @@
-"""The apostrophe that keeps a spreadsheet from running text as a formula, put on and taken off."""
+"""Add and remove the apostrophe that keeps a spreadsheet from running text as a formula."""
 
 import re
 from collections.abc import Collection
@@ -6,17 +6,17 @@ from collections.abc import Collection
 from bppr_jax.data.spelling import is_number
 
 _FORMULA = re.compile(r"'*(?:\t|\s*[-=+@])")
-# Signs alone, or a sign before words or an amount, can neither call anything nor refer to a cell.
+# Text such as +/-, -ve or -20C can neither call a function nor refer to a cell.
 _HARMLESS = re.compile(r"[-+][-+/]*|[-+][\d.]*(?:[^\W\d]|[ %°])+")
 
 
 def escape(text: str) -> str:
-    """Text as it is safe in a spreadsheet. Most is unchanged, and so is a level such as -ve."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return "'" + text if _is_formula(text) and not _HARMLESS.fullmatch(text) else text
 
 
 def unescape(text: str, known: Collection[str]) -> str:
-    """Undo `escape`, unless the apostrophe is part of a `known` value, or is one of a pair."""
+    """Undo `escape`, unless the apostrophe belongs to a `known` value or opens a quotation."""
     if not text.startswith("'") or text in known or not _is_formula(text[1:]):
         return text
     is_quoted = text.endswith("'") and text.count("'") == 2 and text[1:] not in known
@@ -24,4 +24,5 @@ def unescape(text: str, known: Collection[str]) -> str:
 
 
 def _is_formula(text: str) -> bool:
+    """Whether text starts as a formula does, after any apostrophes, and is not just a number."""
     return bool(_FORMULA.match(text)) and not is_number(text.lstrip("'"))

@@ -1,71 +1,69 @@
-"""What fixed formats do to numbers: fields that touch, and exponents that lose their letter."""
+"""Undo what Fortran's formats do to numbers: fields that touch, and exponents without an E."""
 
 import re
 from collections.abc import Iterator
 from itertools import chain, pairwise
 
-from bppr_jax.cli.files.rows import ODD_EXPONENT, Row, commonest, take_head, uncommented
+from bppr_jax.cli.files.rows import FORTRAN_NUMBER, Row, most_common, take_head, without_comments
 from bppr_jax.data.spelling import is_number
 
 # A field ends at a space, or where the sign of the next follows its decimals or its exponent.
 _FIELD = re.compile(r"[-+]?\d*\.(?:\d+[EeDd][-+]\d+|\d{3,})(?=-\d*\.\d)|\S+")
-_EXPONENT = re.compile(r"\.\d+[EeDd][-+]\d\d|\.\d{4,}[-+]\d{3}(?![^\0])|\.\d*[DdQq]")
-_ODD_HINT = re.compile(r"[\d.][-+DdQq]")
-_NARROWEST_FIELD = 3
-_LONGEST_LINE = 20_000
+# An exponent that cannot be mistaken for the end of a range, as the -100 in 1.5-100 can.
+_CERTAIN_EXPONENT = re.compile(r"\.\d+[EeDd][-+]\d\d|\.\d{4,}[-+]\d{3}(?![^\0])|\.\d*[DdQq]")
+_MIN_FIELD_WIDTH = 3
+_MAX_LINE_LENGTH = 20_000
 
 
-def separate_fields(rows: Iterator[Row]) -> Iterator[Row]:
-    """Cut a row that is short of fields where the full rows have their columns' right edges."""
+def split_touching_fields(rows: Iterator[Row]) -> Iterator[Row]:
+    """In a table of fixed-width columns, split fields that run together, as 0.7295-152.3666 do."""
     head = take_head(rows)
-    fields = _model_fields(uncommented(head))
-    if not fields:
-        return chain(head, rows)
-    return (_cut(row, fields) if len(row.cells) < len(fields) else row for row in chain(head, rows))
+    template = _template_fields(without_comments(head))
+    for row in chain(head, rows):
+        yield _cut_like(row, template) if len(row.cells) < len(template) else row
 
 
-def with_exponents(cells: list[str]) -> list[str]:
-    """Respell 0.3141593-104, 1.5D0 and 1.5Q+00. A range such as 1.5-100 is left alone."""
-    joined = "\0".join(cells)
-    if not (_ODD_HINT.search(joined) and _EXPONENT.search(joined)):
+def respell_exponents(cells: list[str]) -> list[str]:
+    """Respell 0.3141593-104, 1.5D0 and 1.5Q+00 with an e, unless the column may hold ranges."""
+    if not _CERTAIN_EXPONENT.search("\0".join(cells)):
         return cells
     return [
-        f"{match[1]}e{match[2] or match[3]}" if (match := ODD_EXPONENT.fullmatch(cell)) else cell
+        f"{match[1]}e{match[2] or match[3]}" if (match := FORTRAN_NUMBER.fullmatch(cell)) else cell
         for cell in cells
     ]
 
 
-def _model_fields(rows: list[Row]) -> list[re.Match[str]]:
-    """The fields of the fullest row, if the rows of data are aligned with it."""
-    rows = [row for row in rows if len(row.text) <= _LONGEST_LINE]
+def _template_fields(rows: list[Row]) -> list[re.Match[str]]:
+    """Return the fields of the row that has most, or none if the columns are not of fixed width."""
+    rows = [row for row in rows if len(row.text) <= _MAX_LINE_LENGTH]
     data = [row for row in rows if any(map(is_number, _FIELD.findall(row.text)))]
     if len(data) < 3:
         return []
-    length = commonest(len(row.text.rstrip()) for row in data)
-    even = [row for row in data if len(row.text.rstrip()) == length and '"' not in row.text]
-    if len(even) < 0.7 * len(data):
+    length = most_common(len(row.text.rstrip()) for row in data)
+    regular = [row for row in data if len(row.text.rstrip()) == length and '"' not in row.text]
+    if len(regular) < 0.7 * len(data):
         return []
-    layouts = [list(_FIELD.finditer(row.text)) for row in even]
-    model = max(reversed(layouts), key=len)
-    edges = [field.end() for field in model]
-    is_aligned = all({field.end() for field in layout} <= set(edges) for layout in layouts)
-    is_wide = all(end - start >= _NARROWEST_FIELD for start, end in pairwise(edges))
-    # With a name for each cell as it stands, 0.125-0.250 is a range.
-    names = [len(row.cells) for row in rows if row.line < data[0].line]
-    is_named = names and all(len(row.cells) == names[-1] for row in even)
-    is_range = is_named and names[-1] < len(model)
-    return model if is_aligned and is_wide and not is_range else []
+    fields_by_row = [list(_FIELD.finditer(row.text)) for row in regular]
+    template = max(reversed(fields_by_row), key=len)
+    edges = [field.end() for field in template]
+    is_aligned = {field.end() for field in chain(*fields_by_row)} <= set(edges)
+    is_wide = all(end - start >= _MIN_FIELD_WIDTH for start, end in pairwise(edges))
+    # If the header already has one name for each cell, 0.125-0.250 is a range and not two fields.
+    above = [row for row in rows if row.line < data[0].line]
+    if above and all(len(row.cells) == len(above[-1].cells) < len(template) for row in regular):
+        return []
+    return template if is_aligned and is_wide else []
 
 
-def _cut(row: Row, model: list[re.Match[str]]) -> Row:
-    edges = [0, *(field.end() for field in model)]
-    if row.start == "#" or len(row.text.rstrip()) != edges[-1]:
+def _cut_like(row: Row, template: list[re.Match[str]]) -> Row:
+    """Cut a row where the template's fields end, if every new cell is a number in their format."""
+    edges = [0, *(field.end() for field in template)]
+    if row.has_hash or len(row.text.rstrip()) != edges[-1]:
         return row
     cells = [row.text[start:end].lstrip() for start, end in pairwise(edges)]
-    for cell, field in zip(cells, model, strict=True):
-        decimals = {len(text.partition(".")[2]) for text in (cell, field[0])}
-        if cell not in row.cells and not (
-            is_number(cell) and " " not in cell and len(decimals) == 1
-        ):
+    for cell, field in zip(cells, template, strict=True):
+        has_same_decimals = len(cell.partition(".")[2]) == len(field[0].partition(".")[2])
+        has_format = is_number(cell) and " " not in cell and has_same_decimals
+        if cell not in row.cells and not has_format:
             return row
     return row._replace(cells=cells)
