@@ -51,7 +51,7 @@ def read_body(
     # NumPy's strings take a quarter of the memory, but a workbook's cells must keep their classes.
     dtype = object if is_workbook else np.dtypes.StringDType()
     lines: list[int] = []
-    cells = _data_cells(head, rest, typed_names, shape, lines)
+    cells = chain.from_iterable(_data_rows(head, rest, typed_names, shape, lines))
     block_size = math.ceil(_BLOCK_CELLS / len(names)) * len(names)
     blocks = [np.array(list(islice(cells, block_size)), dtype)]
     if unused is not None and len(blocks[0]) == block_size:
@@ -73,27 +73,29 @@ def read_body(
     return list(_columns_without_row_labels(names, table, expected)), lines
 
 
-def _data_cells(
+def _data_rows(
     head: list[Row], rest: Iterator[Row], names: list[str], shape: Shape, lines: list[int]
-) -> Iterator[str]:
-    """Yield the cells of every row that is no comment, and append its line number to `lines`."""
+) -> Iterator[list[str]]:
+    """Yield the cells of each row that is no comment, and append its line number to `lines`."""
     width = len(names)
     first_column = {row.cells[0] for row in head if not row.has_hash}
     names_are_numbers = all(is_number(name) for name in names if name)
     for row in chain(head, rest):
         if row.first_char in MARKER_CHARS and is_comment(row, shape, first_column):
             continue
-        if len(row.cells) < width or any(row.cells[width:]):
+        cells = row.cells
+        if len(cells) > width and not any(cells[width:]):
+            cells = cells[:width]  # The line ends in spare delimiters.
+        if len(cells) != width:
             raise DataError(
-                f"line {row.line} has {len(row.cells)} field(s), but the table has {width} "
-                "columns. Correct or remove the line, quote text that holds the delimiter, or name "
-                "the right one with --delimiter. Fields of fixed width need a space between them."
+                f"line {row.line} has {len(cells)} field(s), but the table has {width} columns. "
+                "Correct or remove the line, quote text that holds the delimiter, or name the "
+                "right one with --delimiter. Fields of fixed width need a space between them."
             )
-        cells = row.cells[:width]
         if cells == names and not names_are_numbers:
             raise DataError(f"line {row.line} repeats the header. Remove it.")
         lines.append(row.line)
-        yield from cells
+        yield cells
 
 
 def _refuse_many_levels(name: str, cells: list[str]) -> None:

@@ -35,7 +35,7 @@ def convert_columns(
 
     `lines` holds each row's line number, for messages. The other arguments are as for `read_table`.
     """
-    evidence = [_decimal_mark_evidence(column.cells.tolist(), lines) for column in columns]
+    evidence = [_decimal_mark_evidence(column, lines) for column in columns]
     marks_in_file = {mark for examples in evidence for mark in examples}
     converted = []
     for column, examples in zip(columns, evidence, strict=True):
@@ -79,12 +79,16 @@ def refuse_totals(columns: Sequence[np.ndarray], lines: Sequence[int]) -> None:
                 raise DataError(f"line {lines[-1]} ({label!r}) sums up the rows above. Remove it.")
 
 
-def _decimal_mark_evidence(typed: list[str], lines: Sequence[int]) -> dict[str, str]:
+def _decimal_mark_evidence(column: TextColumn, lines: Sequence[int]) -> dict[str, str]:
     """For each decimal mark, quote the first cell that is a number under that mark only.
 
     For example, 1,5 shows a decimal comma, while 1,234 shows nothing.
     """
-    cells = _mask_sheet_numbers(_strip_symbol(typed)[0])
+    typed = column.cells.tolist()
+    cells, _ = _strip_symbol(typed)
+    is_from_workbook = column.cells.dtype == object
+    if is_from_workbook:
+        cells = _mask_sheet_numbers(cells)
     joined = "".join(cells) if _is_mostly_numbers(cells) else ""
     examples = {}
     for mark, other in ((".", ","), (",", ".")):
@@ -109,8 +113,11 @@ def _refuse_ambiguous_numbers(
     name: str, cells: list[str], lines: Sequence[int], marks: str
 ) -> None:
     """Refuse a numeric column with any of `marks`, when the decimal mark is not known."""
+    joined = "".join(cells)
+    if not any(mark in joined for mark in marks):
+        return
     cells = _mask_sheet_numbers(cells)
-    if not any(mark in "".join(cells) for mark in marks) or not _is_mostly_numbers(cells):
+    if not _is_mostly_numbers(cells):
         return
     for cell, line in zip(cells, lines, strict=True):
         if any(mark in cell for mark in marks) and is_number(cell):
@@ -122,7 +129,7 @@ def _refuse_ambiguous_numbers(
 
 def _mask_sheet_numbers(cells: list[str]) -> list[str]:
     """Replace a workbook's numeric cells with 0, as they say nothing of the mark used in text."""
-    return ["0" if type(cell) is SheetNumber else cell for cell in cells]
+    return ["0" if isinstance(cell, SheetNumber) else cell for cell in cells]
 
 
 def _convert(cells: list[str], mark: str) -> np.ndarray:

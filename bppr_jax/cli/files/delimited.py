@@ -48,9 +48,10 @@ def _rows(text: str, delimiter: str, first_line: int, *, strict: bool) -> Iterat
 
 def _split_lines(text: str, delimiter: str, first_line: int, *, strict: bool) -> Iterator[Row]:
     """Yield the rows that are not blank. Unless `strict`, a malformed line just ends them."""
-    all_lines = (match[0] for match in re.finditer(r"^.*", text, re.MULTILINE))
+    all_lines = map(re.Match.group, re.finditer(r"^.*", text, re.MULTILINE))
     lines = islice(enumerate(all_lines, start=1), first_line - 1, None)
     indent = " " if delimiter == "\t" else " \t"
+    may_be_padded = not text.isascii() or any(space in text for space in indent)
     for number, line in lines:
         first_char = line.lstrip(indent)[:1]
         if "#" in line and first_char != "#":
@@ -64,7 +65,9 @@ def _split_lines(text: str, delimiter: str, first_line: int, *, strict: bool) ->
         elif delimiter == WHITESPACE:
             cells = _split_at_whitespace(line)
         elif '"' not in line:
-            cells = list(map(str.strip, line.split(delimiter)))
+            cells = line.split(delimiter)
+            if may_be_padded:
+                cells = [cell.strip() for cell in cells]
         else:
             # A stray quote in a comment must not reach into the lines below it.
             below = () if first_char == "#" else (following for _, following in lines)
