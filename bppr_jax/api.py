@@ -1,4 +1,4 @@
-"""The functions that fit and load models."""
+"""The public functions that design a study's first runs, and fit and load models."""
 
 import inspect
 import os
@@ -24,7 +24,9 @@ if TYPE_CHECKING:
 
 
 def design(space: Mapping[str, Any], count: int, *, seed: int = 0) -> "pd.DataFrame":
-    """The first runs of a study, spread evenly over each input's own law and over sets of inputs.
+    """Return a space-filling design: the inputs at which to run a simulator or experiment first.
+
+    The runs are spread evenly over each input's distribution, and over combinations of inputs.
 
     Args:
         space: For each input, by name: a pair (lower, upper), a frozen SciPy distribution, a
@@ -44,45 +46,47 @@ def fit(call: Call) -> Fit:
         X: The inputs: an (n, p) array or data frame.
         y: The response: (n,), (n, D) for several outputs, or of more dimensions for a field.
         space: Some or all of the inputs, described as for `design`. It is kept with the fit, as the
-            domain of its analyses and suggestions, and says which inputs to see on their log.
-        preset: "default" for the best predictions in seconds; "quick" runs the same model for
-            less long, for batches and first looks; "thorough" adds tempering and runs longer, for
-            chains that agree better; "paper" is the model and sampler of the paper.
+            domain of its analyses and suggestions. An input with a log-uniform or lognormal
+            distribution is fitted on a log scale.
+        preset: "default" for the best predictions in seconds; "quick" has shorter chains, for
+            batches and first looks; "thorough" adds parallel tempering and runs longer, so that
+            the chains agree better; "paper" is the model and sampler of the paper.
         prior: Hyperparameters to use instead of the preset's.
-        background: A Gaussian process for what the ridges leave: True, False, or "auto", which
-            keeps it where the data ask for it. That is the default, except under "paper",
-            "bernoulli" or a prior that sets `max_ridges=1` or limits `max_inputs`.
+        background: Whether to add a Gaussian process for what the ridge functions miss: True,
+            False, or "auto", which keeps it if the data support it. The default is "auto", but
+            False under "paper", "bernoulli" or a prior that sets `max_ridges=1` or limits
+            `max_inputs`.
         transform: What the model fits: "identity" for y itself, "log", or "auto" for a learned
             power of y. Results are in y's units under each.
         likelihood: "gaussian"; "student" for outliers; "heteroscedastic" for noise whose sd is a
             learned function of the inputs; "bernoulli" for two classes, where f is the probability
             of the second in sorted order.
-        weights: One for each row, whose noise variance is σ² over it; a zero leaves the row out.
-            Under "bernoulli", how often the row occurred.
+        weights: One for each row. A row of weight w has noise variance σ²/w, and a weight of zero
+            leaves it out. Under "bernoulli", a weight is the number of times the row occurred.
         noise_sd: The noise's sd in y's units if it is known: one number, or one for each row. With
-            0, for a deterministic simulator, the fit goes through its runs.
-        limits: A pair (lower, upper) that y cannot pass, with None for an open side. A value on one
-            is censored there, and f, its draws and its intervals stay within.
+            0, for a deterministic simulator, the fit interpolates the training rows.
+        limits: A pair (lower, upper) that y cannot pass, with None for an open side. A value at a
+            limit is treated as censored. Predictions, draws and intervals stay within the limits.
         num_chains: Independent chains, whose draws are pooled.
         num_warmup: Iterations per chain before any draw is kept. Left at None, warm-up goes on
             while a chain still improves, up to three times the preset's length.
         num_samples: Iterations per chain after warm-up. Left at None, "default" stops early if the
             chains already agree.
-        thinning: Keep one iteration in this many, so `num_samples // thinning` draws a chain.
+        thinning: Keep one iteration in this many, so `num_samples // thinning` draws per chain.
         num_components: For several outputs, the principal components to fit: a count, or the
-            share of variance that they must reach. By default that is 0.99, unless it would lose
-            one of a few outputs to larger ones: they are then standardised, or each fitted alone.
+            share of variance that they must reach. The default is 0.99. If there are few outputs
+            and that would lose one of small scale, they are standardised or each fitted alone.
         basis: A (D, C) matrix of orthogonal columns, to use instead of principal components.
         scale_outputs: Standardise each output before finding the components.
         categorical: Names or positions of columns that are categories although they hold numbers.
         missing: "error" refuses missing values; "drop" leaves out the training rows that have
             them; "impute" fills in inputs, here and at prediction, and lets the model use the
-            fact that they were missing. It leaves out the rows that lack a response.
+            fact that they were missing. It still drops rows that lack a response.
         init_strategy: "guided", the default, starts the chains from the best of several classical
-            projection pursuit fits; "pursuit" each from a larger one of its own; and "empty", as
-            "paper" always does, with no ridges.
-        checkpoint: A file that keeps the work so far. The same call picks up from it, and so
-            does one that only raises `num_samples`.
+            projection pursuit fits; "pursuit" starts each chain from a larger such fit of its own;
+            "empty" starts them with no ridges, as the preset "paper" always does.
+        checkpoint: A file in which progress is saved. The same call resumes from it, and so does
+            one that only raises `num_samples`.
         chain_method: "parallel" gives each chain a core, and is the default on a CPU;
             "vectorized" runs the chains under `vmap`, and is the default on a GPU.
         seed: The same seed, data and options on the same machine give the same draws.
@@ -91,7 +95,8 @@ def fit(call: Call) -> Fit:
     Options left at None take the preset's values.
     """
     jobs = [make_job(call)]
-    return _fit_jobs(jobs, call.checkpoint, call.chain_method, call.progress_bar, depth=3)[0]
+    # The wrapper that `takes` adds is one more frame between the user's code and this function.
+    return _fit_jobs(jobs, call.checkpoint, call.chain_method, call.progress_bar, stacklevel=3)[0]
 
 
 def fit_batch(
@@ -104,34 +109,37 @@ def fit_batch(
 ) -> list[Fit]:
     """Fit several (X, y) pairs, of any sizes, as one batch. The options are those of `fit`.
 
-    A third item holds what belongs to a data set's rows: (X, y, {"weights": w}), or "noise_sd".
+    A data set may have a third item with its own "weights" or "noise_sd": (X, y, {"weights": w}).
     Each result is the fit that its data set would get alone, from the same random numbers.
     """
     if unknown := [name for name in options if name not in inspect.signature(fit).parameters]:
         raise TypeError(f"fit_batch has no option {listing(unknown)}; it takes those of fit.")
     jobs, datasets = [], list(datasets)
-    for position, pair in enumerate(datasets):
-        if not isinstance(pair, tuple | list) or len(pair) not in (2, 3):
-            raise TypeError(f"Data set {position}: expected a pair (X, y), not {type(pair)}.")
-        own = pair[2] if pair[2:] else {}
-        if not isinstance(own, Mapping) or not set(own) <= {"weights", "noise_sd"}:
+    for position, dataset in enumerate(datasets):
+        if not isinstance(dataset, tuple | list) or len(dataset) not in (2, 3):
+            raise TypeError(f"Data set {position}: expected a pair (X, y), not {type(dataset)}.")
+        X, y = dataset[:2]
+        row_options = dataset[2] if len(dataset) == 3 else {}
+        if not isinstance(row_options, Mapping) or not set(row_options) <= {"weights", "noise_sd"}:
             raise TypeError(
                 f'Data set {position}: what follows the pair (X, y) must be a dict of "weights" or '
                 '"noise_sd". Other options apply to the whole batch.'
             )
         try:
-            with labelled_warnings(f"Data set {position}: " * (len(datasets) > 1)):
-                jobs.append(prepare_job(*pair[:2], **{**options, **own}))
+            with labelled_warnings(f"Data set {position}: " if len(datasets) > 1 else ""):
+                jobs.append(prepare_job(X, y, **{**options, **row_options}))
         except (ValueError, TypeError) as error:
             raise type(error)(f"Data set {position}: {error}") from None
-    return _fit_jobs(jobs, checkpoint, chain_method, progress_bar, depth=2) if jobs else []
+    if not jobs:
+        return []
+    return _fit_jobs(jobs, checkpoint, chain_method, progress_bar, stacklevel=2)
 
 
 def load(path: str | os.PathLike[str]) -> Fit:
     """Open a file that `Fit.save` wrote, or the checkpoint of a finished fit. No code is run.
 
     Raises:
-        ValueError: The file is damaged, foreign, unfinished, or from a newer release.
+        ValueError: The file is damaged, not a model, unfinished, or from a newer release.
     """
     return Fit(*load_fit(path))
 
@@ -141,17 +149,21 @@ def _fit_jobs(
     checkpoint: str | os.PathLike[str] | None,
     chain_method: str | None,
     progress_bar: bool,
-    depth: int,
+    stacklevel: int,
 ) -> list[Fit]:
-    """`depth` is the stack level of the user's call, as seen from the function that calls this."""
+    """Run the jobs' chains to their end, and warn about any fit that has not converged.
+
+    `stacklevel` is what the caller would give `warnings.warn` to point at the user's code.
+    """
     runs = complete_runs(
         jobs, checkpoint=checkpoint, chain_method=chain_method, progress_bar=progress_bar
     )
     fits = [Fit(*run) for run in runs]
-    settled = {
+    # A fit that stopped early did so because it had already passed the check on its predictions.
+    stopped_early = {
         position
         for position, (job, run) in enumerate(zip(jobs, runs, strict=True))
         if job.options.may_go_on and run.job.options.num_samples == job.options.num_samples
     }
-    warn_if_doubtful([result._posterior for result in fits], depth + 1, settled)
+    warn_if_doubtful([result._posterior for result in fits], stacklevel + 1, stopped_early)
     return fits

@@ -1,7 +1,5 @@
 """`fit` and `fit_batch` as users meet them."""
 
-import dataclasses
-import inspect
 import subprocess
 import sys
 import warnings
@@ -13,11 +11,8 @@ import pytest
 
 import bppr_jax as bppr
 from benchmarks.problems import core_problem, friedman, functional_friedman
-from bppr_jax.cli.fit import fit as command
-from bppr_jax.config.call import Settings
 from bppr_jax.posterior import diagnostics
 from bppr_jax.run.engine import program
-from bppr_jax.sklearn import BPPRRegressor
 from tests.support import quick_fit
 
 RNG = np.random.default_rng(0)
@@ -112,7 +107,7 @@ def test_noiseless_functions(preset, f, tolerance):
 
 @pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
 @pytest.mark.parametrize("agree", [True, False])
-def test_the_default_stops_early_only_if_it_has_settled(agree, tmp_path, monkeypatch):
+def test_the_default_stops_early_only_if_the_chains_agree(agree, tmp_path, monkeypatch):
     y, samples = (np.random.default_rng(1).normal(size=60), 3000) if agree else (Y, 5000)
     if not agree:
         monkeypatch.setattr(diagnostics, "SETTLED", (0, 0, 0))
@@ -176,7 +171,7 @@ def test_progress_is_a_bar_in_a_terminal_and_a_few_lines_in_a_log(capsys, monkey
         {"init_strategy": "pursuit", "preset": "paper"},
     ],
 )
-def test_a_senseless_option_is_named_before_anything_compiles(monkeypatch, bad):
+def test_an_invalid_option_is_named_before_anything_compiles(monkeypatch, bad):
     monkeypatch.setattr(program, "_compile", None)
     with pytest.raises((ValueError, TypeError), match=next(iter(bad))):
         quick_fit(X, Y, **bad)
@@ -224,17 +219,6 @@ def test_a_bad_data_set_is_named_before_any_work(monkeypatch):
         bppr.fit_batch([X, Y])
     with pytest.raises(TypeError, match="no option 'chains'"):
         bppr.fit_batch([(X, Y)], chains=2)
-
-
-def test_every_option_reaches_the_estimator_and_the_command_line():
-    options = set(inspect.signature(bppr.fit).parameters) - {"X", "y"}
-    assert {field.name for field in dataclasses.fields(Settings)} < options
-    assert options - set(BPPRRegressor().get_params()) == {"checkpoint", "seed", "weights"}
-    python_only = {"prior", "basis", "init_strategy", "chain_method", "progress_bar"}
-    assert options - set(inspect.signature(command).parameters) == python_only
-    assert [name for name in options if name not in bppr.fit.__doc__] == []
-    with pytest.raises(TypeError, match=r"fit\(\) got an unexpected keyword argument 'chains'"):
-        bppr.fit(X, Y, chains=2)
 
 
 @pytest.mark.compiles

@@ -19,12 +19,22 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-_COMMANDS = demo.demo, design.design, fit.fit, validate.validate, predict.predict, report.report
-for command in (*_COMMANDS, suggest.suggest, calibrate.calibrate):
+# The help lists the commands in this order.
+for command in (
+    demo.demo,
+    design.design,
+    fit.fit,
+    validate.validate,
+    predict.predict,
+    report.report,
+    suggest.suggest,
+    calibrate.calibrate,
+):
     app.command()(plain_messages(command))
 
 
 def _show_version(wanted: bool) -> None:
+    """Print the version and exit, if --version was given."""
     if wanted:
         print(f"bppr_jax {__version__}")
         raise typer.Exit
@@ -41,11 +51,12 @@ def _options(
 
 
 def _terminate(*_: object) -> None:
+    """Handle SIGTERM by raising an exception, so that a fit can save its checkpoint."""
     raise Terminated
 
 
 def main() -> None:
-    """Run the command in `sys.argv`. The settings made here belong to the process."""
+    """Run the command in `sys.argv`. This changes process-wide settings, which `app` does not."""
     use_compilation_cache()
     signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):

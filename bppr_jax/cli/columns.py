@@ -1,4 +1,4 @@
-"""The columns of a file that flags name, or that a model needs."""
+"""Find the columns of a file that flags name, or that a model needs."""
 
 import unicodedata
 from pathlib import Path
@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.cli.files import read_table
+from bppr_jax.cli.fit_flags import flag_name
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.result import Fit
 
@@ -24,10 +25,15 @@ def read_inputs(
     sheet: str | None,
     targets: bool = False,
 ) -> "pd.DataFrame":
-    """A table that should hold a model's inputs, and perhaps its `targets`."""
-    categories = fit._job.inputs.text_levels
-    if targets and fit.classes and isinstance(fit.classes[0], str):
-        categories[fit.output_names[0]] = set(fit.classes)
+    """Read a table that should hold a model's inputs and, if `targets` is true, its targets.
+
+    The model's names and levels help to find the header, and keep categories as they were typed.
+    """
+    expected, categories = list(fit.input_names), fit._job.inputs.text_levels
+    if targets:
+        expected += fit.output_names
+        if fit.classes and isinstance(fit.classes[0], str):
+            categories[fit.output_names[0]] = set(fit.classes)
     return read_table(
         path,
         encoding=encoding,
@@ -35,7 +41,7 @@ def read_inputs(
         decimal=decimal,
         header=header,
         sheet=sheet,
-        expected=fit.input_names + fit.output_names * targets,
+        expected=expected,
         categories=categories,
     )
 
@@ -43,51 +49,61 @@ def read_inputs(
 def named_columns(
     path: Path, frame: "pd.DataFrame", flag: str, given: list[str] | None
 ) -> list[str]:
-    """The columns that a flag names. A comma separates names, unless a column has it in its own."""
-    known = {_tidy(str(label)): label for label in frame.columns}
+    """Return the columns of a frame that the values of a flag name, and refuse an unknown name.
+
+    A comma in a value separates names, unless the whole value is itself the name of a column.
+    """
+    columns = {_normalise(str(label)): label for label in frame.columns}
     names = []
-    for text in given or []:
-        names += [_tidy(name) for name in ([text] if _tidy(text) in known else text.split(","))]
-    if absent := [name for name in names if name not in known]:
+    for value in given or []:
+        parts = [value] if _normalise(value) in columns else value.split(",")
+        names += [_normalise(part) for part in parts]
+    if unknown := [name for name in names if name not in columns]:
         raise DataError(
-            f"{path}: there is no column {listing(absent)} for {flag}. "
-            f"The columns are {listing(known, 30)}."
+            f"{path}: there is no column {listing(unknown)} for {flag}. "
+            f"The columns are {listing(columns, 30)}."
         )
-    return [known[name] for name in dict.fromkeys(names)]
+    return [columns[name] for name in dict.fromkeys(names)]
 
 
 def possible_names(given: list[str]) -> set[str]:
-    """What flags may mean, before the file says whether a comma is part of a name."""
-    return {_tidy(name) for text in given for name in (text, *text.split(","))}
-
-
-def _tidy(name: str) -> str:
-    return unicodedata.normalize("NFC", name.strip())
+    """Return every name that a flag's values may mean: for "a,b", these are "a,b", "a" and "b"."""
+    return {_normalise(name) for value in given for name in (value, *value.split(","))}
 
 
 def row_values(
     path: Path, frame: "pd.DataFrame", weights: str | None, noise_sd: str | None
 ) -> tuple[dict[str, Any], list[str]]:
-    """The rows' weights and known noise, by the library's names, and the columns that held them."""
-    values: dict[str, Any] = {}
-    taken, labels = [], {_tidy(str(label)) for label in frame.columns}
+    """Look up --weights and --noise-sd, which give a value for each row.
+
+    Returns the values as keyword arguments for the library, and the columns that held them.
+    """
+    arguments: dict[str, Any] = {}
+    used_columns = []
+    labels = {_normalise(str(label)) for label in frame.columns}
     for name, text in (("weights", weights), ("noise_sd", noise_sd)):
         if text is None:
             continue
-        if name == "noise_sd" and _tidy(text) not in labels and is_number(text):
-            values[name] = np.full(len(frame), float(text))
+        if name == "noise_sd" and _normalise(text) not in labels and is_number(text):
+            arguments[name] = np.full(len(frame), float(text))
             continue
-        flag = f"--{name.replace('_', '-')}"
-        if len(found := named_columns(path, frame, flag, [text])) > 1:
-            raise ValueError(f"{flag} takes one column, not {listing(found)}.")
-        values[name] = frame[found[0]]
-        taken += found
-    return values, taken
+        columns = named_columns(path, frame, flag_name(name), [text])
+        if len(columns) > 1:
+            raise ValueError(f"{flag_name(name)} takes one column, not {listing(columns)}.")
+        arguments[name] = frame[columns[0]]
+        used_columns += columns
+    return arguments, used_columns
 
 
 def is_number(text: str) -> bool:
+    """Whether Python can read the text as a float."""
     try:
         float(text)
     except ValueError:
         return False
     return True
+
+
+def _normalise(name: str) -> str:
+    """Trim a name, and give its accented letters the one Unicode form that files are read in."""
+    return unicodedata.normalize("NFC", name.strip())

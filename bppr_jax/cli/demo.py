@@ -1,4 +1,4 @@
-"""`bppr demo`: the paper's first example."""
+"""`bppr demo`: fit the paper's first example, and score it on new rows."""
 
 import time
 
@@ -17,7 +17,7 @@ def demo(preset: Preset = "default", seed: Seed = 0, quiet: Quiet = False) -> No
     X = rng.uniform(size=(NUM_TRAINING + NUM_TEST, NUM_INPUTS))
     f = _friedman(X)
     y = f + rng.standard_normal(len(f))
-    train, test = np.s_[:NUM_TRAINING], np.s_[NUM_TRAINING:]
+    train, test = slice(NUM_TRAINING), slice(NUM_TRAINING, None)
 
     start = time.perf_counter()
     fit = api.fit(X[train], y[train], preset=preset, seed=seed, progress_bar=not quiet)
@@ -36,5 +36,6 @@ def demo(preset: Preset = "default", seed: Seed = 0, quiet: Quiet = False) -> No
 
 
 def _friedman(X: np.ndarray) -> np.ndarray:
+    """Evaluate Friedman's test function, which ignores all but the first five inputs."""
     x1, x2, x3, x4, x5 = X.T[:5]
     return 10 * np.sin(np.pi * x1 * x2) + 20 * (x3 - 0.5) ** 2 + 10 * x4 + 5 * x5

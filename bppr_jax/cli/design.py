@@ -1,4 +1,4 @@
-"""`bppr design`: the inputs of the first runs, as CSV."""
+"""`bppr design`: write a space-filling design for a study's first runs."""
 
 from pathlib import Path
 from typing import Annotated
@@ -9,7 +9,7 @@ from bppr_jax import api
 from bppr_jax.cli.files import read_space
 from bppr_jax.cli.options import Csv, Seed, check_output, write_table
 
-RUNS_AN_INPUT = 10
+RUNS_PER_INPUT = 10
 
 
 def design(
@@ -33,7 +33,7 @@ def design(
     if out:
         out = out.expanduser()
         check_output(out, [space])
-    laws = read_space(space).given()
-    write_table(
-        api.design(laws, RUNS_AN_INPUT * len(laws) if count is None else count, seed=seed), out
-    )
+    marginals = read_space(space).given()
+    if count is None:
+        count = RUNS_PER_INPUT * len(marginals)
+    write_table(api.design(marginals, count, seed=seed), out)

@@ -1,4 +1,4 @@
-"""Errors, warnings and interruptions as plain lines on standard error."""
+"""Show errors, warnings and interruptions as plain lines on standard error."""
 
 import functools
 import re
@@ -9,12 +9,21 @@ from typing import Any
 
 import typer
 
+from bppr_jax.cli.fit_flags import flag_name
+from bppr_jax.config.call import FLAGS
 from bppr_jax.run.fitting.runner import KEPT_IN_MEMORY
 
-_KEYWORD = re.compile(
-    r"\b(background|discrepancy|goal|likelihood|missing|noise_sd|transform|"
-    r'num_chains|num_warmup|num_components|preset|scale_outputs|thinning)="?([\w.]*\w)"?'
-)
+_ARGUMENTS_WITH_FLAGS = (*FLAGS, "preset", "noise_sd", "discrepancy", "goal")
+# Such an argument with its value, as in num_chains=16 or preset="paper".
+_KEYWORD_ARGUMENT = re.compile(rf'\b({"|".join(_ARGUMENTS_WITH_FLAGS)})="?([\w.]*\w)"?')
+_LIMITS_ARGUMENT = re.compile(r"\blimits=\((\S+), (\S+?)\)")
+_ADVICE_IN_FLAGS = {
+    "the column as categorical": "it in --categorical",
+    "such as output=": "such as --target ",
+    "Drop the column": "Leave it out with --drop",
+}
+# A shell reports a process that a signal ended as 128 plus the signal's number.
+_EXIT_ON_CTRL_C, _EXIT_ON_SIGTERM = 130, 143
 
 
 class Terminated(KeyboardInterrupt):
@@ -22,24 +31,31 @@ class Terminated(KeyboardInterrupt):
 
 
 def say(text: str) -> None:
+    """Print a message on standard error, which keeps standard output for results."""
     print(text, file=sys.stderr)
 
 
 def in_flags(text: str) -> str:
-    """Respell the library's advice, such as num_chains=16, for the command line."""
+    """Reword the library's advice for the command line: num_chains=16 becomes --num-chains 16."""
 
-    def flag(match: re.Match[str]) -> str:
-        value = "" if match[1] == "scale_outputs" else f" {match[2].lower()}"
-        return f"--{match[1].replace('_', '-')}{value}"
+    def as_flag(match: re.Match[str]) -> str:
+        name, value = match.groups()
+        if name in FLAGS and FLAGS[name].type is bool:
+            return flag_name(name)
+        return f"{flag_name(name)} {value.lower()}"
 
-    text = _KEYWORD.sub(flag, text).replace("the column as categorical", "it in --categorical")
-    text = re.sub(r"\blimits=\((\S+), (\S+?)\)", lambda m: f"--limits={m[1]},{m[2]}".lower(), text)
-    text = text.replace("such as output=", "such as --target ")
-    return text.replace("Drop the column", "Leave it out with --drop")
+    text = _KEYWORD_ARGUMENT.sub(as_flag, text)
+    text = _LIMITS_ARGUMENT.sub(lambda match: f"--limits={match[1]},{match[2]}".lower(), text)
+    for advice, reworded in _ADVICE_IN_FLAGS.items():
+        text = text.replace(advice, reworded)
+    return text
 
 
 def plain_messages(command: Callable[..., None]) -> Callable[..., None]:
-    """Turn what a user can put right into a message and an exit code. A bug keeps its traceback."""
+    """Make a command end with a message and an exit code on any error that its user can mend.
+
+    Other errors are bugs, and keep their tracebacks.
+    """
 
     @functools.wraps(command)
     def run(**options: Any) -> None:
@@ -48,10 +64,12 @@ def plain_messages(command: Callable[..., None]) -> Callable[..., None]:
             try:
                 command(**options)
             except KeyboardInterrupt as error:
-                say(" ".join(["Interrupted.", *map(_reword_note, getattr(error, "__notes__", []))]))
-                raise typer.Exit(143 if isinstance(error, Terminated) else 130) from None
+                notes = map(_reword_note, getattr(error, "__notes__", []))
+                say(" ".join(["Interrupted.", *notes]))
+                code = _EXIT_ON_SIGTERM if isinstance(error, Terminated) else _EXIT_ON_CTRL_C
+                raise typer.Exit(code) from None
             except BrokenPipeError:
-                raise  # as in `bppr predict ... | head`, which typer ends quietly
+                raise  # This comes from `bppr predict ... | head`, which Typer ends quietly.
             except (ValueError, OSError, MemoryError) as error:
                 say(f"Error: {_describe(error)}")
                 raise typer.Exit(1) from None
@@ -60,16 +78,19 @@ def plain_messages(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def _reword_note(note: str) -> str:
-    if note == KEPT_IN_MEMORY:
+    """Reword the library's note on where an interrupted fit's work was kept."""
+    if note == KEPT_IN_MEMORY:  # The process is about to end, and its memory with it.
         return "The work so far was not saved."
     return note.replace("The same call", "The same command")
 
 
 def _describe(error: Exception) -> str:
+    """Return an error's message as the command line shows it."""
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return in_flags(str(error)) or type(error).__name__
 
 
 def _show_warning(message: Warning | str, *args: Any, **kwargs: Any) -> None:
+    """Print a warning without the file and line of source code that Python would add."""
     say(f"Warning: {in_flags(str(message))}")

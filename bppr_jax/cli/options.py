@@ -1,4 +1,4 @@
-"""The flags that several commands share."""
+"""The flags that several commands share, and the helpers that act on them."""
 
 import io
 import sys
@@ -16,11 +16,12 @@ from bppr_jax.run.host.atomic import check_writable, write_atomically
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
 Preset = Annotated[str, Option(metavar="|".join(PRESETS), help="The model and its sampler.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
-OwnSeed = Annotated[int | None, Option(metavar="N", help="Default: the model's own.")]
-Folds = Annotated[int, Option(metavar="N", help="Without test rows, refit in so many folds.")]
+OwnSeed = Annotated[int | None, Option(metavar="N", help="The random seed. Default: the model's.")]
+Folds = Annotated[int, Option(metavar="N", help="Cross-validation folds, if no test data.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Weights = Annotated[
-    str | None, Option(metavar="COLUMN", help="A row's noise variance is inverse to its weight.")
+    str | None,
+    Option(metavar="COLUMN", help="Row weights, inversely proportional to the noise variance."),
 ]
 NoiseSd = Annotated[
     str | None,
@@ -30,7 +31,7 @@ Bounds = Annotated[
     list[str] | None,
     Option(
         metavar="[NAME=]LOW:HIGH",
-        help="For one input, or for all. Repeatable. Default: the space or training range.",
+        help="The range of one input, or of all. Repeatable. Default: the space or training range.",
     ),
 ]
 Csv = Annotated[Path | None, Option(metavar="PATH", help="The CSV file. Default: standard output.")]
@@ -46,7 +47,7 @@ Decimal = Annotated[
 ]
 Header = Annotated[
     str | None,
-    Option(metavar="N|none", help="The line of the names, counted from 1. Default: detected."),
+    Option(metavar="N|none", help="The line of column names, counted from 1. Default: detected."),
 ]
 Sheet = Annotated[
     str | None, Option(metavar="NAME", help="A workbook's sheet, by name or by number from 1.")
@@ -54,7 +55,7 @@ Sheet = Annotated[
 
 
 def check_output(path: Path, inputs: Iterable[Path]) -> None:
-    """Before any work, make sure that its result can be written without destroying an input."""
+    """Check, before any work is done, that `path` is writable and is none of the input files."""
     for source in inputs:
         if path.exists() and source.exists() and path.samefile(source):
             raise ValueError(f"--out would overwrite {source}, which is an input. Choose another.")
@@ -62,7 +63,7 @@ def check_output(path: Path, inputs: Iterable[Path]) -> None:
 
 
 def write_table(table: Any, out: Path | None) -> None:
-    """A frame as CSV, to where `Csv` says."""
+    """Write a frame as CSV to the file `out`, or to standard output if that is None."""
     if out:
         text = io.StringIO()
         write_csv(table, text)
@@ -72,6 +73,7 @@ def write_table(table: Any, out: Path | None) -> None:
 
 
 def make_folder(path: Path) -> Path:
+    """Create a folder unless it exists, and return its path with any ~ expanded."""
     path = path.expanduser()
     if not path.exists():
         check_writable(path)
@@ -79,20 +81,23 @@ def make_folder(path: Path) -> Path:
     return path
 
 
-def read_bounds(fit: Fit, texts: list[str] | None) -> dict[str, Any] | None:
-    """Bounds for one input overrule those for all."""
-    if not texts:
+def read_bounds(fit: Fit, values: list[str] | None) -> dict[str, Any] | None:
+    """Convert the values of --bounds to a range (lower, upper) for each input that they cover.
+
+    A value without a name covers every numeric input, and one with a name overrules it.
+    """
+    if not values:
         return None
     numeric = [feature.name for feature in fit._job.inputs.features if feature.kind == "numeric"]
-    general, named = {}, {}
-    for text in texts:
-        name, _, pair = text.rpartition("=")
+    for_all, by_name = {}, {}
+    for value in values:
+        name, _, pair = value.rpartition("=")
         try:
             lower, upper = map(float, pair.split(":"))
         except ValueError:
-            raise ValueError(f"--bounds must be like 0:1 or speed=0:1, not {text!r}.") from None
+            raise ValueError(f"--bounds must be like 0:1 or speed=0:1, not {value!r}.") from None
         if name:
-            named[name.strip()] = lower, upper
+            by_name[name.strip()] = lower, upper
         else:
-            general = dict.fromkeys(numeric, (lower, upper))
-    return general | named
+            for_all = dict.fromkeys(numeric, (lower, upper))
+    return for_all | by_name

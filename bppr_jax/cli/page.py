@@ -1,8 +1,8 @@
-"""A report as plain text, and as one HTML page that needs no other file and runs no script."""
+"""Lay out a report as plain text, or as one self-contained HTML page that runs no script."""
 
 import io
 from base64 import b64encode
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_TEXT_ROWS = 200
-_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_CONTENT_SECURITY_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1c2430; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
@@ -29,21 +29,24 @@ figcaption { color: #566070; font-size: .9rem; }
 
 
 class Section(NamedTuple):
-    """Its parts are shown in this order, and any may be empty. None of the text is markup."""
+    """A section of a report. Its parts are plain text, are shown in order, and may be empty."""
 
     title: str
-    lead: str = ""
-    block: str = ""  # in a fixed width
-    table: "pd.DataFrame | None" = None  # of text
+    lead: str = ""  # the main finding, which is highlighted
+    block: str = ""  # preformatted text
+    table: "pd.DataFrame | None" = None  # with its numbers already formatted
     note: str = ""
 
 
 class Picture(NamedTuple):
+    """A figure that has been rendered as an image."""
+
     caption: str
     png: bytes
 
 
 def as_png(figure: Any) -> bytes:
+    """Render a Matplotlib figure as a PNG image, and close it."""
     import matplotlib.pyplot as plt
 
     image = io.BytesIO()
@@ -53,37 +56,47 @@ def as_png(figure: Any) -> bytes:
 
 
 def as_text(sections: Sequence[Section]) -> str:
-    def parts(section: Section) -> Iterator[str]:
-        yield "\n".join(filter(None, [section.title, section.lead, section.block]))
+    """Return the sections as plain text, with blank lines between paragraphs."""
+    paragraphs = []
+    for section in sections:
+        opening = [part for part in (section.title, section.lead, section.block) if part]
+        paragraphs.append("\n".join(opening))
         if section.table is not None:
-            yield section.table.to_string(max_rows=MAX_TEXT_ROWS)
+            paragraphs.append(section.table.to_string(max_rows=MAX_TEXT_ROWS))
         if section.note:
-            yield section.note
-
-    return "\n\n".join(part for section in sections for part in parts(section)) + "\n"
+            paragraphs.append(section.note)
+    return "\n\n".join(paragraphs) + "\n"
 
 
 def as_html(
     title: str, sections: Sequence[Section], pictures: Mapping[str, Sequence[Picture]]
 ) -> str:
-    """`pictures` go by the title of their section."""
+    """Return the sections as a page. `pictures` maps a section's title to its figures."""
     lines = [
         '<!DOCTYPE html>\n<html lang="en">\n<head>\n<meta charset="utf-8">',
-        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">',
+        f'<meta http-equiv="Content-Security-Policy" content="{_CONTENT_SECURITY_POLICY}">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title>\n<style>{_STYLE}</style>\n</head>\n<body>",
         f"<h1>{escape(title)}</h1>",
     ]
     for section in sections:
         lines.append(f"<h2>{escape(section.title)}</h2>")
-        lines += [f'<p class="lead">{escape(section.lead)}</p>'] * bool(section.lead)
-        lines += [f"<pre>{escape(section.block)}</pre>"] * bool(section.block)
+        if section.lead:
+            lines.append(f'<p class="lead">{escape(section.lead)}</p>')
+        if section.block:
+            lines.append(f"<pre>{escape(section.block)}</pre>")
         if section.table is not None:
             lines.append(f'<div class="table">{section.table.to_html(escape=True, border=0)}</div>')
-        lines += [f"<p>{escape(section.note)}</p>"] * bool(section.note)
-        lines += [
-            f'<figure><img alt="{escape(caption)}" src="data:image/png;base64,'
-            f'{b64encode(png).decode()}"><figcaption>{escape(caption)}</figcaption></figure>'
-            for caption, png in pictures.get(section.title, ())
-        ]
+        if section.note:
+            lines.append(f"<p>{escape(section.note)}</p>")
+        lines.extend(map(_embed, pictures.get(section.title, ())))
     return "\n".join([*lines, "</body>\n</html>\n"])
+
+
+def _embed(picture: Picture) -> str:
+    """Return the HTML of a figure, with the image's data inside it."""
+    caption, data = escape(picture.caption), b64encode(picture.png).decode()
+    return (
+        f'<figure><img alt="{caption}" src="data:image/png;base64,{data}">'
+        f"<figcaption>{caption}</figcaption></figure>"
+    )

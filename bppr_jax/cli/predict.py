@@ -1,4 +1,4 @@
-"""`bppr predict`: means and intervals as CSV."""
+"""`bppr predict`: write posterior means and intervals for new rows."""
 
 from pathlib import Path
 from typing import Annotated
@@ -34,7 +34,8 @@ def predict(
     noise: Annotated[
         bool | None,
         Option(
-            help="Bound a new observation, or f itself. Default: f for classes, else with noise."
+            help="Give the interval of a new observation, or with --no-noise that of f itself. "
+            "Default: --noise, except for two classes."
         ),
     ] = None,
     weights: Weights = None,
@@ -57,14 +58,16 @@ def predict(
         check_output(out, [model, data])
     fit = api.load(model)
     frame = read_inputs(fit, data, encoding, delimiter, decimal, header, sheet)
-    own, _ = row_values(data, frame, weights, noise_sd)
-    noise = not fit.classes if noise is None else noise
+    row_options, _ = row_values(data, frame, weights, noise_sd)
+    if noise is None:
+        noise = not fit.classes
     try:
-        lower, upper = fit.predict_interval(frame, prob, noise, **own)
+        lower, upper = fit.predict_interval(frame, prob, noise, **row_options)
     except DataError as error:
         raise DataError(f"{data}: {error}") from None
-    names = fit.output_names
-    columns = [f"{n}_{s}" if len(names) > 1 else s for n in names for s in STATISTICS]
+    columns = list(STATISTICS)
+    if len(fit.output_names) > 1:
+        columns = [f"{name}_{statistic}" for name in fit.output_names for statistic in STATISTICS]
     values = np.stack([fit.predict(frame), lower, upper], axis=-1)
     table = pd.DataFrame(values.reshape(len(frame), len(columns)), columns=columns)
     write_table(table, out)

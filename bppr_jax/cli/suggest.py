@@ -1,4 +1,4 @@
-"""`bppr suggest`: the inputs of the next runs, as CSV."""
+"""`bppr suggest`: choose the inputs of a study's next runs."""
 
 from pathlib import Path
 from typing import Annotated, Any
@@ -42,13 +42,14 @@ def suggest(
         Path | None, Option(metavar="DATA", help="A table of the runs that are under way.")
     ] = None,
     target: Annotated[
-        str | None, Option(metavar="NAME", help="One of several targets to aim at.")
+        str | None, Option(metavar="NAME", help="With several targets, the one to aim at.")
     ] = None,
     level: Annotated[
-        float | None, Option(metavar="NUMBER", help="For a contour, the value that f crosses.")
+        float | None, Option(metavar="NUMBER", help="For --goal contour, the value of f.")
     ] = None,
     observed: Annotated[
-        Path | None, Option(metavar="DATA", help="To match, a table as for bppr calibrate.")
+        Path | None,
+        Option(metavar="DATA", help="For --goal match, observations as for bppr calibrate."),
     ] = None,
     noise_sd: ObservedNoise = None,
     discrepancy: Discrepancy = None,
@@ -63,9 +64,10 @@ def suggest(
     """Write the inputs of the next runs as CSV, the best first."""
     import pandas as pd
 
-    for flag, given, wanted in (("--level", level, "contour"), ("--observed", observed, "match")):
-        if (goal == wanted) != (given is not None):
-            raise ValueError(f"--goal {wanted} and {flag} work only together.")
+    if (goal == "contour") != (level is not None):
+        raise ValueError("--goal contour and --level work only together.")
+    if (goal == "match") != (observed is not None):
+        raise ValueError("--goal match and --observed work only together.")
     if (noise_sd or discrepancy) and not observed:
         raise ValueError(
             "--noise-sd and --discrepancy describe observations, so they need --observed."
@@ -80,7 +82,7 @@ def suggest(
         if path:
             tables[name] = read_inputs(fit, path, encoding, delimiter, decimal, header, sheet)
             try:
-                inputs.codes(tables[name])
+                inputs.codes(tables[name])  # Checked here, so that an error names its file.
             except DataError as error:
                 raise DataError(f"{path}: {error}") from None
     if observed:
@@ -88,10 +90,12 @@ def suggest(
             fit, observed, encoding, delimiter, decimal, header, sheet, targets=True
         )
         tables["observations"] = read_observations(fit, observed, frame, noise_sd, discrepancy)
-    limits = read_bounds(fit, bounds)
+    ranges = read_bounds(fit, bounds)
     runs = fit.suggest(
-        count, goal=goal, bounds=limits, output=target, level=level, seed=seed, **tables
+        count, goal=goal, bounds=ranges, output=target, level=level, seed=seed, **tables
     )
     if not candidates:
-        say(str(Domain.for_runs(fit._posterior, limits)))
-    write_table(runs if hasattr(runs, "columns") else pd.DataFrame(runs, columns=inputs.names), out)
+        say(str(Domain.for_runs(fit._posterior, ranges)))
+    if not hasattr(runs, "columns"):  # A model that was fitted to an array suggests an array.
+        runs = pd.DataFrame(runs, columns=inputs.names)
+    write_table(runs, out)

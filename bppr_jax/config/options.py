@@ -1,4 +1,4 @@
-"""The options of a fit: checked, and with every default filled in."""
+"""Check the options of a fit, and fill in those that the caller left to the preset."""
 
 import math
 from collections.abc import Mapping
@@ -18,18 +18,23 @@ from bppr_jax.data.errors import listing
 from bppr_jax.mcmc.warmup.start import INIT_STRATEGIES
 from bppr_jax.model.prior import Prior, complete_prior
 
-# On fewer rows "auto" tries no background.
-BACKGROUND_ROWS = 20
-# With more design columns than this, or than rows, it is slow and its length scales fit the noise.
-BACKGROUND_COLUMNS = 200
+# background="auto" tries a Gaussian process (GP) only on at least this many rows.
+MIN_ROWS_FOR_GP = 20
+# With more design columns than this, or than rows, a GP is slow and its length scales fit noise.
+MAX_COLUMNS_FOR_GP = 200
 TRANSFORMS = ("auto", "identity", "log")
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    """What the caller chose among the options that a preset fills in. The rest are None."""
+    """Options as the caller gave them, with None where the choice was left to the preset.
 
-    prior: Prior  # as in `Options`, input weights are a tuple
+    Each field is copied from the argument of `fit` with its name. It is saved with the fit under
+    that name, and passed on to the refits of `Fit.update` and `Fit.validate`. A new field needs a
+    default, which files saved without it will get.
+    """
+
+    prior: Prior  # any input weights are a tuple, with one for each input
     num_chains: int | None
     num_warmup: int | None
     num_samples: int | None
@@ -41,105 +46,101 @@ class Request:
     scale_outputs: bool = False
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Options:
-    """The settings of a fit, with every default filled in."""
+    """The options of a fit, with every default filled in. Each is saved under its field's name."""
 
     preset: str
-    prior: Prior  # its input weights are a tuple, with one for each feature
+    prior: Prior  # its input weights are a tuple, with one for each input
     num_chains: int
     num_warmup: int
     max_warmup: int  # a chain that is still improving may warm up for this long
     num_samples: int
-    max_samples: int  # a fit that has not settled after `num_samples` goes on to this
+    max_samples: int  # sampling goes on to this if the chains disagree after `num_samples`
     thinning: int
     seed: int
     init_strategy: str
-    background: bool | str
+    background: bool | str  # whether the model has a GP, or "auto" if the data decide
     transform: str
     likelihood: str
     missing: str = field(compare=False)
-    warps: bool  # whether inputs may be logged or warped
+    warps: bool  # whether inputs may be fitted on a log scale, or another monotone one
     method: Method
-    updates: int  # the calls of `Fit.update` that led to it
-    rows_since: int  # that they have added since the last one that learnt everything afresh
+    updates: int  # the number of calls of `Fit.update` that led to this fit
+    rows_since: int  # the rows that updates have added since the last full-length fit
     request: Request = field(compare=False)
 
     @property
     def may_go_on(self) -> bool:
+        """Whether sampling may continue after `num_samples`, should the chains disagree."""
         return self.num_samples < self.max_samples
 
 
 def check_choices(call: Call) -> None:
-    """Refuse what is wrong with a call whatever its data."""
-    for name, known in (("preset", PRESETS), ("likelihood", LIKELIHOODS)):
-        if not isinstance(value := getattr(call, name), str) or value not in known:
-            raise ValueError(f"{name} must be one of {listing(known)}, not {value!r}.")
+    """Refuse unknown choices, and options that do not work together, without reading the data."""
+    _check_choice("preset", call.preset, PRESETS)
+    _check_choice("likelihood", call.likelihood, LIKELIHOODS)
     if not isinstance(call.prior, Prior | None):
         raise TypeError(f"prior must be a bppr_jax.Prior, not {type(call.prior).__name__}.")
-    if call.transform is not None and not (
-        isinstance(call.transform, str) and call.transform in TRANSFORMS
-    ):
-        raise ValueError(f"transform must be one of {listing(TRANSFORMS)}, not {call.transform!r}.")
-    transform = f'transform="{call.transform}"', call.transform in ("auto", "log")
-    noise_sd = "noise_sd", call.noise_sd is not None
-    likelihood = f'likelihood="{call.likelihood}"', call.likelihood != "gaussian"
-    limits = "limits", read_limits(call.limits) is not None
-    background = "background=True", isinstance(call.background, bool | np.bool_) and call.background
-    paper = f'preset="{call.preset}"', PRESETS[call.preset].as_printed
-    for (first, given), (second, also), reason in (
-        (background, paper, "That preset is the paper's model, which has none."),
+    if call.transform is not None:
+        _check_choice("transform", call.transform, TRANSFORMS)
+
+    # Each of these is the option as a message names it, or None if it is not in use.
+    transform = f'transform="{call.transform}"' if call.transform in ("auto", "log") else None
+    noise_sd = "noise_sd" if call.noise_sd is not None else None
+    likelihood = f'likelihood="{call.likelihood}"' if call.likelihood != "gaussian" else None
+    limits = "limits" if read_limits(call.limits) is not None else None
+    forces_gp = isinstance(call.background, bool | np.bool_) and call.background
+    background = "background=True" if forces_gp else None
+    paper = f'preset="{call.preset}"' if PRESETS[call.preset].as_printed else None
+    conflicts = (
+        (background, paper, "That preset is the paper's model, which has no Gaussian process."),
         (likelihood, paper, "That preset is the paper's model, whose noise is Gaussian."),
-        (limits, paper, "That preset is the paper's model, whose response has none."),
+        (limits, paper, "That preset is the paper's model, whose response has no limits."),
         (limits, likelihood, "The noise of a censored response is Gaussian."),
         (limits, transform, "Transform y and its limits yourself."),
         (likelihood, noise_sd, "Known noise is Gaussian."),
         (likelihood, transform, "Transform y yourself."),
-    ):
-        if given and also:
+    )
+    for first, second, reason in conflicts:
+        if first and second:
             raise ValueError(f"{first} does not work with {second}. {reason}")
 
 
 def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -> Options:
-    background = _background(call, PRESETS[call.preset], inputs, num_rows)
+    """Complete a call's options with the defaults that its preset has for data of this size."""
+    background = _choose_gp(call, inputs, num_rows)
     if rows.noise_sd is not None and not rows.noise_sd.all():
-        background = _for_exact_rows(call)
+        _check_gp_is_allowed(call)
+        background = True  # Only a GP can interpolate rows that have no noise.
     preset = PRESETS[call.preset].for_table(num_rows, background)
-    usual_start = "empty" if preset.as_printed else "guided"
-    init_strategy = usual_start if call.init_strategy is None else call.init_strategy
-    if init_strategy not in INIT_STRATEGIES:
-        known = listing(INIT_STRATEGIES)
-        raise ValueError(f"init_strategy must be one of {known}, not {init_strategy!r}.")
-    if init_strategy != "empty" and preset.as_printed:
-        raise ValueError(
-            f'init_strategy="{init_strategy}" needs another preset: "paper" starts empty.'
-        )
+    init_strategy = _choose_init_strategy(call, preset)
+
     num_warmup = whole_number("num_warmup", call.num_warmup, 0, preset.num_warmup)
-    num_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
-    usual = max(num_samples // preset.num_draws, 1) if preset.num_draws else 1
-    thinning = whole_number("thinning", call.thinning, 1, usual)
-    if thinning > num_samples:
+    max_warmup = num_warmup * preset.patience if call.num_warmup is None else num_warmup
+    max_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
+    default_thinning = max(max_samples // preset.num_draws, 1) if preset.num_draws else 1
+    thinning = whole_number("thinning", call.thinning, 1, default_thinning)
+    if thinning > max_samples:
         raise ValueError(
-            f"thinning={thinning} is above num_samples={num_samples}, so no draw would be kept."
+            f"thinning={thinning} is above num_samples={max_samples}, so no draw would be kept."
         )
-    given = call.prior or Prior()
-    prior = complete_prior(
-        given, preset.usual_prior(num_rows, background), num_rows, inputs.is_dummy
-    )
-    hasty = preset.hasty and call.num_samples is None and call.thinning is None
-    prior = replace(prior, input_weights=_feature_weights(prior.input_weights, inputs))
-    if given.input_weights is not None:
-        given = replace(given, input_weights=prior.input_weights)
-    chosen = {each.name: getattr(call, each.name) for each in fields(Request)[1:]}
-    chosen = {name: v.item() if isinstance(v, np.generic) else v for name, v in chosen.items()}
+    # With early stopping, the chains are first compared after three fifths of the iterations.
+    may_stop_early = preset.hasty and call.num_samples is None and call.thinning is None
+    num_samples = max_samples * 3 // 5 if may_stop_early else max_samples
+
+    default_prior = preset.usual_prior(num_rows, background)
+    prior = complete_prior(call.prior or Prior(), default_prior, num_rows, inputs.is_dummy)
+    prior = replace(prior, input_weights=_weight_for_each_input(prior.input_weights, inputs))
+    has_limits = bool(read_limits(call.limits))
     return Options(
         preset=call.preset,
         prior=prior,
         num_chains=whole_number("num_chains", call.num_chains, 1, preset.num_chains),
         num_warmup=num_warmup,
-        max_warmup=num_warmup * (preset.patience if call.num_warmup is None else 1),
-        num_samples=num_samples * 3 // 5 if hasty else num_samples,
-        max_samples=num_samples,
+        max_warmup=max_warmup,
+        num_samples=num_samples,
+        max_samples=max_samples,
         thinning=thinning,
         seed=whole_number("seed", call.seed, 0),
         init_strategy=init_strategy,
@@ -148,43 +149,84 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         likelihood=call.likelihood,
         missing=call.missing,
         warps=not preset.as_printed,
-        method=preset.method(num_rows, background, call.likelihood, bool(read_limits(call.limits))),
+        method=preset.method(num_rows, background, call.likelihood, has_limits),
         updates=0,
         rows_since=0,
-        request=Request(given, **chosen),
+        request=_record_request(call, prior),
     )
 
 
-def _for_exact_rows(call: Call) -> bool:
-    paper = PRESETS[call.preset].as_printed
-    if paper or not (call.background is None or call.background):
-        other = 'preset="paper"' if paper else "background=False"
+def _check_choice(name: str, value: Any, choices: Mapping[str, Any] | tuple[str, ...]) -> None:
+    """Refuse a value of the option `name` that is not one of its choices."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {listing(choices)}, not {value!r}.")
+
+
+def _record_request(call: Call, completed_prior: Prior) -> Request:
+    """Copy the caller's own choices from a call, as plain Python values that can be saved."""
+    values = {}
+    for declared in fields(Request):
+        value = getattr(call, declared.name)
+        values[declared.name] = value.item() if isinstance(value, np.generic) else value
+    prior = call.prior or Prior()
+    if prior.input_weights is not None:
+        prior = replace(prior, input_weights=completed_prior.input_weights)
+    values["prior"] = prior
+    return Request(**values)
+
+
+def _choose_init_strategy(call: Call, preset: Preset) -> str:
+    """Return how the chains are to start: the caller's choice if it is valid, or the preset's."""
+    if call.init_strategy is None:
+        return "empty" if preset.as_printed else "guided"
+    _check_choice("init_strategy", call.init_strategy, INIT_STRATEGIES)
+    if call.init_strategy != "empty" and preset.as_printed:
         raise ValueError(
-            f"noise_sd=0 does not work with {other}: only a background can go through every "
-            "row. Leave noise_sd out, and the fit will estimate what the ridges miss."
+            f'init_strategy="{call.init_strategy}" needs another preset: "paper" starts empty.'
         )
-    return True
+    return call.init_strategy
 
 
-def _background(call: Call, preset: Preset, inputs: InputEncoding, num_rows: int) -> bool | str:
-    wanted, prior = call.background, call.prior or Prior()
-    if isinstance(wanted, bool | np.bool_):
-        return bool(wanted)
-    if wanted is not None and not (isinstance(wanted, str) and wanted == "auto"):
-        raise ValueError(f'background must be "auto", True, False or None, not {wanted!r}.')
-    # A background would undo a single-index model, or a limit on the order of interactions.
-    restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < len(inputs.terms)
-    possible = (call.likelihood != "bernoulli" or wanted is not None) and not preset.as_printed
-    suited = num_rows >= BACKGROUND_ROWS and len(inputs.terms) <= min(num_rows, BACKGROUND_COLUMNS)
-    if not (possible and suited) or (restricted and wanted is None):
+def _choose_gp(call: Call, inputs: InputEncoding, num_rows: int) -> bool | str:
+    """Return whether the model has a GP: True, False, or "auto" to let the data decide."""
+    if isinstance(call.background, bool | np.bool_):
+        return bool(call.background)
+    is_default = call.background is None
+    if not is_default and not (isinstance(call.background, str) and call.background == "auto"):
+        raise ValueError(
+            f'background must be "auto", True, False or None, not {call.background!r}.'
+        )
+    num_columns = len(inputs.terms)
+    suits_data = num_rows >= MIN_ROWS_FOR_GP and num_columns <= min(num_rows, MAX_COLUMNS_FOR_GP)
+    if PRESETS[call.preset].as_printed or not suits_data:
+        return False
+    # A GP would undo a single-index model, or a limit on the order of interactions.
+    prior = call.prior or Prior()
+    is_restricted = prior.max_ridges == 1 or (prior.max_inputs or math.inf) < num_columns
+    if is_default and (is_restricted or call.likelihood == "bernoulli"):
         return False
     return "auto"
 
 
-def _feature_weights(given: Any, inputs: InputEncoding) -> tuple[float, ...]:
+def _check_gp_is_allowed(call: Call) -> None:
+    """Refuse options that rule out a GP, for data that need one because some noise_sd is 0."""
+    if PRESETS[call.preset].as_printed:
+        conflict = 'preset="paper"'
+    elif call.background is not None and not call.background:
+        conflict = "background=False"
+    else:
+        return
+    raise ValueError(
+        f"noise_sd=0 does not work with {conflict}: only a background can go through every "
+        "row. Leave noise_sd out, and the fit will estimate what the ridges miss."
+    )
+
+
+def _weight_for_each_input(given: Any, inputs: InputEncoding) -> tuple[float, ...]:
+    """Check `Prior.input_weights` (None, a sequence or a mapping), and list them in order."""
     names = inputs.names
     weights: list[Any] = [1.0] * len(names)
-    if isinstance(given, Mapping) or hasattr(given, "items"):
+    if hasattr(given, "items"):  # a mapping, or a pandas Series
         for name, weight in given.items():
             weights[inputs.index(name)] = weight
     elif given is not None:

@@ -1,4 +1,4 @@
-"""A job's data, encodings and options, to and from their stored form."""
+"""Convert a job's data, encodings and options to their stored form, and back."""
 
 from dataclasses import asdict, fields
 from typing import Any
@@ -14,6 +14,7 @@ from bppr_jax.storage.netcdf import Record
 
 
 def pack_job(job: Job) -> Record:
+    """Return a job as the attributes (saved as JSON) and the arrays of a model file."""
     response = job.response
     outputs = {name: getattr(response, name) for name in ("names", "multivariate", "classes")}
     attributes = {
@@ -34,7 +35,9 @@ def pack_job(job: Job) -> Record:
         "explained": response.explained,
         "held_out_sd": response.held_out_sd,
     }
-    arrays |= {f"row_{name}": value for name, value in vars(job.rows).items() if value is not None}
+    for name, values in vars(job.rows).items():
+        if values is not None:
+            arrays[f"row_{name}"] = values
     if response.link:
         outputs["power"], arrays["output_top"] = response.link.power, response.link.top
     if response.limits:
@@ -45,6 +48,7 @@ def pack_job(job: Job) -> Record:
 
 
 def unpack_job(record: Record) -> Job:
+    """Rebuild the job that `pack_job` stored."""
     attributes, arrays = record
     inputs = InputEncoding.from_dict(attributes["inputs"])
     outputs = attributes["outputs"]
@@ -65,57 +69,35 @@ def unpack_job(record: Record) -> Job:
         limits=tuple(outputs["limits"]) if "limits" in outputs else None,
     )
     options = _unpack_options(attributes["options"], Method.from_dict(attributes["method"]))
-    rows = Rows(*(arrays.get(f"row_{each.name}") for each in fields(Rows)))
+    rows = Rows(*(arrays.get(f"row_{field.name}") for field in fields(Rows)))
     return Job(inputs, response, arrays["X"], arrays["y"], options, rows)
 
 
 def _pack_options(options: Options) -> dict[str, Any]:
-    return {
-        "preset": options.preset,
-        "prior": asdict(options.prior),  # its field names are public, and so as fixed as ours
-        "num_chains": options.num_chains,
-        "num_warmup": options.num_warmup,
-        "max_warmup": options.max_warmup,
-        "num_samples": options.num_samples,
-        "max_samples": options.max_samples,
-        "thinning": options.thinning,
-        "seed": hex(options.seed),  # text, since JSON readers round or refuse long integers
-        "init_strategy": options.init_strategy,
-        "background": options.background,
-        "transform": options.transform,
-        "likelihood": options.likelihood,
-        "missing": options.missing,
-        "updates": options.updates,
-        "rows_since": options.rows_since,
-        "warps": options.warps,
-        "request": asdict(options.request),
-    }
+    """Return every option under the name of its field, except the method, which is stored apart."""
+    stored = {field.name: getattr(options, field.name) for field in fields(Options)}
+    del stored["method"]
+    stored["prior"] = asdict(options.prior)
+    stored["request"] = asdict(options.request)
+    stored["seed"] = hex(options.seed)  # JSON readers round or refuse long integers, but not text.
+    return stored
 
 
 def _unpack_options(stored: dict[str, Any], method: Method) -> Options:
-    return Options(
-        preset=stored["preset"],
-        prior=_unpack_prior(stored["prior"]),
-        num_chains=stored["num_chains"],
-        num_warmup=stored["num_warmup"],
-        max_warmup=stored["max_warmup"],
-        num_samples=stored["num_samples"],
-        max_samples=stored["max_samples"],
-        thinning=stored["thinning"],
-        seed=int(stored["seed"], 16),
-        init_strategy=stored["init_strategy"],
-        background=stored["background"],
-        transform=stored["transform"],
-        likelihood=stored["likelihood"],
-        missing=stored["missing"],
-        updates=stored["updates"],
-        rows_since=stored["rows_since"],
-        warps=stored["warps"],
-        method=method,
-        request=Request(**stored["request"] | {"prior": _unpack_prior(stored["request"]["prior"])}),
-    )
+    """Undo `_pack_options`. An option that is newer than the file gets its field's default."""
+    # A file that was migrated from an older format may hold entries that are no longer options.
+    values = {field.name: stored[field.name] for field in fields(Options) if field.name in stored}
+    request = stored["request"] | {"prior": _unpack_prior(stored["request"]["prior"])}
+    values["method"] = method
+    values["prior"] = _unpack_prior(stored["prior"])
+    values["request"] = Request(**request)
+    values["seed"] = int(stored["seed"], 16)
+    return Options(**values)
 
 
 def _unpack_prior(stored: dict[str, Any]) -> Prior:
-    values: Any = {name: tuple(v) if isinstance(v, list) else v for name, v in stored.items()}
+    """Rebuild a prior, whose tuples JSON has turned into lists."""
+    values: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in stored.items()
+    }
     return Prior(**values)

@@ -251,10 +251,10 @@ def test_demo_prints_scores_like_the_papers():
     assert 0.92 < coverage < 0.98
 
 
-@pytest.mark.parametrize("own", [False, True])
-def test_the_compilation_cache_is_the_users_or_else_ours(folder, own):
+@pytest.mark.parametrize("user_has_one", [False, True])
+def test_the_compilation_cache_is_the_users_or_else_ours(folder, user_has_one):
     environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")}
-    chosen = {"JAX_COMPILATION_CACHE_DIR": str(folder / "own")} if own else {}
+    chosen = {"JAX_COMPILATION_CACHE_DIR": str(folder / "own")} if user_has_one else {}
     script = (
         "import sys, jax, bppr_jax.cli\n"
         "show = lambda: print(jax.config.jax_compilation_cache_dir)\n"
@@ -262,7 +262,9 @@ def test_the_compilation_cache_is_the_users_or_else_ours(folder, own):
         "show(); bppr_jax.cli.use_compilation_cache(); show()"
     )
     output = subprocess.check_output([sys.executable, "-c", script], env=environment | chosen)
-    expected = [folder / "own"] * 2 if own else [None, folder / "cache" / "bppr_jax" / "compiled"]
+    expected = (
+        [folder / "own"] * 2 if user_has_one else [None, folder / "cache" / "bppr_jax" / "compiled"]
+    )
     assert output.decode().splitlines() == list(map(str, expected))
 
 
