@@ -8,6 +8,9 @@ from typer import Option
 from bppr_jax.cli.columns import is_number, named_columns
 from bppr_jax.cli.messages import say
 from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.summary_rows import check_summary_rows
+from bppr_jax.data.tables import as_table
+from bppr_jax.data.tables.labels import label_key
 from bppr_jax.posterior.calibration.observations import LEARN, Observations, read
 from bppr_jax.result import Fit
 
@@ -37,7 +40,10 @@ def read_observations(
     noise_sd: list[str] | None,
     discrepancy: list[str] | None,
 ) -> Observations:
-    """The columns that are the model's inputs are known. It says how it took each column."""
+    """Read a row for each experiment, and say how the columns were used.
+
+    A column that is named after an input makes that input known.
+    """
     targets = [name for name in fit.output_names if name in frame]
     known = [name for name in fit.input_names if name in frame]
     if not targets:
@@ -49,44 +55,79 @@ def read_observations(
         raise ValueError("Give the observations' --noise-sd, which may be 0.")
     if len(known) == len(fit.input_names):
         raise DataError(f"{path}: it gives every input. Remove the columns of those to be found.")
-    used = {*targets, *known}
-
-    def by_target(flag: str, texts: list[str], default: float | None) -> dict[str, Any]:
-        named: dict[str, Any] = {}
-        general: Any = default
-        for text in texts:
-            target, _, value = ("", "", text) if text in frame else text.rpartition("=")
-            if value in frame or not is_number(value):
-                column = named_columns(path, frame, flag, [value])
-                if len(column) > 1:
-                    raise ValueError(f"{flag} takes one column, not {listing(column)}.")
-                used.update(column)
-                sd = frame[column[0]].to_numpy()
-            else:
-                sd = [float(value)] * len(frame)
-            if not target:
-                general = sd
-            elif target.strip() in targets:
-                named[target.strip()] = sd
-            else:
-                raise ValueError(f"{flag} names {target!r}, but {path} has {listing(targets, 6)}.")
-        if general is None and (lacking := [name for name in targets if name not in named]):
-            raise ValueError(f"{flag} gives nothing for {listing(lacking, 6)}.")
-        general = [general] * len(frame) if general is default else general
-        return dict.fromkeys(targets, general) | named
-
-    noise = by_target("--noise-sd", noise_sd, None)
-    own = LEARN if discrepancy == [LEARN] else by_target("--discrepancy", discrepancy or [], 0.0)
-    observations = Observations(frame[targets], noise, own, frame[known] if known else None)
+    refuse_summary_rows(fit, path, frame)
+    noise, noise_columns = _sds_by_target(path, frame, targets, "--noise-sd", noise_sd, None)
+    used = {*targets, *known, *noise_columns}
+    simulator_error: Any = LEARN
+    if discrepancy != [LEARN]:
+        simulator_error, columns = _sds_by_target(
+            path, frame, targets, "--discrepancy", discrepancy or [], 0.0
+        )
+        used.update(columns)
+    ignored = [name for name in frame.columns if name not in used]
+    _refuse_misspelt_columns(fit, path, ignored, used)
+    at = frame[known] if known else None
+    observations = Observations(frame[targets], noise, simulator_error, at)
     try:
         count = read(fit._posterior, observations).observed.sum()
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
-    ignored = [name for name in frame.columns if name not in used]
-    say(
-        f"{count} observed value(s) in {len(frame)} experiment(s)"
-        + f", at known {listing(known)}" * bool(known)
-        + "."
-        + f" Not used: {listing(ignored)}." * bool(ignored)
-    )
+    where = f", at known {listing(known)}" if known else ""
+    unused = f" Not used: {listing(ignored)}." if ignored else ""
+    say(f"{count} observed value(s) in {len(frame)} experiment(s){where}.{unused}")
     return observations
+
+
+def refuse_summary_rows(fit: Fit, path: Path, frame: "pd.DataFrame") -> None:
+    """Refuse a row that a column of text labels as the total or the average of the others."""
+    targets = [name for name in fit.output_names if name in frame]
+    others = frame.drop(columns=[*fit.input_names, *fit.output_names], errors="ignore")
+    labels = [column for _, column in others.select_dtypes(exclude="number").items()]
+    numbers = frame[targets].select_dtypes("number").to_numpy(float)
+    rows = as_table(frame, "y").column(0)
+    check_summary_rows(numbers, labels, lambda row: f"{path}: {rows.row(row)}", unlabelled=False)
+
+
+def _refuse_misspelt_columns(fit: Fit, path: Path, ignored: list[str], used: set[str]) -> None:
+    """A column that differs from an input or a target only in case must not be passed over."""
+    names = (*fit.input_names, *fit.output_names)
+    lacking = {label_key(name): name for name in names if name not in used}
+    for column in ignored:
+        if name := lacking.get(label_key(str(column))):
+            raise DataError(
+                f"{path}: it has the column {column!r}, where the model has {name!r}. Spell them "
+                "alike, or rename the column if it is something else."
+            )
+
+
+def _sds_by_target(
+    path: Path,
+    frame: "pd.DataFrame",
+    targets: list[str],
+    flag: str,
+    texts: list[str],
+    default: float | None,
+) -> tuple[dict[str, Any], list[str]]:
+    """Return each target's sds, by row, and the columns that the flag's `texts` named."""
+    by_target: dict[str, Any] = {}
+    general: Any = None if default is None else [default] * len(frame)
+    used = []
+    for text in texts:
+        target, _, value = ("", "", text) if text in frame else text.rpartition("=")
+        if value in frame or not is_number(value):
+            columns = named_columns(path, frame, flag, [value])
+            if len(columns) > 1:
+                raise ValueError(f"{flag} takes one column, not {listing(columns)}.")
+            used += columns
+            sd = frame[columns[0]].to_numpy()
+        else:
+            sd = [float(value)] * len(frame)
+        if not target:
+            general = sd
+        elif target.strip() in targets:
+            by_target[target.strip()] = sd
+        else:
+            raise ValueError(f"{flag} names {target!r}, but {path} has {listing(targets, 6)}.")
+    if general is None and (lacking := [name for name in targets if name not in by_target]):
+        raise ValueError(f"{flag} gives nothing for {listing(lacking, 6)}.")
+    return dict.fromkeys(targets, general) | by_target, used

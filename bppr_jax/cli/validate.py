@@ -7,7 +7,8 @@ import numpy as np
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.cli.columns import read_inputs, row_values
+from bppr_jax.cli.columns import named_columns, read_inputs, row_values
+from bppr_jax.cli.observed import refuse_summary_rows
 from bppr_jax.cli.options import (
     Decimal,
     Delimiter,
@@ -41,6 +42,14 @@ def validate(
         Argument(metavar="[DATA]", help="Test rows, with the model's inputs and targets."),
     ] = None,
     folds: Folds = 5,
+    groups: Annotated[
+        list[str] | None,
+        Option(
+            metavar="COLUMN",
+            help="Rows that agree in these inputs share a fold. For another column, such as a "
+            "run's number, give the training table as DATA. Repeatable.",
+        ),
+    ] = None,
     prob: Annotated[float, Option(metavar="P", help="The intervals' probability.")] = 0.95,
     out: Annotated[
         Path | None, Option(metavar="PATH", help="Write each row's prediction to this CSV file.")
@@ -57,30 +66,63 @@ def validate(
 ) -> None:
     """Print a model's held-out scores, and whether its intervals can be trusted.
 
-    Without DATA, the training rows are refitted in folds.
+    Without DATA, or with --groups, the training rows are refitted in folds.
     """
     if out:
         out = out.expanduser()
         check_output(out, [model, *filter(None, [data])])
     fit = api.load(model)
     options: dict[str, Any] = {"folds": folds, "prob": prob, "seed": seed}
+    frame = None
     if data:
         frame = read_inputs(fit, data, encoding, delimiter, decimal, header, sheet, targets=True)
-        checked = on_file(
-            fit, data, frame, **options, **row_values(data, frame, weights, noise_sd)[0]
-        )
+    if data and frame is not None and not groups:
+        options |= row_values(data, frame, weights, noise_sd)[0]
+        checked = on_file(fit, data, frame, **options)
     elif weights or noise_sd:
-        raise ValueError("--weights and --noise-sd describe test rows, so they need DATA.")
+        raise ValueError(
+            "--weights and --noise-sd describe test rows, so they need DATA, and no --groups."
+        )
     else:
-        checked = fit.validate(**options, progress_bar=not quiet)
+        labels = _read_groups(fit, groups, data, frame) if groups else None
+        checked = fit.validate(**options, groups=labels, progress_bar=not quiet)
     print(f"{heading(checked)}\n{checked.attrs['verdict']}\n\n{score_table(checked).to_string()}")
     if out:
         write_table(_by_row(checked, fit.output_names), out)
 
 
+def _read_groups(
+    fit: Fit, given: list[str], path: Path | None, frame: "pd.DataFrame | None"
+) -> Any:
+    """Return the names of some inputs, or else columns of the training table at `path`."""
+    job = fit._job
+    if path is None or frame is None:
+        names = [
+            n for text in given for n in ([text] if text in fit.input_names else text.split(","))
+        ]
+        if others := [name for name in names if name.strip() not in fit.input_names]:
+            raise DataError(
+                f"--groups names {listing(others)}, but the model's inputs are "
+                f"{listing(fit.input_names)}. For another column, give the training table as DATA."
+            )
+        return [name.strip() for name in names]
+    columns = named_columns(path, frame, "--groups", given)
+    positions = job.rows.positions(len(job.codes))
+    num_rows = len(positions) if job.rows.uses is None else len(job.rows.uses)
+    if len(frame) != num_rows or not np.allclose(
+        job.inputs.codes(frame.iloc[positions]), job.codes, atol=0, equal_nan=True
+    ):
+        raise DataError(
+            f"{path}: with --groups, DATA must hold the {num_rows} rows that the model was fitted "
+            "to, in the same order. Test rows need no groups."
+        )
+    return frame[columns]
+
+
 def on_file(fit: Fit, path: Path, frame: "pd.DataFrame", **options: Any) -> "xr.Dataset":
     if absent := [name for name in fit.output_names if name not in frame]:
         raise DataError(f"{path}: test rows need the model's target(s) {listing(absent)}.")
+    refuse_summary_rows(fit, path, frame)
     try:
         return fit.validate(frame, frame[list(fit.output_names)], **options)
     except DataError as error:

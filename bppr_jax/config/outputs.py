@@ -16,11 +16,18 @@ from bppr_jax.data.trust import informative_rows, tame_rows
 def encode_outputs(
     y: Any, count: int, rows: Rows, preset: str, likelihood: str, **options: Any
 ) -> tuple[ResponseEncoding, np.ndarray]:
-    """The encoding and Y. The options are those of `fit_response`."""
-    # Known noise is in one unit for all the outputs, which therefore have one.
-    rescue = not PRESETS[preset].as_printed and not np.any(rows.noise_sd)
-    trust = partial(_trusted_rows, rows, likelihood)
-    return fit_response(y, count, trust=trust, rescue=rescue, **options)[:2]
+    """Return the response's encoding and Y. The options are those of `fit_response`."""
+    is_paper = PRESETS[preset].as_printed
+    has_known_noise = bool(np.any(rows.noise_sd))
+    return fit_response(
+        y,
+        count,
+        trust=partial(_trusted_rows, rows, likelihood),
+        # Known noise is in one unit for all the outputs, so they must not be rescaled.
+        rescue=not is_paper and not has_known_noise,
+        noiseless=not is_paper and rows.noise_sd is not None and not has_known_noise,
+        **options,
+    )[:2]
 
 
 def component_options(job: Job, Y: np.ndarray) -> dict[str, Any]:

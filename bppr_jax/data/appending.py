@@ -1,4 +1,4 @@
-"""Further rows, read as a fit's own were, and joined to them."""
+"""Reading new rows in the way that the training rows were read, and appending them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bppr_jax.data.errors import DataError, listing
+from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.features import Feature
 from bppr_jax.data.inputs import InputEncoding
 from bppr_jax.data.levels import find_levels, level_indices
@@ -14,11 +14,12 @@ from bppr_jax.data.response import ResponseEncoding
 from bppr_jax.data.rows import Rows, read_row_values
 from bppr_jax.data.tables import Column, Table, as_table, is_scalar
 from bppr_jax.data.tables.alignment import NO_LABELS
+from bppr_jax.data.tables.labels import is_numbering, label_key, match_labels
 from bppr_jax.data.tables.layout import Layout
 
 
 def join_inputs(inputs: InputEncoding, codes: np.ndarray, table: Table, lenient: bool) -> Any:
-    """A frame of all the rows. If `lenient`, a missing value stays in it, and is no error."""
+    """Return a frame of the old rows and the new. If `lenient`, missing values are allowed."""
     columns = [table.column(position) for position in inputs.locate(table)]
     features = tuple(map(_with_new_levels, inputs.features, columns))
     more = [
@@ -46,22 +47,34 @@ def _with_new_levels(feature: Feature, column: Column) -> Feature:
 
 
 def new_outputs(response: ResponseEncoding, y: Any, count: int) -> Table:
-    """The response of `count` rows as a table. That of one row may be a number or a vector."""
+    """View the response of `count` rows as a table. One row may be a number or a vector."""
     if response.layout:
         y = _in_layout(response.layout, y, count)
-    several = count == 1 and len(response.names) > 1 and not isinstance(y, Mapping)
-    several = several and np.ndim(y) == 1
-    if several and hasattr(y, "dims"):
+    has_several_outputs = len(response.names) > 1
+    is_one_row = (
+        count == 1 and has_several_outputs and not isinstance(y, Mapping) and np.ndim(y) == 1
+    )
+    if is_one_row and hasattr(y, "dims"):
         return as_table(y.expand_dims("_row"), "y")
-    if several and hasattr(y, "to_frame"):
+    if is_one_row and hasattr(y, "index") and hasattr(y, "to_frame"):
         return replace(as_table(y.to_frame().T, "y"), labels=NO_LABELS)
-    if several or is_scalar(y):
+    if is_one_row or is_scalar(y):
         y = np.reshape(np.asanyarray(y), (1, -1))
+    if has_several_outputs and _has_outputs_first(response, y):
+        y = y.T
     return as_table(y, "y")
 
 
+def _has_outputs_first(response: ResponseEncoding, y: Any) -> bool:
+    """Whether y is an xarray matrix in which only the first dimension is labelled by output."""
+    if not hasattr(y, "dims") or getattr(y, "ndim", 0) != 2 or is_numbering(response.names):
+        return False
+    first, second = (set(map(str, y.indexes.get(dim, ()))) for dim in y.dims)
+    return first == set(response.names) != second
+
+
 def _in_layout(layout: Layout, y: Any, count: int) -> Any:
-    """A response of more than two dimensions, with its rows first and the rest as in training."""
+    """Put a field's rows first, and its other dimensions in their training order."""
     if hasattr(y, "dims") and layout.dims and set(y.dims) >= set(layout.dims[1:]):
         y = y.transpose(..., *layout.dims[1:])
     if count == 1 and np.shape(y) == tuple(layout.shape):
@@ -69,51 +82,74 @@ def _in_layout(layout: Layout, y: Any, count: int) -> Any:
     return y
 
 
-def _check_layout(response: ResponseEncoding, table: Table, by_name: bool) -> None:
-    old, new = response.layout, table.layout
-    if by_name or not new:
-        return
-    shape = old.shape if old else [len(response.names)]
-    if new.shape != shape:
-        raise DataError(
-            f"A row of y has shape {tuple(new.shape)}, but in training it had {tuple(shape)}."
-        )
-    if old and set(old.coords) & set(old.dims) and set(new.coords) & set(new.dims):
-        absent = sorted(set(response.names) - set(table.names))
-        raise DataError(
-            f"y lacks the output(s) {listing(absent, 3)}, as its labels differ from those in "
-            "training. Correct them, or pass y.values to pair the outputs by position."
-        )
+def locate_outputs(
+    response: ResponseEncoding, table: Table, argument: str = "y", allow_subset: bool = False
+) -> list[int | None] | None:
+    """Return the column of `table` that holds each output, or None to pair them by position."""
+    names, trained, given = response.names, response.layout, table.layout
+    if not table.named or table.is_vector or (given and not given.has_labels):
+        return None
+    if trained and not trained.has_labels and not set(table.names) & set(names):
+        return None
+    if len(names) == len(table.names) == 1:
+        # Nothing can be swapped, and a lone column's name is often an accident of arithmetic.
+        both_named = names != ("y",) and not (is_numbering(names) or is_numbering(table.names))
+        if both_named and label_key(names[0]) != label_key(table.names[0]):
+            warn(
+                f"{argument} is labelled {table.names[0]!r}, but the fit's output is "
+                f"{names[0]!r}. It is taken to be that output; rename it if that is right."
+            )
+        return None
+    return match_labels(names, table.names, argument, allow_subset=allow_subset)
 
 
 def read_outputs(response: ResponseEncoding, table: Table, count: int, lenient: bool) -> np.ndarray:
-    """Y of further rows, where a class is 0 or 1. An absent output may always be missing."""
-    names = response.names
-    by_name = table.named and set(names) <= set(table.names)
-    _check_layout(response, table, by_name)
-    if table.num_rows != count or not (by_name or len(table.names) == len(names)):
+    """Read Y of `count` new rows, with a class as 0 or 1.
+
+    If `lenient`, a missing value becomes NaN. It always does for an absent output.
+    """
+    positions = locate_outputs(response, table)
+    if table.num_rows != count or (positions is None and len(table.names) != len(response.names)):
+        _check_shape(response, table)
         raise DataError(
-            f"y must have {count} row(s), as X has, and the fit's output(s) {listing(names)}, but "
-            f"it has {table.num_rows} row(s) and {len(table.names)} column(s)."
+            f"y must have {count} row(s), as X has, and the fit's output(s) "
+            f"{listing(response.names)}, but it has {table.num_rows} row(s) and "
+            f"{len(table.names)} column(s)."
         )
-    places = {name: place for place, name in enumerate(table.names)}
-    reader = (
-        Feature("y", "categorical", response.classes)
-        if response.classes
-        else Feature("y", "numeric")
-    )
-    columns = (table.column(places[name] if by_name else i) for i, name in enumerate(names))
-    pairs = zip(columns, response.absent, strict=True)
-    return np.column_stack([reader.read(column, lenient or absent) for column, absent in pairs])
+    return read_located(response, table, positions, lenient)
+
+
+def read_located(
+    response: ResponseEncoding, table: Table, positions: list[int | None] | None, lenient: bool
+) -> np.ndarray:
+    """Read Y from the columns that `locate_outputs` gave. An output that has none is NaN."""
+    if positions is None:
+        _check_shape(response, table)
+        positions = list(range(len(response.names)))
+    reader = Feature("y", "categorical" if response.classes else "numeric", response.classes)
+    Y = np.full((table.num_rows, len(positions)), np.nan)
+    for output, (position, absent) in enumerate(zip(positions, response.absent, strict=True)):
+        if position is not None:
+            Y[:, output] = reader.read(table.column(position), lenient or absent)
+    return Y
+
+
+def _check_shape(response: ResponseEncoding, table: Table) -> None:
+    shape = response.layout.shape if response.layout else [len(response.names)]
+    if table.layout and table.layout.shape != shape:
+        raise DataError(
+            f"A row of y has shape {tuple(table.layout.shape)}, but in training it had "
+            f"{tuple(shape)}."
+        )
 
 
 def join_outputs(
     response: ResponseEncoding, Y: np.ndarray, table: Table, count: int, lenient: bool
 ) -> np.ndarray:
-    """Y of all the rows."""
+    """Return Y of the old rows followed by the `count` new ones."""
     more = read_outputs(response, table, count, lenient)
-    if len(found := np.argwhere(response.absent & ~np.isnan(more))):
-        row, output = found[0]
+    if len(unexpected := np.argwhere(response.absent & ~np.isnan(more))):
+        row, output = unexpected[0]
         raise DataError(
             f"y has a value for {response.names[output]!r} in {table.column(0).row(row)}, but that "
             "output is missing in all the earlier rows. Set it to NaN, or fit afresh on the rows "

@@ -9,6 +9,9 @@ from bppr_jax.data.errors import DataError, DataTypeError, warn
 from bppr_jax.data.scaling import EPSILON, root_mean_square
 
 DEFAULT_SHARE = 0.99
+# Without noise, the components hold this share of all the variance and the default share of each
+# output's. Each costs a fit, so those aims add components only up to this count.
+NOISELESS_SHARE, MAX_NOISELESS_COMPONENTS = 0.9999, 12
 _NUM_FOLDS = 10
 # Loose enough for a basis that was computed in float32 or printed to six digits.
 _ORTHOGONALITY_TOLERANCE = 1e-4
@@ -68,6 +71,26 @@ def count_components(variances: np.ndarray, num_components: Any) -> int:
     if share == 1:
         return len(variances)
     return int(np.sum(np.cumsum(variances[:-1]) < share * variances.sum())) + 1
+
+
+def count_without_noise(centred: np.ndarray, matters: np.ndarray) -> int:
+    """Return how many principal components a deterministic simulator's outputs need.
+
+    An emulator of such outputs is often accurate to a fraction of a percent. Leaving out 1% of the
+    variance, which is 10% of the sd, would then be by far its largest error.
+
+    Args:
+        matters: The outputs whose variation is more than rounding error.
+    """
+    _, singular, right = np.linalg.svd(centred, full_matrices=False)
+    variances = singular**2
+    # Row c holds what the first c + 1 components keep of each output.
+    kept = np.cumsum(variances[:, None] * right**2, axis=0)[:, matters]
+    # The far tail of a pulse is zero for all practical purposes.
+    kept = kept[:, kept[-1] > 1e-12 * kept[-1].max(initial=0)]
+    for_each_output = 1 + int(np.argmax(np.all(kept >= DEFAULT_SHARE * kept[-1], axis=1)))
+    wanted = max(count_components(variances, NOISELESS_SHARE), for_each_output)
+    return max(min(wanted, MAX_NOISELESS_COMPONENTS), count_components(variances, None))
 
 
 def orthonormal_rows(basis: Any, absent: np.ndarray) -> np.ndarray:

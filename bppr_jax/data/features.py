@@ -10,12 +10,12 @@ from bppr_jax.data.errors import DataError
 from bppr_jax.data.levels import (
     declared_levels,
     find_levels,
-    in_single_precision,
     level_indices,
     missing_rows,
 )
 from bppr_jax.data.scaling import center_and_scale
 from bppr_jax.data.tables import Column
+from bppr_jax.data.tables.labels import in_single_precision
 from bppr_jax.data.warps import Log, Warp
 
 

@@ -19,6 +19,7 @@ from bppr_jax.data.levels import warn_of_running_number
 from bppr_jax.data.limits import MAX_MAGNITUDE
 from bppr_jax.data.space import Space
 from bppr_jax.data.tables import Table, as_new_rows, as_table
+from bppr_jax.data.tables.labels import is_numbering, label_key, match_labels
 from bppr_jax.data.warps import fit_log, fit_warp, is_even_in_log
 
 
@@ -211,12 +212,21 @@ class InputEncoding:
                 f"X is missing the column(s) {listing(absent)}, which the model was trained on; "
                 f"it has {listing(table.names)}. Add or rename them."
             )
+        if table.named and self._shares_labels(table):
+            matched: Any = match_labels(self.names, table.names, "X", "input")
+            if matched is not None:
+                return matched
         if len(table.names) != len(self.names):
             raise DataError(
                 f"X has {len(table.names)} features, but the model is expecting {len(self.names)} "
                 f"features as input. Give the columns {listing(self.names)}, in that order."
             )
         return list(range(len(self.names)))
+
+    def _shares_labels(self, table: Table) -> bool:
+        """Whether a frame has the names that a space, or the default, gave an array's columns."""
+        shared = set(map(label_key, self.names)) & set(map(label_key, table.names))
+        return len(shared) == len(self.names) if is_numbering(self.names) else bool(shared)
 
 
 def fit_inputs(

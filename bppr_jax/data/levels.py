@@ -13,6 +13,7 @@ from bppr_jax.data import spelling
 from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.limits import MAX_LEVELS, check_levels
 from bppr_jax.data.tables import Column
+from bppr_jax.data.tables.labels import in_single_precision
 
 _JUDGED_VALUES = 5000
 _FEW_LEVELS = 20
@@ -116,13 +117,6 @@ def match_levels(values: Iterable[Any], levels: tuple[Any, ...]) -> list[int | N
     counts = Counter(keys)
     loose = {key: index for index, key in enumerate(keys) if counts[key] == 1}
     return [exact.get(value, loose.get(_loose_key(value))) for value in values]
-
-
-def in_single_precision(number: float) -> float:
-    """A fractional level as float32 holds it. Whole numbers are codes, and stay exact."""
-    if float(number).is_integer() or abs(number) < np.finfo(np.float32).tiny.item():
-        return number
-    return float(np.float32(number))
 
 
 def _refuse_other_text(column: Column, values: np.ndarray, counts: Counter[str]) -> None:

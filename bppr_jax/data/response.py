@@ -1,5 +1,6 @@
 """From the user's response to standardised scores, one column for each component to be fitted."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
 from functools import partial
@@ -13,8 +14,15 @@ from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.levels import find_levels, level_indices
 from bppr_jax.data.links import Link
 from bppr_jax.data.missing import absent_outputs
-from bppr_jax.data.scaling import EPSILON, center_and_scale, is_constant, root_mean_square
+from bppr_jax.data.scaling import (
+    EPSILON,
+    center_and_scale,
+    is_constant,
+    root_mean_square,
+    varies_by_rounding,
+)
 from bppr_jax.data.tables import Table, as_table
+from bppr_jax.data.tables.labels import match_labels
 from bppr_jax.data.tables.layout import Layout
 
 # Up to this many outputs are taken for separate targets, each of which matters, and more for a
@@ -121,6 +129,10 @@ class ResponseEncoding:
         return cls(names, bool(stored["multivariate"]), classes=classes, **arrays, **forms)
 
 
+# From the outputs' scales, and a number of components or their directions, to an encoding.
+Decomposer = Callable[[np.ndarray, int | float | None, np.ndarray | None], ResponseEncoding]
+
+
 def fit_response(
     y: Any,
     num_rows: int,
@@ -131,6 +143,7 @@ def fit_response(
     trust: Callable[[np.ndarray], np.ndarray] | None = None,
     power: float | None = None,
     rescue: bool = False,
+    noiseless: bool = False,
 ) -> tuple[ResponseEncoding, np.ndarray, np.ndarray]:
     """Check the training response, and return its encoding, Y (n, D) and the scores (n, C).
 
@@ -140,13 +153,14 @@ def fit_response(
         y: A vector, or an array or frame with one column per output.
         num_rows: The number of rows of X.
         num_components: A count of principal components, or the share of variance that they
-            must reach. None means 0.99.
+            must reach. None means 0.99, or more if y is `noiseless`.
         basis: A (D, C) matrix with orthogonal columns to use instead of principal components.
         scale_outputs: Divide each output by its standard deviation before it is projected.
         trust: From Y to the rows that may set its scale and its components; by default all.
         power: That of the `Link` of several outputs, with 0 for the log.
         rescue: If the default components would lose one of a few outputs, standardise them, and
             unless they are redundant fit each on its own.
+        noiseless: y has no noise, so by default more components are kept.
     """
     components.check_num_components(num_components)
     if basis is not None and num_components is not None:
@@ -154,7 +168,9 @@ def fit_response(
     table = _training_table(y, num_rows)
     absent = absent_outputs(table)
     Y = _read_outputs(table, absent)
-    directions = None if basis is None else components.orthonormal_rows(basis, absent)
+    directions = None
+    if basis is not None:
+        directions = components.orthonormal_rows(_in_output_order(basis, table), absent)
     link = None if power is None or Y.shape[1] == 1 else Link.for_outputs(Y, power)
     working = link(Y) if link else Y
     trusted = working[trust(working)] if trust else working
@@ -165,17 +181,16 @@ def fit_response(
         encoding = _single_component(table, center, sd)
     else:
         decompose = partial(_decompose, table, trusted, center, sd)
-        own = np.where(sd > 0, sd, 1.0)
-        encoding = decompose(own if scale_outputs else np.ones_like(sd), num_components, directions)
-        by_default = not scale_outputs and basis is None and num_components is None
-        if by_default and len(sd) <= _FEW_OUTPUTS:
-            missed = _missed_shares(encoding, sd)
-            if not rescue:
-                _warn_of_lost_outputs(encoding, missed)
-            elif np.any((sd < _SMALL * sd.max()) & (missed > 1 - components.DEFAULT_SHARE)):
-                encoding = decompose(own, _REDUNDANT, None)
-                if 2 * len(encoding.loadings) > np.count_nonzero(sd):
-                    encoding = decompose(own, None, np.eye(len(sd))[sd > 0])
+        scale = np.where(sd > 0, sd, 1.0) if scale_outputs else np.ones_like(sd)
+        encoding = decompose(scale, num_components, directions)
+        if basis is None and num_components is None:
+            may_rescale = not scale_outputs and len(sd) <= _FEW_OUTPUTS
+            if may_rescale and rescue:
+                encoding = _without_lost_outputs(decompose, encoding, trusted)
+            if noiseless and not encoding.separate:
+                encoding = _with_finer_components(decompose, encoding, trusted)
+            if may_rescale and not rescue:
+                _warn_of_lost_outputs(encoding, _missed_shares(encoding, trusted))
     for array in (Y, encoding.center, encoding.truncation_sd):
         array[..., absent] = np.nan
     encoding = replace(encoding, link=link, layout=table.layout)
@@ -213,6 +228,17 @@ def _training_table(y: Any, num_rows: int) -> Table:
         )
     table.require_trainable()
     return table
+
+
+def _in_output_order(basis: Any, outputs: Table) -> Any:
+    """Match the rows of a basis to y's columns, if both have labels."""
+    if not (hasattr(basis, "loc") and np.ndim(basis) == 2 and outputs.named):
+        return basis
+    index = as_table(basis, "basis").labels.index
+    if index is None:
+        return basis
+    rows = match_labels(outputs.names, [str(label) for label in index], "basis")
+    return basis if rows is None else np.asarray(basis)[np.array(rows)]
 
 
 def _read_outputs(table: Table, absent: np.ndarray) -> np.ndarray:
@@ -280,9 +306,42 @@ def _decompose(
     )
 
 
-def _missed_shares(encoding: ResponseEncoding, sd: np.ndarray) -> np.ndarray:
-    """Of each output's variance. One that varies only by its rounding has none."""
-    varies = sd > 1e3 * EPSILON * np.abs(encoding.center)
+def _without_lost_outputs(
+    decompose: Decomposer, encoding: ResponseEncoding, Y: np.ndarray
+) -> ResponseEncoding:
+    """Standardise the outputs if a small one is lost, and fit each alone unless they are alike."""
+    sd = center_and_scale(Y)[1]
+    is_missed = _missed_shares(encoding, Y) > 1 - components.DEFAULT_SHARE
+    if not np.any((sd < _SMALL * sd.max()) & is_missed):
+        return encoding
+    scale = np.where(sd > 0, sd, 1.0)
+    encoding = decompose(scale, _REDUNDANT, None)
+    if 2 * len(encoding.loadings) > np.count_nonzero(sd):
+        return decompose(scale, None, np.eye(len(sd))[sd > 0])
+    return encoding
+
+
+def _with_finer_components(
+    decompose: Decomposer, encoding: ResponseEncoding, Y: np.ndarray
+) -> ResponseEncoding:
+    """Add the components that outputs without noise need."""
+    center, sd = center_and_scale(Y)
+    matters = (sd > 0) & ~varies_by_rounding(Y)
+    if not matters.any():
+        return encoding
+    centred = np.where(matters, Y - center, 0.0) / encoding.output_scale
+    count = components.count_without_noise(centred / np.abs(centred).max(), matters)
+    if count <= len(encoding.loadings):
+        return encoding
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*num_components=")  # the caller asked for no count
+        return decompose(encoding.output_scale, count, None)
+
+
+def _missed_shares(encoding: ResponseEncoding, Y: np.ndarray) -> np.ndarray:
+    """Return the share of each output's variance that the components miss, rounding apart."""
+    sd = center_and_scale(Y)[1]
+    varies = (sd > 0) & ~varies_by_rounding(Y)
     kept = np.sum((encoding.loadings / np.where(varies, sd, np.inf)) ** 2, axis=0)
     return varies * (1 - kept)
 

@@ -46,7 +46,7 @@ class Calibration(Core):
         """
         seen = read(self._posterior, observations)
         codes = read_unknown(self._posterior, seen, X)
-        self._reach.check(np.where(seen.known, seen.codes[0], codes))
+        seen.check_reach(self._reach, codes, "X, in the experiments," if seen.known.any() else "X")
         return matching.implausibility(self._emulation, seen, codes)
 
     @cached_property

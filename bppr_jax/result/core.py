@@ -24,7 +24,7 @@ class Core:
 
     @cached_property
     def _reach(self) -> Reach:
-        return Reach(self._job.inputs)
+        return Reach(self._job.inputs, self._job.codes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_job": self._job, "_lanes": self._lanes}

@@ -69,3 +69,23 @@ def test_runs_are_suggested_to_match_and_for_a_contour():
 def test_mistakes_are_named(command, message):
     AT.to_csv("at.csv", index=False)
     assert message in run(command, code=1).stderr
+
+
+@pytest.mark.parametrize(("label", "statistic"), [("Total", "sum"), ("Average", "mean")])
+@pytest.mark.parametrize(
+    "command", ["calibrate model.nc", "suggest model.nc --goal match --observed"]
+)
+def test_a_summary_row_is_no_experiment(command, label, statistic):
+    table = AT.assign(sag=observed().values).set_axis(pd.Index(list("ABCDE"), name="site"))
+    table.loc[label] = table.agg(statistic)
+    table.round(3).to_csv("summed.csv")
+    error = run(f"{command} summed.csv --noise-sd 1", code=1).stderr
+    assert f"line 7 ({label!r}) sums up" in error
+
+
+def test_a_known_input_in_another_case_is_not_passed_over():
+    pd.read_csv("seen.csv").rename(columns={"place": "Place"}).to_csv("seen.csv", index=False)
+    assert (
+        "'Place', where the model has 'place'"
+        in run("calibrate model.nc seen.csv --noise-sd 1", code=1).stderr
+    )

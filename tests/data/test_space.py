@@ -65,7 +65,7 @@ def test_a_design_is_even_on_each_inputs_own_scale_and_in_pairs(count):
 
 def test_a_design_follows_its_seed_and_repeats_no_run():
     assert X.equals(bppr.design(SPACE, 24)) and not X.equals(bppr.design(SPACE, 24, seed=1))
-    grid = {"a": range(3), "b": [True, False], "c": [0.5, 2]}
+    grid = {"a": range(3), "b": [True, False], "c": [2, 0.5]}
     assert len(bppr.design(grid, 12).drop_duplicates()) == 12
     assert bppr.design(SPACE, 1).shape == (1, 4)
     with pytest.raises(ValueError, match="only 12 different runs"):

@@ -154,7 +154,12 @@ def test_a_fold_keeps_the_model_and_finds_its_own_components():
 )
 def test_the_verdict_allows_for_chance(count, coverage, words):
     ones, names = np.ones((count, len(coverage))), list(map(str, range(len(coverage))))
-    variables = {"upper": (("row", "output"), ones), "lower": 0, "rmse": 1}
+    variables = {
+        "upper": (("row", "output"), ones),
+        "lower": 0,
+        "rmse": 1,
+        "z": (("row", "output"), ones),
+    }
     data = xr.Dataset(variables | {"coverage": ("output", coverage)}, {"output": names})
     assert words in verdict(data.assign_attrs(prob=0.95))
 

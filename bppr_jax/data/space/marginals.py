@@ -15,6 +15,7 @@ from bppr_jax.data.warps import is_even_in_log
 
 # Where a law has to have ends, an endless tail is cut off at this probability.
 TAIL = 0.005
+TABULATED_SCORES = np.linspace(-6, 6, 1201)
 
 
 class Marginal(ABC):
@@ -105,6 +106,10 @@ class Whole(Marginal):
         return range(self.start, self.stop, self.step)
 
 
+class LevelList(list[Any]):
+    """A list that came from a space, and so is not suspected of being meant as a range."""
+
+
 @dataclass(frozen=True)
 class Levels(Marginal):
     """Without `weights` they are all as likely."""
@@ -128,7 +133,7 @@ class Levels(Marginal):
         return np.interp(numbers, np.arange(len(self.levels)), (edges[:-1] + edges[1:]) / 2)
 
     def given(self) -> list[Any]:
-        return list(self.levels)
+        return LevelList(self.levels)
 
     def values(self, numbers: np.ndarray) -> np.ndarray:
         kind = object if isinstance(self.levels[0], str) else None
@@ -168,6 +173,8 @@ class Distribution(Marginal):
         return cls(name, ordered, law)
 
     def __str__(self) -> str:
+        if self.name == "uniform":  # its loc and scale are easily mistaken for its ends
+            return "uniform from {:.4g} to {:.4g}".format(*self.ends)
         if self.name == "loguniform":
             return "log-uniform from {:.4g} to {:.4g}".format(*self.ends)
         return f"{self.name}({', '.join(f'{key}={value:.4g}' for key, value in self.parameters)})"
@@ -190,6 +197,53 @@ class Distribution(Marginal):
 
     def given(self) -> Any:
         return self.law
+
+
+@dataclass(frozen=True)
+class Tabulated(Marginal):
+    """A continuous distribution that has no name to be saved by, as a table of its quantiles.
+
+    They lie at evenly spaced normal scores, and are interpolated linearly in the score.
+    """
+
+    description: str
+    quantiles: tuple[float, ...] = field(repr=False)
+    lower: float | None  # the ends of its support, with None for an endless tail
+    upper: float | None
+
+    @classmethod
+    def of(cls, distribution: Any) -> "Tabulated":
+        """Tabulate one of SciPy's newer distributions."""
+        from scipy.special import ndtr
+
+        quantiles = np.asarray(distribution.icdf(ndtr(TABULATED_SCORES)), float)
+        if not np.isfinite(quantiles).all():
+            raise ValueError(f"{distribution} is not defined for its parameters.")
+        lower, upper = (float(end) if np.isfinite(end) else None for end in distribution.support())
+        description = " ".join(str(distribution).split())
+        return cls(description, tuple(np.maximum.accumulate(quantiles).tolist()), lower, upper)
+
+    def __str__(self) -> str:
+        return self.description
+
+    @cached_property
+    def logarithmic(self) -> bool:
+        return is_even_in_log(self.ppf(np.linspace(TAIL, 1 - TAIL, 100)))
+
+    def ppf(self, u: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtri
+
+        numbers = np.interp(ndtri(u), TABULATED_SCORES, self.quantiles)
+        numbers = np.where(u > 0, numbers, -np.inf if self.lower is None else self.lower)
+        return np.where(u < 1, numbers, np.inf if self.upper is None else self.upper)
+
+    def cdf(self, numbers: np.ndarray) -> np.ndarray:
+        from scipy.special import ndtr
+
+        return ndtr(np.interp(numbers, self.quantiles, TABULATED_SCORES, -np.inf, np.inf))
+
+    def given(self) -> "Tabulated":
+        return self
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """A space: the laws of some inputs, which vary independently."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any
 
@@ -13,6 +13,7 @@ from bppr_jax.data.space.marginals import (
     Distribution,
     Levels,
     Marginal,
+    Tabulated,
     Uniform,
     Whole,
     parameter_names,
@@ -34,6 +35,8 @@ class Space:
 
     names: tuple[Any, ...] = ()
     marginals: tuple[Marginal, ...] = ()
+    # The inputs that the caller gave as a list of two numbers, and probably meant as a range.
+    suspected_ranges: tuple[Any, ...] = field(default=(), compare=False, repr=False)
 
     @classmethod
     def read(cls, given: Any) -> "Space":
@@ -52,7 +55,7 @@ class Space:
                 marginals.append(read_marginal(law))
             except (TypeError, ValueError) as error:
                 raise type(error)(f"In space, {name!r}: {error}") from None
-        return cls(tuple(given), tuple(marginals))
+        return cls(tuple(given), tuple(marginals), _suspected_ranges(given))
 
     def __len__(self) -> int:
         return len(self.names)
@@ -101,6 +104,26 @@ def read_marginal(law: Any) -> Marginal:
     return _read_levels(law) if isinstance(law, list) else _read_distribution(law)
 
 
+def _suspected_ranges(given: Mapping[Any, Any]) -> tuple[Any, ...]:
+    """Return the inputs that are written as [lower, upper], which is a range in TOML only.
+
+    Two whole numbers are often levels. They are suspected only if others lie between them, and if
+    no tuple shows that the caller knows how a range is written.
+    """
+    knows_tuples = any(isinstance(form, tuple) for form in given.values())
+
+    def is_suspect(form: Any) -> bool:
+        if type(form) is not list or len(form) != 2:
+            return False
+        if any(isinstance(end, str | bool | np.bool_) for end in form) or form[0] > form[1]:
+            return False
+        if all(isinstance(end, Integral) for end in form):
+            return not knows_tuples and form[1] - form[0] > 1 and form != [-1, 1]
+        return True
+
+    return tuple(name for name, form in given.items() if is_suspect(form))
+
+
 def _read_levels(given: list[Any]) -> Levels:
     levels = [level.item() if isinstance(level, np.generic) else level for level in given]
     is_text = all(isinstance(level, str) and level.strip() for level in levels)
@@ -115,9 +138,11 @@ def _read_levels(given: list[Any]) -> Levels:
     return Levels(tuple(levels))
 
 
-def _read_distribution(law: Any) -> Distribution:
+def _read_distribution(law: Any) -> Marginal:
     from scipy import stats
 
+    if hasattr(law, "icdf") and hasattr(law, "iccdf") and not isinstance(law, type):
+        return _read_random_variable(law)
     family = getattr(law, "dist", law.__class__)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError(f"expected {FORMS}, not {type(law).__name__}.")
@@ -131,11 +156,34 @@ def _read_distribution(law: Any) -> Distribution:
     return replace(Distribution.named(name, **plain), law=law)
 
 
+def _read_random_variable(variable: Any) -> Marginal:
+    """Read one of SciPy's newer distributions, as its named equivalent if it has one."""
+    from scipy import stats
+
+    if np.ndim(variable.median()):
+        raise ValueError("each parameter of the distribution must be one number.")
+    kind = type(variable)
+    if issubclass(kind, stats.Normal):
+        return Distribution.named("norm", loc=float(variable.mu), scale=float(variable.sigma))
+    if kind is stats.Uniform:
+        return read_marginal((float(variable.a), float(variable.b)))
+    if kind is getattr(stats, "Binomial", None):
+        return Distribution.named("binom", n=int(variable.n), p=float(variable.p))
+    if any(base.__name__ == "DiscreteDistribution" for base in kind.__mro__):
+        raise TypeError(
+            "a discrete distribution is saved by its name, so give it as a frozen one, such as "
+            "stats.poisson(3)."
+        )
+    return Tabulated.of(variable)
+
+
 def _pack(marginal: Any) -> dict[str, Any]:
     if isinstance(marginal, Distribution):
         return {"kind": "scipy", "name": marginal.name, "parameters": dict(marginal.parameters)}
     if isinstance(marginal, Levels):
         return {"kind": "levels", "levels": marginal.given()}
+    if isinstance(marginal, Tabulated):
+        return {"kind": "tabulated", **asdict(marginal), "quantiles": list(marginal.quantiles)}
     return {"kind": "whole" if marginal.whole else "uniform", **asdict(marginal)}
 
 
@@ -144,6 +192,9 @@ def _unpack(stored: dict[str, Any]) -> Marginal:
         return Distribution.named(stored["name"], **stored["parameters"])
     if stored["kind"] == "levels":
         return Levels(tuple(stored["levels"]))
+    if stored["kind"] == "tabulated":
+        quantiles = tuple(stored["quantiles"])
+        return Tabulated(stored["description"], quantiles, stored["lower"], stored["upper"])
     if stored["kind"] == "whole":
         return Whole(stored["start"], stored["stop"], stored["step"])
     return Uniform(stored["lower"], stored["upper"])

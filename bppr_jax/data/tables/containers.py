@@ -12,6 +12,7 @@ from bppr_jax.data.errors import DataError, DataTypeError
 from bppr_jax.data.limits import check_columns
 from bppr_jax.data.tables.alignment import NO_LABELS, RowLabels, check_labels
 from bppr_jax.data.tables.columns import Column
+from bppr_jax.data.tables.labels import is_numbering
 from bppr_jax.data.tables.layout import Layout
 from bppr_jax.data.tables.table import Table
 
@@ -52,8 +53,10 @@ def as_new_rows(data: Any, names: tuple[str, ...]) -> Table:
     if isinstance(data, list | tuple) and not data:
         data = np.empty((0, len(names)))
     if _is_instance(data, "pandas", "Series"):
-        has_names = len(names) > 1 and any(isinstance(label, str) for label in data.index)
-        if has_names or {str(label) for label in data.index} == set(names):
+        index = [str(label) for label in data.index]
+        has_text = any(isinstance(label, str) for label in data.index)
+        has_labels = has_text or (len(index) == len(names) and not is_numbering(index))
+        if (len(names) > 1 and has_labels) or set(index) == set(names):
             data = data.to_frame().T
     if labels := set(_labels(data, 0)):
         if data.ndim == 1 and (len(names) > 1 or labels == set(names)):

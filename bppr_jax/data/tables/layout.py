@@ -25,6 +25,11 @@ class Layout:
         return cls(list(data.shape[1:]), list(map(str, data.dims)), coords, name, _texts(data))
 
     @property
+    def has_labels(self) -> bool:
+        """Whether any dimension has a coordinate, so that `names` are more than positions."""
+        return bool(set(self.coords) & set(self.dims))
+
+    @property
     def names(self) -> tuple[str, ...]:
         """Of the flat outputs: such as "y[2,0]", or with labels "time=0.5 place=north"."""
         if not self.dims:

@@ -10,6 +10,7 @@ import numpy as np
 from bppr_jax.data import Feature, InputEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.data.levels import match_levels
+from bppr_jax.data.reach import Reach
 from bppr_jax.data.space import Distribution, Levels, Marginal, Uniform, Whole
 from bppr_jax.data.warps import is_even_in_log
 from bppr_jax.posterior.analysis.laws import given_laws
@@ -17,6 +18,8 @@ from bppr_jax.posterior.draws import Posterior
 
 GIVEN, SPACE, TRAINING = "as given", "from the space", "from the training rows"
 MAX_DESCRIBED = 12
+# The number of points by which a domain is compared with the runs.
+CHECKED_POINTS = 1024
 
 
 @dataclass(frozen=True)
@@ -131,6 +134,19 @@ class Domain:
         from scipy.stats import qmc
 
         return qmc.Sobol(len(self.sides), rng=rng).random_base2((count - 1).bit_length())
+
+    def check_reach(self, posterior: Posterior) -> str:
+        """Warn if the domain goes far beyond the runs, and return the warning or ""."""
+        points = self.sample(CHECKED_POINTS, np.random.default_rng(0))
+        codes = self.codes(np.clip(points, 1e-9, 1 - 1e-9))
+        return Reach(posterior.inputs, posterior.codes).check_sample(codes, "The domain")
+
+    @property
+    def never_varied(self) -> np.ndarray:
+        """Whether each input varies here, although it had one value in all the runs."""
+        return np.array(
+            [side.feature.kind == "constant" and np.ptp(side.law.ends) > 0 for side in self.sides]
+        )
 
     def codes(self, points: np.ndarray) -> np.ndarray:
         return np.column_stack([s.codes(u) for s, u in zip(self.sides, points.T, strict=True)])

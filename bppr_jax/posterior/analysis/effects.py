@@ -10,7 +10,7 @@ import numpy as np
 from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.posterior import predict
-from bppr_jax.posterior.analysis import subsets
+from bppr_jax.posterior.analysis import subsets, truncation
 from bppr_jax.posterior.draws import Posterior
 
 if TYPE_CHECKING:
@@ -56,6 +56,7 @@ def ale(
     predictor: Predictor = thinned.function.terms_with(columns).blocks
     loadings = np.where(response.absent, np.nan, response.loadings)
     if chosen is not None:
+        truncation.check_output(posterior, chosen, "its effects are unreliable")
         loadings = loadings[:, [chosen]]
     if response.link:  # no term can be left out, and the outputs take the components' place
         predictor = partial(predict.output_blocks, subsets.only_output(thinned, chosen))

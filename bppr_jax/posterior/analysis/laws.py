@@ -10,6 +10,7 @@ import numpy as np
 from bppr_jax.data import Feature, InputEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.data.space import Levels, Marginal, Uniform
+from bppr_jax.data.space.space import read_marginal
 from bppr_jax.run.host.settings import double_precision
 
 
@@ -40,7 +41,10 @@ class Foreign(Marginal):
     law: Any
 
     def __str__(self) -> str:
-        return str(getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__))
+        try:
+            return str(read_marginal(self.law))
+        except (TypeError, ValueError):  # it is not one that a space could hold
+            return str(getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__))
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
         inverse = getattr(self.law, "ppf", None) or self.law.icdf
@@ -64,6 +68,8 @@ class Foreign(Marginal):
 
 def _by_input(inputs: InputEncoding, bounds: Any) -> Any:
     """Any form of `bounds` as a mapping from inputs to pairs, which are yet to be checked."""
+    if hasattr(bounds, "dims") and np.ndim(bounds) == 2 and bounds.dims[0] in bounds.indexes:
+        return dict(zip(bounds.indexes[bounds.dims[0]], bounds.values, strict=True))
     if _is_one_pair(bounds):
         bounds = {
             i: bounds for i, feature in enumerate(inputs.features) if feature.kind == "numeric"

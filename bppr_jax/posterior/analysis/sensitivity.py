@@ -1,14 +1,16 @@
 """Sobol indices under each draw, by quasi-Monte Carlo."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from bppr_jax.data.arguments import whole_number
-from bppr_jax.data.scaling import center_and_scale
+from bppr_jax.data.errors import listing, warn
+from bppr_jax.data.scaling import center_and_scale, varies_by_rounding
 from bppr_jax.posterior import predict
-from bppr_jax.posterior.analysis import subsets
+from bppr_jax.posterior.analysis import subsets, truncation
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import BLOCK_SIZE, FittedFunction
@@ -40,29 +42,46 @@ def sobol(
     thinned, coords = subsets.thin(posterior, num_draws)
     quantiles = [side.codes for side in domain.sides]
     A, B = sample_pair(quantiles, whole_number("num_points", num_points, 2), rng)
+    decompose = _through_link if response.link else _through_loadings
     with np.errstate(over="ignore", invalid="ignore"):
-        variance, *parts = (_through_link if response.link else _through_loadings)(thinned, A, B)
+        variance, *parts = decompose(_without_rounding_error(thinned), A, B)
     if not all(np.isfinite(part).all() for part in (variance, *parts)):
         raise ValueError(
             "The bounds or distributions reach so far from the training data that the variance "
             "of f overflows. Check their values and units."
         )
+    domain.check_reach(posterior)
+    missed = truncation.missed_shares(posterior)
+    truncation.warn_of_truncation(
+        posterior, missed, "their own indices are unreliable, and are NaN where that is over half"
+    )
+    unknown_outputs = response.absent | (missed > truncation.LOST_SHARE)
 
     dims, whole = ("chain", "draw", "feature"), variance[:, None]
     coords["feature"] = list(posterior.inputs.names)
     data = xr.Dataset(coords=coords, attrs={"assumed": str(domain)})
-    shares = {
-        name: np.divide(part, whole, out=np.zeros_like(part), where=whole > MIN_VARIANCE)
-        for name, part in zip(("first_order", "total"), parts, strict=True)
-    }
-    for name, each in shares.items():
-        data[name] = dims, thinned.by_chain(each[..., 0])
+    indices = {}
+    for name, part in zip(("first_order", "total"), parts, strict=True):
+        indices[name] = np.divide(part, whole, out=np.zeros_like(part), where=whole > MIN_VARIANCE)
+        indices[name][:, domain.never_varied] = np.nan
+        data[name] = dims, thinned.by_chain(indices[name][..., 0])
     if response.multivariate:
         data.coords["output"] = list(response.names)
-        for name, each in shares.items():
-            by_output = np.where(response.absent, np.nan, each[..., 1:])
+        for name, values in indices.items():
+            by_output = np.where(unknown_outputs, np.nan, values[..., 1:])
             data[f"{name}_by_output"] = (*dims, "output"), thinned.by_chain(by_output)
     return data
+
+
+def _without_rounding_error(posterior: Posterior) -> Posterior:
+    """Return a posterior in which an output that varies only by rounding is constant."""
+    response, is_rounding = posterior.response, varies_by_rounding(posterior.Y)
+    if not is_rounding.any():
+        return posterior
+    names = listing((response.names[output] for output in np.flatnonzero(is_rounding)), 5)
+    warn(f"The Sobol indices of {names} are 0, since it is constant but for rounding error.")
+    loadings = np.where(is_rounding, 0.0, response.loadings)
+    return replace(posterior, response=replace(response, loadings=loadings))
 
 
 def _through_loadings(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:

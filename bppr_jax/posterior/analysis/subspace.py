@@ -34,6 +34,7 @@ def active_subspace(
     thinned, coords = subsets.thin(posterior, num_draws)
     thinned = replace(thinned, function=thinned.function.blurred(EDGE_WIDTH))
     points = domain.sample(whole_number("num_points", num_points, 2), rng)
+    domain.check_reach(posterior)
     mixing, link = posterior.response.loadings / posterior.output_scale, posterior.response.link
     if not link:
         # The slopes of these sums of components have the same squares as those of all the outputs.

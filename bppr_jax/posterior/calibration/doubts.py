@@ -6,14 +6,15 @@ from collections.abc import Iterator
 import numpy as np
 
 from bppr_jax.data.errors import listing, warn
-from bppr_jax.data.reach import Reach
+from bppr_jax.data.reach import TAIL_SHARE, Reach
 from bppr_jax.data.space import Levels
-from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.analysis.domain import CHECKED_POINTS, Domain
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
 from bppr_jax.posterior.calibration.matching import CUTOFF, in_sds, sums_of_squares
 from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.diagnostics import ConvergenceWarning
+from bppr_jax.posterior.draws import Posterior
 
 # What the components leave out can be several times its usual size in one run.
 SLACK, CUTOFF_ACROSS = 3.0, 4.0
@@ -36,8 +37,6 @@ def raised(
 ) -> list[str]:
     """Warn of each, and return their texts. `learnt` holds the draws of a discrepancy's size."""
     codes = domain.codes(points)
-    middle = np.sort(codes, axis=0)[len(codes) // 2]
-    Reach(emulation.posterior.inputs).check(seen.in_experiments(middle[None])[0])
     notes = [*_leaning(domain, seen, points)]
     if learnt is None:
         notes[:0] = _unexplained(emulation, likelihood, domain, seen, codes[:: len(codes) // TRIED])
@@ -48,6 +47,8 @@ def raised(
         ]
     for note in notes:
         warn(note)
+    if extrapolation := _extrapolation(emulation.posterior, domain, seen, codes):
+        notes.append(extrapolation)
     if not mixed:
         notes.append(
             "The calibration's particles moved too little, so its intervals may be too narrow. "
@@ -55,6 +56,17 @@ def raised(
         )
         warnings.warn(notes[-1], ConvergenceWarning, stacklevel=4)
     return notes
+
+
+def _extrapolation(posterior: Posterior, domain: Domain, seen: Seen, codes: np.ndarray) -> str:
+    """Warn if the posterior draws in `codes`, or the experiments, lie beyond the runs."""
+    reach = Reach(posterior.inputs, posterior.codes)
+    subject = "The posterior, in the experiments," if seen.known.any() else "The posterior"
+    if warning := seen.check_reach(reach, codes, subject, TAIL_SHARE):
+        return warning
+    # A level without runs can also be ruled out wrongly, so the prior's levels count too.
+    prior = domain.bounded().codes(domain.sample(CHECKED_POINTS, np.random.default_rng(0)))
+    return seen.check_reach(reach, prior, "The prior", 1.0)
 
 
 def _unexplained(

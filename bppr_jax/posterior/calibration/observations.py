@@ -1,14 +1,17 @@
 """What was observed, as the caller gives it and as a fit reads it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bppr_jax.data import DataError, InputEncoding, ResponseEncoding, check_aligned
-from bppr_jax.data.appending import new_outputs, read_outputs
+from bppr_jax.data import DataError, InputEncoding, ResponseEncoding
+from bppr_jax.data.appending import locate_outputs, new_outputs, read_located
 from bppr_jax.data.errors import listing
+from bppr_jax.data.reach import Reach
+from bppr_jax.data.rows import check_all_aligned
+from bppr_jax.data.summary_rows import check_summary_rows
 from bppr_jax.data.tables import Table, as_table, is_scalar
 from bppr_jax.posterior.draws import Posterior
 
@@ -23,7 +26,7 @@ class Observations:
         values: A number, or a row of y, or one such row for each experiment; NaN where not
             observed. A frame or a mapping is matched by name, and may leave outputs out.
         noise_sd: The sd of the measurements' independent errors: a number, or one for each
-            output or for each value.
+            output or for each value. Its labels must agree with those of `values`.
         discrepancy: The simulator's own error: an sd likewise, or "learn".
         at: A frame or a mapping of the inputs that are known, with a row for each experiment.
             The others are unknown, and the same in every experiment.
@@ -41,7 +44,8 @@ class Observations:
             )
         if isinstance(self.discrepancy, str) and self.discrepancy != LEARN:
             raise ValueError(f'discrepancy must be an sd or "learn", not {self.discrepancy!r}.')
-        for name in ("noise_sd", "discrepancy")[: 2 - isinstance(self.discrepancy, str)]:
+        is_learnt = isinstance(self.discrepancy, str)
+        for name in ["noise_sd"] if is_learnt else ["noise_sd", "discrepancy"]:
             given = getattr(self, name)
             if given is None or isinstance(given, str | bool):
                 raise TypeError(f"{name} must be a number, or one for each value, not {given!r}.")
@@ -71,8 +75,21 @@ class Seen(NamedTuple):
         """(m, experiment, features): these rows, with each experiment's known inputs."""
         return np.where(self.known, self.codes, codes[:, None])
 
+    def check_reach(
+        self, reach: Reach, codes: np.ndarray, subject: str, tail_share: float = 0.0
+    ) -> str:
+        """Warn if these values of the unknown inputs, or any experiment, lie beyond the runs.
+
+        The values take the experiments in turn, so that every row and every experiment is checked.
+        """
+        turns = np.arange(max(len(codes), len(self.codes)) if len(codes) else 0)
+        experiments, unknowns = self.codes[turns % len(self.codes)], codes[turns % len(codes)]
+        rows = np.where(self.known, experiments, unknowns)
+        return reach.check_sample(rows, subject, np.where(self.known, 0.0, tail_share))
+
 
 def read(posterior: Posterior, observations: Observations) -> Seen:
+    """Check the observations, and align them with the fit's outputs and with one another."""
     if not isinstance(observations, Observations):
         raise TypeError(
             "The observations must be given as bppr.Observations(values, noise_sd=...), not as a "
@@ -84,15 +101,24 @@ def read(posterior: Posterior, observations: Observations) -> Seen:
             'Calibration and history matching do not work with likelihood="bernoulli".'
         )
     table = _as_rows(response, observations.values, "values")
-    values = _by_output(response, table, "values")
+    values, positions = _by_output(response, table, "values")
     if np.isnan(values).all():
         raise DataError("values holds only NaN, so nothing was observed.")
     for output in np.flatnonzero(~np.isnan(values).all(axis=0)):
         response.require_present(int(output))
-    known, codes = _read_at(posterior.inputs, posterior.codes[0], observations.at, table)
-    noise, own = observations.noise_sd, observations.discrepancy
-    discrepancy = None if isinstance(own, str) else _read_sd(response, own, values, "discrepancy")
-    return Seen(values, _read_sd(response, noise, values, "noise_sd"), discrepancy, known, codes)
+    at = _at_table(posterior.inputs, observations.at, len(values))
+    tables, sds = {"at": at, "values": table}, {}
+    for name in ("noise_sd", "discrepancy"):
+        given = getattr(observations, name)
+        if not isinstance(given, str):
+            sds[name], tables[name] = _read_sd(response, given, name, values, positions)
+    if len(values) > 1:
+        check_all_aligned(**tables)
+    known, codes = _read_at(posterior.inputs, posterior.codes[0], at, len(values))
+    for name, sd in sds.items():
+        sds[name] = _checked_sd(response, sd, values, name)
+    _check_experiments(table, at, values)
+    return Seen(values, sds["noise_sd"], sds.get("discrepancy"), known, codes)
 
 
 def read_unknown(posterior: Posterior, seen: Seen, X: Any) -> np.ndarray:
@@ -126,63 +152,87 @@ def _row_shape(response: ResponseEncoding) -> list[int]:
     return response.layout.shape if response.layout else [len(response.names)] * several
 
 
-def _by_output(response: ResponseEncoding, table: Table, name: str) -> np.ndarray:
+def _by_output(
+    response: ResponseEncoding, table: Table, name: str
+) -> tuple[np.ndarray, list[int | None] | None]:
+    """Return the numbers (experiment, output), and where `locate_outputs` found the outputs."""
     names = response.names
-    shared = set(table.names) & set(names) if table.named and not table.is_vector else set()
-    if shared and len(shared) < len(names):
-        if strange := [each for each in table.names if each not in shared]:
-            raise DataError(
-                f"{name} has {listing(strange)}, but the fit's outputs are {listing(names)}."
-            )
-        table.require_unique(table.names)
-        places, own = {each: i for i, each in enumerate(table.names)}, table
-        blank = as_table(np.full(table.num_rows, np.nan), "y").column(0)
-
-        def column(place: int) -> Any:
-            return own.column(places[names[place]]) if names[place] in places else blank
-
-        table = Table("y", names, True, table.num_rows, False, column)
-    elif not shared and len(table.names) != len(names):
+    positions = locate_outputs(response, table, name, allow_subset=True)
+    if positions is None and len(table.names) != len(names):
         raise DataError(
             f"{name} has {len(table.names)} value(s) for each experiment, but the fit has "
             f"{len(names)} output(s): {listing(names, 6)}. Give NaN for one that was not observed."
         )
     try:
-        return read_outputs(response, table, table.num_rows, lenient=True)
+        return read_located(response, table, positions, lenient=True), positions
     except DataError as error:
         raise type(error)(f"In {name}: {error}") from None
 
 
-def _read_sd(response: ResponseEncoding, given: Any, values: np.ndarray, name: str) -> np.ndarray:
+def _read_sd(
+    response: ResponseEncoding,
+    given: Any,
+    name: str,
+    values: np.ndarray,
+    value_positions: list[int | None] | None,
+) -> tuple[np.ndarray, Table | None]:
+    """Return sds that broadcast against `values`, and the table that has their row labels."""
     if is_scalar(given):
-        return np.full(values.shape, float(given))
-    plain = not isinstance(given, Mapping) and not hasattr(given, "columns")
-    if plain and np.shape(given) == (len(values), 1):
-        sd = np.asarray(given, float)
-    else:
-        sd = _by_output(response, _as_rows(response, given, name), name)
+        return np.full(values.shape, float(given)), None
+    if not isinstance(given, Mapping) and np.shape(given) == (len(values), 1):
+        column = as_table(given, "y")
+        if not column.named:  # one sd for all the outputs of an experiment
+            return np.asarray(given, float), column
+    table = _as_rows(response, given, name)
+    if len(response.names) == len(table.names) == 1:
+        table = replace(table, named=False)  # a lone column of sds may have any name
+    sd, positions = _by_output(response, table, name)
     if len(sd) not in (1, len(values)):
         raise DataError(f"{name} has {len(sd)} rows, but values has {len(values)}.")
+    if positions is None and value_positions is not None:
+        _refuse_ambiguous_order(response, sd, name, value_positions)
+    return sd, table
+
+
+def _refuse_ambiguous_order(
+    response: ResponseEncoding, sd: np.ndarray, name: str, value_positions: list[int | None]
+) -> None:
+    """Unlabelled sds could follow the order of the values or the fit's, so the two must agree."""
+    if None in value_positions:
+        return
+    in_order_of_values = sd[:, np.argsort(np.argsort(np.array(value_positions)))]
+    if not np.array_equal(sd, in_order_of_values, equal_nan=True):
+        raise DataError(
+            f"{name} has no labels, and values has its outputs in another order than the fit's "
+            f"({listing(response.names, 6)}), so either order could be meant. Label {name} too."
+        )
+
+
+def _checked_sd(
+    response: ResponseEncoding, sd: np.ndarray, values: np.ndarray, name: str
+) -> np.ndarray:
+    """Require a usable sd for every observed value, and set any other that is unusable to 0."""
     sd = np.broadcast_to(sd, values.shape)
-    if (bad := ~np.isnan(values) & ~((sd >= 0) & (sd < np.inf))).any():
-        row, output = np.argwhere(bad)[0]
+    usable = (sd >= 0) & (sd < np.inf)
+    if len(unusable := np.argwhere(~np.isnan(values) & ~usable)):
+        row, output = unusable[0]
         raise DataError(
             f"{name} is {sd[row, output]} for {response.names[output]!r} in experiment {row}, "
             "which was observed. It must be finite and at least 0."
         )
-    return np.where((sd >= 0) & (sd < np.inf), sd, 0.0)
+    return np.where(usable, sd, 0.0)
 
 
-def _read_at(
-    inputs: InputEncoding, filler: np.ndarray, at: Any, values: Table
-) -> tuple[np.ndarray, np.ndarray]:
-    codes = np.tile(filler, (values.num_rows, 1))
+def _at_table(inputs: InputEncoding, at: Any, num_experiments: int) -> Table | None:
     if at is None:
-        return np.zeros(len(filler), bool), codes
-    if np.ndim(at) == 1 and hasattr(at, "to_frame") and set(at.index) <= set(inputs.names):
+        return None
+    is_series = np.ndim(at) == 1 and hasattr(at, "to_frame") and hasattr(at, "index")
+    if is_series and set(at.index) & set(inputs.names):
         at = dict(at)
     if isinstance(at, Mapping):
-        at = {key: [part] * len(codes) if is_scalar(part) else part for key, part in at.items()}
+        at = {
+            key: [part] * num_experiments if is_scalar(part) else part for key, part in at.items()
+        }
     table = as_table(at, "at")
     if not table.named:
         raise DataError(
@@ -190,20 +240,35 @@ def _read_at(
             f"{listing(inputs.names)}."
         )
     table.require_unique(table.names)
-    if table.num_rows not in (1, len(codes)):
+    if table.num_rows not in (1, num_experiments):
         raise DataError(
-            f"at has {table.num_rows} rows, but values has {len(codes)} experiment(s). Give a row "
-            "of each for every experiment."
+            f"at has {table.num_rows} rows, but values has {num_experiments} experiment(s). Give a "
+            "row of each for every experiment."
         )
-    if table.num_rows == len(codes) > 1:
-        check_aligned(table, values, "values", "at")
-    for position, name in enumerate(table.names):
+    return table
+
+
+def _read_at(
+    inputs: InputEncoding, filler: np.ndarray, at: Table | None, num_experiments: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return which inputs are known, and the experiments' codes, with `filler` for the others."""
+    codes = np.tile(filler, (num_experiments, 1))
+    if at is None:
+        return np.zeros(len(filler), bool), codes
+    for position, name in enumerate(at.names):
         try:
             place = inputs.index(name)
         except DataError as error:
             raise DataError(f"In at: {error}") from None
-        codes[:, place] = inputs.features[place].read(table.column(position), inputs.imputes)
-    known = np.isin(inputs.names, table.names)
+        codes[:, place] = inputs.features[place].read(at.column(position), inputs.imputes)
+    known = np.isin(inputs.names, at.names)
     if known.all():
         raise DataError("at gives every input, which leaves none to find. Leave out the unknown.")
     return known, codes
+
+
+def _check_experiments(table: Table, at: Table | None, values: np.ndarray) -> None:
+    """Look for a row of totals or averages, by the row labels of `values` and of `at`."""
+    indexes = [part.labels.index for part in (table, at) if part is not None]
+    labels = [index for index in indexes if index is not None and len(index) == len(values)]
+    check_summary_rows(values, labels, lambda row: f"{table.column(0).row(row)} of values")

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from bppr_jax.data.errors import listing, warn
+from bppr_jax.data.reach import Reach
+from bppr_jax.posterior.analysis import truncation
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.analysis.subsets import output_index
 from bppr_jax.posterior.calibration import matching, observations
@@ -58,6 +60,10 @@ class Goal(ABC):
     @abstractmethod
     def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
         """Positions, the best first."""
+
+    def check_reach(self, runs: np.ndarray) -> None:
+        """Warn if the codes of the chosen runs lie far from the runs that have been made."""
+        Reach(self.posterior.inputs, self.posterior.codes).check_sample(runs, "The batch", 0.0)
 
 
 class Explore(Goal):
@@ -155,6 +161,11 @@ class Match(Explore):
             )
         return chosen
 
+    def check_reach(self, runs: np.ndarray) -> None:
+        reach = Reach(self.posterior.inputs, self.posterior.codes)
+        if not reach.check_sample(runs, "The batch", 0.0):
+            self.seen.check_reach(reach, runs, "The batch, in the experiments,")
+
     def _least_implausible(self, codes: np.ndarray, least: int) -> tuple[np.ndarray, int]:
         found = matching.implausibility(self.emulation, self.seen, codes)
         left = int(np.sum(found <= matching.CUTOFF))
@@ -178,6 +189,7 @@ def read_goal(
         counted = np.flatnonzero(seen.observed.any(axis=0))
     if output is not None:
         response.require_present(index := output_index(posterior, output))
+        truncation.check_output(posterior, index, "the runs suggested for it are unreliable")
         counted = np.array([index])
     loadings = (response.loadings / response.output_scale)[:, counted]
     loadings /= np.abs(loadings).max() or 1.0

@@ -7,9 +7,10 @@ import numpy as np
 
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import DataError
+from bppr_jax.data.reach import Reach
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.design import novelty
-from bppr_jax.posterior.design.goals import Goal, Others
+from bppr_jax.posterior.design.goals import Explore, Goal, Others
 from bppr_jax.posterior.draws import Posterior
 
 MAX_COUNT = 2000
@@ -59,6 +60,14 @@ def suggest(
     pool = pool[goal.shortlist(codes[pool], count)]
     others = Others(running, novelty.within(failed, codes), model)
     chosen = pool[goal.choose(codes[pool], count, others)]
+    if candidates is None:
+        # Exploring is meant to reach into the tails of a distribution.
+        is_checked = bool(domain.check_reach(posterior)) or type(goal) is Explore
+    else:
+        reach = Reach(posterior.inputs, posterior.codes)
+        is_checked = bool(reach.check_sample(codes, "The set of candidates"))
+    if not is_checked:
+        goal.check_reach(codes[chosen])
     return _as_table(posterior, domain, codes, chosen, candidates)
 
 

@@ -11,7 +11,6 @@ from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import BLOCK_SIZE
 from bppr_jax.posterior.noise import RowNoise
-from bppr_jax.posterior.validation.verdict import verdict
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -39,10 +38,9 @@ def predictions(
     height = max(BLOCK_SIZE // (count * Y.shape[1]), 1)
     for start in range(0, len(Y), height):
         rows = slice(start, start + height)
-        own = noise._replace(by_row=noise.by_row[rows])
-        errors = np.sort(
-            np.concatenate(predict.draws(posterior, codes[rows], rng, own)) - Y[rows], 0
-        )
+        block_noise = noise._replace(by_row=noise.by_row[rows])
+        draws = np.concatenate(predict.draws(posterior, codes[rows], rng, block_noise))
+        errors = np.sort(draws - Y[rows], axis=0)
         crps[rows] = np.abs(errors).mean(axis=0) - np.tensordot(weights, errors, 1)
     return np.stack([mean, sd, lower, upper, np.maximum(crps, 0)])
 
@@ -50,15 +48,15 @@ def predictions(
 def scores(
     response: ResponseEncoding,
     Y: np.ndarray,
-    found: np.ndarray,
+    predicted: np.ndarray,
     rows: np.ndarray,
     prob: float,
     **attrs: Any,
 ) -> "xr.Dataset":
-    """From what `predictions` found for the `rows`, which are positions among the caller's."""
+    """Score the result of `predictions`. `rows` are positions among the caller's rows."""
     import xarray as xr
 
-    mean, sd, lower, upper, crps = found
+    mean, sd, lower, upper, crps = predicted
     # A constant output has an interval of no width, which rounding alone must not miss.
     slack = 1e-13 * np.abs(Y)
     errors = np.where(np.abs(Y - mean) <= slack, 0.0, Y - mean)
@@ -79,7 +77,6 @@ def scores(
     }
     data = xr.Dataset(variables, {"row": rows, "output": list(response.names)}, attrs)
     data.attrs["prob"] = prob
-    data.attrs["verdict"] = verdict(data)
     if not response.multivariate:
         return data.isel(output=0, drop=True).assign_attrs(output=response.names[0])
     return data

@@ -4,25 +4,30 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bppr_jax.data import DataError, check_aligned
+from bppr_jax.data import DataError
 from bppr_jax.data.appending import new_outputs, read_outputs
 from bppr_jax.data.errors import warn
+from bppr_jax.data.rows import check_all_aligned
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.validation.scoring import count_seen, predictions, scores
+from bppr_jax.posterior.validation.verdict import verdict
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 def read_response(
-    posterior: Posterior, X: Any, y: Any, count: int, lenient: bool = False
+    posterior: Posterior, X: Any, y: Any, count: int, lenient: bool = False, **row_values: Any
 ) -> np.ndarray:
-    """The checked response (rows, output) that goes with X. A frame is matched by name."""
+    """Read the response (rows, output) that goes with X, matching its labels to the outputs.
+
+    The row labels of X, y and any `row_values`, such as weights, must agree.
+    """
     table = new_outputs(posterior.response, y, count)
     # The labels of a vector that is one row are those of its inputs.
-    if count > 1 or getattr(X, "ndim", 2) > 1:
-        check_aligned(X, table)
+    is_one_row = count == 1 and getattr(X, "ndim", 2) == 1
+    check_all_aligned(X=None if is_one_row else X, y=table, **row_values)
     return read_outputs(posterior.response, table, count, lenient)
 
 
@@ -46,5 +51,7 @@ def on_test_rows(
             f"{seen} of the {len(rows)} test rows are training rows, which flatter the fit. Leave "
             "them out, or validate without test rows, which refits in folds."
         )
-    found = predictions(posterior, codes, Y, noise._replace(by_row=noise.by_row[rows]), prob, rng)
-    return scores(posterior.response, Y, found, rows, prob, method="test rows", num_seen=seen)
+    noise = noise._replace(by_row=noise.by_row[rows])
+    predicted = predictions(posterior, codes, Y, noise, prob, rng)
+    data = scores(posterior.response, Y, predicted, rows, prob, method="test rows", num_seen=seen)
+    return data.assign_attrs(verdict=verdict(data, posterior.settings.likelihood == "student"))

@@ -1,4 +1,4 @@
-"""Whether a fit's intervals, or its probabilities, can be trusted: in one plain sentence."""
+"""Whether a fit's intervals, or its probabilities, can be trusted: in plain words."""
 
 from typing import TYPE_CHECKING
 
@@ -15,19 +15,55 @@ CHANCE = 0.025
 FACTOR = 1.5
 # On fewer rows, a coverage that passes says little.
 LEAST_ROWS = 20
+# An error of so many predicted sds qualifies the verdict, unless normal errors would give one in
+# this share of the validations of that size.
+LARGE_ERROR, LARGE_ERROR_CHANCE = 5.0, 1e-3
 
 
-def verdict(data: "xr.Dataset") -> str:
-    """Of scores that have an `output` dimension."""
+def verdict(data: "xr.Dataset", heavy_tails: bool = False, doubt: str = "") -> str:
+    """Judge the scores of a validation.
+
+    Args:
+        heavy_tails: The likelihood expects outliers, so they are no sign of a fault.
+        doubt: Any reason why the held-out rows do not represent the domain.
+    """
     if seen := data.attrs.get("num_seen"):
         return (
             f"These scores cannot be trusted: the fit was trained on {seen:,} of the "
             f"{data.sizes['row']:,} rows."
         )
-    return _of_classes(data) if "log_loss" in data else _of_intervals(data)
+    if "output" not in data.dims:
+        data = data.expand_dims(output=[data.attrs["output"]], axis=-1)
+    if "log_loss" in data:
+        sentence = _of_classes(data)
+    else:
+        sentence = _of_intervals(data, "" if heavy_tails else _large_errors(data))
+    if not doubt:
+        return sentence
+    # A failure near the runs stands, but a success there says nothing of the domain.
+    near_the_runs = sentence if "to be trusted" in sentence else sentence.partition(": ")[2]
+    return (
+        f"The folds do not represent the domain, so these scores may be far too good: {doubt}. "
+        f"Near the runs, {near_the_runs[:1].lower()}{near_the_runs[1:]}"
+    )
 
 
-def _of_intervals(data: "xr.Dataset") -> str:
+def _large_errors(data: "xr.Dataset") -> str:
+    """Describe the rows whose errors the intervals cannot explain, or return ""."""
+    from scipy.special import ndtri
+
+    z = np.abs(np.nan_to_num(data["z"].values))
+    limit = max(LARGE_ERROR, -ndtri(LARGE_ERROR_CHANCE / (2 * z.size)))
+    by_row = z.max(axis=1)
+    if not (count := np.count_nonzero(by_row >= limit)):
+        return ""
+    return (
+        f"{count:,} row(s) are missed by over {limit:.2g} sds, and row "
+        f"{data['row'].values[by_row.argmax()]} by {by_row.max():.3g}"
+    )
+
+
+def _of_intervals(data: "xr.Dataset", large_errors: str) -> str:
     from scipy.stats import binom
 
     # An output that is absent, or constant and predicted so, has no interval to judge.
@@ -50,6 +86,8 @@ def _of_intervals(data: "xr.Dataset") -> str:
             f"The intervals of {listing(names[narrow].tolist(), 5)} are too narrow to be trusted, "
             f"down to a coverage of {coverage.min():.0%}; {fact}."
         )
+    if large_errors:
+        return f"The intervals are too narrow in places: {fact}, but {large_errors}."
     if count < LEAST_ROWS:
         return f"There are too few rows to say whether the intervals can be trusted: {fact}."
     if 1 - mean > FACTOR * (1 - prob):

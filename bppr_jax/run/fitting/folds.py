@@ -11,10 +11,14 @@ from bppr_jax.config.job import Job
 from bppr_jax.config.joining import remade_job
 from bppr_jax.config.options import Options
 from bppr_jax.data import DataError
+from bppr_jax.data.errors import warn
 from bppr_jax.data.limits import MIN_ROWS
 from bppr_jax.data.repeats import input_groups, originals
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.noise import RowNoise
+from bppr_jax.posterior.validation import representation
 from bppr_jax.posterior.validation.scoring import predictions, scores
+from bppr_jax.posterior.validation.verdict import verdict
 from bppr_jax.run.fitting.gathering import gather
 from bppr_jax.run.fitting.runner import complete_runs
 
@@ -30,33 +34,53 @@ LEAST_INPUTS = 20
 
 
 def cross_validate(
-    job: Job, folds: int, prob: float, rng: np.random.Generator, progress_bar: bool
+    job: Job,
+    domain: Domain,
+    folds: int,
+    groups: np.ndarray | None,
+    prob: float,
+    rng: np.random.Generator,
+    progress_bar: bool,
 ) -> "xr.Dataset":
-    assigned = assign_folds(job, folds, rng)
+    """Score every training row by a fit without its fold, and compare the folds with the domain."""
+    assigned = assign_folds(job, folds, rng, groups)
     runs = complete_runs(fold_jobs(job, assigned), progress_bar=progress_bar)
-    scales, found = job.precisions()[0] ** -0.5, np.empty((5, *job.Y.shape))
+    points = domain.sample(representation.NUM_POINTS, np.random.default_rng(0))
+    new_runs = job.inputs.to_frame(domain.codes(points))
+    scales, predicted = job.precisions()[0] ** -0.5, np.empty((5, *job.Y.shape))
+    comparisons = []
     for fold, run in enumerate(runs):
         posterior, held = gather(*run), assigned == fold
         codes = posterior.inputs.codes(job.inputs.to_frame(job.codes[held]))
-        # A fold's σ belongs to the mean weight of its own rows.
+        # A fold's σ belongs to the mean weight of the rows that it was fitted to.
         unit = np.median(posterior.noise.row_scales / scales[~held])
         noise = RowNoise(posterior.noise.kind, unit * scales[held])
-        found[:, held] = predictions(posterior, codes, job.Y[held], noise, prob, rng)
+        predicted[:, held] = predictions(posterior, codes, job.Y[held], noise, prob, rng)
+        domain_codes = posterior.inputs.codes(new_runs)
+        comparisons.append(representation.Comparison.of(posterior, codes, domain_codes))
+    sd_ratio, distance_ratio = representation.ratios(comparisons)
+    doubt = representation.reason_for_doubt(
+        job.inputs, job.codes, assigned, sd_ratio, distance_ratio
+    )
+    method = f"{folds}-fold cross-validation" + ("" if groups is None else " by group")
     rows = job.rows.positions(len(job.Y))
-    data = scores(job.response, job.Y, found, rows, prob, method=f"{folds}-fold cross-validation")
+    data = scores(job.response, job.Y, predicted, rows, prob, method=method, sd_ratio=sd_ratio)
+    data.attrs["verdict"] = verdict(data, job.options.likelihood == "student", doubt)
+    if doubt:
+        warn(
+            f"The folds do not represent the domain, so their scores may be far too good: {doubt}."
+        )
     return data.assign_coords(fold=("row", assigned))
 
 
-def assign_folds(job: Job, folds: int, rng: np.random.Generator) -> np.ndarray:
-    """Each training row's. Runs at one input stay together, and two classes are spread evenly."""
-    groups = input_groups(job.codes)
-    if groups.max() + 1 < max(LEAST_INPUTS, folds):
-        copies = originals(job.codes, job.Y, np.ones(len(job.Y)))
-        # A row of classes that has a count was repeated.
-        own = job.rows.positions(len(job.Y)) if job.response.classes else copies
-        groups = np.unique(own, return_inverse=True)[1]
+def assign_folds(
+    job: Job, folds: int, rng: np.random.Generator, groups: np.ndarray | None = None
+) -> np.ndarray:
+    """Return every training row's fold. Groups stay together, and two classes are spread evenly."""
+    kind = "different rows" if groups is None else "groups"
+    groups = _replicates(job, folds) if groups is None else groups
     if folds > (count := groups.max() + 1):
-        raise ValueError(f"folds is {folds}, but the fit has only {count} different rows.")
+        raise ValueError(f"folds is {folds}, but the fit has only {count} {kind}.")
     order = rng.permutation(count)
     if job.response.classes:
         shares = np.bincount(groups, job.Y[:, 0]) / np.bincount(groups)
@@ -70,8 +94,20 @@ def assign_folds(job: Job, folds: int, rng: np.random.Generator) -> np.ndarray:
     return assigned
 
 
+def _replicates(job: Job, folds: int) -> np.ndarray:
+    """Return the default groups: the runs at one input, or with few inputs only exact copies."""
+    groups = input_groups(job.codes)
+    if groups.max() + 1 >= max(LEAST_INPUTS, folds):
+        return groups
+    if job.response.classes:  # a row that has a count was repeated
+        first_rows = job.rows.positions(len(job.Y))
+    else:
+        first_rows = originals(job.codes, job.Y, np.ones(len(job.Y)))
+    return np.unique(first_rows, return_inverse=True)[1]
+
+
 def fold_jobs(job: Job, assigned: np.ndarray) -> list[Job]:
-    """They have the fit's own model, even where fewer rows would be given another."""
+    """Return a job for each fold. All keep the fit's model, even if fewer rows would change it."""
 
     def remade(rows: np.ndarray) -> Job:
         frame = job.inputs.to_frame(job.codes[rows])
@@ -90,13 +126,14 @@ def fold_jobs(job: Job, assigned: np.ndarray) -> list[Job]:
                 f"The rows outside fold {fold} cannot be fitted, so use more folds, or validate on "
                 f"test rows. {error}"
             ) from None
-        own = part.options
-        most = min(options.prior.max_ridges or 0, own.prior.max_ridges or 0)
-        method = replace(options.method, response=own.method.response)
-        prior = replace(options.prior, max_ridges=most)
-        jobs.append(
-            replace(part, options=replace(options, method=method, prior=prior, request=own.request))
+        max_ridges = min(options.prior.max_ridges or 0, part.options.prior.max_ridges or 0)
+        fold_options = replace(
+            options,
+            method=replace(options.method, response=part.options.method.response),
+            prior=replace(options.prior, max_ridges=max_ridges),
+            request=part.options.request,
         )
+        jobs.append(replace(part, options=fold_options))
     return jobs
 
 
