@@ -74,13 +74,13 @@ def calibrate(
         read_bounds(fit, bounds),
     )
     folder = figures and make_folder(figures)
-    found = fit.calibrate(seen, bounds=limits, seed=seed, progress_bar=not quiet)
-    say(found.posterior.attrs["assumed"])
-    draws = _draws(found.posterior)
+    calibrated = fit.calibrate(seen, bounds=limits, seed=seed, progress_bar=not quiet)
+    say(calibrated.posterior.attrs["assumed"])
+    draws = _draws(calibrated.posterior)
     print(_summary(draws, prob))
     if out and out.suffix.lower() == ".nc":
         with tempfile.TemporaryDirectory() as scratch:
-            found.to_netcdf(path := Path(scratch, "calibration.nc"), engine="h5netcdf")
+            calibrated.to_netcdf(path := Path(scratch, "calibration.nc"), engine="h5netcdf")
             write_atomically(out, path.read_bytes())
     elif out:
         write_table(draws, out)
@@ -90,12 +90,12 @@ def calibrate(
         matplotlib.use("Agg")  # there may be no display
         from bppr_jax import plots
 
-        write_atomically(folder / "pairs.png", as_png(plots.pairs(found)))
-        write_atomically(folder / "agreement.png", as_png(plots.agreement(found, prob=prob)))
+        write_atomically(folder / "pairs.png", as_png(plots.pairs(calibrated)))
+        write_atomically(folder / "agreement.png", as_png(plots.agreement(calibrated, prob=prob)))
 
 
 def _draws(posterior: Any) -> "pd.DataFrame":
-    """With levels as text, so that `bppr predict` can read them."""
+    """Return the draws as a table, with levels as text so that `bppr predict` can read it."""
     import pandas as pd
 
     columns = {}
@@ -119,7 +119,7 @@ def _summary(draws: "pd.DataFrame", prob: float) -> str:
         ends = np.quantile(values, [(1 - prob) / 2, (1 + prob) / 2], method="inverted_cdf")
         # Enough digits to tell the ends of a narrow interval apart.
         digits = 3 + int(np.log10(max(abs(values.mean()) / (values.std() or np.inf), 1)))
-        mean, lower, upper = (f"{each:.{min(digits, 12)}g}" for each in (values.mean(), *ends))
+        mean, lower, upper = (f"{number:.{min(digits, 12)}g}" for number in (values.mean(), *ends))
         rows[name] = mean, f"{values.std():.2g}", lower, upper
     if rows:
         names = ["mean", "sd", f"{50 - 50 * prob:.4g}%", f"{50 + 50 * prob:.4g}%"]

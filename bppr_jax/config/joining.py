@@ -1,4 +1,4 @@
-"""The job that `fit` would make today of an earlier job's rows and further ones, or of some."""
+"""Remaking an earlier job with more rows or with fewer, as `fit` would make it today."""
 
 from dataclasses import replace
 from typing import Any
@@ -17,6 +17,7 @@ from bppr_jax.data.tables import as_new_rows, as_table
 
 
 def joined_job(old: Job, X: Any, y: Any, weights: Any, noise_sd: Any) -> Job:
+    """Return the job of the old rows followed by these new ones."""
     before, lenient = len(old.Y), old.options.missing != "error"
     table = as_new_rows(X, old.inputs.names)
     frame = join_inputs(old.inputs, old.codes, table, lenient)
@@ -55,7 +56,7 @@ def joined_job(old: Job, X: Any, y: Any, weights: Any, noise_sd: Any) -> Job:
 
 
 def remade_job(old: Job, frame: Any, Y: np.ndarray, rows: Rows) -> Job:
-    """The job of these rows, under the options that an earlier one was given."""
+    """Return the job of these rows, under the options that the old job was given."""
     options, response = old.options, old.response
     complete = Y[~np.isnan(Y[:, ~response.absent]).any(axis=1)]
     call = Call(

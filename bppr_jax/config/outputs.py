@@ -31,7 +31,7 @@ def encode_outputs(
 
 
 def component_options(job: Job, Y: np.ndarray) -> dict[str, Any]:
-    """Those that give Y as many principal components as the job has, or else the same basis."""
+    """Return the options that give Y the job's number of principal components, or its basis."""
     response = job.response
     if len(response.names) == 1 or not response.component_sd.any():
         return {}
@@ -41,8 +41,8 @@ def component_options(job: Job, Y: np.ndarray) -> dict[str, Any]:
     principal = scaled | {"num_components": len(response.loadings)}
     power = response.link.power if response.link else None
     before, again = (
-        each.loadings / each.output_scale
-        for each in (response, _encode(job, power=power, **principal))
+        encoding.loadings / encoding.output_scale
+        for encoding in (response, _encode(job, power=power, **principal))
     )
     if before.shape == again.shape and np.abs(before - again).max() <= 1e-8 * np.abs(before).max():
         return principal
@@ -50,7 +50,7 @@ def component_options(job: Job, Y: np.ndarray) -> dict[str, Any]:
 
 
 def with_link(job: Job, power: float) -> Job:
-    """A job of several outputs, with the components that its call asks of this power of them."""
+    """Return a job whose several outputs are raised to this power, and decomposed again."""
     options, request = component_options(job, job.Y), job.options.request
     if "basis" not in options:
         options = {"num_components": request.num_components, "scale_outputs": request.scale_outputs}
@@ -64,6 +64,7 @@ def _encode(job: Job, **options: Any) -> ResponseEncoding:
 
 
 def _trusted_rows(rows: Rows, likelihood: str, Y: np.ndarray) -> np.ndarray:
+    """Return the rows from which y's scale is computed: not the very noisy, nor outliers."""
     trusted, weights = np.ones(len(Y), bool), rows.weights
     if rows.noise_sd is not None and (greatest := rows.noise_sd.max()):
         weights = np.maximum(rows.noise_sd / greatest, 1e-30) ** -2

@@ -29,21 +29,22 @@ def join_inputs(inputs: InputEncoding, codes: np.ndarray, table: Table, lenient:
 
 
 def _with_new_levels(feature: Feature, column: Column) -> Feature:
+    """Return the feature, with any levels that only the new column has."""
     if not feature.levels or feature.interpolates:
         return feature
     blank, _ = column.blanks()
     column = column.take(np.flatnonzero(~blank))
-    new = []
+    new_levels = []
     for row in np.unique(column.read(), return_index=True)[1]:
-        one = column.take(np.array([row]))
+        one_row = column.take(np.array([row]))
         try:
-            level_indices(one, feature.known_levels)
+            level_indices(one_row, feature.known_levels)
         except DataError:
-            (level,) = find_levels(one, listed=True, in_frame=True) or ()
+            (level,) = find_levels(one_row, listed=True, in_frame=True) or ()
             if isinstance(level, str) != isinstance(feature.levels[0], str):
                 raise
-            new.append(level)
-    return replace(feature, unseen=(*feature.unseen, *new))
+            new_levels.append(level)
+    return replace(feature, unseen=(*feature.unseen, *new_levels))
 
 
 def new_outputs(response: ResponseEncoding, y: Any, count: int) -> Table:
@@ -159,7 +160,7 @@ def join_outputs(
 
 
 def join_rows(rows: Rows, old: int, count: int, weights: Any, noise_sd: Any) -> Rows:
-    """The weights and known noise of the `old` rows and of `count` more."""
+    """Return the weights and the known noise of the `old` rows followed by `count` new ones."""
     weights = read_row_values("weights", weights, count)
     noise_sd = read_row_values("noise_sd", noise_sd, count)
     if rows.noise_sd is None and noise_sd is not None:
@@ -175,7 +176,8 @@ def join_rows(rows: Rows, old: int, count: int, weights: Any, noise_sd: Any) -> 
             if np.ptp(before):
                 raise ValueError(f"This fit's rows differ in {name}, so the new ones need it too.")
             more = np.full(count, before[0])
-        joined.append(
-            None if more is None else np.r_[np.ones(old) if before is None else before, more]
-        )
+        if more is None:
+            joined.append(None)
+        else:
+            joined.append(np.r_[np.ones(old) if before is None else before, more])
     return Rows(*joined)

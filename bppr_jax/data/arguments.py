@@ -5,6 +5,7 @@ from typing import Any
 
 
 def whole_number(name: str, value: Any, least: int, default: int | None = None) -> int:
+    """Check that an argument is a whole number of at least `least`. None gives any `default`."""
     if value is None and default is not None:
         return default
     if isinstance(value, bool) or not isinstance(value, Integral):

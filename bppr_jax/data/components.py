@@ -41,25 +41,27 @@ def check_num_components(num_components: Any) -> None:
 
 
 def principal_components(centred: np.ndarray, num_components: Any, floor: float) -> Components:
-    """The leading principal components. Singular values up to `floor` are rounding error."""
-    left, singular, right = np.linalg.svd(centred, full_matrices=False)
+    """Return the leading principal components. Singular values up to `floor` are rounding error."""
+    left_vectors, singular, right_vectors = np.linalg.svd(centred, full_matrices=False)
     floor = max(floor, max(centred.shape) * EPSILON * singular[0])
     rank = int(np.clip(np.sum(singular > floor), 1, len(centred) - 1))
     count = count_components(singular[:rank] ** 2, num_components)
-    directions = right[:count]
+    directions = right_vectors[:count]
     # Symmetric outputs tie for the largest entry, and rounding must not choose between them.
     size = np.abs(directions)
     leading = np.argmax(size >= (1 - 1e-6) * size.max(axis=1, keepdims=True), axis=1)
     directions = directions * np.sign(directions[np.arange(count), leading])[:, None]
     if count == rank < len(centred) - 1:
         return Components(directions, _residual_sd(centred, directions), np.ones(count))
-    missed, scores = _cross_validate(left * singular, count)
+    missed, scores = _cross_validate(left_vectors * singular, count)
     held_out_sd = np.linalg.norm(scores, axis=0) / singular[:count]
-    return Components(directions, root_mean_square(missed @ right), np.minimum(held_out_sd, 1.0))
+    return Components(
+        directions, root_mean_square(missed @ right_vectors), np.minimum(held_out_sd, 1.0)
+    )
 
 
 def count_components(variances: np.ndarray, num_components: Any) -> int:
-    """How many of the components with these variances to keep."""
+    """Return how many of the components with these variances to keep."""
     if isinstance(num_components, numbers.Integral):
         if int(num_components) > len(variances):
             warn(
@@ -128,7 +130,7 @@ def orthonormal_rows(basis: Any, absent: np.ndarray) -> np.ndarray:
 
 
 def given_components(centred: np.ndarray, directions: np.ndarray, floor: float) -> Components:
-    """The user's directions, without those along which the outputs do not vary."""
+    """Return the user's directions, without those along which the outputs do not vary."""
     floor = max(floor, max(centred.shape) * EPSILON * float(np.linalg.norm(centred)))
     varies = np.linalg.norm(centred @ directions.T, axis=0) > floor
     if not varies.any():
@@ -143,16 +145,19 @@ def given_components(centred: np.ndarray, directions: np.ndarray, floor: float) 
 
 
 def _residual_sd(centred: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """The truncation error of a basis that cannot have overfitted, so that only the mean has."""
+    """Return the truncation error of a basis that was not fitted to noise.
+
+    The factor allows for the mean, which was estimated from the same rows.
+    """
     num_rows = len(centred)
     residual = centred - (centred @ directions.T) @ directions
     return root_mean_square(residual) * np.sqrt((num_rows + 1) / (num_rows - 1))
 
 
 def _cross_validate(coordinates: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's residual and scores under components that were found without that row.
+    """Return each row's residual and scores under components that were computed without it.
 
-    Components lean towards the noise of the rows they came from, so those rows' own residuals are
+    Components overfit the noise of the rows that they came from, so the residuals of those rows are
     too small. The work is done in the coordinates of the full decomposition, of which there are
     at most min(n, D).
     """

@@ -1,4 +1,4 @@
-"""Warnings of results that can be fitted, but are probably not what the caller means."""
+"""Warnings about values of y that can be fitted, but are probably not what the caller means."""
 
 import re
 from collections.abc import Callable
@@ -9,19 +9,19 @@ from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.fill_values import fill_values
 from bppr_jax.data.repeats import conflicts
 
-# How the caller knows a training row.
+# From a training row's position to the words by which a message refers to it.
 RowName = Callable[[int], str]
 MAX_ROWS, MAX_CASES = 10, 3
 
 
 def warn_of_fill_values(Y: np.ndarray, names: tuple[str, ...], name: RowName, first: int) -> None:
-    """Those in the rows from `first` on."""
-    found = fill_values(Y)
-    found[:first] = False
+    """Warn of codes such as -9999 in the rows of Y from `first` on."""
+    is_fill = fill_values(Y)
+    is_fill[:first] = False
     cases = []
-    for value in np.unique(Y[found]).tolist()[:MAX_ROWS]:
-        rows, outputs = map(np.unique, np.nonzero(found & (value == Y)))
-        where = f" of {listing((names[i] for i in outputs), MAX_CASES)}" * (len(names) > 1)
+    for value in np.unique(Y[is_fill]).tolist()[:MAX_ROWS]:
+        rows, outputs = map(np.unique, np.nonzero(is_fill & (value == Y)))
+        where = f" of {listing((names[i] for i in outputs), MAX_CASES)}" if len(names) > 1 else ""
         digits = 10 if value.is_integer() and abs(value) < 1e10 else 7
         cases.append(f"{value:.{digits}g} in {_rows(rows, name)}{where}")
     if cases:
@@ -35,10 +35,11 @@ def warn_of_fill_values(Y: np.ndarray, names: tuple[str, ...], name: RowName, fi
 def warn_of_conflicts(
     codes: np.ndarray, Y: np.ndarray, noise_sd: np.ndarray, name: RowName, first: int
 ) -> None:
-    """Those that involve a row from `first` on."""
-    if found := [rows for rows in conflicts(codes, Y, noise_sd) if rows[-1] >= first]:
-        cases = "; ".join(_rows(rows, name) for rows in found[:MAX_CASES])
-        more = f"; and at {len(found) - MAX_CASES} more inputs" * (len(found) > MAX_CASES)
+    """Warn of noise-free rows that differ in y at one input, if one is from `first` on."""
+    if conflicting := [rows for rows in conflicts(codes, Y, noise_sd) if rows[-1] >= first]:
+        cases = "; ".join(_rows(rows, name) for rows in conflicting[:MAX_CASES])
+        num_unnamed = len(conflicting) - MAX_CASES
+        more = f"; and at {num_unnamed} more inputs" if num_unnamed > 0 else ""
         warn(
             f"noise_sd says that there is no noise, but y differs at the same input in {cases}"
             f"{more}. The fit cannot go through them all, and its intervals there will be too "
@@ -48,9 +49,11 @@ def warn_of_conflicts(
 
 
 def warn_of_copies(originals: np.ndarray, counted_once: bool, name: RowName, first: int) -> None:
-    """Those that involve a row from `first` on."""
-    own = np.arange(len(originals))
-    copies = np.flatnonzero(originals != own)
+    """Warn of rows that repeat another in X and y, if either is from `first` on.
+
+    `originals` gives each row's first copy, as `repeats.originals` does.
+    """
+    copies = np.flatnonzero(originals != np.arange(len(originals)))
     if len(new := copies[np.maximum(copies, originals[copies]) >= first]):
         example = _rows(np.flatnonzero(originals == originals[new[0]]), name)
         effect = (
@@ -65,11 +68,12 @@ def warn_of_copies(originals: np.ndarray, counted_once: bool, name: RowName, fir
 
 
 def _rows(rows: np.ndarray, name: RowName) -> str:
-    """Such as "rows 3, 7 and 20"."""
+    """Name some rows for a message, as in "rows 3, 7 and 20"."""
     names = [name(row) for row in rows[:MAX_ROWS]]
     if len(names) == 1:
         return names[0]
-    if all(re.fullmatch(r"\w+ \d+", each) for each in names):
-        names = [names[0].replace(" ", "s "), *(each.split()[1] for each in names[1:])]
-    names += [f"{len(rows) - MAX_ROWS} more"] * (len(rows) > MAX_ROWS)
+    if all(re.fullmatch(r"\w+ \d+", text) for text in names):
+        names = [names[0].replace(" ", "s "), *(text.split()[1] for text in names[1:])]
+    if len(rows) > MAX_ROWS:
+        names.append(f"{len(rows) - MAX_ROWS} more")
     return f"{', '.join(names[:-1])} and {names[-1]}"

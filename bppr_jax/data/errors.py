@@ -20,7 +20,7 @@ class DataTypeError(DataError, TypeError):
 
 
 def warn(message: str) -> None:
-    """Warn at the user's call, however deep this one is."""
+    """Issue a warning that points at the user's line of code, and not at ours."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _CALLED:
         frame, level = frame.f_back, level + 1

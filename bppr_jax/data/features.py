@@ -58,7 +58,7 @@ class Feature:
         shares: What a category's dummies hold where nothing is known of the level: their
             training means. It is empty if that cannot happen.
         warp: The fields of a numeric feature's `Warp`, if it has one.
-        logarithmic: Those fields are a `Log`'s instead.
+        logarithmic: Whether `warp` holds the fields of a `Log` instead.
     """
 
     name: str
@@ -86,20 +86,21 @@ class Feature:
     def terms(self) -> list["Term"]:
         """What each of the feature's design columns holds."""
         warp = (Log if self.logarithmic else Warp)(*self.warp) if self.warp else None
-        terms = [Term(self.name, False, self.center, self.scale, warp=warp)] * (
-            self.kind == "numeric"
-        )
+        terms = []
+        if self.kind == "numeric":
+            terms.append(Term(self.name, False, self.center, self.scale, warp=warp))
         for code, level in enumerate(self.levels[1:], start=1):
             term = Term(f"{self.name}={level}", True, level=0 if self.interpolates else code)
             share = self.shares[code - 1] if self.shares else 0.0
-            # A missing level that has its own dummy needs no help from the others.
-            terms.append(term._replace(if_unseen=share, if_missing=share * (not self.num_missing)))
+            # If a dummy marks the missing values, the levels' dummies can all be zero there.
+            if_missing = 0.0 if self.num_missing else share
+            terms.append(term._replace(if_unseen=share, if_missing=if_missing))
         if self.num_missing:
             terms.append(Term(f"{self.name} is missing", True, level=-1, if_missing=1.0))
         return terms
 
     def read(self, column: Column, impute: bool) -> np.ndarray:
-        """The codes of a column. With `impute` a missing value is NaN, and not an error."""
+        """Return the codes of a column. With `impute`, a missing value is NaN and not an error."""
         if impute:
             blank, words = column.blanks()
             blank[[row for row, word in words.items() if word not in self.known_levels]] = True
@@ -112,7 +113,7 @@ class Feature:
         return self.trace_codes(values, np, np.nan)
 
     def trace_codes(self, values: Any, xp: Any, unknown: float) -> Any:
-        """The codes of numbers, by arithmetic that JAX can trace. A non-level gives `unknown`."""
+        """Return the codes of numbers, in a way that JAX can trace. A non-level gives `unknown`."""
         if self.interpolates:
             return (values - self.lower) / (self.upper - self.lower)
         if not self.levels:
@@ -126,7 +127,7 @@ class Feature:
         return xp.where(xp.isnan(values), xp.nan, codes)
 
     def values(self, codes: np.ndarray) -> Any:
-        """What codes stand for: numbers, or a pandas `Categorical`."""
+        """Return what codes stand for: numbers, or a pandas `Categorical`."""
         import pandas as pd
 
         if self.interpolates:
@@ -141,7 +142,7 @@ class Feature:
 
     @property
     def level_numbers(self) -> np.ndarray:
-        """What stands for each known level in a numeric array: itself, or for text its code."""
+        """What stands for each level in a numeric array: the level, or for text its code."""
         if isinstance(self.levels[0], str):
             return np.arange(len(self.known_levels), dtype=float)
         return np.array([np.nan if isinstance(v, str) else v for v in self.known_levels], float)
@@ -177,6 +178,7 @@ def fit_feature(
 
 
 def _category(name: str, column: Column, levels: tuple[Any, ...]) -> Feature:
+    """Describe a column of categories, with the unused levels and the order that it declares."""
     declared, positions = declared_levels(column, levels), {v: i for i, v in enumerate(levels)}
     order = tuple(positions[level] for level in declared if level in positions)
     return Feature(
@@ -189,6 +191,7 @@ def _category(name: str, column: Column, levels: tuple[Any, ...]) -> Feature:
 
 
 def _numeric_feature(name: str, column: Column) -> Feature:
+    """Describe a column of numbers. One of two values is a dummy, and one of one is constant."""
     values = column.numbers("Correct the value, or name the column as categorical.")
     center, scale = map(float, center_and_scale(values))
     lower, upper = float(values.min()), float(values.max())

@@ -88,7 +88,7 @@ class InputEncoding:
 
     @cached_property
     def _plain_shape(self) -> tuple[int] | None:
-        """A row's, if finite numbers are their own codes."""
+        """A row's shape if every input is a number, so that values are codes; otherwise None."""
         return None if any(feature.levels for feature in self.features) else (len(self.features),)
 
     @cached_property
@@ -111,41 +111,44 @@ class InputEncoding:
 
     def design(self, codes: Any, xp: Any = np) -> Any:
         """The design (..., p) for codes (..., features), by arithmetic that JAX can trace."""
-        spread = self._as_floats(codes, xp)[..., self.column_feature]
+        by_column = self._as_floats(codes, xp)[..., self.column_feature]
 
         def field(name: str) -> Any:
             # A copy, since JAX remembers an array in the precision in which it first saw it.
-            return xp.asarray(self._fields[name].astype(spread.dtype))
+            return xp.asarray(self._fields[name].astype(by_column.dtype))
 
-        design = (spread - field("center")) / field("scale")
+        design = (by_column - field("center")) / field("scale")
         for column, term in enumerate(self.terms):
             if term.warp:
                 here = np.arange(len(self.terms)) == column
-                design = xp.where(here, term.warp(spread[..., column, None], xp), design)
+                design = xp.where(here, term.warp(by_column[..., column, None], xp), design)
         if self._fields["level"].any():
             is_indicator = self._fields["level"] != 0
-            is_level = (spread == field("level")) & (field("level") > 0)
+            is_level = (by_column == field("level")) & (field("level") > 0)
             # A code that is not finite must give NaN, or it would pass for the baseline level.
-            design = xp.where(is_indicator, xp.where(xp.isfinite(spread), is_level, xp.nan), design)
+            design = xp.where(
+                is_indicator, xp.where(xp.isfinite(by_column), is_level, xp.nan), design
+            )
         if any(feature.unseen for feature in self.features):
             ends = np.array([len(f.levels) if f.unseen else np.inf for f in self.features])
-            is_unseen = xp.isfinite(spread) & (spread >= ends[self.column_feature])
+            is_unseen = xp.isfinite(by_column) & (by_column >= ends[self.column_feature])
             design = xp.where(is_unseen, field("if_unseen"), design)
         if self.imputes:
-            design = xp.where(xp.isnan(spread), field("if_missing"), design)
+            design = xp.where(xp.isnan(by_column), field("if_missing"), design)
         return design
 
     def logged(self, codes: np.ndarray, by_design: bool) -> "InputEncoding":
-        """This encoding, with the log of each input that the space makes even in its log.
+        """Return this encoding with a log for the space's log-uniform or lognormal inputs.
 
-        With `by_design`, so too for each whose training codes are.
+        With `by_design`, an input also gets one if its training values are evenly spread in their
+        log.
         """
         features = list(self.features)
         for place, (feature, column) in enumerate(zip(self.features, codes.T, strict=True)):
             if feature.kind != "numeric" or feature.warp or feature.upper <= 0:
                 continue
-            if (law := self.space.get(feature.name)) and law.logarithmic:
-                log = fit_log(column, law.bounded().ends[0])
+            if (marginal := self.space.get(feature.name)) and marginal.logarithmic:
+                log = fit_log(column, marginal.bounded().ends[0])
             elif by_design and is_even_in_log(column):
                 log = fit_log(column)
             else:
@@ -154,7 +157,7 @@ class InputEncoding:
         return replace(self, features=tuple(features))
 
     def warped(self, codes: np.ndarray) -> "InputEncoding":
-        """This encoding, with a warp for each further input whose codes have a long tail."""
+        """Return this encoding with a warp for each input that has a long tail and no log scale."""
         features = (
             replace(f, warp=tuple(fit_warp(column) or ()))
             if f.kind == "numeric" and not f.warp
@@ -168,7 +171,7 @@ class InputEncoding:
         return self.design(self.codes(X))
 
     def to_frame(self, codes: np.ndarray) -> Any:
-        """The way back from codes: a pandas frame in the user's names, units and levels."""
+        """Turn codes back into a pandas frame, in the user's names, units and levels."""
         import pandas as pd
 
         columns = zip(self.features, codes.T, strict=True)
@@ -201,7 +204,7 @@ class InputEncoding:
         return x.astype(float)
 
     def locate(self, table: Table) -> list[int]:
-        """The position in `table` of each feature."""
+        """Return the position in `table` of each feature: by name if possible, or else in order."""
         positions = {name: position for position, name in enumerate(table.names)}
         absent = [name for name in self.names if name not in positions]
         if table.named and not absent:
@@ -258,7 +261,7 @@ def fit_inputs(
 
 
 def input_position(names: tuple[str, ...], key: Any) -> int:
-    """Among `names`, of an input that is given by its name or its position."""
+    """Return the position among `names` of an input that is given by name or by position."""
     if isinstance(key, str):
         if key not in names:
             raise DataError(f"There is no input named {key!r}. The inputs are {listing(names)}.")

@@ -28,8 +28,8 @@ def find_levels(column: Column, *, listed: bool, in_frame: bool) -> tuple[Any, .
     """The sorted levels of a column of categories, or None if it is to be read as numbers.
 
     Args:
-        listed: The caller named the column in `categorical=`, which settles every doubt.
-        in_frame: The column has a dtype of its own, so text in it is text by choice.
+        listed: The caller named the column in `categorical=`, so it holds categories.
+        in_frame: The column has its own dtype, so any text in it is there by the caller's choice.
     """
     values = column.read()
     is_text = values.dtype == object
@@ -56,7 +56,7 @@ def find_levels(column: Column, *, listed: bool, in_frame: bool) -> tuple[Any, .
 
 
 def missing_rows(column: Column, *, listed: bool) -> np.ndarray:
-    """Which training rows have no value. A word such as "NA" is a level, except among numbers."""
+    """Return which training rows have no value. "NA" is a level, except among numbers."""
     blank, words = column.blanks()
     if words and not (listed or column.is_category):
         others = ~blank
@@ -68,7 +68,7 @@ def missing_rows(column: Column, *, listed: bool) -> np.ndarray:
 
 
 def declared_levels(column: Column, levels: tuple[Any, ...]) -> tuple[Any, ...]:
-    """The levels of a categorical dtype in its own order, spelled as `levels` are."""
+    """Return the levels that a categorical dtype declares, in order, spelled as `levels` are."""
     if column.declared is None or len(column.declared) > MAX_LEVELS:
         return ()
     source = Column(column.label, column.declared)
@@ -97,17 +97,16 @@ def warn_of_running_number(column: Column, name: str, values: np.ndarray) -> Non
 def level_indices(column: Column, levels: tuple[Any, ...]) -> np.ndarray:
     """The position of each value among `levels`. A value that is none of them is an error."""
     values = column.read().tolist()
-    found = dict(
-        zip(distinct := dict.fromkeys(values), match_levels(distinct, levels), strict=True)
-    )
-    for value, index in found.items():
+    distinct = dict.fromkeys(values)
+    indices = dict(zip(distinct, match_levels(distinct, levels), strict=True))
+    for value, index in indices.items():
         if index is None:
             raise DataError(
                 f"{column.label} has the level {value!r} in {column.row(values.index(value))}, "
                 f"which was not seen in training. The known levels are {listing(levels)}. Use one "
                 "of them, or fit again with rows of the new level."
             )
-    return np.array([found[value] for value in values], dtype=np.float64)
+    return np.array([indices[value] for value in values], dtype=np.float64)
 
 
 def match_levels(values: Iterable[Any], levels: tuple[Any, ...]) -> list[int | None]:
@@ -134,7 +133,7 @@ def _refuse_other_text(column: Column, values: np.ndarray, counts: Counter[str])
 
 
 def _loose_key(value: Any) -> Any:
-    """What a level keeps when a file or a cast changes its type: "1", 1 and 1.0 are one level."""
+    """Return a key that survives a change of type, so that "1", 1 and 1.0 are one level."""
     if not isinstance(value, str):
         return in_single_precision(value)
     number = spelling.parse_number(value)

@@ -1,4 +1,4 @@
-"""A power or the log of several outputs, taken before their components are found."""
+"""A power or the log of several outputs, taken before their components are computed."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -15,7 +15,8 @@ _RULE = (-(3**0.5), 1 / 6), (0.0, 2 / 3), (3**0.5, 1 / 6)
 class Link:
     """From y to y^power / power, or to log y, up to a constant.
 
-    Beyond `top` it goes on straight, so that a draw which extrapolates cannot wreck the mean.
+    Above `top` it continues as a straight line, so that a draw which extrapolates cannot
+    dominate the mean.
     """
 
     power: float
@@ -23,11 +24,11 @@ class Link:
 
     @classmethod
     def for_outputs(cls, Y: np.ndarray, power: float) -> "Link":
-        """It takes the outputs that vary, and on all of whose values it is defined."""
+        """Return a link for those outputs that vary, and on all of whose values it is defined."""
         Y = np.nan_to_num(Y)
         least = Y.min(axis=0)
-        taken = (least >= 0 if power else least > 0) & ~is_constant(Y)
-        return cls(power, np.where(taken, 2 * Y.max(axis=0), 0.0))
+        is_transformed = (least >= 0 if power else least > 0) & ~is_constant(Y)
+        return cls(power, np.where(is_transformed, 2 * Y.max(axis=0), 0.0))
 
     def __str__(self) -> str:
         return f"power {self.power:g}" if self.power else "log"
@@ -40,15 +41,14 @@ class Link:
         return np.where(self.top > 0, top**self.power * (curved + (u - below)), Y)
 
     def inverse(self, working: Any, xp: Any = np) -> Any:
+        """Map transformed outputs back to y's units."""
         top = self._top.astype(working.dtype)
         g = working / top**self.power
         below = xp.minimum(g, 1 / self.power if self.power else 0.0)
-        # A power reaches zero, and y stays there.
-        u = (
-            xp.maximum(self.power * below, 0) ** round(1 / self.power)
-            if self.power
-            else xp.exp(below)
-        )
+        if self.power:  # a power reaches zero, and y stays there
+            u = xp.maximum(self.power * below, 0) ** round(1 / self.power)
+        else:
+            u = xp.exp(below)
         return xp.where(self.top > 0, top * (u + (g - below)), working)
 
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
@@ -56,12 +56,12 @@ class Link:
         return sum(weight * self.inverse(mean + node * sd, xp) for node, weight in _RULE)
 
     def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """That of y there."""
+        """The variance of y, where the working output is normal with this mean and sd."""
         middle = self.expected(mean, sd)
         return sum((w * (self.inverse(mean + z * sd) - middle) ** 2 for z, w in _RULE), 0 * middle)
 
     def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """That of `expected` in its mean."""
+        """The derivative of `expected` with respect to `mean`."""
         top = self._top
         shares = ((w, np.clip(self.inverse(mean + z * sd) / top, 0, 1)) for z, w in _RULE)
         slopes = sum(weight * (top * u) ** (1 - self.power) for weight, u in shares)

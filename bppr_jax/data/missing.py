@@ -15,7 +15,7 @@ CHOICES = ("error", "drop", "impute")
 
 
 class UsableRows(NamedTuple):
-    """The training data that is left, and for each of the caller's rows whether it was dropped."""
+    """The training data that remains, and whether each of the caller's rows was dropped."""
 
     X: Any
     y: Any
@@ -23,11 +23,14 @@ class UsableRows(NamedTuple):
 
 
 def absent_outputs(outputs: Table) -> np.ndarray:
-    """Which outputs have no value in any row, as land in an ocean model. They cannot all be so."""
+    """Return which outputs have no value in any row, as land has none in an ocean model.
+
+    If that is so of every output, none counts as absent, and reading y reports the missing values.
+    """
     absent = np.zeros(len(outputs.names), bool)
     for position in range(len(absent)):
         column = outputs.column(position)
-        # The first row settles it for most.
+        # For most outputs the first row has a value, and the rest need not be read.
         parts = column.take(np.arange(min(outputs.num_rows, 1))), column
         absent[position] = all(missing_rows(part, listed=False).all() for part in parts)
     return absent & ~absent.all()
@@ -74,7 +77,7 @@ def usable_rows(X: Any, y: Any, missing: str, categorical: Any = None) -> Usable
 
 
 def failed_runs(X: Any, y: Any, left_out: np.ndarray, absent: np.ndarray) -> Table:
-    """The inputs of those rows among `left_out` that lack a response."""
+    """Return the inputs of those rows among `left_out` that lack a response."""
     outputs = as_table(y, "y")
     lacking = np.zeros(len(left_out), bool)
     for position in np.flatnonzero(~absent).tolist():
@@ -85,7 +88,11 @@ def failed_runs(X: Any, y: Any, left_out: np.ndarray, absent: np.ndarray) -> Tab
 
 
 def readable_codes(inputs: InputEncoding, table: Table) -> np.ndarray:
-    """The codes of the rows that the fit could predict at. No other can ever be suggested."""
+    """Return the codes of the rows that can be encoded, and skip the others.
+
+    The table is halved until the unreadable rows stand alone. Such a row could never be suggested,
+    so it need not be remembered.
+    """
     try:
         codes = replace(inputs, imputes=True).codes(table)
     except DataError:

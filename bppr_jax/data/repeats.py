@@ -5,14 +5,15 @@ import numpy as np
 from bppr_jax.data.rows import LEAST_NOISE
 from bppr_jax.data.scaling import center_and_scale
 
-# Two numbers are one if they differ as by single precision, and by next to nothing of their range.
+# Two numbers count as equal if they differ by at most these shares of their size, which is the
+# rounding of single precision, and of their range.
 _ROUNDING, _OF_RANGE = 2e-7, 1e-5
-# A y is coarse if it has fewer values than this share of the rows that differ.
+# A y is coarse if its number of distinct values is below this share of the distinct rows.
 _FINE_SHARE = 0.9
 
 
 def input_groups(codes: np.ndarray) -> np.ndarray:
-    """A number for each row, which rows share if their codes differ only by rounding."""
+    """Number the rows, so that two share a number if their codes differ only by rounding."""
     if not len(codes):
         return np.zeros(0, int)
     ranks = np.empty(codes.shape, int)
@@ -26,7 +27,7 @@ def input_groups(codes: np.ndarray) -> np.ndarray:
 
 
 def conflicts(codes: np.ndarray, Y: np.ndarray, noise_sd: np.ndarray) -> list[np.ndarray]:
-    """The sets of rows without noise that have one input, and results that no fit can join."""
+    """Return the sets of noise-free rows that have the same inputs but different results."""
     Y = np.nan_to_num(Y)
     sd = center_and_scale(Y)[1]
     exact = np.flatnonzero(noise_sd <= LEAST_NOISE * sd.max())
@@ -37,23 +38,28 @@ def conflicts(codes: np.ndarray, Y: np.ndarray, noise_sd: np.ndarray) -> list[np
     groups = input_groups(codes)[exact]
     order = np.argsort(groups, kind="stable")
     sets = np.split(exact[order], np.flatnonzero(np.diff(groups[order])) + 1)
-    found = (rows for rows in sets if len(rows) > 1 and np.any(np.ptp(Y[rows], axis=0) > tolerance))
-    return sorted(found, key=min)
+    conflicting = (
+        rows for rows in sets if len(rows) > 1 and np.any(np.ptp(Y[rows], axis=0) > tolerance)
+    )
+    return sorted(conflicting, key=min)
 
 
 def originals(codes: np.ndarray, Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """For each row, the heaviest of those that have its inputs and its results.
+    """Return, for each row, the row of greatest weight that has the same inputs and results.
 
-    A coarse y, such as a count, repeats by chance. Its rows are no copies if replicates can differ.
+    A coarse y, such as a count, repeats by chance. If some of its replicates differ, every row is
+    therefore its own original.
     """
-    own, groups = np.arange(len(Y)), input_groups(codes)
-    if groups.max() == own[-1]:
-        return own
+    rows, groups = np.arange(len(Y)), input_groups(codes)
+    if groups.max() == rows[-1]:
+        return rows
     results = np.unique(np.nan_to_num(Y), axis=0, return_inverse=True)[1].ravel()
     order = np.argsort(-weights, kind="stable")
     _, first, pairs = np.unique(
         (groups * len(Y) + results)[order], return_index=True, return_inverse=True
     )
-    if results.max() + 1 < _FINE_SHARE * len(first) and len(first) > groups.max() + 1:
-        return own
+    is_coarse = results.max() + 1 < _FINE_SHARE * len(first)
+    replicates_differ = len(first) > groups.max() + 1
+    if is_coarse and replicates_differ:
+        return rows
     return order[first][pairs][np.argsort(order)]

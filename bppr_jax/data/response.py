@@ -25,11 +25,11 @@ from bppr_jax.data.tables import Table, as_table
 from bppr_jax.data.tables.labels import match_labels
 from bppr_jax.data.tables.layout import Layout
 
-# Up to this many outputs are taken for separate targets, each of which matters, and more for a
-# curve or a field, whose quiet parts do not.
+# Up to this many outputs are taken to be separate targets, all of which matter. More are taken to
+# be a curve or a field, whose parts of little variance do not.
 _FEW_OUTPUTS = 20
-# An output whose sd is under this share of the largest is lost, if the components miss more of it
-# than they may of the whole.
+# An output is small if its sd is under this share of the largest. It is lost if the components also
+# miss over 1% of its variance.
 _SMALL = 1 / 3
 # Standardised outputs still share components if half as many hold this much of their variance.
 _REDUNDANT = 0.999
@@ -55,12 +55,12 @@ class ResponseEncoding:
         explained: (C,) Each component's share of the variance.
         output_scale: (D,) What each output was divided by before the components were found.
         held_out_sd: (C,) The standard deviation of each score on new rows. It is near 1 for a
-            real component, and less for one that leans towards the training rows' noise.
+            real component, and less for one that has overfitted the training rows' noise.
         classes: The two labels of a yes/no response, in sorted order. Y and the scores are then
             both 0 for the first and 1 for the second.
         link: A transform of several outputs. All the other fields are then of the transformed Y.
         layout: The form of a y of more than two dimensions.
-        limits: Those that y cannot pass.
+        limits: The lower and upper limits that y cannot pass.
     """
 
     names: tuple[str, ...]
@@ -80,7 +80,7 @@ class ResponseEncoding:
 
     @property
     def separate(self) -> bool:
-        """Whether several outputs were standardised, and each is a component of its own."""
+        """Whether several outputs were standardised, and every component is one output."""
         alone = np.all(np.count_nonzero(self.loadings, axis=1) == 1)
         whole = not np.nan_to_num(self.truncation_sd).any()
         return bool(alone and whole and np.any(self.output_scale != 1))
@@ -156,10 +156,10 @@ def fit_response(
             must reach. None means 0.99, or more if y is `noiseless`.
         basis: A (D, C) matrix with orthogonal columns to use instead of principal components.
         scale_outputs: Divide each output by its standard deviation before it is projected.
-        trust: From Y to the rows that may set its scale and its components; by default all.
-        power: That of the `Link` of several outputs, with 0 for the log.
+        trust: A function of Y that picks the rows to compute the scale and the components from.
+        power: The power by which several outputs are transformed, with 0 for the log.
         rescue: If the default components would lose one of a few outputs, standardise them, and
-            unless they are redundant fit each on its own.
+            fit them separately unless they are redundant.
         noiseless: y has no noise, so by default more components are kept.
     """
     components.check_num_components(num_components)
@@ -242,7 +242,7 @@ def _in_output_order(basis: Any, outputs: Table) -> Any:
 
 
 def _read_outputs(table: Table, absent: np.ndarray) -> np.ndarray:
-    """An absent output is read as the constant 0."""
+    """Read Y as numbers. An absent output is read as the constant 0."""
     Y = np.zeros((table.num_rows, len(table.names)))
     for position in np.flatnonzero(~absent).tolist():
         Y[:, position] = table.column(position).numbers(
@@ -278,6 +278,7 @@ def _decompose(
     num_components: int | float | None,
     directions: np.ndarray | None,
 ) -> ResponseEncoding:
+    """Encode Y, divided by `scale`, by principal components or by the given directions."""
     varies = sd > 0
     # One common unit keeps the squares within float64's range.
     unit = float(np.max(sd / scale))
@@ -287,22 +288,22 @@ def _decompose(
     size = np.median(root_mean_square(Y[:, varies]) / scale[varies] / unit)
     floor = EPSILON * float(size * np.sqrt(len(Y) * varies.sum()))
     if directions is None:
-        found = components.principal_components(centred, num_components, floor)
-        found = found._replace(directions=found.directions * varies)
+        basis = components.principal_components(centred, num_components, floor)
+        basis = basis._replace(directions=basis.directions * varies)
     else:
-        found = components.given_components(centred, directions, floor)
-    spread = root_mean_square(centred @ found.directions.T)
+        basis = components.given_components(centred, directions, floor)
+    spread = root_mean_square(centred @ basis.directions.T)
     return ResponseEncoding(
         names=table.names,
         multivariate=True,
         center=center,
-        loadings=unit * spread[:, None] * found.directions * scale * varies,
+        loadings=unit * spread[:, None] * basis.directions * scale * varies,
         component_sd=unit * spread,
         origin=np.zeros_like(spread),
-        truncation_sd=unit * found.truncation_sd * scale * varies,
+        truncation_sd=unit * basis.truncation_sd * scale * varies,
         explained=spread**2 / np.sum(np.mean(centred**2, axis=0)),
         output_scale=scale,
-        held_out_sd=found.held_out_sd,
+        held_out_sd=basis.held_out_sd,
     )
 
 

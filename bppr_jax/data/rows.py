@@ -20,40 +20,44 @@ MAX_COUNTED_ROWS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Each is None where the caller gave nothing, or where every row is used once."""
+    """What is known of the training rows. A field is None if there is nothing to say."""
 
     weights: np.ndarray | None = None  # of the training rows
-    noise_sd: np.ndarray | None = None  # likewise, in y's units
-    uses: np.ndarray | None = None  # for each of the caller's rows, the training rows that it gave
+    noise_sd: np.ndarray | None = None  # of the training rows, in y's units
+    uses: np.ndarray | None = None  # how many training rows came from each of the caller's rows
     failed: np.ndarray | None = None  # the input codes of the rows left out for lack of a response
-    capped: np.ndarray | None = None  # the weights that are fitted, if the heaviest count for less
-    originals: np.ndarray | None = None  # the row that stands for each, if copies count once
+    capped: np.ndarray | None = None  # the weights that are fitted, if the largest were capped
+    originals: np.ndarray | None = None  # the row that stands for every row, if copies count once
 
     def take(self, index: np.ndarray) -> "Rows":
+        """Return the weights and the known noise of the rows at `index`."""
         weights, noise_sd, capped = (
-            each if each is None else each[index]
-            for each in (self.weights, self.noise_sd, self.capped)
+            values if values is None else values[index]
+            for values in (self.weights, self.noise_sd, self.capped)
         )
         return Rows(weights, noise_sd, capped=capped)
 
     def counted(self, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """The training rows that the likelihood counts, and each row's place among them."""
+        """Return the training rows that the likelihood counts, and every row's place among them."""
         originals = np.arange(count) if self.originals is None else self.originals
         return np.unique(originals, return_inverse=True)
 
     def with_failed(self, codes: np.ndarray) -> "Rows":
-        """These rows, and earlier runs that failed."""
+        """Return these rows, with the codes of further runs that failed."""
         failed = codes if self.failed is None else np.vstack([codes, self.failed])
         return replace(self, failed=failed if len(failed) else None)
 
     def positions(self, count: int) -> np.ndarray:
-        """Of the training rows among the caller's."""
-        return (
-            np.arange(count) if self.uses is None else np.repeat(range(len(self.uses)), self.uses)
-        )
+        """Return where each of the `count` training rows was in the caller's data."""
+        if self.uses is None:
+            return np.arange(count)
+        return np.repeat(range(len(self.uses)), self.uses)
 
     def precisions(self, count: int, unit: float) -> tuple[np.ndarray, float]:
-        """Weights of mean 1 and, if it is known, the variance at weight 1 for a y of sd `unit`."""
+        """Return weights of mean 1, and the noise variance at weight 1 or else 0 if it is unknown.
+
+        The variance is that of y divided by `unit`.
+        """
         counted = self.counted(count)[0]
         if self.noise_sd is not None and unit > 0:
             precisions = np.clip(self.noise_sd / unit, LEAST_NOISE, 1e10) ** -2.0
@@ -66,7 +70,7 @@ class Rows:
 
 
 def read_row_values(name: str, values: Any, count: int, X: Any = None) -> np.ndarray | None:
-    """`weights` or `noise_sd`: one number for each of `count` rows, or one for all."""
+    """Check `weights` or `noise_sd`: one number for each of `count` rows, or one for all."""
     if values is None:
         return None
     if isinstance(values, str):
@@ -102,7 +106,7 @@ def check_all_aligned(**arguments: Any) -> None:
 def training_rows(
     X: Any, y: Any, weights: Any, noise_sd: Any, missing: str, categorical: Any, counts: bool
 ) -> tuple[Any, Any, Rows, int]:
-    """X, y and the rest of the rows that are fitted, and how many were dropped as incomplete.
+    """Return X, y and the `Rows` that are fitted, and the number dropped for missing values.
 
     With `counts`, a weight says how often its row occurred.
     """

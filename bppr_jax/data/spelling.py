@@ -77,29 +77,29 @@ def is_unit(text: str) -> bool:
 
 
 def parse_number(text: str) -> float | None:
-    """The number that `text` spells as Python would, or None."""
+    """Return the number that `text` spells in Python's notation, or None."""
     return float(text) if _PLAIN.fullmatch(text) else None
 
 
 def respell(text: str, mark: str) -> str:
-    """A number with the decimal mark `mark` as Python spells it. Other text is left alone."""
+    """Rewrite a number with this decimal `mark` in Python's notation. Other text is unchanged."""
     return text.translate(_TO_PLAIN[mark]) if NUMBERS[mark].fullmatch(text) else text
 
 
 def split_symbol(text: str) -> tuple[str, str]:
-    """The number in an amount and its percent or currency sign; or else the text and ""."""
+    """Split an amount into its number and its percent or currency sign. Other text has no sign."""
     # Accountants put a negative amount in brackets.
     is_debit = text.startswith("(") and text.endswith(")")
     for pattern in _AMOUNTS:
         if match := pattern.fullmatch(text[1:-1] if is_debit else text):
-            number = "-" * is_debit + match["sign"] + match["number"]
+            number = ("-" if is_debit else "") + match["sign"] + match["number"]
             if is_number(number):
                 return number, match["symbol"]
     return text, ""
 
 
 def from_percent(numbers: Iterable[float]) -> list[float]:
-    """Hundredths, rounded once, so that 1.1% is the same float as 0.011."""
+    """Divide by 100 with a single rounding, so that 1.1% is the same float as 0.011."""
     parts = (repr(float(number)).partition("e") for number in numbers)
     return [
         float(digits if digits[-1].isalpha() else f"{digits}e{int(power or 0) - 2}")

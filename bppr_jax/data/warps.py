@@ -43,30 +43,33 @@ class Log(NamedTuple):
 
 
 def fit_log(values: np.ndarray, least: float = np.inf) -> Log:
-    """For numbers that vary, some perhaps NaN. It is a true log down to a tenth of `least`."""
+    """Return the standardised log of values that vary, some of which may be NaN.
+
+    It is an exact log down to a tenth of the least positive value, or of `least` if that is less.
+    """
     values = values[~np.isnan(values)]
     floor = float(values[values > 0].min(initial=least)) / 10
     return Log(floor, *map(float, center_and_scale(Log(floor)(values))))
 
 
 def is_even_in_log(values: np.ndarray) -> bool:
-    """Whether numbers are clearly uneven, and their logs at most half as much so."""
+    """Whether values are clearly not uniform, and their logs are at most half as far from it."""
     values = np.unique(values[~np.isnan(values)])
     if len(values) < 3 or not 0 < LEAST_RATIO * values[0] <= values[-1]:
         return False
 
     def unevenness(places: np.ndarray) -> float:
-        """Kolmogorov's distance from even steps."""
+        """Return Kolmogorov's distance from evenly spaced values."""
         return np.abs((places - places[0]) / np.ptp(places) - np.linspace(0, 1, len(places))).max()
 
     plain, logged = unevenness(values), unevenness(np.log(values))
-    # One uniform sample in a hundred is as uneven as the second figure; a grid is exact in its log.
+    # 1.63 / √n is the 1% critical value of Kolmogorov's test. A grid in the log needs no test.
     chance = 1.63 / np.sqrt(len(values)) if logged > 0.01 else 0.0
     return bool(plain > max(0.2, chance) and logged < plain / 2)
 
 
 def fit_warp(values: np.ndarray) -> Warp | None:
-    """For numbers that vary, some perhaps NaN; None if they have no long tail."""
+    """Return a warp for values with a long tail, or else None. Some values may be NaN."""
     values = values[~np.isnan(values)]
     center, scale = center_and_scale(values)
     if np.mean(((values - center) / scale) ** 4) <= MAX_KURTOSIS:

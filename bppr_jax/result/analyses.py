@@ -55,7 +55,9 @@ class Analyses(Core):
         """Sobol indices as shares of variance: `first_order` and `total` (chain, draw, feature).
 
         The inputs vary independently: by default as in the fit's space, or else uniformly over
-        their training ranges or levels. `attrs["assumed"]` says how.
+        their training ranges or levels. `attrs["assumed"]` says how. It warns if that goes far
+        beyond the runs. An index is NaN if the runs held its input constant, or if the components
+        miss most of its output's variance.
 
         If y had two dimensions, these share out the variance summed over the outputs, and
         `first_order_by_output` and `total_by_output` that of each output.

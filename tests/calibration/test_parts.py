@@ -85,7 +85,7 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
     )
     found = likelihood.at(emulation.form, fit._posterior.inputs.design(codes), further)
 
-    (factors, rest), loadings = emulation.missed, emulation.sketch.loadings
+    (factors, rest), loadings = emulation.missed, emulation.subset.loadings
     root, shapes = (
         across_experiments(likelihood.spread),
         discrepancy.Shapes.of(fit._posterior, seen),

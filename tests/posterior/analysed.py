@@ -77,3 +77,20 @@ def plain_scores(draws, design):
         result[s] += beta[0] * np.maximum(u - t[0], 0)
         result[s] -= np.diff(d) / (3 * np.diff(t[1:-1])) @ beta[1:]
     return result
+
+
+def variance_after(fit, batches, reference, noise_sd=0.0):
+    """The mean variance of f over `reference` after each batch of runs, taking f to be normal."""
+
+    def deviations(X):
+        draws = np.concatenate(fit.predict_draws(X))
+        return (draws - draws.mean(axis=0)) / np.sqrt(len(draws))
+
+    targets, variances = deviations(reference), []
+    for runs in map(deviations, batches):
+        covariance = runs.T @ runs
+        covariance += np.diag(noise_sd**2 + 1e-3 * np.diag(covariance))
+        cross = runs.T @ targets
+        explained = np.sum(cross * np.linalg.solve(covariance, cross), axis=0)
+        variances.append(np.mean(np.sum(targets**2, axis=0) - explained))
+    return np.array(variances)

@@ -15,7 +15,9 @@ from scipy.spatial.distance import cdist
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.data.space import Space
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.sklearn import BPPRRegressor
+from tests.posterior.analysed import variance_after
 from tests.storage.helpers import assert_same_fit
 from tests.support import QUICK, quick_fit
 
@@ -67,12 +69,17 @@ def test_the_analyses_follow_the_space_unless_they_are_told_otherwise():
     assert plots.ale(fitted(), "rate").axes[0].get_xscale() == "log"
 
 
-def test_suggestions_are_whole_within_the_space_and_spread_over_the_decades():
+def test_suggestions_are_whole_within_the_space_and_explore_its_distribution():
     # With noise, so that f is in doubt at both ends.
     y = f(X) + np.random.default_rng(0).normal(size=len(X))
-    runs = quick_fit(X, y, space=SPACE, noise_sd=1).suggest(12)
+    fit = quick_fit(X, y, space=SPACE, noise_sd=1)
+    runs = fit.suggest(12)
     assert runs.dtypes.equals(X.dtypes) and set(runs["layers"]) <= set(SPACE["layers"])
-    assert runs["rate"].between(1e-6, 1).all() and 2 <= np.sum(runs["rate"] < 1e-3) <= 10
+    assert runs["rate"].between(1e-6, 1).all()
+    pool = bppr.design(SPACE, 512)
+    batches = [runs, *(pool.sample(12, random_state=seed) for seed in range(20))]
+    chosen, *random = variance_after(fit, batches, pool, noise_sd=1)
+    assert chosen < min(random)
     assert "load is norm(loc=3, scale=0.5), from 1.712 to 4.288" in runs.attrs["assumed"]
     best = fitted().suggest(goal="maximize", bounds={"layers": (3, 9.5), "rate": (1e-5, 1e-2)})
     assert best.iloc[0].tolist() == [pytest.approx(4.288, 1e-3), pytest.approx(0.01), 8, "zinc"]
@@ -111,7 +118,7 @@ def test_without_a_space_an_input_that_is_even_in_its_log_is_learnt_and_explored
     fit = quick_fit(x[:50], y[:50], noise_sd=0)
     assert fit.space is None and "x1 (log), x2\n" in str(fit)
     assert np.std(fit.predict(x[50:]) - y[50:]) < 0.01
-    assert np.median(fit.suggest(10)[:, 0]) < 0.1
+    assert "x1 is log-uniform" in str(Domain.for_runs(fit._posterior, None))
     assert "log" not in fit.sobol(num_points=64).attrs["assumed"]
     np.testing.assert_allclose(jax.jit(fit.as_function())(x[:3]), fit.predict(x[:3]), atol=1e-3)
 

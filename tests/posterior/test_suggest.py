@@ -8,7 +8,7 @@ import pytest
 from scipy.spatial.distance import cdist, pdist
 
 from bppr_jax import load, plots
-from tests.posterior.analysed import COST, constant, curves, mixed
+from tests.posterior.analysed import COST, constant, curves, mixed, variance_after
 from tests.support import quick_fit
 
 
@@ -24,11 +24,12 @@ def fitted():
     return quick_fit(X, bowl(X), noise_sd=0, num_samples=4000), X
 
 
-def test_exploring_goes_where_there_are_no_runs_and_does_not_clump():
-    fit, X = fitted()
+def test_exploring_reduces_the_variance_more_than_random_runs_do():
+    fit, rng = fitted()[0], np.random.default_rng(0)
     runs = fit.suggest(6, bounds=(0, 1))
     assert runs.shape == (6, 2) and runs.min() >= 0 and runs.max() <= 1
-    assert runs[0].min() > 0.6 and pdist(runs).min() > 0.05 and cdist(runs, X).min() > 0.02
+    chosen, *random = variance_after(fit, [runs, *rng.random((20, 6, 2))], rng.random((512, 2)))
+    assert chosen < min(random)
     np.testing.assert_array_equal(fit.suggest(3, bounds=(0, 1)), runs[:3])
 
 

@@ -1,4 +1,4 @@
-"""The inputs as the user describes them: a law for each, whatever runs have been made."""
+"""The inputs as the user describes them: a distribution for each, whatever runs have been made."""
 
 from bppr_jax.data.space.marginals import Distribution, Levels, Marginal, Uniform, Whole
 from bppr_jax.data.space.space import Space

@@ -1,4 +1,4 @@
-"""How a space meets the training inputs: it names them, lists categories and adds levels."""
+"""Applying a space to the training inputs: it can name them, mark categories and add levels."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,12 +15,12 @@ from bppr_jax.data.tables import Table
 
 
 def matched(space: Space, table: Table, categorical: Any) -> tuple[Space, Table, list[str]]:
-    """The space under the table's names, the table, and the names of all its categories.
+    """Return the space under the table's names, the table, and the names of its categories.
 
-    A space of as many inputs as an array has columns gives them its own names, in order.
+    A space of as many inputs as an array has columns gives the columns its names, in order.
     """
-    own = all(isinstance(name, str) and name not in table.names for name in space.names)
-    if own and not table.named and len(space) == len(table.names):
+    has_new_names = all(isinstance(name, str) and name not in table.names for name in space.names)
+    if has_new_names and not table.named and len(space) == len(table.names):
         table = replace(table, names=space.names)
     try:
         names = tuple(table.names[input_position(table.names, key)] for key in space.names)
@@ -30,32 +30,39 @@ def matched(space: Space, table: Table, categorical: Any) -> tuple[Space, Table,
         raise DataError(f"In space: {twice[0]!r} is given twice, by its name and by its position.")
     space = replace(space, names=names)
     listed = [table.names[i] for i in sorted(listed_positions(table.names, categorical))]
-    return space, table, listed + [name for name, law in space.items() if isinstance(law, Levels)]
+    return (
+        space,
+        table,
+        listed + [name for name, marginal in space.items() if isinstance(marginal, Levels)],
+    )
 
 
 def with_space(inputs: InputEncoding, codes: np.ndarray, space: Space) -> InputEncoding:
+    """Check the training inputs against the space, and return an encoding that holds it."""
     features = list(inputs.features)
-    for name, law in space.items():
+    for name, marginal in space.items():
         place = inputs.index(name)
         column = codes[~np.isnan(codes[:, place]), place]
-        if isinstance(law, Levels):
-            features[place] = _with_levels(features[place], column, law)
+        if isinstance(marginal, Levels):
+            features[place] = _with_levels(features[place], column, marginal)
         else:
-            _check_numbers(features[place], law)
+            _check_numbers(features[place], marginal)
     return replace(inputs, features=tuple(features), space=space)
 
 
-def _with_levels(feature: Feature, codes: np.ndarray, law: Levels) -> Feature:
-    """A level that no run has yet can still be predicted and suggested."""
-    found = match_levels(law.levels, feature.known_levels)
-    if strange := [level for code, level in enumerate(feature.levels) if code not in found]:
-        is_pair = len(law.levels) == 2 and not isinstance(law.levels[0], str)
-        hint = f"A list holds levels, and a range is a tuple: {law.levels}." if is_pair else ""
+def _with_levels(feature: Feature, codes: np.ndarray, marginal: Levels) -> Feature:
+    """Add the space's levels that no run has yet, so that they can be predicted and suggested."""
+    level_codes = match_levels(marginal.levels, feature.known_levels)
+    if unlisted := [level for code, level in enumerate(feature.levels) if code not in level_codes]:
+        is_pair = len(marginal.levels) == 2 and not isinstance(marginal.levels[0], str)
+        advice = "Correct the values, or add them to the space."
+        if is_pair:
+            advice = f"A list holds levels, and a range is a tuple: {marginal.levels}."
         raise DataError(
-            f"X column {feature.name!r} has {listing(strange, 3)}, but its levels in the space are "
-            f"{listing(law.levels)}. {hint or 'Correct the values, or add them to the space.'}"
+            f"X column {feature.name!r} has {listing(unlisted, 3)}, but its levels in the space "
+            f"are {listing(marginal.levels)}. {advice}"
         )
-    new = [level for level, code in zip(law.levels, found, strict=True) if code is None]
+    new = [level for level, code in zip(marginal.levels, level_codes, strict=True) if code is None]
     if not new:
         return feature
     if isinstance(feature.levels[0], str):
@@ -64,15 +71,16 @@ def _with_levels(feature: Feature, codes: np.ndarray, law: Levels) -> Feature:
     return replace(feature, unseen=(*feature.unseen, *new), shares=tuple(shares.tolist()))
 
 
-def _check_numbers(feature: Feature, law: Marginal) -> None:
+def _check_numbers(feature: Feature, marginal: Marginal) -> None:
     if feature.levels and not feature.interpolates:
         raise DataError(
-            f"X column {feature.name!r} is categorical, but in the space it is {law}. List its "
-            f"levels there, such as {list(feature.levels[:3])}, or convert the column to numbers."
+            f"X column {feature.name!r} is categorical, but in the space it is {marginal}. List "
+            f"its levels there, such as {list(feature.levels[:3])}, or convert the column to "
+            "numbers."
         )
-    low, high = law.bounded().ends
+    low, high = marginal.bounded().ends
     if low < high and (feature.upper < low or feature.lower > high):
         warn(
             f"X column {feature.name!r} runs from {feature.lower:.4g} to {feature.upper:.4g}, "
-            f"wholly outside the space, where it is {law}. Check its units."
+            f"wholly outside the space, where it is {marginal}. Check its units."
         )

@@ -1,6 +1,6 @@
-"""The law of one input, as a map between the unit interval and its values.
+"""The distribution of one input, as a map between the unit interval and its values.
 
-Laws work on *numbers*: an input's own values or, for levels, their positions in the list.
+A marginal works on *numbers*: the input's values or, for levels, their positions in the list.
 """
 
 from abc import ABC, abstractmethod
@@ -13,23 +13,25 @@ import numpy as np
 from bppr_jax.data.errors import listing
 from bppr_jax.data.warps import is_even_in_log
 
-# Where a law has to have ends, an endless tail is cut off at this probability.
+# Where a distribution must be bounded, an unbounded tail is cut off at this probability.
 TAIL = 0.005
 TABULATED_SCORES = np.linspace(-6, 6, 1201)
 
 
 class Marginal(ABC):
+    """The distribution of one input."""
+
     @abstractmethod
     def ppf(self, u: np.ndarray) -> np.ndarray:
-        """The numbers at these probabilities. An endless tail is infinite at 0 or 1."""
+        """Return the quantiles at these probabilities. They may be infinite at 0 and at 1."""
 
     @abstractmethod
     def cdf(self, numbers: np.ndarray) -> np.ndarray:
-        """The way back. A whole number or a level lies in the middle of its share."""
+        """Invert `ppf`. A whole number or a level maps to the middle of its probability."""
 
     @abstractmethod
     def given(self) -> Any:
-        """The law as a user writes it."""
+        """Return the distribution as a user would write it in a space."""
 
     @property
     def whole(self) -> bool:
@@ -38,7 +40,7 @@ class Marginal(ABC):
 
     @property
     def logarithmic(self) -> bool:
-        """Whether it is more even in its log."""
+        """Whether it is closer to uniform on a log scale, as a log-uniform or lognormal one is."""
         return False
 
     @property
@@ -47,15 +49,15 @@ class Marginal(ABC):
         return self.ppf(np.array([0.0, 1.0]))
 
     def bounded(self) -> "Marginal":
-        """This law, without any endless tail."""
+        """Return this distribution with any unbounded tail cut off."""
         ends = self.ends
-        # A law that is even in its log has such a tail towards zero.
-        endless = np.isinf(ends) | (self.logarithmic & (ends <= 0))
-        low, high = np.where(endless, [TAIL, 1 - TAIL], [0, 1]).tolist()
+        # On a log scale, a tail towards zero is unbounded too.
+        unbounded = np.isinf(ends) | (self.logarithmic & (ends <= 0))
+        low, high = np.where(unbounded, [TAIL, 1 - TAIL], [0, 1]).tolist()
         return self if (low, high) == (0, 1) else Central(self, low, high)
 
     def values(self, numbers: np.ndarray) -> np.ndarray:
-        """What numbers stand for, as a column of a frame."""
+        """Return what numbers stand for, as a column of a frame."""
         return np.round(numbers).astype(np.int64) if self.whole else numbers
 
 
@@ -88,7 +90,7 @@ class Whole(Marginal):
     step: int = 1
 
     def __str__(self) -> str:
-        steps = f" in steps of {self.step}" * (self.step > 1)
+        steps = f" in steps of {self.step}" if self.step > 1 else ""
         return f"whole from {self.start} to {self.given()[-1]}{steps}"
 
     @property
@@ -112,13 +114,13 @@ class LevelList(list[Any]):
 
 @dataclass(frozen=True)
 class Levels(Marginal):
-    """Without `weights` they are all as likely."""
+    """A choice among levels, which are equally likely unless they have `weights`."""
 
     levels: tuple[Any, ...]
     weights: tuple[float, ...] = ()
 
     def __str__(self) -> str:
-        return f"one of {listing(self.levels, 6)}" + ", weighted" * bool(self.weights)
+        return f"one of {listing(self.levels, 6)}" + (", weighted" if self.weights else "")
 
     @property
     def _edges(self) -> np.ndarray:
@@ -142,11 +144,11 @@ class Levels(Marginal):
 
 @dataclass(frozen=True)
 class Distribution(Marginal):
-    """One of `scipy.stats`, by its name and its parameters, which are all that a file keeps."""
+    """A distribution of `scipy.stats`. A file keeps only its name and its parameters."""
 
     name: str
     parameters: tuple[tuple[str, float], ...]
-    law: Any = field(compare=False, repr=False)  # frozen with those
+    law: Any = field(compare=False, repr=False)  # SciPy's frozen distribution
 
     @classmethod
     def named(cls, name: str, /, **parameters: float) -> "Distribution":
@@ -158,19 +160,19 @@ class Distribution(Marginal):
         known = parameter_names(family)
         shapes = known[: family.numargs]
         if not set(shapes) <= set(parameters) <= set(known):
-            needs = f", of which it needs {listing(shapes)}" * bool(shapes)
+            needs = f", of which it needs {listing(shapes)}" if shapes else ""
             raise ValueError(
                 f"{name} has the parameters {listing(known)}{needs}, but got "
                 f"{listing(parameters) or 'none'}."
             )
         ordered = tuple((key, parameters[key]) for key in known if key in parameters)
-        law = family(*map(parameters.get, shapes), **dict(ordered[len(shapes) :]))
+        frozen = family(*map(parameters.get, shapes), **dict(ordered[len(shapes) :]))
         with np.errstate(all="ignore"):
-            if not np.isfinite(law.ppf([0.25, 0.75])).all():
+            if not np.isfinite(frozen.ppf([0.25, 0.75])).all():
                 raise ValueError(f"{name} is not defined for the parameters {dict(ordered)}.")
         if isinstance(family, stats.rv_discrete) and parameters.get("loc", 0) % 1:
             raise ValueError(f"{name} counts in whole numbers, so its loc must be one.")
-        return cls(name, ordered, law)
+        return cls(name, ordered, frozen)
 
     def __str__(self) -> str:
         if self.name == "uniform":  # its loc and scale are easily mistaken for its ends
@@ -248,7 +250,7 @@ class Tabulated(Marginal):
 
 @dataclass(frozen=True)
 class Central(Marginal):
-    """A law between two of its probabilities."""
+    """A distribution that is truncated at the probabilities `low` and `high`."""
 
     inner: Marginal
     low: float
@@ -276,6 +278,7 @@ class Central(Marginal):
 
 
 def parameter_names(family: Any) -> list[str]:
-    """Those of a SciPy distribution, in the order in which it takes them."""
+    """Return the names of a SciPy distribution's parameters, in the order that it takes them."""
     shapes = [name.strip() for name in family.shapes.split(",")] if family.shapes else []
-    return [*shapes, "loc", *["scale"] * (not hasattr(family, "pmf"))]
+    is_discrete = hasattr(family, "pmf")
+    return [*shapes, "loc"] if is_discrete else [*shapes, "loc", "scale"]

@@ -1,4 +1,4 @@
-"""A space: the laws of some inputs, which vary independently."""
+"""A space: the distributions of some inputs, which vary independently."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -31,7 +31,7 @@ FORMS = (
 
 @dataclass(frozen=True)
 class Space:
-    """Until a fit has matched them to its inputs, the names may also be positions."""
+    """A marginal for each name. Until it is matched to a fit's inputs, a name may be a position."""
 
     names: tuple[Any, ...] = ()
     marginals: tuple[Marginal, ...] = ()
@@ -48,11 +48,11 @@ class Space:
                 f"space must be a mapping, not {type(given).__name__}. It gives each input {FORMS}."
             )
         marginals = []
-        for name, law in given.items():
+        for name, entry in given.items():
             if isinstance(name, bool) or not isinstance(name, str | Integral):
                 raise TypeError(f"In space: an input goes by its name or position, not {name!r}.")
             try:
-                marginals.append(read_marginal(law))
+                marginals.append(read_marginal(entry))
             except (TypeError, ValueError) as error:
                 raise type(error)(f"In space, {name!r}: {error}") from None
         return cls(tuple(given), tuple(marginals), _suspected_ranges(given))
@@ -75,7 +75,9 @@ class Space:
         import pandas as pd
 
         columns = zip(self.items(), points.T, strict=True)
-        return pd.DataFrame({name: law.values(law.ppf(u)) for (name, law), u in columns})
+        return pd.DataFrame(
+            {name: marginal.values(marginal.ppf(u)) for (name, marginal), u in columns}
+        )
 
     def to_list(self) -> list[dict[str, Any]]:
         """Plain values that JSON holds exactly."""
@@ -84,24 +86,25 @@ class Space:
     @classmethod
     def from_list(cls, stored: list[dict[str, Any]]) -> "Space":
         """The inverse of `to_list`."""
-        return cls(tuple(each["input"] for each in stored), tuple(map(_unpack, stored)))
+        return cls(tuple(entry["input"] for entry in stored), tuple(map(_unpack, stored)))
 
 
-def read_marginal(law: Any) -> Marginal:
-    if isinstance(law, Marginal):
-        return law
-    if isinstance(law, tuple):
-        if len(law) != 2 or not all(isinstance(end, Real) for end in law):
-            raise ValueError(f"a tuple is (lower, upper), not {law!r}. Levels go in a list.")
-        if not -MAX_MAGNITUDE <= law[0] <= law[1] <= MAX_MAGNITUDE:
-            raise ValueError(f"the ends must be finite, with the lower first, not {law!r}.")
-        return Uniform(float(law[0]), float(law[1]))
-    if isinstance(law, range):
-        if not law or max(abs(law.start), abs(law.stop)) > 2**53:
-            raise ValueError(f"{law!r} must hold at least one number, and none beyond 2**53.")
-        rising = law if law.step > 0 else law[::-1]
+def read_marginal(entry: Any) -> Marginal:
+    """Read one input's entry in a space: a pair, a range, a list of levels or a distribution."""
+    if isinstance(entry, Marginal):
+        return entry
+    if isinstance(entry, tuple):
+        if len(entry) != 2 or not all(isinstance(end, Real) for end in entry):
+            raise ValueError(f"a tuple is (lower, upper), not {entry!r}. Levels go in a list.")
+        if not -MAX_MAGNITUDE <= entry[0] <= entry[1] <= MAX_MAGNITUDE:
+            raise ValueError(f"the ends must be finite, with the lower first, not {entry!r}.")
+        return Uniform(float(entry[0]), float(entry[1]))
+    if isinstance(entry, range):
+        if not entry or max(abs(entry.start), abs(entry.stop)) > 2**53:
+            raise ValueError(f"{entry!r} must hold at least one number, and none beyond 2**53.")
+        rising = entry if entry.step > 0 else entry[::-1]
         return Whole(rising.start, rising.stop, rising.step)
-    return _read_levels(law) if isinstance(law, list) else _read_distribution(law)
+    return _read_levels(entry) if isinstance(entry, list) else _read_distribution(entry)
 
 
 def _suspected_ranges(given: Mapping[Any, Any]) -> tuple[Any, ...]:
@@ -138,22 +141,28 @@ def _read_levels(given: list[Any]) -> Levels:
     return Levels(tuple(levels))
 
 
-def _read_distribution(law: Any) -> Marginal:
+def _read_distribution(distribution: Any) -> Marginal:
     from scipy import stats
 
-    if hasattr(law, "icdf") and hasattr(law, "iccdf") and not isinstance(law, type):
-        return _read_random_variable(law)
-    family = getattr(law, "dist", law.__class__)
+    if (
+        hasattr(distribution, "icdf")
+        and hasattr(distribution, "iccdf")
+        and not isinstance(distribution, type)
+    ):
+        return _read_random_variable(distribution)
+    family = getattr(distribution, "dist", distribution.__class__)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
-        raise TypeError(f"expected {FORMS}, not {type(law).__name__}.")
+        raise TypeError(f"expected {FORMS}, not {type(distribution).__name__}.")
     name = str(getattr(family, "name", None))
     if type(getattr(stats, name, None)) is not type(family):
         raise TypeError("only a distribution that scipy.stats has by name can be saved with a fit.")
-    parameters = dict(zip(parameter_names(family), law.args, strict=False)) | law.kwds
+    parameters = (
+        dict(zip(parameter_names(family), distribution.args, strict=False)) | distribution.kwds
+    )
     if any(np.ndim(value) for value in parameters.values()):
         raise ValueError("each parameter of the distribution must be one number.")
     plain = {key: np.asarray(value).item() for key, value in parameters.items()}
-    return replace(Distribution.named(name, **plain), law=law)
+    return replace(Distribution.named(name, **plain), law=distribution)
 
 
 def _read_random_variable(variable: Any) -> Marginal:

@@ -7,7 +7,7 @@ from bppr_jax.data.errors import DataError
 
 class RowLabels(NamedTuple):
     index: Any = None  # a pandas index, if the rows have labels
-    dims: tuple[Any, ...] = ()  # those of an xarray object, the rows' first
+    dims: tuple[Any, ...] = ()  # those of an xarray object, with the rows' dimension first
 
 
 NO_LABELS = RowLabels()
@@ -28,13 +28,14 @@ def check_labels(left: RowLabels, right: RowLabels, first: str, second: str) -> 
         return
     if left.index.equals(right.index):
         return
+    # The expressions with which the caller can reorder the rows, or remove their labels.
     labels = f"{first}[{left.dims[0]!r}].values" if left.dims else f"{first}.index"
-    chosen = f"sel({{{right.dims[0]!r}: {labels}}})" if right.dims else f"loc[{labels}]"
-    bare = f"drop_vars({right.dims[0]!r})" if right.dims else "to_numpy()"
+    reordered = f"sel({{{right.dims[0]!r}: {labels}}})" if right.dims else f"loc[{labels}]"
+    unlabelled = f"drop_vars({right.dims[0]!r})" if right.dims else "to_numpy()"
     for row, (one, other) in enumerate(zip(left.index.tolist(), right.index.tolist(), strict=True)):
         if repr(one) != repr(other):
             raise DataError(
                 f"{first} and {second} have different indexes: row {row} is {one!r} in {first} and "
-                f"{other!r} in {second}. Pass {second}.{chosen} to pair rows by label, or "
-                f"{second}.{bare} to pair them by position."
+                f"{other!r} in {second}. Pass {second}.{reordered} to pair rows by label, or "
+                f"{second}.{unlabelled} to pair them by position."
             )

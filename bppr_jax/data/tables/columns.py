@@ -41,7 +41,7 @@ class Column:
     origins: np.ndarray | None = None
 
     def take(self, rows: np.ndarray) -> "Column":
-        """Only the rows at these positions. Messages still count rows as the caller does."""
+        """Return the rows at these positions. Messages still number them as the caller does."""
         return replace(
             self,
             values=self.values[rows],
@@ -50,7 +50,7 @@ class Column:
         )
 
     def blanks(self) -> tuple[np.ndarray, dict[int, str]]:
-        """Which rows have no value, and the text of those that have a word such as "NA"."""
+        """Return which rows have no value, and the text of those that have a word such as "NA"."""
         blank = np.zeros(len(self.values), bool) if self.missing is None else self.missing.copy()
         if self.values.dtype.kind == "f":
             blank |= np.isnan(self.values)
@@ -63,7 +63,7 @@ class Column:
         return blank, {row: text for row, text in texts if text and spelling.is_missing(text)}
 
     def row(self, position: int) -> str:
-        """How messages refer to a row."""
+        """Return the words by which a message refers to a row."""
         if self.origins is not None:
             position = self.origins[position]
         if self.index is not None and self.index.name == "line":
@@ -116,7 +116,7 @@ class Column:
         )
 
     def _read_amounts(self, texts: list[str], remedy: str) -> np.ndarray:
-        """Percentages, or amounts of one currency."""
+        """Read text that holds percentages, or amounts of one currency."""
         parts = {}
         for text in dict.fromkeys(texts):
             parts[text] = number, symbol = spelling.split_symbol(text)

@@ -93,7 +93,7 @@ def _is_instance(data: Any, module: str, *classes: str) -> bool:
 
 
 def _labels(data: Any, axis: int) -> list[str]:
-    """A DataArray's labels along an axis. Counting from 0 is no labelling."""
+    """Return a DataArray's labels along an axis, unless they only count from 0."""
     if not _is_instance(data, "xarray", "DataArray") or not axis < data.ndim <= 2:
         return []
     labels = [str(label) for label in data.indexes.get(data.dims[axis], ())]
@@ -158,7 +158,7 @@ def _from_array(data: Any, argument: str) -> Table:
 
 
 def _from_records(records: Sequence[Any], argument: str) -> Table:
-    """A dictionary for each row. A key that a row lacks is a missing value."""
+    """Read a list with a dictionary for each row. A key that a row lacks is a missing value."""
     for row, record in enumerate(records):
         if not isinstance(record, Mapping):
             raise DataTypeError(
@@ -195,6 +195,7 @@ def _from_mapping(keys: Sequence[Any], columns: Any, argument: str) -> Table:
 
 
 def is_scalar(value: Any) -> bool:
+    """Whether a value is one number, piece of text or label, and not a collection."""
     plain = value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
     return plain or _is_instance(value, "pandas", "Interval", "Period")
 
@@ -225,7 +226,7 @@ def _from_pandas(data: Any, argument: str) -> Table:
 
 
 def _from_xarray(data: Any, argument: str) -> Table:
-    """A dimension without a coordinate has no labels, and is paired by position, as in xarray."""
+    """Read a DataArray. A dimension without a coordinate has no labels, as in xarray."""
     table = _from_array(data, argument)
     index = data.indexes.get(data.dims[0])
     names = _labels(data, 1) if argument == "X" else []
@@ -246,6 +247,7 @@ def _from_xarray(data: Any, argument: str) -> Table:
 
 
 def _from_narwhals(data: Any, argument: str) -> Table | None:
+    """Read a frame of another library, such as Polars. Return None if it is no frame."""
     import narwhals as nw
 
     frame = nw.from_native(data, pass_through=True, allow_series=True)

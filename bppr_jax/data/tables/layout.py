@@ -9,16 +9,17 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Layout:
-    """Plain values, which JSON holds exactly. Only an xarray object has more than a shape."""
+    """The form of a field, in values that JSON can hold. A plain array has only a shape."""
 
     shape: list[int]  # of one row
-    dims: list[str] = field(default_factory=list)  # the rows' first
+    dims: list[str] = field(default_factory=list)  # the first is that of the rows
     coords: dict[str, dict[str, Any]] = field(default_factory=dict)
     name: str | None = None
     attrs: dict[str, str] = field(default_factory=dict)
 
     @classmethod
     def of_labelled(cls, data: Any) -> "Layout":
+        """Return the layout of an xarray DataArray."""
         shared = {str(k): v for k, v in data.coords.items() if data.dims[0] not in v.dims}
         coords = {name: _pack(coordinate) for name, coordinate in shared.items()}
         name = None if data.name is None else str(data.name)
@@ -31,7 +32,7 @@ class Layout:
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the flat outputs: such as "y[2,0]", or with labels "time=0.5 place=north"."""
+        """The names of the flattened outputs, such as "y[2,0]" or "time=0.5 place=north"."""
         if not self.dims:
             return tuple(f"y[{','.join(map(str, place))}]" for place in np.ndindex(*self.shape))
         axes = []
@@ -43,17 +44,17 @@ class Layout:
         return tuple(map(" ".join, itertools.product(*axes)))
 
     def restore(self, values: np.ndarray, leading: tuple[str, ...] = (), index: Any = None) -> Any:
-        """From (*leading, rows, outputs) to y's own form. `index` labels the rows."""
+        """Give values (*leading, rows, outputs) the form that y had. `index` labels the rows."""
         values = values.reshape(*values.shape[:-1], *self.shape)
         if not self.dims:
             return values
         import xarray as xr
 
-        coords: dict[str, Any] = {name: _unpack(each) for name, each in self.coords.items()}
+        coords: dict[str, Any] = {name: _unpack(stored) for name, stored in self.coords.items()}
         if index is not None:
             coords[self.dims[0]] = self.dims[0], index.to_numpy()
         taken = {*self.dims, *coords}
-        dims = [dim + "_" * (dim in taken) for dim in leading] + self.dims
+        dims = [f"{dim}_" if dim in taken else dim for dim in leading] + self.dims
         return xr.DataArray(values, coords, dims, self.name, dict(self.attrs))
 
 
@@ -62,7 +63,7 @@ def _texts(data: Any) -> dict[str, str]:
 
 
 def _pack(coordinate: Any) -> dict[str, Any]:
-    """Labels that are neither numbers nor NumPy's times become text."""
+    """Store a coordinate. Labels that are neither numbers nor NumPy's times become text."""
     values = np.asarray(coordinate.values)
     if values.dtype.kind not in "biufmM":
         values = np.array([str(label) for label in values.flat], str).reshape(values.shape)

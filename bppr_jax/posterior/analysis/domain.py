@@ -1,4 +1,4 @@
-"""A law for every input of a fit, as a map between the unit cube and the inputs' codes."""
+"""The distribution of a fit's inputs, as a map between the unit cube and the inputs' codes."""
 
 import math
 from dataclasses import dataclass, replace
@@ -13,7 +13,7 @@ from bppr_jax.data.levels import match_levels
 from bppr_jax.data.reach import Reach
 from bppr_jax.data.space import Distribution, Levels, Marginal, Uniform, Whole
 from bppr_jax.data.warps import is_even_in_log
-from bppr_jax.posterior.analysis.laws import given_laws
+from bppr_jax.posterior.analysis.distributions import given_marginals
 from bppr_jax.posterior.draws import Posterior
 
 GIVEN, SPACE, TRAINING = "as given", "from the space", "from the training rows"
@@ -24,20 +24,21 @@ CHECKED_POINTS = 1024
 
 @dataclass(frozen=True)
 class Side:
-    """One input's law, and where that came from."""
+    """One input's distribution, `law`, and where that came from."""
 
     feature: Feature
     law: Marginal
     source: str
 
     def codes(self, u: np.ndarray) -> np.ndarray:
+        """Return the codes at the probabilities `u`."""
         numbers, feature = self.law.ppf(u), self.feature
         if isinstance(self.law, Levels):
             return self._level_codes[numbers.astype(int)]
         return feature.trace_codes(numbers, np, np.nan) if feature.interpolates else numbers
 
     def places(self, codes: np.ndarray) -> np.ndarray:
-        """The way back; NaN for a code that the law cannot give."""
+        """Invert `codes`. A code that the distribution cannot give has NaN."""
         if isinstance(self.law, Levels):
             same = codes[:, None] == self._level_codes
             return np.where(same.any(axis=1), self.law.cdf(same.argmax(axis=1)), np.nan)
@@ -48,7 +49,7 @@ class Side:
         return np.where(inside, self.law.cdf(numbers), np.nan)
 
     def values(self, codes: np.ndarray) -> Any:
-        """A column in the user's terms, which no rounding has taken past an end."""
+        """Return the user's values for these codes, clipped so that rounding passes no end."""
         if not isinstance(self.law, Levels):
             return self.law.values(np.clip(self.feature.values(codes), *self.law.ends))
         if self.source != SPACE:
@@ -56,7 +57,10 @@ class Side:
         return self.law.values(np.argmax(codes[:, None] == self._level_codes, axis=1))
 
     def scaled(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Of a numeric input: its place from 0 to 1 on its own scale, and its slope in that."""
+        """Scale a numeric input from 0 to 1, on its log if the distribution is logarithmic.
+
+        Return the scaled values, and the derivative of the input with respect to them.
+        """
         low, high = self.law.ends
         if not self.law.logarithmic:
             return (codes - low) / (high - low or np.inf), np.full(len(codes), high - low)
@@ -73,25 +77,32 @@ class Domain:
 
     def __init__(self, sides: list[Side]) -> None:
         self.sides = sides
-        # The places of the inputs along which f has a slope.
+        # The positions of the numeric inputs, along which f has a gradient.
         self.smooth = np.flatnonzero([side.feature.kind == "numeric" for side in sides])
 
     @classmethod
     def of(cls, inputs: InputEncoding, bounds: Any = None, distributions: Any = None) -> "Domain":
-        given, sides = given_laws(inputs, bounds, distributions), []
-        for place, f in enumerate(inputs.features):
+        given, sides = given_marginals(inputs, bounds, distributions), []
+        for place, feature in enumerate(inputs.features):
             if place in given:
-                sides.append(Side(f, given[place], GIVEN))
-            elif law := inputs.space.get(f.name):
-                sides.append(Side(f, law, SPACE))
+                sides.append(Side(feature, given[place], GIVEN))
+            elif marginal := inputs.space.get(feature.name):
+                sides.append(Side(feature, marginal, SPACE))
             else:
-                law = Levels(f.levels) if f.levels else Uniform(f.lower, f.upper)
-                sides.append(Side(f, law, TRAINING))
+                marginal = (
+                    Levels(feature.levels)
+                    if feature.levels
+                    else Uniform(feature.lower, feature.upper)
+                )
+                sides.append(Side(feature, marginal, TRAINING))
         return cls(sides)
 
     @classmethod
     def for_runs(cls, posterior: Posterior, bounds: Any) -> "Domain":
-        """Bounds and training ranges only limit an input here. It stays whole, or on its log."""
+        """Return the domain of new runs.
+
+        Here bounds and training ranges only limit an input, which stays whole or on its log.
+        """
         inputs, sides = posterior.inputs, []
         for side, codes in zip(cls.of(inputs, bounds).sides, posterior.codes.T, strict=True):
             if side.source != SPACE and isinstance(side.law, Uniform):
@@ -102,7 +113,10 @@ class Domain:
 
     @classmethod
     def as_prior(cls, posterior: Posterior, bounds: Any, distributions: Any) -> "Domain":
-        """An input that nothing describes is even on the scale on which its runs were."""
+        """Return the prior of a calibration.
+
+        An input that nothing describes is uniform, on its log if its runs were.
+        """
         sides = cls.of(posterior.inputs, bounds, distributions).sides
         for place, (side, codes) in enumerate(zip(sides, posterior.codes.T, strict=True)):
             if side.source == TRAINING and isinstance(side.law, Uniform):
@@ -110,7 +124,7 @@ class Domain:
         return cls(sides)
 
     def bounded(self) -> "Domain":
-        """Without endless tails, so that the faces of the cube have codes."""
+        """Return this domain without unbounded tails, so that the cube's faces have codes."""
         return Domain([replace(side, law=side.law.bounded()) for side in self.sides])
 
     def __str__(self) -> str:
@@ -119,18 +133,18 @@ class Domain:
         for source in (GIVEN, SPACE, TRAINING):
             sides = [side for side in self.sides if side.source == source]
             plain = [s for s in sides if source == TRAINING and not s.law.logarithmic]
-            laws = [f"{s.feature.name} is {s.law}" for s in sides if s not in plain]
-            if len(laws) > MAX_DESCRIBED:
-                laws[MAX_DESCRIBED:] = [f"and {len(laws) - MAX_DESCRIBED} more"]
-            if laws:
-                parts.append(f"{source.capitalize()}: {'; '.join(laws)}.")
+            described = [f"{s.feature.name} is {s.law}" for s in sides if s not in plain]
+            if len(described) > MAX_DESCRIBED:
+                described[MAX_DESCRIBED:] = [f"and {len(described) - MAX_DESCRIBED} more"]
+            if described:
+                parts.append(f"{source.capitalize()}: {'; '.join(described)}.")
             if plain:
                 names = listing(side.feature.name for side in plain)
                 parts.append(f"Uniform over the training range or levels: {names}.")
         return " ".join(["The inputs vary independently.", *parts])
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """2ᵏ ≥ `count` points of a scrambled Sobol sequence."""
+        """Return 2ᵏ ≥ `count` points of a scrambled Sobol sequence in the unit cube."""
         from scipy.stats import qmc
 
         return qmc.Sobol(len(self.sides), rng=rng).random_base2((count - 1).bit_length())
@@ -168,7 +182,7 @@ class Domain:
         return pd.DataFrame({side.feature.name: side.values(column) for side, column in columns})
 
     def gradients(self, posterior: Posterior, points: np.ndarray) -> np.ndarray:
-        """(draws, point, smooth input, component): of the scores, in the scaled inputs."""
+        """Return the scores' gradients in the scaled inputs: (draws, point, input, component)."""
         codes = self.codes(points)
         widths = np.column_stack([self.sides[i].scaled(codes[:, i])[1] for i in self.smooth])
         return posterior.function.gradients(codes, self.smooth) * widths[..., None]
@@ -177,6 +191,7 @@ class Domain:
 def _between(
     feature: Feature, ends: Uniform, described: Marginal | None, codes: np.ndarray
 ) -> Marginal:
+    """Return the distribution between `ends` that keeps an input whole, or on its log."""
     lower, upper = ends.given()
     if described and described.whole:
         start, step = (described.start, described.step) if isinstance(described, Whole) else (0, 1)

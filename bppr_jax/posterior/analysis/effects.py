@@ -98,7 +98,7 @@ def build_axis(
 ) -> Axis:
     """Nodes at quantiles that are values in the data, so that ties leave no bin empty.
 
-    A category's nodes are its levels, in the order of `ordered` if it has one of its own.
+    A category's nodes are its levels, in the order of `ordered` if the category is ordered.
     """
     values = codes[:, column]
     nodes = np.unique(values)

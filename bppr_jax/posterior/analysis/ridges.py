@@ -48,7 +48,7 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     component = position("component", component, len(posterior.function.ridges))
     whole = Draw._make(np.asarray(array[index]) for array in posterior.function.ridges[component])
     count = int(np.sum(whole.size > 0))
-    # Each ridge as a draw of its own.
+    # Treat every ridge as a separate draw, so that all are evaluated in one call.
     alone = Draw._make(array[:count, None] if array.ndim else np.zeros(count) for array in whole)
     inputs = posterior.inputs
     design = posterior.design
@@ -56,7 +56,7 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     scores -= scores.mean(axis=1, keepdims=True)
     unit = posterior.units[component]
 
-    found = []
+    result = []
     for slot, values in enumerate(scores):
         order = np.argsort(whole.inputs[slot, : whole.size[slot]])
         columns, weights = (np.asarray(a)[slot, order] for a in (whole.inputs, whole.weights))
@@ -73,26 +73,28 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
             # A direction's sign is arbitrary, so let the formula start with a plus.
             sign = -1 if weights[0] < 0 else 1
             scalings = [inputs.terms[c].warp or inputs.terms[c] for c in columns]
-            slopes = sign * weights / [each.scale for each in scalings]
-            projection = sign * projection + slopes @ [each.center for each in scalings]
+            slopes = sign * weights / [scaling.scale for scaling in scalings]
+            projection = sign * projection + slopes @ [scaling.center for scaling in scalings]
             formula = _sum_of_terms(slopes, [inputs.terms[c] for c in columns])
         names = tuple(dict.fromkeys(feature.name for feature in features))
         sd = float(unit * values.std())
-        found.append(RidgeView(KINDS[kind], names, formula, sd, projection, unit * values))
-    found += _background(
+        result.append(RidgeView(KINDS[kind], names, formula, sd, projection, unit * values))
+    result += _background(
         posterior, posterior.function.component(component).take(np.array([index])), unit
     )
-    return sorted(found, key=lambda view: -view.sd)
+    return sorted(result, key=lambda view: -view.sd)
 
 
 def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list[RidgeView]:
-    """Its inputs go from the shortest length scale to the longest."""
-    inputs, rates = posterior.inputs, draw.kernels(0).rates[0]
-    if not rates.any():
+    """Describe the Gaussian process, with its inputs from the shortest length scale up."""
+    inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).rates[0]
+    if not inverse_length_scales.any():
         return []
     values = draw.background_alone().draws(posterior.codes).ravel()
     values = unit * (values - values.mean())
-    owners = inputs.column_feature[np.argsort(-rates)[: np.count_nonzero(rates)]]
+    owners = inputs.column_feature[
+        np.argsort(-inverse_length_scales)[: np.count_nonzero(inverse_length_scales)]
+    ]
     names = tuple(dict.fromkeys(inputs.names[owner] for owner in owners))
     along = posterior.codes[:, owners[0]]
     return [RidgeView("background", names, "Gaussian process", float(values.std()), along, values)]
@@ -101,11 +103,14 @@ def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list
 def _conditions(
     posterior: Posterior, columns: np.ndarray, places: np.ndarray, steepness: np.ndarray
 ) -> str:
-    """What holds inside a box with these edges."""
+    """Write out the conditions that hold inside a box with these edges."""
     inputs, conditions = posterior.inputs, []
     for column in np.unique(columns):
-        term, own = inputs.terms[column], columns == column
-        lower, upper = places[own & (steepness > 0)], places[own & (steepness < 0)]
+        term, is_this_column = inputs.terms[column], columns == column
+        lower, upper = (
+            places[is_this_column & (steepness > 0)],
+            places[is_this_column & (steepness < 0)],
+        )
         if term.is_dummy:
             conditions.append(term.name if len(lower) else f"not {term.name}")
             continue

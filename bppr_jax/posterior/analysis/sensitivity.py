@@ -87,7 +87,7 @@ def _without_rounding_error(posterior: Posterior) -> Posterior:
 def _through_loadings(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
     """The variance (draws, k), and its first-order and total parts (draws, feature, k).
 
-    The last axis has the sum over the outputs and then each output, all in units of their own.
+    The last axis has the sum over the outputs and then each output, each in its own unit.
     """
     response, function = posterior.response, posterior.function
     step = max(BLOCK_SIZE // (len(A) * len(response.loadings) * DRAW_BLOCK), 1) * DRAW_BLOCK
@@ -100,7 +100,7 @@ def _through_loadings(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> lis
 
 
 def _through_link(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
-    """The same, where f is not linear in the scores, so that each output has to be formed."""
+    """As `_through_loadings`, where f is not linear in the scores and each output is formed."""
     sd = center_and_scale(np.nan_to_num(posterior.Y))[1]
     weights, unit = _normalised(sd / posterior.output_scale, axis=None) ** 2, np.where(sd, sd, 1.0)
     size, present, parts = A.shape[1], ~posterior.response.absent, []
@@ -109,15 +109,18 @@ def _through_link(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np
         some = subsets.take(posterior, slice(start, start + DRAW_BLOCK))
         for draw, scores in enumerate(some.function.draws(rows)):
             at_A, at_B = (
-                predict.of_scores(some, each, slice(draw, draw + 1))[0] / unit
-                for each in np.split(scores[None, : 2 * len(A)], 2, axis=1)
+                predict.of_scores(some, block, slice(draw, draw + 1))[0] / unit
+                for block in np.split(scores[None, : 2 * len(A)], 2, axis=1)
             )
             middle = (at_A + at_B).mean(axis=0) / 2
-            found = [np.mean((at_A - middle) ** 2 + (at_B - middle) ** 2, axis=0) / 2]
-            for each in np.split(scores[None, 2 * len(A) :], size, axis=1):
-                change = predict.of_scores(some, each, slice(draw, draw + 1))[0] / unit - at_A
-                found += [np.mean((at_B - middle) * change, axis=0), np.mean(change**2, axis=0) / 2]
-            parts.append(np.where(present, found, 0.0))
+            moments = [np.mean((at_A - middle) ** 2 + (at_B - middle) ** 2, axis=0) / 2]
+            for block in np.split(scores[None, 2 * len(A) :], size, axis=1):
+                change = predict.of_scores(some, block, slice(draw, draw + 1))[0] / unit - at_A
+                moments += [
+                    np.mean((at_B - middle) * change, axis=0),
+                    np.mean(change**2, axis=0) / 2,
+                ]
+            parts.append(np.where(present, moments, 0.0))
     stacked = np.dstack([np.array(parts) @ weights, parts])
     return [stacked[:, 0], stacked[:, 1::2], stacked[:, 2::2]]
 

@@ -5,9 +5,11 @@ import numpy as np
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.ridges import ROW_BLOCKS, evaluate_in_blocks
 
-# σ is in doubt if its 95% interval spans this factor and ends above this share of y's sd,
+# σ is poorly known if the ends of its 95% interval differ by the factor WIDE, and the upper end is
+# above the share NOTICEABLE of y's sd.
 WIDE, NOTICEABLE = 5.0, 0.02
-# or if it ends above this share with so few rows an input that a rough f would look the same.
+# It is also poorly known if that end is above the share LARGE, and there are so few rows for each
+# input that a rough f would look like noise.
 LARGE, FEW_ROWS_AN_INPUT = 0.2, 15
 
 
@@ -20,15 +22,17 @@ def ridge_share(posterior: Posterior, component: int | None = None) -> float:
     codes = posterior.codes[np.linspace(0, count - 1, min(count, ROW_BLOCKS[0])).astype(int)]
     design, carried, whole = posterior.inputs.design(codes), 0.0, 0.0
     for c in range(len(units)) if component is None else [component]:
-        own = posterior.function.component(c)
-        ridges = evaluate_in_blocks(own.ridges[0], design).mean(axis=0)
-        moments = np.cov(ridges, own.at(design).mean(axis=0)[:, 0]) * (units[c] / units.max()) ** 2
+        function = posterior.function.component(c)
+        ridges = evaluate_in_blocks(function.ridges[0], design).mean(axis=0)
+        moments = (
+            np.cov(ridges, function.at(design).mean(axis=0)[:, 0]) * (units[c] / units.max()) ** 2
+        )
         carried, whole = carried + moments[0, 1], whole + moments[1, 1]
     return float(np.clip(carried / whole, 0, 1)) if whole > 0 else 1.0
 
 
 def noise_doubt(posterior: Posterior) -> str:
-    """Advice for a fit that cannot tell noise from signal; otherwise empty."""
+    """Return advice if the fit cannot tell noise from signal, and otherwise ""."""
     settings, codes = posterior.settings, posterior.codes
     unknown = settings.likelihood == "gaussian" and posterior.noise.rows.noise_sd is None
     if not (unknown and settings.background and posterior.units.any()):

@@ -54,8 +54,8 @@ def _probabilities(posterior: Posterior, order: int, threshold: float) -> np.nda
 
 
 def _active(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
-    """The draws in which each set of features changes one component by enough."""
-    held = _held(posterior, component, order, threshold)
+    """Return the draws in which each set of features changes a component by over the threshold."""
+    held = _in_one_term(posterior, component, order, threshold)
     if not threshold:
         return held
     function = posterior.function.component(component)
@@ -69,24 +69,26 @@ def _active(posterior: Posterior, component: int, order: int, threshold: float) 
     return held
 
 
-def _held(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
-    """The draws in which each set is in one term: a ridge, or the background."""
-    found, function = defaultdict(set), posterior.function
+def _in_one_term(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
+    """Return the draws in which each set of features is in one ridge, or in the GP."""
+    draws_by_set, function = defaultdict(set), posterior.function
     uses = _uses(function.owners(function.ridges[component]), order)
     for draw, *features in uses.tolist():
-        found[tuple(features)].add(draw)
+        draws_by_set[tuple(features)].add(draw)
     if function.kernels(component).variances.any():
         count = len(posterior.inputs.names)
-        read: Sets = {
+        included: Sets = {
             (f,): np.flatnonzero(function.background_reads(component, [f])) for f in range(count)
         }
         if order > 1:
             # The background holds every pair, so only those of active inputs are measured.
             active = _active(posterior, component, 1, threshold)
-            read = {f: np.intersect1d(read[f], draws) for f, draws in active.items()}
-        for singles in itertools.combinations(sorted(read), order):
-            found[sum(singles, ())] |= set.intersection(*(set(read[f].tolist()) for f in singles))
-    return {features: np.array(sorted(draws)) for features, draws in found.items() if draws}
+            included = {f: np.intersect1d(included[f], draws) for f, draws in active.items()}
+        for singles in itertools.combinations(sorted(included), order):
+            draws_by_set[sum(singles, ())] |= set.intersection(
+                *(set(included[f].tolist()) for f in singles)
+            )
+    return {features: np.array(sorted(draws)) for features, draws in draws_by_set.items() if draws}
 
 
 def _uses(held: np.ndarray, order: int) -> np.ndarray:
@@ -115,7 +117,7 @@ def _difference(
 
 
 def _weighted_rows(posterior: Posterior, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Rows of the design, with how many each stands for. Rare levels are sure to be among them."""
+    """Return a sample of the design's rows that has every rare level, and their weights."""
     inputs, codes = posterior.inputs, posterior.codes
     if len(codes) <= most:
         return inputs.design(codes), np.ones(len(codes))

@@ -12,7 +12,7 @@ from bppr_jax.posterior.draws import Posterior
 
 
 def take(posterior: Posterior, index: np.ndarray | slice, num_chains: int = 1) -> Posterior:
-    """The draws at `index`, which counts through the chains."""
+    """Return the posterior of the draws at `index`, which counts through the pooled chains."""
     function, noise = posterior.function.take(index), posterior.noise.take(index)
     return replace(posterior, function=function, noise=noise, num_chains=num_chains)
 
@@ -27,7 +27,7 @@ def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[s
 
 
 def only_output(posterior: Posterior, output: int | None) -> Posterior:
-    """A posterior that predicts just this output; with None, all of them."""
+    """Return a posterior that predicts only this output, or with None all of them."""
     if output is None:
         return posterior
     old, one = posterior.response, slice(output, output + 1)
@@ -39,7 +39,7 @@ def only_output(posterior: Posterior, output: int | None) -> Posterior:
 
 
 def checked_draws(draws: Any, total: int) -> np.ndarray:
-    """Numbers of pooled draws, or one such number. A negative one counts from the end."""
+    """Check one or more numbers of pooled draws. A negative one counts from the end."""
     index = np.asarray(draws)
     if index.ndim > 1 or not index.size or index.dtype.kind not in "iu":
         raise TypeError(f"draws must be one or more whole numbers, such as [7, 31], not {draws!r}.")

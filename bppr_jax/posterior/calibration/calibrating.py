@@ -10,11 +10,11 @@ import numpy as np
 from jax import Array
 
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.calibration import discrepancy, doubts, export, tempering
+from bppr_jax.posterior.calibration import checks, discrepancy, export, tempering
+from bppr_jax.posterior.calibration.draw_subset import Form
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood, across_experiments
 from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.sketch import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.run.host.settings import double_precision
 
@@ -36,12 +36,14 @@ def calibrate(
     points = unknowns.points(z, seen)
     codes, further = domain.codes(points), z[:, -likelihood.num_further :]
     learnt = None if likelihood.learnt is None else discrepancy.size(z, np)
-    notes = doubts.raised(emulation, likelihood, domain, seen, points, learnt, cloud.mixed)
+    notes = checks.warn_if_unreliable(
+        emulation, likelihood, domain, seen, points, learnt, cloud.mixed
+    )
     every = min(1 << (len(z) * seen.values.size // MAX_PREDICTED).bit_length(), len(z) // CHAINS)
     f, y = _predictions(emulation, likelihood, seen, codes[::every], further[::every], rng)
     prior = unknowns.points(rng.standard_normal(z.shape), seen)
-    found = export.Draws(CHAINS, codes, domain.codes(prior), learnt, f, y, every)
-    return export.to_arviz(emulation, domain, seen, found, notes)
+    draws = export.Draws(CHAINS, codes, domain.codes(prior), learnt, f, y, every)
+    return export.to_arviz(emulation, domain, seen, draws, notes)
 
 
 def _log_likelihood(form: Form, arrays: Any, z: Array) -> Array:
@@ -67,7 +69,7 @@ def _predictions(
     working = mean + np.einsum("cef,mfc->mec", likelihood.spread.roots, coupled)
     (factors, rest), shape = emulation.missed, (len(codes), *seen.values.shape)
     missed = across_experiments(likelihood.spread).T @ normal((*shape[:2], len(factors))) @ factors
-    f = emulation.sketch.outputs(form, working, missed + rest * normal(shape), np)
+    f = emulation.subset.outputs(form, working, missed + rest * normal(shape), np)
     y = f + seen.stated_sd * normal(shape)
     if likelihood.learnt is not None:
         shapes = discrepancy.Shapes.of(emulation.posterior, seen)
@@ -81,9 +83,9 @@ def _predictions(
 
 @contextmanager
 def _progress(enabled: bool) -> Iterator[Callable[[float], None]]:
-    """The bar follows the log of the temperature, from its first rise to 1."""
+    """The bar follows the log of the inverse temperature, from its first rise to 1."""
     if not enabled:
-        yield lambda heat: None
+        yield lambda beta: None
         return
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # without ipywidgets a notebook gets the text bar
@@ -92,8 +94,8 @@ def _progress(enabled: bool) -> Iterator[Callable[[float], None]]:
     logs: list[float] = []
     with tqdm(total=100, desc="calibrating", bar_format="{l_bar}{bar}| {elapsed}") as bar:
 
-        def report(heat: float) -> None:
-            logs.append(np.log(heat) - 1)
+        def report(beta: float) -> None:
+            logs.append(np.log(beta) - 1)
             bar.update(int(90 * (1 - (logs[-1] + 1) / logs[0])) - bar.n)
 
         yield report

@@ -10,9 +10,9 @@ from bppr_jax.posterior.calibration.observations import Seen
 from bppr_jax.posterior.draws import Posterior
 
 MAX_SHAPES = 24
-# Its sd is log-normal round this share of the outputs' own, with this sd of its log.
+# The prior of its sd is lognormal, with this share of the outputs' sd as its median.
 USUAL_SHARE, LOG_SD = 0.05, 1.5
-# In training sds of the known inputs.
+# The kernel's length scale, in training sds of the known inputs.
 LENGTH = 2.0
 # The unknowns that it adds: its size, the share of it that is white, and its smoothness.
 NUM_UNKNOWNS = 3
@@ -30,14 +30,14 @@ class Shapes(NamedTuple):
         design, layout = posterior.inputs.design(seen.codes), posterior.response.layout
         distances = np.linalg.norm(design[:, None] - design, axis=2)
         spectrum, vectors = np.linalg.eigh(np.exp(-distances / LENGTH))
-        found = cls(vectors.T * np.sqrt(len(design)), spectrum / spectrum[-1])._leading()
+        shapes = cls(vectors.T * np.sqrt(len(design)), spectrum / spectrum[-1])._leading()
         for size in layout.shape if layout else seen.values.shape[1:]:
             orders = np.arange(min(size, MAX_SHAPES))
             waves = np.cos(np.pi * np.outer(orders, np.arange(size) + 0.5) / size)
             waves[1:] *= np.sqrt(2)
-            products = np.kron(found.values, waves), np.kron(found.spectrum, 1 / (1 + orders**2))
-            found = cls(*products)._leading()
-        return found._replace(values=found.values.reshape(-1, *seen.values.shape))
+            products = np.kron(shapes.values, waves), np.kron(shapes.spectrum, 1 / (1 + orders**2))
+            shapes = cls(*products)._leading()
+        return shapes._replace(values=shapes.values.reshape(-1, *seen.values.shape))
 
     def _leading(self) -> "Shapes":
         order = np.argsort(-self.spectrum, kind="stable")[:MAX_SHAPES]
@@ -46,12 +46,12 @@ class Shapes(NamedTuple):
 
 
 def size(z: Any, xp: Any = jnp) -> Any:
-    """Its sd over the outputs' own, from the scores (m, unknowns) that end in its three."""
+    """Return the discrepancy's sd over the outputs' sd. Its three scores end z (m, unknowns)."""
     return USUAL_SHARE * xp.exp(LOG_SD * z[:, -3])
 
 
 def sds(z: Any, spectrum: Any) -> tuple[Any, Any]:
-    """That of the white part (m,), and of each shape (m, shape)."""
+    """Return the sd of the white part (m,), and that of each shape (m, shape)."""
     white, weights = ndtr(z[:, -2]) ** 2, spectrum ** (3 * ndtr(z[:, -1:]))
     weights *= (1 - white[:, None]) / weights.sum(axis=1, keepdims=True)
     return size(z) * jnp.sqrt(white), size(z)[:, None] * jnp.sqrt(weights)

@@ -1,4 +1,7 @@
-"""How far a new run of the simulator lies from the mean of a sketch, before any transform."""
+"""The emulator's error: how far a new run lies from the mean of the subset of draws.
+
+It is on the working scale, before any transform of y is undone.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -9,12 +12,12 @@ import numpy as np
 from bppr_jax.data.scaling import root_mean_square
 from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis.domain import Domain
+from bppr_jax.posterior.calibration.draw_subset import DrawSubset, Form, few_draws
 from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.sketch import Form, Sketch, few_draws
 from bppr_jax.posterior.draws import Posterior
 
 # The errors' covariance across experiments is averaged over so many values of the unknown inputs.
-ANCHORS = 64
+NUM_REFERENCE_POINTS = 64
 # So many directions of what the components leave out keep their correlation across outputs.
 MAX_MISSED = 32
 # A row that is further from its held-out prediction, in sds, counts as this far.
@@ -22,14 +25,17 @@ MAX_Z = 4.0
 
 
 class Spread(NamedTuple):
-    """Of each component's error in a set of experiments, on average over the unknown inputs."""
+    """The covariance of each component's error over the experiments, averaged over the prior."""
 
     roots: np.ndarray  # (component, experiment, experiment): symmetric roots of its covariance
     nugget: np.ndarray  # (experiment, component): the variance of a run round f
-    usual: np.ndarray  # (experiment, component): the sketch's own variance, with the nugget
+    usual: np.ndarray  # (experiment, component): the subset's variance, with the nugget
 
     def factors(self, draws: Any) -> Any:
-        """(m, component): on the covariance, from a sketch's (draws, m, experiment, component)."""
+        """Return (m, component): by how much the covariance is scaled at each of m inputs.
+
+        `draws` (draws, m, experiment, component) are those of the subset.
+        """
         return ((draws.var(axis=0) + self.nugget) / self.usual).mean(axis=1)
 
 
@@ -44,8 +50,8 @@ class Emulation:
         return few_draws(self.posterior)
 
     @cached_property
-    def sketch(self) -> Sketch:
-        return Sketch.of(self.posterior, self.index)
+    def subset(self) -> DrawSubset:
+        return DrawSubset.of(self.posterior, self.index)
 
     @cached_property
     def form(self) -> Form:
@@ -60,7 +66,7 @@ class Emulation:
 
     @cached_property
     def coupling(self) -> np.ndarray:
-        """A root of the covariance of the components' errors, each in its own predicted sds.
+        """A square root of the covariance of the components' standardised errors.
 
         It comes from the training rows, each predicted from the others. That still flatters the
         fit, so it may raise a variance but never lowers one.
@@ -89,15 +95,19 @@ class Emulation:
         if not sd.any():
             return np.zeros((0, len(sd))), sd
         working = response.link(np.nan_to_num(Y)) if response.link else Y
-        left = np.nan_to_num(working - response.center - response.scores(Y) @ response.loadings)
-        # The training rows give the shapes. Their sizes are those found on held-out rows.
+        residuals = np.nan_to_num(
+            working - response.center - response.scores(Y) @ response.loadings
+        )
+        # The training rows give the shapes. Their sizes are those measured on held-out rows.
         unit = response.output_scale * np.max(sd / response.output_scale)
-        own, sd = root_mean_square(left), sd / unit
-        left = left / np.where(own > 0, own, 1.0) * sd / np.sqrt(len(left))
-        _, values, directions = np.linalg.svd(left, full_matrices=False)
+        training_sd, sd = root_mean_square(residuals), sd / unit
+        residuals = (
+            residuals / np.where(training_sd > 0, training_sd, 1.0) * sd / np.sqrt(len(residuals))
+        )
+        _, values, directions = np.linalg.svd(residuals, full_matrices=False)
         factors, minor = np.split(values[:, None] * directions, [MAX_MISSED])
         # A new run has shapes that no training row had, the more so if they were few.
-        unseen = (sd**2 + np.mean(sd**2)) * 2 / len(left)
+        unseen = (sd**2 + np.mean(sd**2)) * 2 / len(residuals)
         rest = np.sum(minor**2, axis=0) + unseen
         return factors * unit, np.sqrt(rest) * unit
 
@@ -106,9 +116,9 @@ class Emulation:
         return {}
 
     def spread(self, domain: Domain, seen: Seen) -> Spread:
-        """The latest is kept, as studies are often repeated with other values."""
-        anchors = domain.codes(domain.sample(ANCHORS, np.random.default_rng(0)))
-        codes = seen.in_experiments(anchors)
+        """Return the errors' covariance. The latest is cached, since studies are often repeated."""
+        reference = domain.codes(domain.sample(NUM_REFERENCE_POINTS, np.random.default_rng(0)))
+        codes = seen.in_experiments(reference)
         if (key := codes.tobytes()) not in self._spreads:
             self._spreads.clear()
             self._spreads[key] = self._spread(codes)
@@ -122,21 +132,22 @@ class Emulation:
         noise = np.broadcast_to(noise, (len(flat), few.shape[-1])).reshape(few.shape[1:]).mean(0)
         # Known noise is that of the runs, while any other may be the emulator's failure to fit.
         nugget = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
-        found = Spread(np.empty(0), nugget, few.var(axis=0).mean(axis=0) + nugget)
+        spread = Spread(np.empty(0), nugget, few.var(axis=0).mean(axis=0) + nugget)
         errors = draws - few.mean(axis=0)
-        # Each anchor counts alike, or the few that are least known would set the correlations.
-        # So they would the size, where a rare draw is wild and the sketch has missed it.
-        sizes = ((np.mean(errors**2, axis=0) + nugget) / found.usual).mean(axis=1)
-        weights = np.exp(np.log(sizes / found.factors(few)).mean(axis=0)) / sizes
+        # The reference points are weighted to count equally. Otherwise the few that are least known
+        # would set the correlations, and a rare extreme draw that the subset lacks would set the
+        # size.
+        sizes = ((np.mean(errors**2, axis=0) + nugget) / spread.usual).mean(axis=1)
+        weights = np.exp(np.log(sizes / spread.factors(few)).mean(axis=0)) / sizes
         errors *= np.sqrt(weights)[:, None]
         errors = np.moveaxis(errors, -1, 0).reshape(few.shape[-1], -1, len(nugget))
         covariance = errors.mT @ errors / errors.shape[1]
         covariance += (nugget * weights.mean(axis=0)).T[..., None] * np.eye(len(nugget))
         values, vectors = np.linalg.eigh(covariance)
-        return found._replace(roots=vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT)
+        return spread._replace(roots=vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        """Of y in the transformed outputs, near these values, where any input that fits lies."""
+        """Return the derivative of y in the transformed outputs, at the observed values."""
         posterior, Y = self.posterior, np.nan_to_num(self.posterior.Y)
         near = np.clip(np.nan_to_num(values), Y.min(axis=0), Y.max(axis=0))
         if link := posterior.response.link:

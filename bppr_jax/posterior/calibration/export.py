@@ -39,7 +39,7 @@ def to_arviz(
         return values.reshape(draws.num_chains, -1, *values.shape[1:])
 
     def columns(codes: np.ndarray, wanted: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
-        numbers, found = as_numbers(inputs, codes), {}
+        numbers, variables_by_name = as_numbers(inputs, codes), {}
         for place in np.flatnonzero(wanted):
             side, values, attrs = domain.sides[place], numbers[:, place], {}
             levels = side.feature.known_levels
@@ -50,8 +50,8 @@ def to_arviz(
                 attrs = {"scale": "log"} if side.law.logarithmic else {}
             if (name := _variable_name(side.feature.name, inputs.names)) != side.feature.name:
                 attrs["input"] = side.feature.name
-            found[name] = dims, by_chain(values) if dims == SAMPLE else values, attrs
-        return found
+            variables_by_name[name] = dims, by_chain(values) if dims == SAMPLE else values, attrs
+        return variables_by_name
 
     groups: dict[str, dict[str, Any]] = {
         "posterior": columns(draws.posterior, ~seen.known, SAMPLE),
@@ -91,8 +91,8 @@ def to_arviz(
 
 
 def _variable_name(name: str, names: tuple[str, ...]) -> str:
-    """A tree would take a slash for a path."""
-    own = name.replace("/", "∕")
-    while own in RESERVED or (own != name and own in names):
-        own += "_"
-    return own
+    """Return a name that ArviZ can hold: it has no slash, and is none of our dimensions."""
+    variable = name.replace("/", "∕")
+    while variable in RESERVED or (variable != name and variable in names):
+        variable += "_"
+    return variable

@@ -15,14 +15,14 @@ from jaxtyping import Float, Int
 from bppr_jax.model.draw import pad_axis
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy
+from bppr_jax.posterior.calibration.draw_subset import DrawSubset, Form
 from bppr_jax.posterior.calibration.errors import Emulation, Spread
 from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.sketch import Form, Sketch
 from bppr_jax.run.host.settings import double_precision
 
 # The emulator's errors have longer tails than its draws. So their size has a log-normal factor
 # of mean square 1, whose log has this sd, and which is one more unknown.
-DOUBT = 0.4
+ERROR_LOG_SD = 0.4
 # No value is matched more closely than this share of the outputs' variation.
 RESOLUTION = 1e-6
 # The most factors of what the components leave out, over all the experiments.
@@ -65,7 +65,7 @@ class Misfit(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    sketch: Sketch
+    subset: DrawSubset
     spread: Spread
     coupling: Float[Any, "components components"]
     places: Int[Any, " values"]  # of the observed values among all the experiments' outputs
@@ -79,7 +79,7 @@ class Likelihood(NamedTuple):
     def of(
         cls, emulation: Emulation, domain: Domain, seen: Seen, slack: float = 1.0
     ) -> "Likelihood":
-        """`slack` multiplies what the components leave out."""
+        """Prepare the likelihood. `slack` multiplies the sd of what the components leave out."""
         spread, places = emulation.spread(domain, seen), np.flatnonzero(seen.observed)
         slopes, (factors, rest) = emulation.slopes(seen.values), emulation.missed
         experiment, output = np.nonzero(seen.observed)
@@ -88,18 +88,18 @@ class Likelihood(NamedTuple):
         missed = across_experiments(spread)[:, None, experiment] * factors
         sd = np.hypot(seen.stated_sd[experiment, output], slack * rest[output] * slopes)
         whitening = Whitening.of(np.hypot(sd, RESOLUTION * sizes), missed.reshape(-1, len(sd)))
-        loadings = emulation.sketch.loadings[:, None, output] * slopes
+        loadings = emulation.subset.loadings[:, None, output] * slopes
         errors = spanning = whitening(loadings * spread.roots[..., experiment])
         spanning = spanning.reshape(-1, len(sd))
         if seen.discrepancy is None:
-            found = discrepancy.Shapes.of(emulation.posterior, seen)
-            shapes = whitening(found.values[:, experiment, output] * sizes)
+            smooth = discrepancy.Shapes.of(emulation.posterior, seen)
+            shapes = whitening(smooth.values[:, experiment, output] * sizes)
             spanning = np.vstack([spanning, shapes])
         basis, learnt = _span(spanning), None
         if seen.discrepancy is None:
-            learnt = Learnt(basis @ shapes.T, found.spectrum, np.mean((sizes / whitening.sd) ** 2))
+            learnt = Learnt(basis @ shapes.T, smooth.spectrum, np.mean((sizes / whitening.sd) ** 2))
         inside = np.einsum("kv,cev->kce", basis, errors)
-        parts = emulation.sketch, spread, emulation.coupling, places, seen.values.flat[places]
+        parts = emulation.subset, spread, emulation.coupling, places, seen.values.flat[places]
         return cls(*parts, whitening, basis, inside, learnt)
 
     @property
@@ -109,14 +109,16 @@ class Likelihood(NamedTuple):
 
     def misfit(self, form: Form, design: Float[Array, "m experiments p"], further: Array) -> Misfit:
         """`further` (m, num_further) holds the scores of the unknowns that follow the inputs."""
-        draws = self.sketch.working(form, design.reshape(-1, design.shape[-1]))
+        draws = self.subset.working(form, design.reshape(-1, design.shape[-1]))
         draws = draws.reshape(len(draws), *design.shape[:2], -1)
         mean = draws.mean(axis=0)
-        scales = jnp.sqrt(self.spread.factors(draws)) * jnp.exp(DOUBT * (further[:, :1] - DOUBT))
-        predicted = self.sketch.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
-        left = self.whitening(self.values - predicted)
-        inside, (count, size) = left @ self.basis.T, self.basis.shape
-        outside = jnp.sum((left - inside @ self.basis) ** 2, axis=1)
+        scales = jnp.sqrt(self.spread.factors(draws)) * jnp.exp(
+            ERROR_LOG_SD * (further[:, :1] - ERROR_LOG_SD)
+        )
+        predicted = self.subset.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
+        residuals = self.whitening(self.values - predicted)
+        inside, (count, size) = residuals @ self.basis.T, self.basis.shape
+        outside = jnp.sum((residuals - inside @ self.basis) ** 2, axis=1)
         mixing = scales[:, :, None] * self.coupling
         roots = jnp.einsum("kce,mcd->mkde", self.errors, mixing).reshape(len(mean), count, -1)
         level = jnp.ones(len(mean))
@@ -134,35 +136,38 @@ class Likelihood(NamedTuple):
         return Misfit(mean, scales, jnp.sum(solved**2, axis=1), outside / level, log_det)
 
     def misfits(self, form: Form, design: Array, further: Array) -> Misfit:
-        """The same, a few rows at a time."""
+        """Evaluate `misfit` in blocks of rows that fit in the CPU's cache."""
         count, components, experiments = self.errors.shape
-        each = experiments * max(len(self.sketch.center), count * components)
-        most = max(min(CACHED_ROWS // experiments, MAX_SIZE // each), 1)
+        size_per_row = experiments * max(len(self.subset.center), count * components)
+        most = max(min(CACHED_ROWS // experiments, MAX_SIZE // size_per_row), 1)
         height = 1 << most.bit_length() - 1
         rows = np.arange(len(design) + -len(design) % height).reshape(-1, height) % len(design)
-        found = lax.map(lambda block: self.misfit(form, *block), (design[rows], further[rows]))
-        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(design)], found)
+        blocks = lax.map(lambda block: self.misfit(form, *block), (design[rows], further[rows]))
+        return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(design)], blocks)
 
     def at(self, form: Form, design: np.ndarray, further: np.ndarray) -> Misfit:
-        """The same for host arrays."""
+        """Evaluate `misfits` for NumPy arrays of any length, with one compiled function."""
         with double_precision():
-            arrays, found = jax.device_put(self), []
+            arrays, results = jax.device_put(self), []
             for start in range(0, max(len(design), 1), HEIGHT):
                 block = (pad_axis(a[start : start + HEIGHT], 0, HEIGHT) for a in (design, further))
-                found.append(jax.device_get(_misfits(arrays, form, *block)))
-        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(design)], *found)
+                results.append(jax.device_get(_misfits(arrays, form, *block)))
+        return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(design)], *results)
 
 
 _misfits = jax.jit(Likelihood.misfits, static_argnums=1)
 
 
 def across_experiments(spread: Spread) -> np.ndarray:
-    """A root of the correlation of what the components leave out, taken to be the last one's."""
+    """Return a square root of the truncation error's correlation over the experiments.
+
+    It is taken to be that of the last component's error.
+    """
     return spread.roots[-1] / np.linalg.norm(spread.roots[-1], axis=0)
 
 
 def _span(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows, and at least one."""
+    """Return an orthonormal basis of the rows' span, with at least one vector."""
     lengths = np.linalg.norm(rows, axis=1, keepdims=True)
     _, values, directions = np.linalg.svd(rows / np.maximum(lengths, 1e-300), full_matrices=False)
     return directions[: max(np.count_nonzero(values > 1e-9 * values[0]), 1)]

@@ -8,15 +8,16 @@ from jax import Array
 
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import tempering
+from bppr_jax.posterior.calibration.draw_subset import Form
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
 from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.sketch import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.posterior.function.fitted import require_finite
 
 CUTOFF = 3.0
-# An input that is ruled out is lost for good, so the size of the emulator's error has this score.
+# An input that is ruled out is lost for good, so the size of the emulator's error is taken to be
+# this many prior sds above its usual value.
 CAUTION = 2.0
 # While sampling, the density falls off beyond the cut-off over this distance, in sds.
 SOFTNESS = 0.1
@@ -24,7 +25,7 @@ ROWS = 4096
 
 
 def implausibility(emulation: Emulation, seen: Seen, codes: np.ndarray) -> np.ndarray:
-    """It is the same whatever domain a caller searches, so that a row has one answer."""
+    """Return each row's implausibility, which does not depend on the domain that is searched."""
     likelihood = _likelihood(emulation, seen)
     squares = sums_of_squares(emulation, likelihood, seen, codes)[0]
     return in_sds(squares, len(likelihood.basis))
@@ -51,17 +52,17 @@ def sums_of_squares(
     emulation: Emulation, likelihood: Likelihood, seen: Seen, codes: np.ndarray
 ) -> np.ndarray:
     """(2, m): of the misfit along the components, and across them."""
-    found, design = np.empty((2, len(codes))), emulation.posterior.inputs.design
+    squares, design = np.empty((2, len(codes))), emulation.posterior.inputs.design
     for start in range(0, len(codes), ROWS):
         rows = design(seen.in_experiments(codes[start : start + ROWS]))
         misfit = likelihood.at(emulation.form, rows, np.full((len(rows), 1), CAUTION))
-        found[:, start : start + ROWS] = misfit.along, misfit.across
-    require_finite(found[..., None], 0)
-    return found
+        squares[:, start : start + ROWS] = misfit.along, misfit.across
+    require_finite(squares[..., None], 0)
+    return squares
 
 
 def in_sds(squares: np.ndarray, count: int) -> np.ndarray:
-    """How far out one normal error is as rare as this sum of the squares of `count`."""
+    """Return the z-score with the two-sided p-value of a χ² with `count` degrees of freedom."""
     from scipy.special import gammaincc, gammaln, ndtri_exp
 
     a, x = count / 2, np.asarray(squares) / 2

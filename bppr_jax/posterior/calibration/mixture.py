@@ -1,4 +1,4 @@
-"""A mixture of normal laws that follows a cloud of particles, and proposals that keep to it."""
+"""A Gaussian mixture that is fitted to the particles, and proposals that leave it invariant."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from jax import Array
 from jaxtyping import Float
 
 PARTS, ROUNDS = 8, 6
-# A last part is the whole cloud's law, widened by this factor, so that no tail is left uncovered.
+# A last part has the covariance of all the particles, widened by this factor, to cover the tails.
 WIDENING, WIDE_SHARE = 1.5, 0.05
 # The share of proposals that forget where they start, and so pass between modes.
 LEAPS = 0.4
@@ -24,33 +24,36 @@ class Mixture(NamedTuple):
 
     @classmethod
     def fitted(cls, points: np.ndarray, rng: np.random.Generator) -> "Mixture":
-        """By a few rounds of expectation and maximisation, from centres that are far apart."""
+        """Fit the mixture by a few rounds of EM, starting from centres that are far apart."""
         count, size = points.shape
         whole = np.atleast_2d(np.cov(points.T)) + 1e-20 * np.eye(size)
         # A part needs some points for each of its parameters. Those not in use have no weight.
         used = int(np.clip(count // (size * (size + 3)), 2, PARTS))
-        belongs = _nearest_centres(points / np.sqrt(np.diag(whole)), used, rng)
+        responsibilities = _nearest_centres(points / np.sqrt(np.diag(whole)), used, rng)
         for _ in range(ROUNDS):
-            counts = belongs.sum(axis=1) + 1e-9
-            means = belongs @ points / counts[:, None]
+            counts = responsibilities.sum(axis=1) + 1e-9
+            means = responsibilities @ points / counts[:, None]
             offsets = points - means[:, None]
-            scatter = (offsets * belongs[..., None]).swapaxes(1, 2) @ offsets
+            scatter = (offsets * responsibilities[..., None]).swapaxes(1, 2) @ offsets
             # Each borrows from the others, as many points as it has dimensions.
             within = scatter.sum(axis=0) / count + 1e-10 * np.diag(np.diag(whole))
-            found = cls._of(
+            mixture = cls._of(
                 counts / count, means, (scatter + size * within) / (counts + size)[:, None, None]
             )
             logs = (
-                found.log_weights[:, None] - np.sum((offsets @ found.inverses.mT) ** 2, axis=2) / 2
+                mixture.log_weights[:, None]
+                - np.sum((offsets @ mixture.inverses.mT) ** 2, axis=2) / 2
             )
-            belongs = np.exp(logs - logs.max(axis=0))
-            belongs /= belongs.sum(axis=0)
-        # A mode that is proposed only as often as it is peopled can dwindle away.
-        shares, spare = (found.shares + 1 / used) / 2, PARTS + 1 - used
+            responsibilities = np.exp(logs - logs.max(axis=0))
+            responsibilities /= responsibilities.sum(axis=0)
+        # A mode that is proposed only in proportion to its particles can dwindle away.
+        shares, spare = (mixture.shares + 1 / used) / 2, PARTS + 1 - used
         return cls._of(
             np.r_[(1 - WIDE_SHARE) * shares, np.full(spare, WIDE_SHARE / spare)],
             np.vstack([means, np.tile(points.mean(axis=0), (spare, 1))]),
-            np.vstack([found.roots @ found.roots.mT, np.tile(WIDENING**2 * whole, (spare, 1, 1))]),
+            np.vstack(
+                [mixture.roots @ mixture.roots.mT, np.tile(WIDENING**2 * whole, (spare, 1, 1))]
+            ),
         )
 
     @classmethod
@@ -80,7 +83,7 @@ class Mixture(NamedTuple):
 
 
 def _nearest_centres(points: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """(centre, point): 1 for each point's own. The centres are seeded as in k-means++."""
+    """Return (centre, point): 1 for each point's nearest centre, seeded as in k-means++."""
     distances = np.sum((points - points[rng.integers(len(points))]) ** 2, axis=1)[None]
     for _ in range(count - 1):
         chances = distances.min(axis=0) + 1e-300

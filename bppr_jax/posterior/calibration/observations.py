@@ -54,7 +54,7 @@ class Observations:
 
 
 class Seen(NamedTuple):
-    """Observations in a fit's terms. The first three are (experiment, output)."""
+    """Observations in the fit's order of outputs. The first three are (experiment, output)."""
 
     values: np.ndarray  # NaN where not observed
     noise_sd: np.ndarray

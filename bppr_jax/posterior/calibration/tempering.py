@@ -1,4 +1,7 @@
-"""BlackJAX's tempered sequential Monte Carlo, from a standard normal prior to a posterior."""
+"""BlackJAX's tempered sequential Monte Carlo, from a standard normal prior to a posterior.
+
+Throughout, `beta` is the inverse temperature, which rises from 0 to 1.
+"""
 
 import functools
 from collections.abc import Callable
@@ -15,7 +18,7 @@ from bppr_jax.run.host.cores import one_blas_thread
 from bppr_jax.run.host.settings import double_precision
 
 PARTICLES = 512
-# Each rise of the temperature leaves this share of the particles effective.
+# Each rise of beta leaves this share of the particles effective.
 EFFECTIVE = 0.5
 # Moves go on until the particles keep only so much correlation with their start, or for so many
 # rounds: between two temperatures, and before each of the clouds that are returned.
@@ -48,9 +51,9 @@ def sample(
     size: int,
     rounds: int,
     rng: np.random.Generator,
-    report: Callable[[float], None] = lambda heat: None,
+    report: Callable[[float], None] = lambda beta: None,
 ) -> Cloud:
-    """`rounds` clouds of particles from the posterior. `report` hears of each temperature."""
+    """Return `rounds` sets of particles from the posterior. `report` is called with each beta."""
     from scipy.special import ndtri
     from scipy.stats import qmc
 
@@ -58,9 +61,9 @@ def sample(
         run = _Run(functools.partial(_advance, score, fixed, jax.device_put(arrays)), rng)
         run.start(ndtri(qmc.Sobol(size, rng=rng).random(PARTICLES).clip(1e-12)))
         for _ in range(MAX_TEMPERATURES):
-            run.advance(_next_heat(run.particles.score, run.heat))
-            report(run.heat)
-            if run.heat >= 1:
+            run.advance(_next_beta(run.particles.score, run.beta))
+            report(run.beta)
+            if run.beta >= 1:
                 break
             run.mix(*BETWEEN)
         else:
@@ -75,45 +78,46 @@ class _Run:
         self._advance, self._rng, self._step = advance, rng, 0.7
 
     def start(self, z: np.ndarray) -> None:
-        """Under the prior's own law every leap is accepted, and so the first move scores them."""
-        count, self.heat = len(z), 0.0
+        """Start at the scores z. A first step, which moves none, computes their likelihoods."""
+        count, self.beta = len(z), 0.0
         self.particles = Particle(z, np.zeros(count), np.ones(count))
         self._weights, self._mixture = np.full(count, 1 / count), Mixture.fitted(z, self._rng)
         self.advance(0.0, staying=True)
 
-    def advance(self, heat: float, staying: bool = False) -> float:
-        """Resample, move once, and weigh for this temperature. It gives the share that stepped."""
-        seed, state = self._rng.integers(2**31), (self.particles, self._weights, self.heat)
-        found = self._advance(seed, state, heat, self._mixture, self._step, staying)
-        self.particles, self._weights, stepped = jax.device_get(found)
-        self.heat = heat
+    def advance(self, beta: float, staying: bool = False) -> float:
+        """Resample, move once and reweight for `beta`. Return the share of accepted local steps."""
+        seed, state = self._rng.integers(2**31), (self.particles, self._weights, self.beta)
+        result = self._advance(seed, state, beta, self._mixture, self._step, staying)
+        self.particles, self._weights, stepped = jax.device_get(result)
+        self.beta = beta
         return float(stepped)
 
     def mix(self, target: float, most: int) -> float:
-        """The correlation that is left."""
+        """Move until the correlation with the start is below `target`, and return what remains."""
         self.particles = self.particles._replace(memory=np.ones(PARTICLES))
         for turn in range(most):
             if turn % 6 == 0:
                 places = (np.arange(PARTICLES) + 0.5) / PARTICLES
                 even = np.searchsorted(np.cumsum(self._weights)[:-1], places)
                 self._mixture = Mixture.fitted(self.particles.z[even], self._rng)
-            stepped = self.advance(self.heat) / (1 - LEAPS)
+            stepped = self.advance(self.beta) / (1 - LEAPS)
             self._step = float(np.clip(self._step * np.exp(stepped - ACCEPTANCE), 1e-4, 2))
             if self.particles.memory.mean() < target:
                 break
         return float(self.particles.memory.mean())
 
 
-def _next_heat(scores: np.ndarray, heat: float) -> float:
+def _next_beta(scores: np.ndarray, beta: float) -> float:
+    """Return the next inverse temperature, which keeps the share EFFECTIVE of the sample size."""
     from scipy.optimize import brentq
 
     def surplus(log_rise: float) -> float:
         weights = np.exp(np.exp(log_rise) * (scores - scores.max()))
         return weights.mean() ** 2 / np.mean(weights**2) - EFFECTIVE
 
-    if surplus(most := np.log1p(-heat)) >= 0:
+    if surplus(most := np.log1p(-beta)) >= 0:
         return 1.0
-    return min(heat + float(np.exp(brentq(surplus, -700, most, xtol=0.01))), 1.0)
+    return min(beta + float(np.exp(brentq(surplus, -700, most, xtol=0.01))), 1.0)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -123,7 +127,7 @@ def _advance(
     arrays: Any,
     seed: Array,
     state: Any,
-    heat: Array,
+    beta: Array,
     mixture: Mixture,
     step: Array,
     staying: Array,
@@ -137,8 +141,8 @@ def _advance(
 
     @scored.def_vmap
     def together(count: int, mapped: Any, arrays: Any, z: Array) -> tuple[Array, bool]:
-        found = score(fixed, arrays, z)
-        return jnp.where(jnp.isfinite(found), found, -1e200), True
+        scores = score(fixed, arrays, z)
+        return jnp.where(jnp.isfinite(scores), scores, -1e200), True
 
     def propose(key: Array, particle: Particle) -> Particle:
         z, kept = mixture.propose(key, particle.z, step)
@@ -155,7 +159,11 @@ def _advance(
         return moved, info.is_accepted & ~leapt
 
     kernel = tempered.build_kernel(
-        prior_over_mixture, lambda each: each.score, move, random_walk.init, resampling.systematic
+        prior_over_mixture,
+        lambda particle: particle.score,
+        move,
+        random_walk.init,
+        resampling.systematic,
     )
-    after, info = kernel(jax.random.key(seed), tempered.TemperedSMCState(*state), 1, heat, {})
+    after, info = kernel(jax.random.key(seed), tempered.TemperedSMCState(*state), 1, beta, {})
     return after.particles, after.weights, info.update_info.mean()

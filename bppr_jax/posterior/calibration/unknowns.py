@@ -13,7 +13,7 @@ from bppr_jax.data.space import Levels
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration.observations import Seen
 
-# SciPy's laws cannot be traced, so they are tabulated at these scores.
+# SciPy's distributions cannot be traced, so they are tabulated at these scores.
 EDGE, NODES = 5.0, 4097
 GRID = np.linspace(-EDGE, EDGE, NODES)
 # Whole numbers with more values than this are treated as continuous, and rounded at the end.
@@ -40,15 +40,17 @@ class Unknowns(NamedTuple):
         return cls(table, np.array(stepped)[~seen.known], owner, fixed)
 
     def design(self, z: Float[Array, "m unknown"]) -> Float[Array, "m experiments p"]:
-        """Between nodes it is linear in the probability, which is exact for an even law."""
+        """Return the design at the scores z. The interpolation is exact for a uniform prior."""
         z, step = jnp.clip(z, -EDGE, EDGE), GRID[1] - GRID[0]
         place = (z + EDGE) / step
         node = jnp.minimum(place.astype(int), NODES - 2)
         below, above = ndtr(node * step - EDGE), ndtr((node + 1) * step - EDGE)
         share = jnp.where(self.stepped, place - node > 0.5, (ndtr(z) - below) / (above - below))
         node, share, columns = node[:, self.owner], share[:, self.owner], np.arange(len(self.owner))
-        own = (1 - share) * self.table[node, columns] + share * self.table[node + 1, columns]
-        return jnp.where(self.owner < 0, self.fixed, own[:, None])
+        interpolated = (1 - share) * self.table[node, columns] + share * self.table[
+            node + 1, columns
+        ]
+        return jnp.where(self.owner < 0, self.fixed, interpolated[:, None])
 
     def points(self, z: np.ndarray, seen: Seen) -> np.ndarray:
         """(m, features): the same inputs in the domain's unit cube, with ½ for the known ones."""

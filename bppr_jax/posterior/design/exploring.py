@@ -23,7 +23,9 @@ def explore(
     others: np.ndarray,
     in_sds: bool = False,
 ) -> np.ndarray:
-    """Positions in the pool. `sizes` say how much each component's variance counts.
+    """Return the positions in the pool of `count` runs, chosen greedily.
+
+    `sizes` say how much each component's variance counts.
 
     The draws are taken as normal, so a run's effect does not depend on its result. The `others`,
     failed or pending, count as made, which turns the choice away from their surroundings. With
@@ -39,22 +41,22 @@ def explore(
     # (component, candidate, candidate or reference point)
     covariance = deviations[:, :, :size].swapaxes(1, 2) @ deviations + 1e-30
     covariance *= _taper(posterior, codes)[:size]
-    own = np.diagonal(covariance, axis1=1, axis2=2)
-    noise = noise * posterior.response.component_sd.any() + NUGGET * own
-    against, variance = np.ascontiguousarray(covariance[:, :, size:]), own.copy()
+    prior_variance = np.diagonal(covariance, axis1=1, axis2=2)
+    noise = noise * posterior.response.component_sd.any() + NUGGET * prior_variance
+    against, variance = np.ascontiguousarray(covariance[:, :, size:]), prior_variance.copy()
     if in_sds:
         against /= (np.sum(deviations[:, None, :, size:] ** 2, axis=2) + 1e-30) ** 0.25
-    pulls, chosen = np.zeros((len(leading), made + count, size)), np.zeros(made + count, int)
+    factors, chosen = np.zeros((len(leading), made + count, size)), np.zeros(made + count, int)
     for turn in range(made + count):
         gains = np.einsum("cij,cij->ci", against, against) / (variance + noise)
         gain = np.maximum(sizes[leading], 1e-30) @ gains
         gain[chosen[:turn]] = -np.inf
         best = chosen[turn] = turn if turn < made else np.argmax(gain)
         sd = np.sqrt(variance[:, best] + noise[:, best])[:, None]
-        earlier = np.einsum("ct,cti->ci", pulls[:, :turn, best], pulls[:, :turn])
-        pull = pulls[:, turn] = (covariance[:, best, :size] - earlier) / sd
-        against -= pull[:, :, None] * (against[:, best] / sd)[:, None]
-        variance = np.maximum(variance - pull**2, 0)
+        earlier = np.einsum("ct,cti->ci", factors[:, :turn, best], factors[:, :turn])
+        factor = factors[:, turn] = (covariance[:, best, :size] - earlier) / sd
+        against -= factor[:, :, None] * (against[:, best] / sd)[:, None]
+        variance = np.maximum(variance - factor**2, 0)
     return short[chosen[made:] - made]
 
 
@@ -70,7 +72,7 @@ def _shortlist(posterior: Posterior, pool: np.ndarray, most: int, sizes: np.ndar
 def _deviations(
     posterior: Posterior, codes: np.ndarray, components: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A root (component, draws, point) of the scores' covariance, and the noise's variance."""
+    """Return a square root (component, draws, point) of the scores' covariance, and the noise."""
     roots, noise, transform = [], [], posterior.transform
     for rows, working in posterior.function.working().blocks(codes):
         sd = predict.working_sd(posterior, codes, rows)

@@ -152,11 +152,11 @@ class Match(Explore):
         return super().among(codes[self._least_implausible(codes, 1)[0]], rng)
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
-        chosen, left = self._least_implausible(codes, count)
-        if left < count:
+        chosen, kept = self._least_implausible(codes, count)
+        if kept < count:
             warn(
-                f"The observations rule out all but {left} of the inputs that were tried, so "
-                f"{count - left} of the runs are only the least implausible. Check the "
+                f"The observations rule out all but {kept} of the inputs that were tried, so "
+                f"{count - kept} of the runs are only the least implausible. Check the "
                 "observations' units and noise_sd, allow a discrepancy, or widen the choice."
             )
         return chosen
@@ -167,9 +167,11 @@ class Match(Explore):
             self.seen.check_reach(reach, runs, "The batch, in the experiments,")
 
     def _least_implausible(self, codes: np.ndarray, least: int) -> tuple[np.ndarray, int]:
-        found = matching.implausibility(self.emulation, self.seen, codes)
-        left = int(np.sum(found <= matching.CUTOFF))
-        return np.sort(np.argsort(found, kind="stable")[: max(left, least)]), left
+        distances = matching.implausibility(self.emulation, self.seen, codes)
+        num_plausible = int(np.sum(distances <= matching.CUTOFF))
+        return np.sort(
+            np.argsort(distances, kind="stable")[: max(num_plausible, least)]
+        ), num_plausible
 
 
 def read_goal(

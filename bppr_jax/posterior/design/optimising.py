@@ -27,17 +27,17 @@ def descents(
         return shares @ _values(some, domain.codes(tried), loadings)
 
     ranks = np.where(np.arange(DESCENTS) % 4, 0, np.arange(DESCENTS) // 4)
-    own = np.arange(DESCENTS)
-    present = points[np.argsort(heights(points), axis=1)[own, ranks]]
+    rows = np.arange(DESCENTS)
+    present = points[np.argsort(heights(points), axis=1)[rows, ranks]]
     for _ in range(STEPS if len(domain.smooth) else 0):
         slopes = np.zeros_like(present)
-        each = domain.gradients(some, present) @ loadings
-        slopes[:, domain.smooth] = np.einsum("ds,sdk->dk", shares, each)
+        gradients = domain.gradients(some, present) @ loadings
+        slopes[:, domain.smooth] = np.einsum("ds,sdk->dk", shares, gradients)
         slopes *= np.where(slopes > 0, present > 0, present < 1)
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
         tried = np.clip(present[:, None] - np.append(0, LENGTHS)[:, None] * slopes[:, None], 0, 1)
-        found = heights(tried.reshape(-1, points.shape[1])).reshape(DESCENTS, *tried.shape[:2])
-        present = tried[own, found[own, own].argmin(axis=1)]
+        values = heights(tried.reshape(-1, points.shape[1])).reshape(DESCENTS, *tried.shape[:2])
+        present = tried[rows, values[rows, rows].argmin(axis=1)]
     return present
 
 
@@ -49,7 +49,10 @@ def improve(
     known: np.ndarray,
     pending: np.ndarray,
 ) -> np.ndarray:
-    """Positions in the pool. Each draw has to beat its own least f at known and pending runs."""
+    """Return the positions in the pool of the runs with the greatest expected improvement.
+
+    Under each draw, a run has to improve on that draw's least f at the known and pending runs.
+    """
     values = _values(posterior, pool, loadings)
     best = _values(posterior, known, loadings).min(axis=1) if len(known) else values.mean(axis=1)
     if len(pending):
@@ -67,5 +70,5 @@ def improve(
 
 
 def _values(posterior: Posterior, codes: np.ndarray, loadings: np.ndarray) -> np.ndarray:
-    """(draws, m)."""
+    """Return the objective at these codes, under every draw: (draws, m)."""
     return np.hstack([block @ loadings for _, block in posterior.function.blocks(codes)])

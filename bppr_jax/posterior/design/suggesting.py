@@ -26,7 +26,10 @@ def suggest(
     failures: Callable[[], Posterior | None],
     rng: np.random.Generator,
 ) -> Any:
-    """`failures` gives the model of where runs fail, once the request is known to be sound."""
+    """Choose the next runs.
+
+    `failures` fits the model of where runs fail. It is called only once the request is checked.
+    """
     if (count := whole_number("count", count, 1)) > MAX_COUNT:
         raise ValueError(f"count is {count:,}, and the limit is {MAX_COUNT:,}. Ask in rounds.")
     if candidates is not None and bounds is not None:
@@ -47,10 +50,11 @@ def suggest(
         goal = goal.among(codes, rng)
     distinct = novelty.fresh(codes, np.vstack([finished, failed, running]))
     if count > len(distinct):
-        spent = " that have not failed or been run without noise" * bool(
-            len(finished) + len(failed)
-        )
-        spent += ", besides the pending runs" * bool(len(running))
+        spent = ""
+        if len(finished) or len(failed):
+            spent = " that have not failed or been run without noise"
+        if len(running):
+            spent += ", besides the pending runs"
         raise ValueError(
             f"count is {count}, but there are only {len(distinct)} distinct candidates{spent}. Ask "
             "for fewer, or widen the choice."

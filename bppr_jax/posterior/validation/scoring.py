@@ -15,7 +15,8 @@ from bppr_jax.posterior.noise import RowNoise
 if TYPE_CHECKING:
     import xarray as xr
 
-# With fewer rows that differ, in X and y together, new rows repeat them by chance.
+# If a smaller share of the training rows is distinct, in X and y together, test rows will repeat
+# them by chance, and are not counted as seen.
 FINE_SHARE = 0.9
 
 
@@ -27,7 +28,7 @@ def predictions(
     prob: float,
     rng: np.random.Generator,
 ) -> np.ndarray:
-    """(5, m, output): a new observation's mean, sd and interval, and its CRPS against Y."""
+    """Return (5, m, output): a new observation's mean, sd, lower and upper end, and CRPS."""
     mean, sd = predict.moments(posterior, codes, noise=noise)
     lower, upper = intervals.interval(posterior, codes, prob, noise)
     if posterior.response.classes:
@@ -83,7 +84,7 @@ def scores(
 
 
 def count_seen(posterior: Posterior, codes: np.ndarray, Y: np.ndarray) -> int:
-    """How many of these rows are training rows, in both X and y."""
+    """Count the rows that are training rows, in both X and y."""
     old, new = np.hstack([posterior.codes, posterior.Y]), np.hstack([codes, Y])
     if np.array_equal(old, new, equal_nan=True):
         return len(new)

@@ -1,4 +1,4 @@
-"""A fit against rows that the caller has kept back."""
+"""Scoring a fit on test rows that the caller has kept back."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -39,6 +39,7 @@ def on_test_rows(
     prob: float,
     rng: np.random.Generator,
 ) -> "xr.Dataset":
+    """Score the test rows that have a response, and warn of any that are training rows."""
     absent = posterior.response.absent
     rows = np.flatnonzero(~np.isnan(Y[:, ~absent]).any(axis=1))
     if not len(rows):

@@ -9,11 +9,10 @@ from bppr_jax.data.errors import listing
 if TYPE_CHECKING:
     import xarray as xr
 
-# A coverage is off if chance would bring it so far from its aim less often than this,
-CHANCE = 0.025
-# and if the share of rows missed is off by this factor. On many rows, chance alone rules out all.
-FACTOR = 1.5
-# On fewer rows, a coverage that passes says little.
+# A coverage is wrong if a binomial test rejects it at this level, and if the share of rows that are
+# missed is also off by FACTOR. On very many rows, the test alone would reject every fit.
+CHANCE, FACTOR = 0.025, 1.5
+# On fewer rows than this, a coverage that passes says little.
 LEAST_ROWS = 20
 # An error of so many predicted sds qualifies the verdict, unless normal errors would give one in
 # this share of the validations of that size.
@@ -73,7 +72,8 @@ def _of_intervals(data: "xr.Dataset", large_errors: str) -> str:
     coverage, names = data["coverage"].values[judged], data["output"].values[judged]
     count, prob, mean = data.sizes["row"], data.attrs["prob"], float(coverage.mean())
     fact = f"the {100 * prob:.4g}% intervals held {mean:.0%} of {count:,} held-out rows"
-    fact += f", on average over {len(names):,} outputs" * (len(names) > 1)
+    if len(names) > 1:
+        fact += f", on average over {len(names):,} outputs"
 
     def too_low(shares: np.ndarray | float, chance: float) -> np.ndarray:
         unlikely = binom.cdf(np.round(shares * count), count, prob) < chance
@@ -98,7 +98,7 @@ def _of_intervals(data: "xr.Dataset", large_errors: str) -> str:
 
 
 def _of_classes(data: "xr.Dataset") -> str:
-    """By Spiegelhalter's (1986) test, which sets the Brier score against what p itself expects."""
+    """Judge probabilities by Spiegelhalter's (1986) test of the Brier score."""
     from scipy.special import entr, ndtri
 
     y, p, loss = data["y"].values[:, 0], data["mean"].values[:, 0], data["log_loss"].item()

@@ -25,11 +25,12 @@ from bppr_jax.run.fitting.runner import complete_runs
 if TYPE_CHECKING:
     import xarray as xr
 
-# A fold has half the fit's chains, with its warm-up and this share of its samples,
+# A fold is fitted with half as many chains as the fit, and this share of its samples.
 SAMPLES = 0.6
-# and keeps at least so many draws, since fewer would give intervals that are too short.
+# It keeps at least so many draws, since fewer would give intervals that are too short.
 LEAST_DRAWS = 100
-# With fewer different inputs, a new row is taken to have one of them again.
+# With fewer distinct inputs than this, new rows are taken to repeat them, so replicates may be
+# split among the folds.
 LEAST_INPUTS = 20
 
 
@@ -138,6 +139,7 @@ def fold_jobs(job: Job, assigned: np.ndarray) -> list[Job]:
 
 
 def _shortened(options: Options) -> Options:
+    """Return the options of a fold's shorter fit."""
     chains = math.ceil(options.num_chains / 2)
     share = options.num_chains / (2 * chains)
     samples = math.ceil(SAMPLES * share * options.num_samples)

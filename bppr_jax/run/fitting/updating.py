@@ -1,4 +1,4 @@
-"""From a fit and further rows to the job of all the rows, and chains that start where its ended.
+"""The job of a fit's rows and further ones, with chains that start where the fit's ended.
 
 The job is the one that `fit` would make today from the same options, so it has the same posterior.
 """
@@ -22,18 +22,19 @@ from bppr_jax.model.draw import pad_axis
 from bppr_jax.run.engine.lane import Progress, Task
 from bppr_jax.run.fitting.scales import keep_scales, learn_scales
 
-# An update is brief until this share of all the rows has come since the last that was not. Its
-# warm-up is then in proportion to its own share, down to a least part of the usual one, and its
-# samples are a part of the usual.
+# An update is brief if at most BRIEF_SHARE of all the rows have been added since the last full
+# warm-up. Its warm-up is then in proportion to the share of new rows, but at least LEAST_WARMUP of
+# the usual, and it takes the share SAMPLES of the usual samples.
 BRIEF_SHARE, LEAST_WARMUP, SAMPLES = 0.25, 0.2, 0.3
-# Each time that such a share has come, the residual starts afresh: a kernel from few rows, which
-# may have taken signal for noise, can be a trap.
+# Whenever a further KEPT_SHARE of the rows has been added, the kernel and the noise start afresh. A
+# kernel that was fitted to few rows may have taken signal for noise, and can trap the chains.
 KEPT_SHARE = 0.1
 
 
 def plan_update(
     old: Job, lanes: list[Progress], X: Any, y: Any, weights: Any, noise_sd: Any
 ) -> tuple[Job, list[Progress]]:
+    """Return the job of all the rows, and the state from which each of its chains starts."""
     job = joined_job(old, X, y, weights, noise_sd)
     added, before = len(job.Y) - len(old.Y), old.options.rows_since
     shares = before / len(old.Y), (before + added) / len(job.Y)
@@ -58,7 +59,7 @@ def plan_update(
 
 
 def _kind(job: Job) -> tuple[bool, bool]:
-    """Whether it has a background, and whether that samples its kernel."""
+    """Return whether a job has a Gaussian process, and whether that samples its kernel."""
     residual = job.options.method.residual
     return bool(residual.background), bool(residual.kernel_sampler)
 
@@ -75,20 +76,20 @@ def _brief(options: Options, share: float) -> Options:
 
 
 def _carried(ended: Chain, old: Job, job: Job, task: Task, kept: bool) -> Chain:
-    """A chain's state, on the new job's design columns; with its residual's, if that is `kept`."""
+    """Move a chain's state to the new design columns. If `kept`, its kernel and noise move too."""
     structure, problem, replicas = task.sampler.structure, task.problem, job.options.method.replicas
-    places, stretches = _column_map(old.inputs, job.inputs)
+    places, slope_factors = _column_map(old.inputs, job.inputs)
     chain = initial_chain(structure, problem, replicas)
     if len(ended.tau) == replicas:
         chain = chain._replace(ladder=ended.ladder, log_step=ended.log_step)
     else:
         coldest = np.full(replicas, np.argmin(ended.ladder.rung))
-        own = jax.tree.map(lambda array: array[coldest], (ended.ridges, ended.tau, ended.kernels))
-        ended = ended._replace(ridges=own[0], tau=own[1], kernels=own[2])
+        cold = jax.tree.map(lambda array: array[coldest], (ended.ridges, ended.tau, ended.kernels))
+        ended = ended._replace(ridges=cold[0], tau=cold[1], kernels=cold[2])
     ridges: Any = ended.ridges
     widen = partial(pad_axis, axis=2, size=structure.input_slots)
     used = np.arange(ridges.inputs.shape[-1]) < ridges.size[..., None]
-    direction = ridges.direction * np.append(stretches, 1)[ridges.inputs]
+    direction = ridges.direction * np.append(slope_factors, 1)[ridges.inputs]
     direction /= np.maximum(np.linalg.norm(direction, axis=-1, keepdims=True), 1e-300)
     if ridges.box.any():
         edges = used & (ridges.box[..., None] > 0)
@@ -98,7 +99,7 @@ def _carried(ended: Chain, old: Job, job: Job, task: Task, kept: bool) -> Chain:
 
     def moved(slopes: np.ndarray, otherwise: float = 0.0) -> np.ndarray:
         result = np.full((*slopes.shape[:-1], len(problem.x)), otherwise)
-        result[..., places] = slopes[..., : len(places)] * stretches
+        result[..., places] = slopes[..., : len(places)] * slope_factors
         return result * (problem.input_weights > 0)
 
     residual = structure.residual
@@ -116,24 +117,24 @@ def _carried(ended: Chain, old: Job, job: Job, task: Task, kept: bool) -> Chain:
 def _cuts(
     old: Job, job: Job, moved: np.ndarray, columns: np.ndarray, cuts: np.ndarray
 ) -> list[float]:
-    """Those that leave the edges of boxes between the same old rows."""
+    """Return the cuts that keep the edges of boxes between the same old rows."""
     before, after = old.inputs.design(old.codes).T, job.inputs.design(job.codes).T[moved]
-    found = []
+    new_cuts = []
     for was, now, cut in zip(before[columns], after[columns], cuts, strict=True):
         place = boxes.places(cut, was.min(), was.max())
         place = np.interp(place, np.sort(was), np.sort(now[: len(was)]))
-        found.append(boxes.cuts_at(place, cut < 0, now.min(), now.max()))
-    return found
+        new_cuts.append(boxes.cuts_at(place, cut < 0, now.min(), now.max()))
+    return new_cuts
 
 
 def _column_map(old: InputEncoding, new: InputEncoding) -> tuple[np.ndarray, np.ndarray]:
     """Where each old design column now is, and by what a slope along it has to be multiplied."""
-    places, stretches = [], []
+    places, slope_factors = [], []
     for before, now in zip(old.features, new.features, strict=True):
         names = [term.name for term in now.terms]
         for term in before.terms:
             # A dummy of two numbers has no namesake once a third has made the input numeric.
             places.append(now.columns[names.index(term.name) if term.name in names else 0])
             straight = not (term.is_dummy or before.warp or now.warp)
-            stretches.append(now.scale / before.scale if straight else 1.0)
-    return np.array(places, int), np.array(stretches)
+            slope_factors.append(now.scale / before.scale if straight else 1.0)
+    return np.array(places, int), np.array(slope_factors)

@@ -10,6 +10,7 @@ PathLike = str | os.PathLike[str]
 
 
 def as_path(path: PathLike, argument: str = "path") -> Path:
+    """Check that an argument is the name of a file, and expand any "~"."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"{argument} must be the name of a file, not {path!r}.")
     if not os.fspath(path):
@@ -49,6 +50,7 @@ def write_atomically(path: Path, content: bytes) -> None:
 
 
 def _target(path: Path) -> Path:
+    """Return the file that a path leads to, or raise an error if it cannot be replaced."""
     target = Path(os.path.realpath(path))
     if target.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give the name of a file.")
@@ -63,7 +65,7 @@ def _target(path: Path) -> Path:
 
 
 def _temporary(target: Path) -> Path:
-    """A name in the same folder, since only a rename within a file system is atomic."""
+    """Return a new name in the same folder, since only a rename within a file system is atomic."""
     return target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
 
 

@@ -10,7 +10,7 @@ _MEMBERSHIP, _CGROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
 def memory_limits() -> list[int]:
-    """In bytes."""
+    """Return the limits on this process's memory, in bytes."""
     return [size for (size,) in _limits("memory", ["memory.limit_in_bytes"], ["memory.max"])]
 
 
@@ -22,7 +22,7 @@ def core_limits() -> tuple[int, ...]:
 
 
 def _limits(controller: str, version_1: list[str], version_2: list[str]) -> Iterator[list[int]]:
-    """The numbers in these files, for each group that sets a limit. The rest say "max" or -1."""
+    """Yield the numbers in these files, for each group that sets a limit and not "max" or -1."""
     for folder, unified in _groups(controller):
         with contextlib.suppress(OSError, ValueError):
             texts = [(folder / name).read_text() for name in (version_2 if unified else version_1)]
@@ -31,7 +31,7 @@ def _limits(controller: str, version_1: list[str], version_2: list[str]) -> Iter
 
 
 def _groups(controller: str) -> Iterator[tuple[Path, bool]]:
-    """This process's and all above it, each with whether it is of version 2."""
+    """Yield the folders of this process's groups and their ancestors, and whether each is v2."""
     try:
         lines = _MEMBERSHIP.read_text().splitlines()
     except OSError:

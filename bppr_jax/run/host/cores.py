@@ -16,13 +16,13 @@ from bppr_jax.run.host.settings import double_precision
 
 
 def count_cores() -> int:
-    """Those that this process may run on, or its quota of CPU time if that is less."""
+    """Return how many cores this process may run on, or its quota of CPU time if that is less."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min([cores or 1, *core_limits()])
 
 
 def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
-    """Map over the items, in float64 and on the caller's device."""
+    """Apply `work` to the items on all the cores, in float64 and on the caller's device."""
     device = jax.config.jax_default_device
 
     def run(item: Any) -> Any:
@@ -35,7 +35,7 @@ def in_threads(work: Callable[[Any], Any], items: Iterable[Any]) -> list[Any]:
 
 
 class _BlasLimit:
-    """The limit belongs to the process, so its first user sets it and its last one lifts it."""
+    """A limit of one BLAS thread. It holds for the process, until its last user has finished."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
@@ -65,10 +65,13 @@ def _limit_shared_pools() -> dict[Any, int]:
     """Hold to one thread the BLAS pools that all threads share, and return their former sizes."""
     usual = {pool: pool.num_threads for pool in _blas().lib_controllers}
     _set_threads(dict.fromkeys(usual, 1))
-    # A limit on this thread alone would not reach the lanes, and no other thread could lift it.
+    # Some pools take a limit only for this thread. That would not reach the chains' threads, and no
+    # other thread could lift it, so it is undone.
     with ThreadPoolExecutor(1) as other:
-        own = other.submit(lambda: [pool for pool in usual if pool.num_threads != 1]).result()
-    _set_threads({pool: usual.pop(pool) for pool in own})
+        thread_local = other.submit(
+            lambda: [pool for pool in usual if pool.num_threads != 1]
+        ).result()
+    _set_threads({pool: usual.pop(pool) for pool in thread_local})
     return usual
 
 

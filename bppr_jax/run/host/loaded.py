@@ -1,7 +1,7 @@
-"""The compiled programs that this process holds.
+"""The compiled functions that this process keeps in memory.
 
 Each takes up to a few thousand of the memory mappings that Linux allows a process, and XLA aborts
-once it is refused one. So the programs that were used longest ago make way.
+once it is refused one. So the least recently used are dropped when mappings run short.
 """
 
 import contextlib
@@ -11,7 +11,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-# So many programs are held at most, and so many however few mappings are left.
+# At most MOST functions are kept, and LEAST are kept however few mappings remain.
 MOST, LEAST = 1024, 8
 # The share of the allowed mappings beyond which a process is crowded.
 CROWDED = 0.7
@@ -22,7 +22,7 @@ _locks: dict[Any, threading.Lock] = {}
 
 
 def held(make: Callable[..., Any]) -> Callable[..., Any]:
-    """Remember the program for these arguments. Threads that need the same one wait for it."""
+    """Cache the compiled function that `make` returns. Threads that need the same one wait."""
 
     @functools.wraps(make)
     def find(*arguments: Any) -> Any:
@@ -41,11 +41,13 @@ def held(make: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def forget() -> None:
+    """Drop every compiled function."""
     with _guard:
         _programs.clear()
 
 
 def crowded() -> bool:
+    """Whether this process has used most of the memory mappings that it is allowed."""
     with contextlib.suppress(OSError, ValueError):
         allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
         return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED * allowed

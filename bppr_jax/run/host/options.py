@@ -1,4 +1,4 @@
-"""Options for XLA. They only make a program faster, so one that is refused is left out."""
+"""Options for XLA. They only make code faster, so one that is refused is left out."""
 
 import functools
 from typing import Any
@@ -11,7 +11,7 @@ WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 LANE_OPTIONS = WIDE_VECTORS | {
     # Both passes split an operation into several, which at our sizes only adds overhead.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
-    # Handing such operations to another thread costs more than they do. Lanes fill the cores.
+    # Handing such operations to another thread costs more than they do. Chains fill the cores.
     "xla_cpu_multi_thread_eigen": False,
 }
 # What goes to the YNNPACK library cannot be part of one function, so it gets only large products.
@@ -21,7 +21,7 @@ ONE_FUNCTION_OPTIONS = LANE_OPTIONS | {
 
 
 def compile_options(device: jax.Device, wanted: dict[str, Any] = LANE_OPTIONS) -> dict[str, Any]:
-    """Those of the options that the installed XLA takes for this device."""
+    """Return those of the `wanted` options that the installed XLA accepts for this device."""
     if device.platform != "cpu":
         return {}
     # One trial usually answers for all.

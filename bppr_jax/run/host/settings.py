@@ -1,4 +1,4 @@
-"""The settings of JAX under which our programs are traced, whatever the user's are."""
+"""The settings of JAX under which our functions are traced, whatever the user's are."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

@@ -1,4 +1,4 @@
-"""Reasons not to trust a calibration, each raised as a warning."""
+"""Reasons not to trust a calibration, all of which are raised as warnings."""
 
 import warnings
 from collections.abc import Iterator
@@ -26,7 +26,7 @@ NEAR, LEANING = 0.1, 1.25
 FAR_TAIL = 1e-3
 
 
-def raised(
+def warn_if_unreliable(
     emulation: Emulation,
     likelihood: Likelihood,
     domain: Domain,
@@ -35,7 +35,7 @@ def raised(
     learnt: np.ndarray | None,
     mixed: bool,
 ) -> list[str]:
-    """Warn of each, and return their texts. `learnt` holds the draws of a discrepancy's size."""
+    """Issue the warnings, and return them. `learnt` has the draws of a discrepancy's size."""
     codes = domain.codes(points)
     notes = [*_leaning(domain, seen, points)]
     if learnt is None:

@@ -1,4 +1,4 @@
-"""The laws that a caller's `bounds` and `distributions` give the inputs."""
+"""The distributions that a caller's `bounds` and `distributions` give the inputs."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -14,8 +14,8 @@ from bppr_jax.data.space.space import read_marginal
 from bppr_jax.run.host.settings import double_precision
 
 
-def given_laws(inputs: InputEncoding, bounds: Any, distributions: Any) -> dict[int, Marginal]:
-    """By the input's position."""
+def given_marginals(inputs: InputEncoding, bounds: Any, distributions: Any) -> dict[int, Marginal]:
+    """Return the distribution of every input that the caller describes, by its position."""
     if distributions is not None and not hasattr(distributions, "items"):
         raise TypeError(
             "distributions must map inputs to distributions, such as "
@@ -35,19 +35,25 @@ def given_laws(inputs: InputEncoding, bounds: Any, distributions: Any) -> dict[i
 
 @dataclass(frozen=True)
 class Foreign(Marginal):
-    """Any object with a `ppf` or an `icdf`. It serves one call, and is not saved."""
+    """A caller's object with a `ppf` or an `icdf` method. It serves one call, and is not saved."""
 
     name: str  # of the input
-    law: Any
+    distribution: Any
 
     def __str__(self) -> str:
         try:
-            return str(read_marginal(self.law))
+            return str(read_marginal(self.distribution))
         except (TypeError, ValueError):  # it is not one that a space could hold
-            return str(getattr(getattr(self.law, "dist", None), "name", type(self.law).__name__))
+            return str(
+                getattr(
+                    getattr(self.distribution, "dist", None),
+                    "name",
+                    type(self.distribution).__name__,
+                )
+            )
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
-        inverse = getattr(self.law, "ppf", None) or self.law.icdf
+        inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
         # In single precision, a number just below 1 would have an infinite quantile.
         with double_precision():
             values = np.asarray(inverse(u[:, None]), float)
@@ -60,14 +66,14 @@ class Foreign(Marginal):
 
     def cdf(self, numbers: np.ndarray) -> np.ndarray:
         with double_precision():
-            return np.asarray(self.law.cdf(numbers), float)
+            return np.asarray(self.distribution.cdf(numbers), float)
 
     def given(self) -> Any:
-        return self.law
+        return self.distribution
 
 
 def _by_input(inputs: InputEncoding, bounds: Any) -> Any:
-    """Any form of `bounds` as a mapping from inputs to pairs, which are yet to be checked."""
+    """Return any form of `bounds` as a mapping from inputs to pairs, which are not yet checked."""
     if hasattr(bounds, "dims") and np.ndim(bounds) == 2 and bounds.dims[0] in bounds.indexes:
         return dict(zip(bounds.indexes[bounds.dims[0]], bounds.values, strict=True))
     if _is_one_pair(bounds):

@@ -1,4 +1,4 @@
-"""A few draws of f, which give its mean and its variance cheaply enough for a sampler."""
+"""A small subset of the draws of f, whose mean and variance are cheap enough for a sampler."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -17,34 +17,35 @@ from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.paths import Table
 from bppr_jax.posterior.function.ridges import evaluate, stacked_ridges
 
-# Draws that share a kernel cost little more than one, so they are taken from a few such stretches.
-STRETCHES, DRAWS_EACH = 4, 8
+# Draws that share a kernel cost little more than one, so they come from a few runs of such draws.
+NUM_RUNS, DRAWS_PER_RUN = 4, 8
 
 
 def few_draws(posterior: Posterior) -> np.ndarray:
-    """Their numbers among the pooled draws."""
+    """Choose the subset, and return the numbers of its draws among the pooled ones."""
     chains = np.arange(posterior.total_draws) // posterior.num_draws
     components = range(len(posterior.function.ridges))
-    marks = np.column_stack(
+    kernel_ids = np.column_stack(
         [chains, *(posterior.function.kernels(c).variances for c in components)]
     )
-    edges = np.flatnonzero(np.any(marks[1:] != marks[:-1], axis=1)) + 1
-    stretches = np.split(np.arange(len(marks)), edges)
-    usual = np.median(list(map(len, stretches)))
-    stretches = [each for each in stretches if len(each) >= usual]
-    each = DRAWS_EACH * max(STRETCHES // len(stretches), 1)
-    chosen = (stretches[i] for i in _spread(len(stretches), max(STRETCHES, int(16 // usual))))
-    return np.concatenate([stretch[_spread(len(stretch), each)] for stretch in chosen])
+    edges = np.flatnonzero(np.any(kernel_ids[1:] != kernel_ids[:-1], axis=1)) + 1
+    runs = np.split(np.arange(len(kernel_ids)), edges)
+    usual = np.median(list(map(len, runs)))
+    runs = [run for run in runs if len(run) >= usual]
+    per_run = DRAWS_PER_RUN * max(NUM_RUNS // len(runs), 1)
+    chosen = (runs[i] for i in _spread(len(runs), max(NUM_RUNS, int(16 // usual))))
+    return np.concatenate([run[_spread(len(run), per_run)] for run in chosen])
 
 
 def _spread(total: int, most: int) -> np.ndarray:
+    """Return at most `most` evenly spaced positions among `total`."""
     count = min(total, most)
     return ((np.arange(count) + 0.5) * total / count).astype(int)
 
 
 @dataclass(frozen=True)
 class Form:
-    """What a program over a sketch is compiled for."""
+    """The static part of a fit, for which a function of a `DrawSubset` is compiled."""
 
     neighbours: int
     transform: Response
@@ -59,17 +60,19 @@ class Form:
         )
 
 
-class Sketch(NamedTuple):
+class DrawSubset(NamedTuple):
+    """The arrays that evaluate some draws of f under `jax.jit`."""
+
     ridges: Draw  # leading axes: draw, component
     table: Table | None
     loadings: Float[Any, "components outputs"]
     center: Float[Any, " outputs"]
 
     @classmethod
-    def of(cls, posterior: Posterior, index: np.ndarray) -> "Sketch":
+    def of(cls, posterior: Posterior, index: np.ndarray) -> "DrawSubset":
         function, response = posterior.function.take(index), posterior.response
         ridges = stacked_ridges(function.ridges)
-        # Padded, so that fits of like size share a program.
+        # Padded, so that fits of similar size share a compiled function.
         slots = round_up(int(np.sum(ridges.size > 0, axis=2).max(initial=1)), 4)
         ridges = jax.tree.map(
             lambda a: pad_axis(a[:, :, :slots], 2, slots) if a.ndim > 2 else a, ridges
