@@ -1,20 +1,29 @@
-"""Plots of what `Fit.calibrate` found."""
+"""Plots of the result of `Fit.calibrate`."""
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from bppr_jax.data.errors import listing
-from bppr_jax.plots.canvas import literal, mean_and_band, panels, percent
-from bppr_jax.plots.triangle import MAX_INPUTS, Axis, triangle
+from bppr_jax.plots.canvas import (
+    MAX_NAMED_OUTPUTS,
+    literal,
+    mean_and_band,
+    name_x_ticks,
+    panels,
+    percent,
+)
+from bppr_jax.plots.corner import MAX_INPUTS, InputAxis, corner_plot
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MAX_PANELS, MAX_NAMED = 12, 12
+MAX_EXPERIMENTS = 12
+MAX_INPUTS_IN_TITLE = 3
+NUM_BINS = 30
 
 
 def pairs(
@@ -24,112 +33,156 @@ def pairs(
     truth: Mapping[str, Any] | None = None,
     zoom: bool = False,
 ) -> "Figure":
-    """The posterior of the unknown inputs, alone and in pairs, against their prior in grey.
+    """Plot the posterior of the unknown inputs, singly and in pairs, over their prior in grey.
 
     Args:
-        inputs: By default all, or the 8 that the observations narrow most.
-        truth: Values to mark, by name.
+        calibrated: The result of `Fit.calibrate`.
+        inputs: The inputs to show. By default all, or the 8 that the observations narrow most.
+        truth: Values to mark, by the names of their inputs.
         zoom: Show only the posterior's range, and not the prior's.
     """
     posterior, prior = _groups(calibrated, "posterior", "prior")
-    known, truth = list(prior.data_vars), {} if truth is None else dict(truth)
-    if strange := [
-        name for name in [*(known if inputs is None else inputs), *truth] if name not in known
-    ]:
-        raise ValueError(f"{listing(strange)} is not among the unknown inputs, {listing(known)}.")
+    available = list(prior.data_vars)
+    truth = {} if truth is None else dict(truth)
     if inputs is None:
-        narrowed = sorted(
-            known, key=lambda n: posterior[n].values.std() / (prior[n].values.std() or 1)
+        inputs = _most_narrowed(posterior, prior)
+    if invalid := [name for name in [*inputs, *truth] if name not in available]:
+        raise ValueError(
+            f"{listing(invalid)} is not among the unknown inputs, {listing(available)}."
         )
-        inputs = [name for name in known if name in narrowed[:MAX_INPUTS]]
-    after, before = (
-        [group[name].values.ravel() for name in inputs] for group in (posterior, prior)
-    )
+    posterior_draws = [posterior[name].values.ravel() for name in inputs]
+    prior_draws = [prior[name].values.ravel() for name in inputs]
     axes = []
-    for name, own, wide in zip(inputs, after, before, strict=True):
+    for index, name in enumerate(inputs):
+        shown = posterior_draws[index]
+        if not zoom:
+            shown = np.concatenate([shown, prior_draws[index]])
         attrs = posterior[name].attrs
-        levels, log = json.loads(attrs.get("levels", "[]")), attrs.get("scale") == "log"
-        axes.append(Axis.of(name, own if zoom else np.r_[own, wide], levels, log))
-    marks = [axis.number(truth.get(axis.name)) for axis in axes]
+        levels = json.loads(attrs.get("levels", "[]"))
+        axes.append(InputAxis.covering(name, shown, levels, attrs.get("scale") == "log"))
+    true_values = [axis.coordinate(truth.get(axis.name)) for axis in axes]
 
-    def alone(ax: "Axes", i: int) -> None:
-        for values, color in ((before[i], "0.8"), (after[i], "C0")):
-            ax.hist(values, axes[i].edges(30), color=color, alpha=0.85, histtype="stepfilled")
-        ax.axvline(marks[i], color="C3", linewidth=1)
+    def draw_marginal(ax: "Axes", i: int) -> None:
+        edges = axes[i].bin_edges(NUM_BINS)
+        for draws, color in ((prior_draws, "0.8"), (posterior_draws, "C0")):
+            ax.hist(draws[i], edges, color=color, alpha=0.85, histtype="stepfilled")
+        ax.axvline(true_values[i], color="C3", linewidth=1)
 
-    def together(ax: "Axes", i: int, j: int) -> None:
-        for values, color in ((before, "0.85"), (after, "C0")):
-            points = axes[i].jittered(values[i], i), axes[j].jittered(values[j], j)
-            ax.scatter(*points, 3, color, alpha=0.5, linewidths=0, rasterized=True)
-        ax.plot(marks[i], marks[j], "+", color="C3", markersize=9)
+    def draw_pair(ax: "Axes", i: int, j: int) -> None:
+        for draws, color in ((prior_draws, "0.85"), (posterior_draws, "C0")):
+            x, y = axes[i].jittered(draws[i], seed=i), axes[j].jittered(draws[j], seed=j)
+            ax.scatter(x, y, s=3, c=color, alpha=0.5, linewidths=0, rasterized=True)
+        ax.plot(true_values[i], true_values[j], "+", color="C3", markersize=9)
 
-    return triangle(axes, alone, together, "posterior (blue) and prior (grey)")
+    return corner_plot(axes, draw_marginal, draw_pair, "posterior (blue) and prior (grey)")
+
+
+def _most_narrowed(posterior: Any, prior: Any) -> list[str]:
+    """Return the inputs with the smallest ratios of posterior to prior sd, in input order."""
+
+    def sd_ratio(name: str) -> float:
+        return posterior[name].values.std() / (prior[name].values.std() or 1)
+
+    narrowest = sorted(prior.data_vars, key=sd_ratio)[:MAX_INPUTS]
+    return [name for name in prior.data_vars if name in narrowest]
+
+
+class _Comparison(NamedTuple):
+    """Observations, and what the calibrated model says of them. Each is (panel, point)."""
+
+    observed: np.ndarray
+    f_mean: np.ndarray  # of the simulator
+    f_lower: np.ndarray
+    f_upper: np.ndarray
+    y_lower: np.ndarray  # of a new observation
+    y_upper: np.ndarray
 
 
 def agreement(calibrated: Any, *, prob: float = 0.95, grid: Any = None) -> "Figure":
-    """The observations, with bands for the calibrated simulator and for new observations.
+    """Plot the observations, with bands for the calibrated simulator and for new observations.
 
-    Several outputs get a panel for each of the first 12 experiments, and `grid` gives their places
-    on the horizontal axis. One output runs along the known input, or else along the experiments.
+    With several outputs, each of the first 12 experiments has a panel, and `grid` gives the
+    outputs' positions on the horizontal axis. A single output is plotted against the known input
+    if there is just one, and otherwise against the number of the experiment.
     """
-    names = "predictions", "posterior_predictive", "observed_data", "constant_data"
-    f, y, observed, known = _groups(calibrated, *names)
-    shape = observed.sizes.get("experiment", 1), observed.sizes.get("output", 1)
-    f, y = (np.reshape(each.values, (*each.shape[:2], *shape)) for each in (f["f"], y["y"]))
-    series = np.stack(
-        [observed["y"].values.reshape(shape), *mean_and_band(f, prob), *mean_and_band(y, prob)[1:]]
+    predictions, predictive, observed, constants = _groups(
+        calibrated, "predictions", "posterior_predictive", "observed_data", "constant_data"
     )
-    at = {name: values for name, values in known.data_vars.items() if name != "noise_sd"}
-    if shape[1] == 1:
-        along = len(at) == 1 and "levels" not in next(iter(at.values())).attrs
-        label, places = next(iter(at.items())) if along else ("experiment", np.arange(shape[0]))
-        series, titles, joined = series.swapaxes(1, 2), [""], False
+    num_experiments = observed.sizes.get("experiment", 1)
+    num_outputs = observed.sizes.get("output", 1)
+    known_inputs = {name: data for name, data in constants.data_vars.items() if name != "noise_sd"}
+    if num_outputs == 1:
+        shape = 1, num_experiments
+        titles, is_curve = [""], False
+        label, positions = _experiment_axis(known_inputs, num_experiments)
     else:
-        label, places = getattr(grid, "name", None) or "output", np.arange(shape[1])
-        titles, joined = (
-            [_title(at, row) for row in range(shape[0])],
-            shape[1] > MAX_NAMED or grid is not None,
-        )
-    places = np.asarray(places if grid is None else grid)
-    if places.shape != series.shape[2:]:
-        raise ValueError(
-            f"grid must hold {series.shape[2]} values, but its shape is {places.shape}."
-        )
-    count = min(len(titles), MAX_PANELS)
+        shape = num_experiments, num_outputs
+        titles = [_describe_experiment(known_inputs, index) for index in range(num_experiments)]
+        is_curve = num_outputs > MAX_NAMED_OUTPUTS or grid is not None
+        label, positions = getattr(grid, "name", None) or "output", np.arange(num_outputs)
+    positions = np.asarray(positions if grid is None else grid)
+    if positions.shape != shape[1:]:
+        raise ValueError(f"grid must hold {shape[1]} values, but its shape is {positions.shape}.")
+
+    f_mean, f_lower, f_upper = mean_and_band(predictions["f"], prob)
+    _, y_lower, y_upper = mean_and_band(predictive["y"], prob)
+    series = observed["y"].values, f_mean, f_lower, f_upper, y_lower, y_upper
+    comparison = _Comparison(*(np.reshape(values, shape) for values in series))
+
+    count = min(len(titles), MAX_EXPERIMENTS)
     figure, axes = panels(count, size=(7.0, 4.0) if count == 1 else (4.0, 3.0))
-    for row, ax in enumerate(axes):
-        _bands(ax, places, series[:, row], joined, percent(prob))
+    for panel, ax in enumerate(axes):
+        _draw_comparison(ax, positions, comparison, panel, is_curve, prob)
         ax.set(xlabel=literal(label), ylabel=literal(observed.attrs.get("output", "")))
-        ax.set_title(literal(titles[row]), fontsize="medium")
-        if shape[1] > 1 and not joined:
-            ax.set_xticks(
-                places, map(literal, observed["output"].values), rotation=90 * (shape[1] > 6)
-            )
+        ax.set_title(literal(titles[panel]), fontsize="medium")
+        if num_outputs > 1 and not is_curve:
+            name_x_ticks(ax, observed["output"].values, max_horizontal=6)
     axes[0].legend(fontsize="small")
     return figure
 
 
-def _bands(ax: "Axes", places: np.ndarray, series: np.ndarray, joined: bool, prob: str) -> None:
-    values, mean, *ends = series
-    bands = (ends[2:], 0.2, f"new observations, {prob}"), (ends[:2], 0.5, f"simulator, {prob}")
-    for (lower, upper), alpha, label in bands:
-        if joined:
-            ax.fill_between(places, lower, upper, color="C0", alpha=alpha, linewidth=0, label=label)
+def _experiment_axis(known_inputs: dict[str, Any], num_experiments: int) -> tuple[str, Any]:
+    """Return a label and positions for the experiments: their one numeric input, or their index."""
+    if len(known_inputs) == 1:
+        [(name, values)] = known_inputs.items()
+        if "levels" not in values.attrs:
+            return name, values
+    return "experiment", np.arange(num_experiments)
+
+
+def _draw_comparison(
+    ax: "Axes", positions: np.ndarray, data: _Comparison, panel: int, is_curve: bool, prob: float
+) -> None:
+    """Draw one panel's observations and bands: as ribbons along a curve, or else as bars."""
+    bands = (
+        (data.y_lower[panel], data.y_upper[panel], 0.2, f"new observations, {percent(prob)}"),
+        (data.f_lower[panel], data.f_upper[panel], 0.5, f"simulator, {percent(prob)}"),
+    )
+    for lower, upper, alpha, label in bands:
+        style: dict[str, Any] = {"color": "C0", "alpha": alpha, "label": label}
+        if is_curve:
+            ax.fill_between(positions, lower, upper, linewidth=0, **style)
         else:
-            ax.vlines(places, lower, upper, "C0", alpha=alpha, linewidth=7, label=label)
-    ax.plot(places, mean, "-" if joined else "_", color="C0", linewidth=1, markersize=12)
-    ax.plot(places, values, "k.", markersize=4, label="observed")
+            ax.vlines(positions, lower, upper, linewidth=7, **style)
+    line_format = "-" if is_curve else "_"
+    ax.plot(positions, data.f_mean[panel], line_format, color="C0", linewidth=1, markersize=12)
+    ax.plot(positions, data.observed[panel], "k.", markersize=4, label="observed")
 
 
-def _title(at: dict[str, Any], row: int) -> str:
-    def shown(values: Any) -> str:
-        levels, value = values.attrs.get("levels"), values.values[row]
-        return json.loads(levels)[value] if levels else f"{value:.4g}"
-
-    return ", ".join(f"{name} = {shown(values)}" for name, values in list(at.items())[:3])
+def _describe_experiment(known_inputs: dict[str, Any], experiment: int) -> str:
+    """Return a title such as "load = 2.5, coat = zinc" from an experiment's known inputs."""
+    settings = []
+    for name, values in list(known_inputs.items())[:MAX_INPUTS_IN_TITLE]:
+        value = values.values[experiment]
+        if levels := values.attrs.get("levels"):
+            settings.append(f"{name} = {json.loads(levels)[value]}")
+        else:
+            settings.append(f"{name} = {value:.4g}")
+    return ", ".join(settings)
 
 
 def _groups(calibrated: Any, *names: str) -> list[Any]:
+    """Return the named ArviZ groups, after checking that they come from a calibration."""
     if not all(hasattr(calibrated, name) for name in (*names, "predictions")):
         raise TypeError(
             f"This plots the result of fit.calibrate(), not a {type(calibrated).__name__}."

@@ -1,11 +1,13 @@
-"""Figures, labels and bands that all the plots share."""
+"""Helpers that all the plots share: panels, labels, credible bands and subsamples."""
 
 import math
 import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bppr_jax.data import Feature
 from bppr_jax.posterior.analysis.subsets import output_index
 from bppr_jax.posterior.intervals import check_prob
 from bppr_jax.result import Fit
@@ -16,27 +18,49 @@ if TYPE_CHECKING:
 
 # More points than this hide each other, so a sample of them is drawn.
 MAX_POINTS = 5000
+# Matplotlib's colours repeat after this many lines, so a longer legend would mislead.
+MAX_LEGEND_ENTRIES = 10
+# Up to this many outputs are named along an axis.
+MAX_NAMED_OUTPUTS = 12
 
 
 def literal(text: object) -> str:
-    """Text that Matplotlib shows as typed, and does not read as mathematics."""
+    """Escape text so that Matplotlib shows it as typed, and does not read $...$ as mathematics."""
     return str(text).replace("$", r"\$")
 
 
+def caption(text: str, width: int) -> str:
+    """Wrap text to at most five lines of `width` characters, to be shown as typed."""
+    return literal(textwrap.fill(text, width, max_lines=5, placeholder=" ..."))
+
+
+def percent(share: float) -> str:
+    """Format 0.95 as 95%, and 0.975 as 97.5%."""
+    return f"{100 * share:.4g}%"
+
+
 def one_panel(ax: "Axes | None", size: tuple[float, float] = (5.5, 4.0)) -> "Axes":
+    """Return the caller's axes or, if there are none, those of a new figure of `size` inches."""
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=size, layout="constrained")[1] if ax is None else ax
+    if ax is None:
+        _, ax = plt.subplots(figsize=size, layout="constrained")
+    return ax
 
 
 def panels(
     count: int, columns: int = 3, size: tuple[float, float] = (3.4, 2.7), **options: Any
 ) -> tuple["Figure", list["Axes"]]:
+    """Make a figure with a grid of `count` panels, each of `size` inches.
+
+    `options` go to `plt.subplots`.
+    """
     import matplotlib.pyplot as plt
 
     columns = min(columns, count)
     rows = math.ceil(count / columns)
-    figsize = (size[0] * columns, size[1] * rows)
+    width, height = size
+    figsize = (width * columns, height * rows)
     figure, grid = plt.subplots(
         rows, columns, figsize=figsize, layout="constrained", squeeze=False, **options
     )
@@ -45,15 +69,27 @@ def panels(
     return figure, list(grid.flat[:count])
 
 
+def name_x_ticks(ax: "Axes", names: Sequence[Any] | np.ndarray, max_horizontal: int) -> None:
+    """Label the positions 0, 1, ... with names, which stand upright if there are many."""
+    rotation = 90 if len(names) > max_horizontal else 0
+    ax.set_xticks(range(len(names)), [literal(name) for name in names], rotation=rotation)
+
+
+def axis_scale(feature: Feature) -> str:
+    """Return "log" for a positive input that is fitted on a log scale, and otherwise "linear"."""
+    return "log" if feature.logarithmic and feature.lower > 0 else "linear"
+
+
 def mean_and_band(draws: Any, prob: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and the ends of the central interval, over leading axes of chain and draw."""
-    values, tail = np.asarray(draws), (1 - check_prob(prob)) / 2
+    """Return the mean and the ends of the central interval of draws of shape (chain, draw, ...)."""
+    values = np.asarray(draws)
+    tail = (1 - check_prob(prob)) / 2
     lower, upper = np.quantile(values, [tail, 1 - tail], axis=(0, 1))
     return values.mean(axis=(0, 1)), lower, upper
 
 
 def one_output(fit: Fit, output: str | int | None) -> int:
-    """The position of the output to plot, which has to be named if there are several."""
+    """Return the position of the output to plot, which must be named if there are several."""
     if output is None and len(fit.output_names) > 1:
         raise ValueError(
             f"This fit has {len(fit.output_names)} outputs. Choose one by name or by position, "
@@ -65,13 +101,6 @@ def one_output(fit: Fit, output: str | int | None) -> int:
 
 
 def sample_points(count: int) -> np.ndarray:
-    return np.sort(np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False))
-
-
-def wrapped(text: str, width: int) -> str:
-    """A caption of a few lines, shown as typed."""
-    return literal(textwrap.fill(text, width, max_lines=5, placeholder=" ..."))
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
+    """Return the indices of the points to draw: all `count`, or a fixed sample of `MAX_POINTS`."""
+    chosen = np.random.default_rng(0).choice(count, min(count, MAX_POINTS), replace=False)
+    return np.sort(chosen)

@@ -1,4 +1,4 @@
-"""Plots of what the inputs do."""
+"""Plots of how the inputs affect f: ridge functions, accumulated local effects, Sobol indices."""
 
 import textwrap
 from collections.abc import Iterable
@@ -9,13 +9,15 @@ import numpy as np
 from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.plots.canvas import (
+    axis_scale,
+    caption,
     literal,
     mean_and_band,
+    name_x_ticks,
     one_output,
     one_panel,
     panels,
     percent,
-    wrapped,
 )
 from bppr_jax.posterior.analysis.ridges import views
 from bppr_jax.posterior.analysis.shares import ridge_share
@@ -27,46 +29,57 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MAX_MARKS = 1000
-
-FAINT = 0.01
+# At most this many training rows are marked in a panel.
+MAX_MARKED_ROWS = 1000
+# A term is drawn only if its sd is at least this share of the largest term's.
+MIN_RELATIVE_SD = 0.01
 
 
 def ridges(
     fit: Fit, chain: int = 0, draw: int = -1, *, component: int = 0, max_ridges: int = 12
 ) -> "Figure":
-    """One draw's largest ridge functions on the training rows, each against its projection.
+    """Plot one draw's largest ridge functions on the training rows, each against its projection.
 
     Terms with under a hundredth of the largest one's sd are left out.
     """
-    found = views(fit._posterior, chain, draw, component)
-    shown = [view for view in found if view.sd >= FAINT * found[0].sd]
+    terms = views(fit._posterior, chain, draw, component)  # the largest first
+    shown = [term for term in terms if term.sd >= MIN_RELATIVE_SD * terms[0].sd]
     shown = shown[: whole_number("max_ridges", max_ridges, 1)]
     figure, axes = panels(max(len(shown), 1))
-    for ax, view in zip(axes, shown, strict=False):
-        if view.kind == "background":
-            ax.plot(view.projection[:MAX_MARKS], view.values[:MAX_MARKS], ".", markersize=3)
-            ax.set_xlabel(literal(_wrapped(f"background, along {view.inputs[0]}")))
-            continue
-        projection, rows = np.unique(view.projection, return_index=True)
-        ax.plot(projection, view.values[rows], "-" if view.kind == "spline" else "o")
-        if view.kind in ("indicator", "box"):
-            ax.set_xticks([0, 1], ["no", "yes"])
-            ax.set_xlim(-0.5, 1.5)
-        else:
-            _rug(ax, view.projection)
-        ax.set_xlabel(literal(_wrapped(view.formula)))
-    if not found:
+    for ax, term in zip(axes, shown, strict=False):
+        _draw_term(ax, term)
+    if not terms:
         axes[0].text(0.5, 0.5, "This draw has no ridges", ha="center", va="center")
         axes[0].set_axis_off()
-    notes = [f"The {len(shown)} largest of {len(found)} terms"] * (len(shown) < len(found))
-    if fit._posterior.function.kernels(component).variances.any():
+    notes = []
+    if len(shown) < len(terms):
+        notes.append(f"The {len(shown)} largest of {len(terms)} terms")
+    has_gp = fit._posterior.function.kernels(component).variances.any()
+    if has_gp:
         notes.append(f"The ridges carry {ridge_share(fit._posterior, component):.0%} of f")
     if notes:
         figure.suptitle("\n".join(notes))
     target = fit.output_names[0] if len(fit.output_names) == 1 else f"component {component}"
     figure.supylabel(literal(f"contribution to {target}"), fontsize="medium")
     return figure
+
+
+def _draw_term(ax: "Axes", term: Any) -> None:
+    """Draw one term's values at the training rows against the rows' projections."""
+    if term.kind == "background":
+        # The Gaussian process is not a function of one projection, so its points are not joined.
+        rows = slice(MAX_MARKED_ROWS)
+        ax.plot(term.projection[rows], term.values[rows], ".", markersize=3)
+        ax.set_xlabel(literal(_wrap_formula(f"background, along {term.inputs[0]}")))
+        return
+    projection, distinct_rows = np.unique(term.projection, return_index=True)
+    ax.plot(projection, term.values[distinct_rows], "-" if term.kind == "spline" else "o")
+    if term.kind in ("indicator", "box"):
+        ax.set_xticks([0, 1], ["no", "yes"])
+        ax.set_xlim(-0.5, 1.5)
+    else:
+        _draw_rug(ax, term.projection)
+    ax.set_xlabel(literal(_wrap_formula(term.formula)))
 
 
 def ale(
@@ -77,35 +90,39 @@ def ale(
     output: str | int | None = None,
     **options: Any,
 ) -> "Figure":
-    """One-way accumulated local effects with pointwise bands, by default of every input.
+    """Plot one-way accumulated local effects with pointwise bands, by default of every input.
 
     `options` go to `Fit.ale`.
     """
-    inputs, chosen, prob = fit._posterior.inputs, one_output(fit, output), check_prob(prob)
-    keys: Any = inputs.names if features is None else features
-    if isinstance(keys, str) or not isinstance(keys, Iterable):
-        keys = [keys]
-    columns = [inputs.index(key) for key in keys]
+    inputs = fit._posterior.inputs
+    output = one_output(fit, output)
+    prob = check_prob(prob)
+    if features is None:
+        features = inputs.names
+    elif isinstance(features, str) or not isinstance(features, Iterable):
+        features = [features]
+    columns = [inputs.index(name) for name in features]
     if not columns:
         raise ValueError("features is empty. Name some inputs, or leave it out to plot them all.")
-    effects = [fit.ale(column, output=chosen, **options) for column in columns]
+    effects = [fit.ale(column, output=output, **options) for column in columns]
     figure, axes = panels(len(columns), sharey=True)
     for ax, column, effect in zip(axes, columns, effects, strict=True):
-        feature, grid = inputs.features[column], effect[effect.dims[2]].values
+        feature = inputs.features[column]
+        grid = effect[effect.dims[2]].values  # The first two dimensions are chain and draw.
         mean, lower, upper = mean_and_band(effect, prob)
         ax.axhline(0, color="0.8", linewidth=0.8, zorder=0)
         if feature.kind == "numeric":
             ax.plot(grid, mean)
             ax.fill_between(grid, lower, upper, alpha=0.25, linewidth=0)
-            _rug(ax, fit._posterior.codes[:, column])
-            ax.set_xscale(_scale(feature))
+            _draw_rug(ax, fit._posterior.codes[:, column])
+            ax.set_xscale(axis_scale(feature))
         else:
             ax.plot(mean, "o")
             ax.vlines(range(len(grid)), lower, upper)
-            ax.set_xticks(range(len(grid)), map(literal, grid), rotation=90 * (len(grid) > 4))
+            name_x_ticks(ax, grid, max_horizontal=4)
             ax.set_xlim(-0.5, len(grid) - 0.5)
         ax.set_xlabel(literal(feature.name))
-    label = f"effect on {fit.output_names[chosen]} ({percent(prob)} band)"
+    label = f"effect on {fit.output_names[output]} ({percent(prob)} band)"
     figure.supylabel(literal(label), fontsize="medium")
     return figure
 
@@ -119,33 +136,37 @@ def ale_2d(
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
-    """The posterior mean of a two-way accumulated local effect, with dots at the training rows.
+    """Plot the posterior mean of a two-way accumulated local effect, with dots at training rows.
 
     `options` go to `Fit.ale`.
     """
-    inputs, chosen = fit._posterior.inputs, one_output(fit, output)
+    inputs = fit._posterior.inputs
+    output = one_output(fit, output)
     columns = inputs.index(feature), inputs.index(other)
-    effect = fit.ale(*columns, output=chosen, **options).mean(("chain", "draw"))
+    effect = fit.ale(*columns, output=output, **options).mean(("chain", "draw"))
     ax = one_panel(ax)
-    edges, marks = [], []
     codes = fit._posterior.codes
-    codes = codes[~np.isnan(codes[:, columns]).any(axis=1)]
+    complete_rows = codes[~np.isnan(codes[:, columns]).any(axis=1)]
+    cell_edges, dots = [], []  # Each gets its x coordinates, and then its y coordinates.
     for axis, column, dim in zip((ax.xaxis, ax.yaxis), columns, effect.dims, strict=True):
-        grid, values = effect[dim].values, _some(codes[:, column])
-        if inputs.features[column].kind == "numeric":
-            edges.append(np.r_[grid[0], (grid[1:] + grid[:-1]) / 2, grid[-1]])
-            marks.append(values)
-            (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)(_scale(inputs.features[column]))
+        this_input = inputs.features[column]
+        grid, values = effect[dim].values, _thin(complete_rows[:, column])
+        if this_input.kind == "numeric":
+            midpoints = (grid[1:] + grid[:-1]) / 2
+            cell_edges.append(np.concatenate([grid[:1], midpoints, grid[-1:]]))
+            dots.append(values)
+            set_scale = ax.set_xscale if axis is ax.xaxis else ax.set_yscale
+            set_scale(axis_scale(this_input))
         else:
-            edges.append(np.arange(len(grid) + 1) - 0.5)
+            cell_edges.append(np.arange(len(grid) + 1) - 0.5)
             jitter = np.random.default_rng(column).uniform(-0.2, 0.2, len(values))
-            marks.append(_places(inputs.features[column], values, grid) + jitter)
+            dots.append(_level_positions(this_input, values, grid) + jitter)
             axis.set_ticks(range(len(grid)), [literal(level) for level in grid])
-        axis.set_label_text(literal(inputs.names[column]))
+        axis.set_label_text(literal(this_input.name))
     limit = float(np.abs(effect).max()) or 1.0
-    mesh = ax.pcolormesh(*edges, effect.values.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
-    ax.plot(*marks, ".", color="black", markersize=2, alpha=0.5, scalex=False, scaley=False)
-    label = literal(f"interaction effect on {fit.output_names[chosen]}")
+    mesh = ax.pcolormesh(*cell_edges, effect.values.T, cmap="RdBu_r", vmin=-limit, vmax=limit)
+    ax.plot(*dots, ".", color="black", markersize=2, alpha=0.5, scalex=False, scaley=False)
+    label = literal(f"interaction effect on {fit.output_names[output]}")
     ax.figure.colorbar(mesh, ax=ax, label=label)
     return ax
 
@@ -158,56 +179,68 @@ def sobol(
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
-    """First-order and total Sobol indices with their intervals, overall or for one output.
+    """Plot first-order and total Sobol indices with their intervals, overall or for one output.
 
     `options` go to `Fit.sobol`.
     """
     prob = check_prob(prob)
-    chosen = None if output is None else output_index(fit._posterior, output)
+    if output is not None:
+        output = output_index(fit._posterior, output)
     indices = fit.sobol(**options)
-    places = np.arange(len(fit.input_names))
-    ax = one_panel(ax, (5.5, 2.0 + 0.4 * len(places)))
+    positions = np.arange(len(fit.input_names))
+    ax = one_panel(ax, (5.5, 2.0 + 0.4 * len(positions)))
     for name, shift in (("first_order", -0.2), ("total", 0.2)):
-        by_output = chosen is not None and "output" in indices.dims
-        draws = indices[f"{name}_by_output"].isel(output=chosen) if by_output else indices[name]
+        draws = indices[name]
+        if output is not None and "output" in indices.dims:
+            draws = indices[f"{name}_by_output"].isel(output=output)
         mean, lower, upper = mean_and_band(draws, prob)
-        ax.barh(places + shift, mean, height=0.4, label=name.replace("_", " "))
-        ax.hlines(places + shift, lower, upper, color="black", linewidth=1)
-    ax.set_yticks(places, [literal(name) for name in fit.input_names])
-    ax.set_ylim(len(places) - 0.4, -0.6)
-    of = "" if chosen is None else f" of {fit.output_names[chosen]}"
-    ax.set_xlabel(literal(f"share of the variance{of} ({percent(prob)} interval)"))
-    below: Any = {"xycoords": ax.xaxis.label, "textcoords": "offset points", "va": "top"}
-    assumed = wrapped(indices.attrs["assumed"], 80)
-    ax.annotate(assumed, (0.5, 0), (0, -6), ha="center", fontsize="x-small", **below)
+        ax.barh(positions + shift, mean, height=0.4, label=name.replace("_", " "))
+        ax.hlines(positions + shift, lower, upper, color="black", linewidth=1)
+    ax.set_yticks(positions, [literal(name) for name in fit.input_names])
+    ax.set_ylim(len(positions) - 0.4, -0.6)  # The first input is at the top.
+    variance = "the variance" if output is None else f"the variance of {fit.output_names[output]}"
+    ax.set_xlabel(literal(f"share of {variance} ({percent(prob)} interval)"))
+    # The indices depend on the inputs' distribution, so state it under the axis label.
+    ax.annotate(
+        caption(indices.attrs["assumed"], 80),
+        xy=(0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -6),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize="x-small",
+    )
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 
-def _scale(feature: Feature) -> str:
-    return "log" if feature.logarithmic and feature.lower > 0 else "linear"
-
-
-def _places(feature: Feature, codes: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """Where each code's level stands in the grid."""
+def _level_positions(feature: Feature, codes: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Return the position in `grid`, a list of levels, of the level that each code stands for."""
     if len(grid) == 1:
         return np.zeros(len(codes))
-    return np.argmax(np.array(feature.levels)[codes.astype(int), None] == grid, axis=1)
+    levels = np.array(feature.levels)[codes.astype(int)]
+    return np.argmax(levels[:, None] == grid, axis=1)
 
 
-def _rug(ax: "Axes", values: np.ndarray) -> None:
-    marks = _some(values[~np.isnan(values)])
-    ax.plot(marks, 0 * marks, "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform())
+def _draw_rug(ax: "Axes", values: np.ndarray) -> None:
+    """Mark the values with short ticks along the bottom of a panel."""
+    marks = _thin(values[~np.isnan(values)])
+    bottom = np.zeros_like(marks)
+    ax.plot(marks, bottom, "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform())
 
 
-def _some(values: np.ndarray) -> np.ndarray:
-    return values[np.linspace(0, len(values) - 1, min(len(values), MAX_MARKS)).astype(int)]
+def _thin(values: np.ndarray) -> np.ndarray:
+    """Keep at most `MAX_MARKED_ROWS` values, at evenly spaced positions."""
+    count = min(len(values), MAX_MARKED_ROWS)
+    return values[np.linspace(0, len(values) - 1, count).astype(int)]
 
 
-def _wrapped(formula: str, width: int = 36) -> str:
-    """Break lines between terms only."""
-    glued = formula.replace(" ", "\0")
-    for joint in ("+", "-", "or"):
-        glued = glued.replace(f"\0{joint}\0", f" {joint}\0")
-    lines = textwrap.wrap(glued, width, break_long_words=False, break_on_hyphens=False)
+def _wrap_formula(formula: str, width: int = 36) -> str:
+    """Wrap a formula, breaking its lines only before +, - or "or"."""
+    # NUL stands in for each space at which a line must not break.
+    unbreakable = formula.replace(" ", "\0")
+    for operator in ("+", "-", "or"):
+        unbreakable = unbreakable.replace(f"\0{operator}\0", f" {operator}\0")
+    lines = textwrap.wrap(unbreakable, width, break_long_words=False, break_on_hyphens=False)
     return "\n".join(lines).replace("\0", " ")

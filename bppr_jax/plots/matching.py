@@ -1,4 +1,4 @@
-"""The plot of what history matching leaves."""
+"""The plot of the inputs that history matching has not ruled out."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bppr_jax.data.space import Levels
-from bppr_jax.plots.triangle import MAX_INPUTS, Axis, triangle
+from bppr_jax.plots.corner import MAX_INPUTS, InputAxis, corner_plot
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import matching
 from bppr_jax.posterior.calibration.observations import Observations, read
@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-POINTS, BINS = 2**13, 20
-# With fewer of them left than this, what is left is sought by the sampler.
-ENOUGH = 500
+# The number of points, spread over the whole domain, at which the implausibility is computed.
+NUM_POINTS = 2**13
+# If fewer of them are plausible than this, more are sampled from the plausible region itself.
+MIN_PLAUSIBLE_POINTS = 500
+NUM_BINS = 20
 
 
 def not_ruled_out(
@@ -28,50 +30,57 @@ def not_ruled_out(
     *,
     bounds: Any = None,
 ) -> "Figure":
-    """Where the inputs lie whose implausibility is at most 3: alone, and in pairs.
+    """Plot the region where the implausibility is at most 3, for each input and for each pair.
 
-    The darker a cell, the more of the other inputs' values are left there. The title gives the
-    share of the domain that is left.
+    The darker a cell, the more values of the other inputs remain plausible there. The title gives
+    the share of the domain that remains.
 
     Args:
-        inputs: By default the first 8 unknown ones.
+        inputs: The inputs to show. By default they are the first 8 that are unknown.
         bounds: As for `Fit.suggest`.
     """
-    emulation, seen, rng = fit._emulation, read(fit._posterior, observations), fit._rng(None)
-    domain, places = Domain.for_runs(fit._posterior, bounds), np.flatnonzero(~seen.known)
-    chosen = places[:MAX_INPUTS] if inputs is None else list(map(fit._job.inputs.index, inputs))
-    if known := [fit.input_names[place] for place in chosen if seen.known[place]]:
-        raise ValueError(f"{known[0]!r} is a known input, of which nothing is ruled out.")
+    emulation, rng = fit._emulation, fit._rng(None)
+    observed = read(fit._posterior, observations)
+    domain = Domain.for_runs(fit._posterior, bounds)
+    if inputs is None:
+        columns = np.flatnonzero(~observed.known)[:MAX_INPUTS].tolist()
+    else:
+        columns = [fit._job.inputs.index(name) for name in inputs]
+    for column in columns:
+        if observed.known[column]:
+            name = fit.input_names[column]
+            raise ValueError(f"{name!r} is a known input, of which nothing is ruled out.")
 
-    def left_of(points: np.ndarray) -> np.ndarray:
-        return points[
-            matching.implausibility(emulation, seen, domain.codes(points)) <= matching.CUTOFF
-        ]
+    def keep_plausible(points: np.ndarray) -> np.ndarray:
+        implausibility = matching.implausibility(emulation, observed, domain.codes(points))
+        return points[implausibility <= matching.CUTOFF]
 
-    everywhere = domain.sample(POINTS, rng)
-    left = left_of(everywhere)
-    share = f"{len(left) / POINTS:.1%}" if len(left) >= 8 else "under 0.1%"
-    if len(left) < ENOUGH:
-        left = left_of(matching.not_ruled_out(emulation, seen, domain, 4, rng))
+    # A point lies in the unit cube: it holds each input's quantile under that input's distribution.
+    all_points = domain.sample(NUM_POINTS, rng)
+    plausible = keep_plausible(all_points)
+    share = f"{len(plausible) / NUM_POINTS:.1%}" if len(plausible) >= 8 else "under 0.1%"
+    if len(plausible) < MIN_PLAUSIBLE_POINTS:
+        plausible = keep_plausible(matching.not_ruled_out(emulation, observed, domain, 4, rng))
+
     axes, values = [], []
-    for place in chosen:
-        law = domain.sides[place].law
-        levels = law.given() if isinstance(law, Levels) else []
-        axes.append(
-            Axis.of(fit.input_names[place], law.ppf(everywhere[:, place]), levels, law.logarithmic)
-        )
-        values.append(law.ppf(left[:, place]))
+    for column in columns:
+        marginal = domain.sides[column].law
+        levels = marginal.given() if isinstance(marginal, Levels) else []
+        all_values = marginal.ppf(all_points[:, column])
+        name = fit.input_names[column]
+        axes.append(InputAxis.covering(name, all_values, levels, marginal.logarithmic))
+        values.append(marginal.ppf(plausible[:, column]))
 
-    def alone(ax: "Axes", i: int) -> None:
-        ax.hist(values[i], axes[i].edges(BINS), color="C0", histtype="stepfilled")
+    def draw_marginal(ax: "Axes", i: int) -> None:
+        ax.hist(values[i], axes[i].bin_edges(NUM_BINS), color="C0", histtype="stepfilled")
 
-    def together(ax: "Axes", i: int, j: int) -> None:
-        edges = axes[i].edges(BINS), axes[j].edges(BINS)
-        counts = np.histogram2d(values[i], values[j], edges)[0].T
-        most = max(counts.max(), 1)
-        ax.pcolormesh(
-            *edges, np.ma.masked_equal(counts, 0), cmap="Blues", vmin=-most / 3, vmax=most
-        )
+    def draw_pair(ax: "Axes", i: int, j: int) -> None:
+        edges = axes[i].bin_edges(NUM_BINS), axes[j].bin_edges(NUM_BINS)
+        counts, _, _ = np.histogram2d(values[i], values[j], edges)
+        largest = max(counts.max(), 1)
+        # An empty cell stays white, and the colours start below zero so that any other is visible.
+        occupied = np.ma.masked_equal(counts.T, 0)
+        ax.pcolormesh(*edges, occupied, cmap="Blues", vmin=-largest / 3, vmax=largest)
 
-    title = f"not ruled out: {share} of the domain" if len(left) else "everything is ruled out"
-    return triangle(axes, alone, together, title)
+    title = f"not ruled out: {share} of the domain" if len(plausible) else "everything is ruled out"
+    return corner_plot(axes, draw_marginal, draw_pair, title)
