@@ -103,7 +103,8 @@ def fit(
         datasets.append(_as_dataset(path, frame, target, drop, weights, noise_sd))
         named_columns(path, frame, "--categorical", categorical)  # Every file must have them.
 
-    options = parse_flags(declared_flags) | {"preset": preset, "seed": seed}
+    options = parse_flags(declared_flags)
+    options.update(preset=preset, seed=seed)
     options["categorical"] = named_columns(data[0], frames[0], "--categorical", categorical)
     model_paths = _model_paths(data, out)
     if space:

@@ -1,4 +1,4 @@
-"""Single draws, and the packages that ask for them."""
+"""Predictions from chosen draws, and the adapter for mvBayes and impala, which needs them."""
 
 import pickle
 
@@ -20,17 +20,17 @@ def transformed():
 
 
 @pytest.mark.parametrize("make", [mixed, curves, transformed])
-def test_chosen_draws_are_those_of_the_whole(make):
+def test_chosen_draws_are_a_subset_of_all_draws(make):
     fit, X, _ = make()
-    whole = np.concatenate(fit.predict_draws(X))
+    all_draws = np.concatenate(fit.predict_draws(X))
     for draws, rows in [([27, 3], 1), (-1, 1), (np.arange(40)[::-2], 40), ([5], 0)]:
-        found = fit.predict_draws(X[:rows], draws=draws)
-        np.testing.assert_allclose(found, whole[draws, :rows], rtol=1e-8, strict=True)
+        chosen = fit.predict_draws(X[:rows], draws=draws)
+        np.testing.assert_allclose(chosen, all_draws[draws, :rows], rtol=1e-8, strict=True)
     noisy = fit.predict_draws(X, True, draws=[27, 3])
-    assert 0 < np.std(noisy - whole[[27, 3]]) < 0.3 * whole.std()
+    assert 0 < np.std(noisy - all_draws[[27, 3]]) < 0.3 * all_draws.std()
 
 
-def test_senseless_draws_are_refused():
+def test_invalid_draws_are_refused():
     fit, X, _ = curves()
     with pytest.raises(ValueError, match="no draw 40"):
         fit.predict_draws(X, draws=[0, 40])
@@ -56,7 +56,7 @@ def test_each_component_has_a_seed_of_its_own(monkeypatch):
     monkeypatch.setattr(mvbayes.api, "fit", lambda X, y, seed, **options: seed)
     monkeypatch.setattr(mvbayes, "BayesModel", int)
     X, y = small_data()
-    seeds = [bayes_model(X, each, seed=seed) for each in (y, -y, y**2) for seed in (0, 1)]
+    seeds = [bayes_model(X, Y, seed=seed) for Y in (y, -y, y**2) for seed in (0, 1)]
     assert len(set(seeds)) == 6 and bayes_model(X, y.copy()) == seeds[0]
 
 
@@ -66,8 +66,8 @@ def test_mvbayes_fits_predicts_and_cross_validates(cores):
     X = np.random.default_rng(0).random((60, 2))
     model = mvBayes.mvBayes(bayes_model, X[:50], field(X[:50]), nBasis=2, nCores=cores, **QUICK)
     np.testing.assert_allclose(model.predict(X[50:]).mean(axis=0), field(X[50:]), atol=0.02)
-    found = mvBayes.mvCV(bayes_model, X, field(X), nTrain=50, nRep=1, seed=0, nBasis=2, **QUICK)
-    assert found["rSquared"].min() > 0.99
+    scores = mvBayes.mvCV(bayes_model, X, field(X), nTrain=50, nRep=1, seed=0, nBasis=2, **QUICK)
+    assert scores["rSquared"].min() > 0.99
 
 
 @pytest.mark.slow

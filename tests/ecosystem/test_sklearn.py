@@ -55,14 +55,14 @@ def test_sparse_inputs_and_infinite_labels_are_refused_by_name(data):
         BPPRClassifier().fit(X, np.where(y > 1, np.inf, 0))
 
 
-def test_a_whole_random_state_is_the_seed_of_fit(data):
+def test_an_integer_random_state_is_the_seed_of_fit(data):
     X, y = data
     model = regressor(random_state=3).fit(X, y)
     np.testing.assert_array_equal(model.predict(X), quick_fit(X, y, seed=3).predict(X))
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(model)).predict(X), model.predict(X))
 
 
-def test_sample_weights_are_the_weights_of_fit_and_a_regressor_is_no_transformer(data):
+def test_sample_weights_are_the_weights_of_fit_and_a_regressor_is_not_a_transformer(data):
     X, y = data
     expected = quick_fit(X, y, weights=1 + X[:, 2]).predict(X)
     np.testing.assert_array_equal(regressor().fit(X, y, 1 + X[:, 2]).predict(X), expected)
@@ -73,9 +73,9 @@ def test_sample_weights_are_the_weights_of_fit_and_a_regressor_is_no_transformer
 def test_a_noise_sd_for_each_row_is_cross_validated_beside_equal_weights(data):
     sd = np.linspace(0.08, 0.12, 60)
     params = {"noise_sd": sd, "sample_weight": np.full(60, 0.5)}
-    found = cross_validate(regressor(), *data, cv=3, params=params, return_estimator=True)
-    assert found["test_score"].min() > 0.8
-    np.testing.assert_array_equal(found["estimator"][0].fit_._job.rows.noise_sd, sd[20:])
+    results = cross_validate(regressor(), *data, cv=3, params=params, return_estimator=True)
+    assert results["test_score"].min() > 0.8
+    np.testing.assert_array_equal(results["estimator"][0].fit_._job.rows.noise_sd, sd[20:])
 
 
 def test_balanced_weights_move_the_odds_and_keep_every_row(data):
@@ -116,20 +116,38 @@ def test_a_generator_supplies_a_new_seed_to_each_fit(data):
     assert not np.array_equal(first, second)
 
 
-@pytest.mark.parametrize("outputs", [None, 1, 3])
-def test_the_sd_is_that_of_a_new_observation(data, outputs):
+@pytest.mark.parametrize("seed", [0, 1, 2])
+@pytest.mark.parametrize("num_outputs", [None, 1, 3])
+def test_the_sd_adds_the_uncertainty_in_f_to_the_noise(data, num_outputs, seed):
+    """The law of total variance. The noise is known, so its part has no Monte Carlo error."""
     X, y = data
-    if outputs:
-        noise = 0.1 * np.random.default_rng(1).normal(size=(60, 3))
-        y = (np.column_stack([y, X[:, 2], y - X[:, 2]]) + noise)[:, :outputs]
-    model = regressor(num_components=2 if outputs == 3 else None).fit(X, y)
-    mean, sd = model.predict(1.5 * X[:10], return_std=True)
-    assert mean.shape == sd.shape == y[:10].shape
-    np.testing.assert_allclose(mean, model.predict(1.5 * X[:10]), atol=1e-12)
-    draws = [model.fit_.predict_draws(1.5 * X[:10], noise=True, seed=seed) for seed in range(50)]
-    # The sd takes components as independent, which forty draws are only roughly.
-    tolerance = 0.25 if outputs == 3 else 0.12
-    np.testing.assert_allclose(sd, np.std(draws, axis=(0, 1, 2)), rtol=tolerance)
+    if num_outputs:
+        y = np.column_stack([y, X[:, 2], y - X[:, 2]])[:, :num_outputs]
+    num_components = 2 if num_outputs == 3 else None
+    model = regressor(noise_sd=0.1, num_components=num_components, random_state=seed).fit(X, y)
+    X_new = 1.5 * X
+    mean, sd = model.predict(X_new, return_std=True)
+    assert mean.shape == sd.shape == y.shape
+    np.testing.assert_allclose(mean, model.predict(X_new), atol=1e-12)
+
+    variance_of_f = sd**2 - model.fit_.predict_noise(X_new) ** 2
+    assert np.all(variance_of_f > 0)
+    # However the draws are weighted, their sd is less than their range. It is also of the same
+    # size as their unweighted sd, which a missing or doubly counted term would not be.
+    draws = model.fit_.predict_draws(X_new)
+    assert np.all(np.sqrt(variance_of_f) < np.ptp(draws, axis=(0, 1)))
+    assert 2 / 3 < np.median(np.sqrt(variance_of_f) / draws.std(axis=(0, 1))) < 3 / 2
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_the_sd_includes_learned_noise_and_is_in_the_units_of_y(data, seed):
+    X, y = data
+    model = regressor(random_state=seed).fit(X, y)
+    _, sd = model.predict(X, return_std=True)
+    assert np.all(sd > model.fit_._posterior.sigma.min())
+    # Scaling by a power of two is exact, so it leaves the chains as they were.
+    _, scaled_sd = regressor(random_state=seed).fit(X, 1024 * y).predict(X, return_std=True)
+    np.testing.assert_allclose(scaled_sd, 1024 * sd, rtol=1e-6)
 
 
 def test_a_frame_keeps_its_names_and_categories(data):

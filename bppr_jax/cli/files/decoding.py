@@ -12,7 +12,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     A code page is never guessed, because every one of them decodes any file, each differently.
     """
     # This knows the byte-order marks, and UTF-16 and UTF-32 without one. Its default is UTF-8.
-    codec = json.detect_encoding(content)
+    codec: str = json.detect_encoding(content)
     if encoding and codec == "utf-8":
         codec = encoding
     try:
