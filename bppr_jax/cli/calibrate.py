@@ -9,9 +9,8 @@ import numpy as np
 from typer import Argument, Option
 
 from bppr_jax import api
-from bppr_jax.cli.columns import read_inputs
 from bppr_jax.cli.messages import say
-from bppr_jax.cli.observed import Discrepancy, ObservedNoise, read_observations
+from bppr_jax.cli.observed import Discrepancy, ObservedNoise, read_labelled_rows, read_observations
 from bppr_jax.cli.options import (
     Bounds,
     Decimal,
@@ -68,11 +67,17 @@ def calibrate(
         out = out.expanduser()
         check_output(out, [model, observed])
     fit = api.load(model)
-    frame = read_inputs(fit, observed, encoding, delimiter, decimal, header, sheet, targets=True)
-    seen, limits = (
-        read_observations(fit, observed, frame, noise_sd, discrepancy),
-        read_bounds(fit, bounds),
+    frame = read_labelled_rows(
+        fit,
+        observed,
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
+        header=header,
+        sheet=sheet,
     )
+    seen = read_observations(fit, observed, frame, noise_sd, discrepancy)
+    limits = read_bounds(fit, bounds)
     folder = figures and make_folder(figures)
     calibrated = fit.calibrate(seen, bounds=limits, seed=seed, progress_bar=not quiet)
     say(calibrated.posterior.attrs["assumed"])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Option
 
 from bppr_jax.cli.columns import is_number, named_columns
+from bppr_jax.cli.files import read_table
 from bppr_jax.cli.messages import say
 from bppr_jax.data.errors import DataError, listing
 from bppr_jax.data.summary_rows import check_summary_rows
@@ -16,6 +17,9 @@ from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
     import pandas as pd
+
+# The name that the reader gives a first column that has none.
+ROW_LABELS = "column 1"
 
 ObservedNoise = Annotated[
     list[str] | None,
@@ -31,6 +35,12 @@ Discrepancy = Annotated[
         help="The sd of the simulator's own error. Repeatable. Default: 0.",
     ),
 ]
+
+
+def read_labelled_rows(fit: Fit, path: Path, **dialect: str | None) -> "pd.DataFrame":
+    """Read a table of observations. Its row labels are kept, since one may say "Total"."""
+    expected = (*fit.input_names, *fit.output_names, ROW_LABELS)
+    return read_table(path, **dialect, expected=expected, categories=fit._job.inputs.text_levels)
 
 
 def read_observations(
@@ -57,7 +67,7 @@ def read_observations(
         raise DataError(f"{path}: it gives every input. Remove the columns of those to be found.")
     refuse_summary_rows(fit, path, frame)
     noise, noise_columns = _sds_by_target(path, frame, targets, "--noise-sd", noise_sd, None)
-    used = {*targets, *known, *noise_columns}
+    used = {*targets, *known, *noise_columns, ROW_LABELS}
     simulator_error: Any = LEARN
     if discrepancy != [LEARN]:
         simulator_error, columns = _sds_by_target(

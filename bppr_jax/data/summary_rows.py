@@ -9,16 +9,18 @@ import numpy as np
 
 from bppr_jax.data.errors import DataError, warn
 
+# Short words such as "min" have other meanings, so they count only as the whole label.
 _SUMMARY_LABEL = re.compile(
-    r"\b((sub)?totals?|sums?|means?|averages?|avg|median|st(d|dev)|sd|min(imum)?|max(imum)?"
-    r"|overall|all|summe|gesamt|mittelwert|durchschnitt|somme|moyenne|suma|promedio)\b",
+    r"\b((sub)?totals?|sums?|means?|averages?|avg|median|std|stdev|overall"
+    r"|summe|gesamt|mittelwert|durchschnitt|somme|moyenne|suma|promedio)\b"
+    r"|^\W*(sd|min(imum)?|max(imum)?|all)\W*$",
     re.IGNORECASE,
 )
 # These labels mark a summary even if the numbers are not those of the other rows.
 _PLAIN_LABEL = re.compile(r"\W*((grand |sub-?)?totals?|sum|mean|average|avg)\W*", re.IGNORECASE)
 # The relative tolerances allow for rounding. Without a label, the numbers are the only evidence.
 LABELLED_TOLERANCE, UNLABELLED_TOLERANCE = 5e-3, 1e-4
-# With fewer other rows, an unlabelled row could be their sum or their mean by design.
+# With fewer other rows, a row without a plain label could be their sum or their mean by design.
 LEAST_OTHER_ROWS = 3
 
 
@@ -46,18 +48,27 @@ def check_summary_rows(
     }
     measured = np.delete(values, list(labels), axis=0)
     for row, label in labels.items():
-        # Other rows may have such a word in their labels by chance, as "Mean Well 2" does.
+        # A real experiment can be labelled "average", between a low one and a high one.
+        is_at_an_end = row == 0 or all(later in labels for later in range(row, len(values)))
+        is_plain = bool(_PLAIN_LABEL.fullmatch(label))
+        # The rows above it are tried too, since some of them may have such a word by chance.
         for others in (measured, values[:row]):
-            if _summarises(values[row], others, bool(_PLAIN_LABEL.fullmatch(label))):
+            if _summarises(values[row], others, is_plain, only_sums=not is_at_an_end):
                 raise DataError(
                     f"{row_name(row)} ({label!r}) sums up the other rows, and is no experiment. "
                     "Remove it."
                 )
     last = len(values) - 1
-    if len(measured) > 1 and _PLAIN_LABEL.fullmatch(labels.get(last, "")):
+    # A total is never an experiment, while an average between other rows may be.
+    suspects = [
+        row
+        for row, label in labels.items()
+        if _PLAIN_LABEL.fullmatch(label) and (row == last or "total" in label.lower())
+    ]
+    if suspects and len(measured) > 1:
         warn(
-            f"{row_name(last)} is labelled {labels[last]!r}, but counts as an experiment. Remove "
-            "it if it sums up other rows."
+            f"{row_name(suspects[0])} is labelled {labels[suspects[0]]!r}, but counts as an "
+            "experiment. Remove it if it sums up other rows."
         )
     elif unlabelled and (statistic := _statistic_in_last_row(values)):
         warn(
@@ -66,19 +77,23 @@ def check_summary_rows(
         )
 
 
-def _summarises(row: np.ndarray, others: np.ndarray, plainly_labelled: bool) -> bool:
+def _summarises(
+    row: np.ndarray, others: np.ndarray, plainly_labelled: bool, only_sums: bool
+) -> bool:
     """Whether a labelled row holds a statistic of the others.
 
     Under a plain label one column is enough, since a row may total some columns and average others.
     """
     present = ~np.isnan(row)
-    if len(others) < 2 or not present.any():
+    if len(others) < (2 if plainly_labelled else LEAST_OTHER_ROWS) or not present.any():
         return False
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # a column may have no values
-        statistics = [np.nansum(others, axis=0), np.nanmean(others, axis=0)]
         spread = np.nanstd(others, axis=0, ddof=1)
-        if not plainly_labelled:
+        statistics = [np.nansum(others, axis=0)]
+        if not only_sums:
+            statistics.append(np.nanmean(others, axis=0))
+        if not (only_sums or plainly_labelled):
             statistics += [f(others, axis=0) for f in (np.nanmedian, np.nanmin, np.nanmax)]
             statistics.append(spread)
     tolerance = LABELLED_TOLERANCE * np.abs(row)
@@ -89,7 +104,7 @@ def _summarises(row: np.ndarray, others: np.ndarray, plainly_labelled: bool) -> 
 
 
 def _statistic_in_last_row(values: np.ndarray) -> str:
-    """Return "sum" or "mean" if every column that varies ends in that, and otherwise ""."""
+    """Return "total" or "average" if every column that varies ends in that, and otherwise ""."""
     values = values[:, ~np.isnan(values).any(axis=0)]
     if len(values) <= LEAST_OTHER_ROWS:
         return ""
@@ -98,7 +113,7 @@ def _statistic_in_last_row(values: np.ndarray) -> str:
     if last.size == 1 and float(f"{last[0]:.3g}") == last[0]:
         return ""  # one round number can agree by chance
     tolerance = np.minimum(UNLABELLED_TOLERANCE * np.abs(last), 1e-3 * np.ptp(others, axis=0))
-    for name, statistic in (("sum", others.sum(axis=0)), ("mean", others.mean(axis=0))):
+    for name, statistic in (("total", others.sum(axis=0)), ("average", others.mean(axis=0))):
         if last.size and np.all(np.abs(statistic - last) <= tolerance):
             return name
     return ""

@@ -89,3 +89,10 @@ def test_a_known_input_in_another_case_is_not_passed_over():
         "'Place', where the model has 'place'"
         in run("calibrate model.nc seen.csv --noise-sd 1", code=1).stderr
     )
+
+
+def test_a_total_is_known_by_a_row_label_that_has_no_heading():
+    table = AT.assign(sag=observed().values)
+    table.loc["Total"] = table.sum()
+    table.round(2).to_csv("summed.csv")
+    assert "('Total') sums up" in run("calibrate model.nc summed.csv --noise-sd 1", code=1).stderr

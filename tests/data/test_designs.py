@@ -16,6 +16,7 @@ from bppr_jax.data.space import Space, designs
 def test_a_large_design_is_a_latin_hypercube_of_uncorrelated_columns(count, size):
     runs = bppr.design({f"x{i}": (0, 1) for i in range(size)}, count, seed=size).to_numpy()
     assert np.abs(np.corrcoef(runs.T) - np.eye(size)).max() < 0.05
+    assert np.abs(np.corrcoef((runs.T - 0.5) ** 2) - np.eye(size)).max() < 4.5 / np.sqrt(count)
     assert_allclose(np.sort(runs, axis=0).T, np.tile((np.arange(count) + 0.5) / count, (size, 1)))
 
 

@@ -152,8 +152,28 @@ def test_a_row_that_sums_up_the_observations_is_refused(summaries):
         observed(trained(NAMES), pd.concat([table, rows]).round(4))
 
 
-@pytest.mark.parametrize("statistic", ["sum", "mean"])
-def test_a_last_row_that_looks_like_a_summary_is_warned_of(statistic):
+@pytest.mark.parametrize(("statistic", "word"), [("sum", "total"), ("mean", "average")])
+def test_a_last_row_that_looks_like_a_summary_is_warned_of(statistic, word):
     values = np.vstack([NEW, getattr(NEW, statistic)(axis=0)]).round(6)
-    with pytest.warns(UserWarning, match=f"row 4 of values is the {statistic} of the rows above"):
+    with pytest.warns(UserWarning, match=f"row 4 of values is the {word} of the rows above"):
         observed(trained(NAMES), values)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("labels", "values"),
+    [
+        (["low", "average", "high"], [1.0, 2.0, 3.0]),
+        (["0 min", "10 min", "20 min", "30 min"], [1.0, 4.0, 5.0, 5.0]),
+        (range(4), [5.1, 5.3, 5.2, 5.2]),
+    ],
+)
+def test_real_experiments_are_not_taken_for_summaries(labels, values):
+    seen = observed(prepare_job(X, Y[:, 0]), pd.Series(values, labels))
+    assert_array_equal(seen.values[:, 0], values)
+
+
+def test_a_subtotal_among_the_observations_is_warned_of():
+    values = pd.Series([1.0, 2.0, 3.0, 4.0, 7.0, 5.0], [*"abcd", "Subtotal", "e"])
+    with pytest.warns(UserWarning, match="row 4 .* is labelled 'Subtotal'"):
+        observed(prepare_job(X, Y[:, 0]), values)

@@ -19,6 +19,9 @@ MAX_COUNT = 1_000_000
 MAX_SWAPPED = 128
 # Larger designs are decorrelated until no two columns correlate by more, in at most so many passes.
 MAX_CORRELATION, MAX_PASSES = 0.03, 20
+# A column of a Sobol sequence is shuffled if it depends on another by so many times the sd of a
+# random correlation. Only the first so many are compared, and any later one is shuffled.
+MAX_DEPENDENCE, MAX_COMPARED = 3.0, 500
 # The swaps that are tried for each repeated run, and in all.
 SWAPS_PER_REPEAT, MAX_SWAPS = 300, 1_000_000
 MAX_REDRAWS = 50
@@ -80,12 +83,32 @@ def _latin_points(count: int, size: int, rng: np.random.Generator) -> np.ndarray
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")  # the ranks restore them
         points = _slice_middles(qmc.Sobol(size, rng=rng).random(count))
-    return _decorrelated(points, rng) if size > 1 else points
+    if size == 1:
+        return points
+    _shuffle_dependent_columns(points, rng)
+    return _decorrelated(points, rng)
 
 
 def _slice_middles(points: np.ndarray) -> np.ndarray:
     """Return the Latin hypercube whose columns are in the same order as those of `points`."""
     return (np.argsort(np.argsort(points, axis=0), axis=0) + 0.5) / len(points)
+
+
+def _shuffle_dependent_columns(points: np.ndarray, rng: np.random.Generator) -> None:
+    """Shuffle, in place, each column that depends on an earlier one more than random numbers do.
+
+    With many inputs for its length, a Sobol sequence has pairs that lie along stripes or crosses.
+    Those show in the correlations of the columns and of their squares.
+    """
+    count, size = points.shape
+    centred = points[:, :MAX_COMPARED] - 0.5
+    is_dependent = np.ones(size, bool)
+    correlations = np.abs(np.corrcoef(np.hstack([centred, centred**2]).T))
+    by_pair = correlations.reshape(2, centred.shape[1], 2, -1).max(axis=(0, 2))
+    for column in range(centred.shape[1]):
+        earlier = by_pair[column, :column][~is_dependent[:column]]
+        is_dependent[column] = np.any(earlier > MAX_DEPENDENCE / np.sqrt(count))
+    points[:, is_dependent] = rng.permuted(points[:, is_dependent], axis=0)
 
 
 def _decorrelated(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
