@@ -24,7 +24,7 @@ from bppr_jax.data import DataError, fit_inputs
 
 
 def cost(path: Path) -> tuple[float, int, int, str]:
-    """CPU seconds, the peak memory before and after, and the message of a refusal."""
+    """Read a file, and return the CPU seconds, the peak memory before and after, and any error."""
     before, start, message = peak_bytes(), time.process_time(), ""
     try:
         fit_inputs(read_table(path, unused=()))
@@ -34,6 +34,7 @@ def cost(path: Path) -> tuple[float, int, int, str]:
 
 
 def growth() -> None:
+    """Print the time and memory that reading takes as the number of rows grows."""
     header("rows of 5 numbers and a category", "CPU seconds", "added MB")
     rng = np.random.default_rng(0)
     with tempfile.TemporaryDirectory() as folder:
@@ -47,6 +48,7 @@ def growth() -> None:
 
 
 def oversize_files(folder: Path) -> Iterator[tuple[str, Path]]:
+    """Write each kind of file that passes a limit in turn, and yield its description and path."""
     path = folder / "table"
     contents = {
         "one line of 200 MB": lambda: b"1.5," * 50_000_000,
@@ -79,6 +81,7 @@ def oversize_files(folder: Path) -> Iterator[tuple[str, Path]]:
 
 
 def refusals() -> None:
+    """Print the time and memory that it takes to refuse each oversize file."""
     header("input", "CPU seconds", "peak GB", "message")
     with tempfile.TemporaryDirectory() as folder:
         for name, path in oversize_files(Path(folder)):

@@ -217,7 +217,7 @@ def _check_gp_is_allowed(call: Call) -> None:
     else:
         return
     raise ValueError(
-        f"noise_sd=0 does not work with {conflict}: only a background can go through every "
+        f"noise_sd=0 does not work with {conflict}: only a Gaussian process can interpolate every "
         "row. Leave noise_sd out, and the fit will estimate what the ridges miss."
     )
 

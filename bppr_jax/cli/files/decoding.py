@@ -40,6 +40,6 @@ def _refuse_binary(text: str) -> None:
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
         raise DataError(
-            f"line {line} holds a NUL character, so this is a binary file of an unknown format, or "
-            "UTF-16 without a byte-order mark. Save the table as CSV in UTF-8."
+            f"line {line} holds a NUL character. Remove it or, if this is a binary file or UTF-16 "
+            "without a byte-order mark, save the table as CSV in UTF-8."
         )
