@@ -1,8 +1,8 @@
-"""Compile a fit's programs for an A100, with no GPU, and check what they ask of it.
+"""Compile a fit's functions for an A100, with no GPU, and check what they ask of it.
 
 python -m benchmarks.cuda [--short] [--only TEXT]
 
-It needs the extra `cuda-compiler`. It fails if a program breaks a limit. Nothing runs, so it says
+It needs the extra `cuda-compiler`. It fails if a function breaks a limit. Nothing runs, so it says
 nothing about speed.
 """
 
@@ -23,8 +23,8 @@ from benchmarks.gpu.cases import ALL, SHORT, Case
 from benchmarks.gpu.hlo import Program
 from benchmarks.harness.measure import header, row
 from benchmarks.harness.workers import describe_environment
-from bppr_jax.mcmc.together import STEPS_SCOPE
-from bppr_jax.run.engine.program import LANES
+from bppr_jax.mcmc.vectorized_steps import STEPS_SCOPE
+from bppr_jax.run.engine.devices import CHAIN_AXIS
 from bppr_jax.run.host.programs import LIMIT_VARIABLE
 
 MAX_COMPILE_RATIO = 3.0
@@ -46,15 +46,16 @@ class Findings(NamedTuple):
     xla_bytes: int  # on each device: the greater of the two platforms'
 
 
-def broken_limits(case: Case, found: Findings) -> list[str]:
-    ratio = found.gpu_seconds / max(found.cpu_seconds, LEAST_SECONDS)
+def broken_limits(case: Case, findings: Findings) -> list[str]:
+    ratio = findings.gpu_seconds / max(findings.cpu_seconds, LEAST_SECONDS)
     launches = MAX_LAUNCHES + EACH_FURTHER * (case.num_basis - 4) + FOR_BOXES * case.boxes
     limits = {
         f"compiles in {ratio:.1f} times the CPU's time": ratio > MAX_COMPILE_RATIO,
-        f"has {found.launches} launches a step": case.sweeps and not 0 < found.launches <= launches,
-        "has a loop of unknown length": case.sweeps and found.open_loops > case.bounces,
-        "has a branch or a transfer to the host": found.other_waits > 0,
-        "needs more memory than the estimate": found.xla_bytes > (case.estimate or np.inf),
+        f"has {findings.launches} launches a step": case.sweeps
+        and not 0 < findings.launches <= launches,
+        "has a loop of unknown length": case.sweeps and findings.open_loops > case.bounces,
+        "has a branch or a transfer to the host": findings.other_waits > 0,
+        "needs more memory than the estimate": findings.xla_bytes > (case.estimate or np.inf),
     }
     return [f"{case.name} {text}." for text, broken in limits.items() if broken]
 
@@ -82,7 +83,7 @@ def _compile(case: Case, devices: list[jax.Device]) -> tuple[Compiled, float]:
     watch.start()
     try:
         start = sum(os.times()[:4])
-        compiled = case.compile(Mesh(np.array(devices), (LANES,)))
+        compiled = case.compile(Mesh(np.array(devices), (CHAIN_AXIS,)))
         return compiled, sum(os.times()[:4]) - start
     finally:
         watch.cancel()
@@ -114,11 +115,13 @@ def main() -> None:
     header("program", "A100, s", "CPU, s", "launches a step", "open loops", "XLA, MB", "ours, MB")
     failures = []
     for case in cases:
-        found = examine(case)
-        times = (f"{seconds:.1f}" for seconds in (found.gpu_seconds, found.cpu_seconds))
-        sizes = (f"{size / 1e6:,.1f}" if size else "" for size in (found.xla_bytes, case.estimate))
-        row(case.name, *times, found.launches or "", found.open_loops, *sizes)
-        failures += broken_limits(case, found)
+        findings = examine(case)
+        times = (f"{seconds:.1f}" for seconds in (findings.gpu_seconds, findings.cpu_seconds))
+        sizes = (
+            f"{size / 1e6:,.1f}" if size else "" for size in (findings.xla_bytes, case.estimate)
+        )
+        row(case.name, *times, findings.launches or "", findings.open_loops, *sizes)
+        failures += broken_limits(case, findings)
     if failures:
         sys.exit("\n".join(failures))
 

@@ -13,13 +13,13 @@ from jax import Array, lax
 from benchmarks.harness.measure import header, row, run_parts, seconds, timed_fit
 from benchmarks.problems import Split, core_problem, friedman
 from bppr_jax import Fit
-from bppr_jax.mcmc.randomness import StepNoise
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.randomness import StepRandoms
+from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.mcmc.state import State, build_state
-from bppr_jax.mcmc.step import judge
+from bppr_jax.mcmc.step import StepSettings, decide
 from bppr_jax.model.likelihood import factorise, log_fit
 from bppr_jax.model.problem import Problem
-from bppr_jax.run.engine.lane import Progress, Task
+from bppr_jax.run.engine.tasks import Progress, Task
 from bppr_jax.run.host.options import compile_options
 
 PROPOSALS, WIDTHS = 960, (1, 4, 8)
@@ -75,12 +75,17 @@ def proposals() -> None:
     for rows in (300, 3000):
         for preset in ("paper", "default"):
             fit = _short_fit(friedman(rows, 6, seed=0), preset, num_chains=1)
-            task, lane = fit._job.tasks()[0], fit._lanes[0]
+            task, progress = fit._job.tasks()[0], fit._lanes[0]
             with jax.enable_x64(True):
-                problem, state = jax.device_put(task.problem), _last_state(task, lane)
-                sizes = PROPOSALS, len(problem.x), 0, problem.concentration
-                noise, _ = task.sampler.noise(jax.random.key(0), *sizes)
-                arguments = problem, state, noise, lane.chain.log_step[0]
+                problem, state = jax.device_put(task.problem), _last_state(task, progress)
+                weights = task.proposal_weights
+                randoms, _ = task.sampler.draw_randoms(jax.random.key(0), weights, PROPOSALS, 0)
+                arguments = (
+                    problem,
+                    state,
+                    randoms,
+                    StepSettings(weights, 1.0, progress.chain.log_step[0]),
+                )
                 runs = [
                     jax.jit(partial(_verdicts, task.sampler, width), compiler_options=options)
                     for width in WIDTHS
@@ -93,14 +98,19 @@ def proposals() -> None:
 
 
 def _verdicts(
-    sampler: Sampler, width: int, problem: Problem, state: State, noise: StepNoise, log_step: Array
+    sampler: Sampler,
+    width: int,
+    problem: Problem,
+    state: State,
+    randoms: StepRandoms,
+    settings: StepSettings,
 ) -> Array:
     sampler = sampler._replace(vectorized=width > 1)
 
-    def verdict(noise: StepNoise) -> Array:
-        return judge(sampler, problem, state, noise, 1.0, log_step)[1].accepted
+    def verdict(randoms: StepRandoms) -> Array:
+        return decide(sampler, problem, state, randoms, settings)[1].accepted
 
-    return lax.map(verdict, noise, batch_size=width if width > 1 else None)
+    return lax.map(verdict, randoms, batch_size=width if width > 1 else None)
 
 
 def precision() -> None:
@@ -116,15 +126,15 @@ def precision() -> None:
             row(name, preset, ", ".join(f"{error:.2g}" for error in errors))
 
 
-def _single_precision_error(task: Task, lane: Progress) -> float:
+def _single_precision_error(task: Task, progress: Progress) -> float:
     structure, problem = task.sampler.structure, task.problem
     with jax.enable_x64(True):
-        state = _last_state(task, lane)
+        state = _last_state(task, progress)
         exact, tau = np.asarray(state.columns), state.tau
-        B, y = exact.astype(np.float32), problem.y.astype(np.float32)
+        B, y = exact.astype(np.float32), problem.whitened.y.astype(np.float32)
         gram = state.gram - exact.T @ exact + B.T @ B
         rounded = factorise(structure, gram, (y @ B).astype(float), tau)
-        fits = [log_fit(structure, problem, each.whitened, tau) for each in (state.factor, rounded)]
+        fits = [log_fit(structure, problem, each.effects, tau) for each in (state.factor, rounded)]
         return abs(float(fits[1] - fits[0]))
 
 
@@ -133,9 +143,9 @@ def _short_fit(split: Split, preset: str, num_chains: int) -> Fit:
     return timed_fit(split, preset=preset, background=False, num_chains=num_chains, **lengths)[0]
 
 
-def _last_state(task: Task, lane: Progress) -> State:
-    ridges, tau = jax.tree.map(lambda array: array[0], (lane.chain.ridges, lane.chain.tau))
-    return jax.jit(build_state, static_argnums=0)(task.sampler.structure, task.problem, ridges, tau)
+def _last_state(task: Task, progress: Progress) -> State:
+    terms, tau = jax.tree.map(lambda array: array[0], (progress.chain.terms, progress.chain.tau))
+    return jax.jit(build_state, static_argnums=0)(task.sampler.structure, task.problem, terms, tau)
 
 
 if __name__ == "__main__":

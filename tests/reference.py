@@ -73,33 +73,42 @@ def count_prior(mean, most):
 
 def background_covariance(kernel, a, b):
     """ρK, from the textbook forms of the three terms."""
-    rates, roughness, variances = map(np.asarray, kernel)
-    r = np.linalg.norm((a[:, None] - b) * rates[: a.shape[1]], axis=-1)
+    scales, roughness, variances = map(np.asarray, kernel)
+    r = np.linalg.norm((a[:, None] - b) * scales[: a.shape[1]], axis=-1)
     t = roughness * r
     terms = [np.exp(-(r**2) / 2), (1 + t) * np.exp(-t), (1 + t + t**2 / 3) * np.exp(-t)]
     return np.tensordot(variances, terms, 1)
 
 
 def draw_kernel(constants, rng, rows, inputs):
-    """From a `KernelSampler`'s prior, by rejection: its unknowns in their order."""
-    masses = constants.absent, constants.noisy, 1 - constants.absent - constants.noisy
-    freedom, scale = constants.rate_spread
+    """Draw the fields of `Hyperparameters` from a `Hyperprior`, by rejection."""
+    masses = (
+        constants.prob_absent,
+        constants.prob_noisy,
+        1 - constants.prob_absent - constants.prob_noisy,
+    )
+    freedom, scale = constants.scale_spread
     while True:
-        reads = 1.0 * (rng.random(inputs) < rng.beta(*constants.read_share))
-        rates = np.exp(scale * rng.normal(size=inputs) / np.sqrt(rng.chisquare(freedom) / freedom))
-        reach, roughness = rng.normal(*constants.reach), rng.normal(*constants.log_roughness)
-        if not reads.any():
+        included = 1.0 * (rng.random(inputs) < rng.beta(*constants.inclusion_shapes))
+        scales = np.exp(scale * rng.normal(size=inputs) / np.sqrt(rng.chisquare(freedom) / freedom))
+        log_overall, roughness = (
+            rng.normal(*constants.log_overall_scale),
+            rng.normal(*constants.log_roughness),
+        )
+        if not included.any():
             continue
-        shares = reads * rates**2 / (reads @ rates**2)
+        shares = included * scales**2 / (included @ scales**2)
         gap = (
-            reach + max(roughness - constants.log_roughness[0], 0) - np.log(rows) * shares @ shares
+            log_overall
+            + max(roughness - constants.log_roughness[0], 0)
+            - np.log(rows) * shares @ shares
         )
         excess = max(gap - constants.resolution[0], 0) / constants.resolution[1]
         if rng.random() < np.exp(-(excess**2) / 2):
             part = rng.choice(3, p=masses)
-            size = rng.uniform(*constants.log_sizes[part : part + 2])
-            log_rates = np.log(rates / np.linalg.norm(reads * rates)) + reach
-            return log_rates, reads, roughness, size, rng.normal(*constants.log_odds, size=2)
+            size = rng.uniform(*constants.log_variance_edges[part : part + 2])
+            log_scales = np.log(scales / np.linalg.norm(included * scales)) + log_overall
+            return log_scales, included, roughness, size, rng.normal(*constants.log_odds, size=2)
 
 
 def log_restricted_evidence(covariance, y):

@@ -6,10 +6,10 @@ import numpy as np
 
 from bppr_jax import Prior
 from bppr_jax.config.intake import prepare_job
-from bppr_jax.mcmc.schedule import GUIDED_MOVES
-from bppr_jax.mcmc.state import no_ridges
-from bppr_jax.model.boxes import Boxes
-from bppr_jax.model.gp.sampling import Unknowns
+from bppr_jax.mcmc.schedule import RIDGE_MOVES
+from bppr_jax.model.gp.hyperprior import Hyperparameters
+from bppr_jax.model.terms import Term
+from bppr_jax.model.terms.box import Boxes
 from tests import reference
 
 WEIGHTS = (1.0, 2.5, 0.5, 1.0, 1.5)
@@ -33,21 +33,20 @@ def mixed_job(preset="default", options=None, boxes=0.0, **prior):
     options = {"preset": preset, "background": False} | (options or {})
     y = y > 3 if options.get("likelihood") == "bernoulli" else y
     job = prepare_job(X, y, prior=Prior(**settings | prior), **options)
-    method, lists = job.options.method, ("move_names", "move_weights")
+    method = job.options.method
     if boxes:
-        method = replace(method, boxes=Boxes(mean=boxes))
-    elif method.boxes:
-        plain = {name: getattr(method, name)[: len(GUIDED_MOVES)] for name in lists}
-        method = replace(method, boxes=None, box_weights=(0.0,) * len(GUIDED_MOVES), **plain)
+        method = replace(method, optional_families=(Boxes(mean=boxes),))
+    elif method.optional_families:
+        method = replace(method, optional_families=(), schedule=RIDGE_MOVES)
     return replace(job, options=replace(job.options, method=method))
 
 
-def prior_ridges(job, count, seed):
+def prior_terms(job, count, seed):
     """`count` independent states from the prior, singular ones included."""
     rng, prior = np.random.default_rng(seed), job.options.prior
     structure = job.tasks()[0].sampler.structure
     shape, slots = (count, prior.max_ridges), structure.input_slots
-    boxes = structure.boxes.mean if structure.boxes else 0.0
+    boxes = sum(family.mean for family in structure.families[1:])
     counts = reference.count_prior(prior.mean_ridges + boxes, prior.max_ridges)
     active = np.arange(shape[1]) < rng.choice(len(counts), size=(count, 1), p=counts)
     active = rng.permuted(active, axis=1)
@@ -58,7 +57,7 @@ def prior_ridges(job, count, seed):
     inputs = np.array([[*inputs, *[0] * (slots - len(inputs))] for inputs in sets])[chosen] * used
     direction = rng.normal(size=used.shape) * used
     direction /= np.maximum(np.linalg.norm(direction, axis=-1, keepdims=True), 1e-300)
-    ridges = no_ridges(structure, shape)._replace(
+    ridges = Term.empty(shape, structure.input_slots)._replace(
         size=size, inputs=inputs.astype(np.int32), direction=direction
     )
     ridges = ridges._replace(**{name: rng.random(shape) * active for name in SHAPES})
@@ -69,31 +68,38 @@ def prior_ridges(job, count, seed):
     chances = 1 / np.arange(1, most + 1)
     size = np.where(box, 1 + rng.choice(most, size=shape, p=chances / chances.sum()), size)
     edges = box[..., None] & (np.arange(slots) < size[..., None])
-    held = rng.choice(len(WEIGHTS), size=edges.shape, p=np.divide(WEIGHTS, sum(WEIGHTS)))
+    edge_inputs = rng.choice(len(WEIGHTS), size=edges.shape, p=np.divide(WEIGHTS, sum(WEIGHTS)))
     return ridges._replace(
         size=size.astype(np.int32),
-        inputs=np.where(box[..., None], held * edges, inputs).astype(np.int32),
+        inputs=np.where(box[..., None], edge_inputs * edges, inputs).astype(np.int32),
         direction=np.where(box[..., None], rng.uniform(-1, 1, edges.shape) * edges, direction),
-        box=box.astype(np.int32),
+        family=(Boxes.code * box).astype(np.int32),
     )
 
 
 def prior_kernel(constants, rng):
-    """The unknowns of a kernel on `mixed_inputs`, padded as a problem's columns are."""
-    log_rates, reads, *others = reference.draw_kernel(constants, rng, 48, 5)
-    return Unknowns(np.pad(log_rates, (0, 3)), np.pad(reads, (0, 3)), *others)
+    """Draw the hyperparameters of a kernel on `mixed_inputs`, padded as a problem's columns are."""
+    log_scales, included, *others = reference.draw_kernel(constants, rng, 48, 5)
+    return Hyperparameters(np.pad(log_scales, (0, 3)), np.pad(included, (0, 3)), *others)
 
 
-def kernel_statistics(own):
-    """For unknowns with a leading axis of states."""
-    rates, reads, size = own.log_rates[:, :5], own.reads[:, :5], own.log_size
-    reach = np.log(np.sum(reads * np.exp(2 * rates), axis=1)) / 2
-    found = {"reach": reach, "kernel roughness": own.log_roughness, "size": size}
-    found |= {"odds": own.log_odds[:, 0], "second odds": own.log_odds[:, 1]}
-    found |= {"spread of rates": np.log(rates.std(axis=1)), "reads": reads.sum(axis=1)}
-    found |= {f"{name} squared": value**2 for name, value in found.items()}
-    found |= {f"rate {j}": np.tanh(rates[:, j]) * reads[:, j] for j in range(5)}
-    return found | {"absent": 1.0 * (size < -3), "size by reach": size * reach}
+def kernel_statistics(hyperparameters):
+    """Return {name: value for each state}, for hyperparameters with a leading axis of states."""
+    log_scales, included, size = (
+        hyperparameters.log_inverse_length_scales[:, :5],
+        hyperparameters.included[:, :5],
+        hyperparameters.log_variance,
+    )
+    overall = np.log(np.sum(included * np.exp(2 * log_scales), axis=1)) / 2
+    result = {"overall": overall, "kernel roughness": hyperparameters.log_roughness, "size": size}
+    result |= {
+        "odds": hyperparameters.log_odds[:, 0],
+        "second odds": hyperparameters.log_odds[:, 1],
+    }
+    result |= {"spread of scales": np.log(log_scales.std(axis=1)), "included": included.sum(axis=1)}
+    result |= {f"{name} squared": value**2 for name, value in result.items()}
+    result |= {f"scale {j}": np.tanh(log_scales[:, j]) * included[:, j] for j in range(5)}
+    return result | {"absent": 1.0 * (size < -3), "size by overall": size * overall}
 
 
 def statistics(ridges, num_inputs=5):
@@ -112,9 +118,10 @@ def statistics(ridges, num_inputs=5):
     for name in SHAPES:
         value = getattr(ridges, name)
         per_ridge |= {name: value, f"{name} at an end": np.abs(value - 0.5) > 0.4}
-    cuts = ridges.direction * ridges.box[..., None]
-    per_ridge |= {"box": ridges.box, "edges": ridges.box * ridges.size, "cuts": cuts.sum(axis=-1)}
-    per_ridge |= {"deep cuts": (cuts**2).sum(axis=-1), "box scale": ridges.box * ridges.scale}
+    is_box = ridges.family == Boxes.code
+    cuts = ridges.direction * is_box[..., None]
+    per_ridge |= {"box": is_box, "edges": is_box * ridges.size, "cuts": cuts.sum(axis=-1)}
+    per_ridge |= {"deep cuts": (cuts**2).sum(axis=-1), "box scale": is_box * ridges.scale}
     result = {name: (value * active).sum(axis=-1) for name, value in per_ridge.items()}
     result |= {f"M={count}": active.sum(axis=-1) == count for count in range(active.shape[-1] + 1)}
     # The adaptive proposal, if wrongly corrected, makes ridges resemble each other.

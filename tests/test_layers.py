@@ -15,7 +15,8 @@ BELOW = {
     "data": [],
     "model": [],
     "mcmc": ["model"],
-    "mcmc.warmup": ["mcmc", "run.host"],
+    "mcmc.initialisation": ["mcmc", "run.host"],
+    "mcmc.warmup": ["mcmc.initialisation"],
     "run.engine": ["mcmc.warmup"],
     "config": ["run.engine", "data"],
     "storage": ["config", "_version"],
@@ -82,6 +83,6 @@ def test_no_import_runs_upwards():
 def test_imports_make_no_circle():
     graph = read_imports()
     graphlib.TopologicalSorter(graph).prepare()
-    graph["mcmc.randomness"].add("mcmc.schedule")
+    graph["mcmc.randomness"].add("mcmc.sampler")
     with pytest.raises(graphlib.CycleError):
         graphlib.TopologicalSorter(graph).prepare()

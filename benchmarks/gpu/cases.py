@@ -1,4 +1,4 @@
-"""The programs that a fit runs on a GPU, each built by the engine's own code."""
+"""The compiled functions that a fit runs on a GPU, each built by the engine's own code."""
 
 from collections.abc import Callable
 from functools import partial
@@ -13,18 +13,19 @@ from benchmarks.problems import friedman
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.presets import PRESETS
 from bppr_jax.mcmc.capacity import with_capacity
-from bppr_jax.mcmc.warmup.pursuit import pursue
-from bppr_jax.mcmc.warmup.start import WARM_RIDGES
+from bppr_jax.mcmc.initialisation.gradient_pursuit import pursue
+from bppr_jax.mcmc.initialisation.start import MAX_PURSUIT_RIDGES
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.gp.process import Background
+from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.gp.spectrum import Cosines
+from bppr_jax.model.terms.box import Boxes
 from bppr_jax.posterior.function import pointwise, ridges
 from bppr_jax.posterior.function.patches import Windows
 from bppr_jax.posterior.function.paths import Paths, evaluate_paths
 from bppr_jax.run.engine import memory
-from bppr_jax.run.engine.lane import Progress, Task
-from bppr_jax.run.engine.program import wave_program
+from bppr_jax.run.engine.compiled import compile_for_batch
+from bppr_jax.run.engine.tasks import Progress, Task
 
 
 class Case(NamedTuple):
@@ -38,24 +39,24 @@ class Case(NamedTuple):
     boxes: bool = False
 
 
-def _lane(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
+def _start(model: str, rows: int, inputs: int, slots: int) -> tuple[Task, Progress]:
     """`model` is a preset, or a likelihood or "limits" under the default."""
     split = friedman(rows, inputs, seed=0)
     y = split.y > np.median(split.y) if model == "bernoulli" else split.y
-    own = {"preset": model, "background": model != "paper"}
-    own = own if model in PRESETS else {"likelihood": model}
-    own = {"limits": (y.min(), None)} if model == "limits" else own
-    job = prepare_job(split.X, y, num_chains=1, **own)
+    options = {"preset": model, "background": model != "paper"}
+    options = options if model in PRESETS else {"likelihood": model}
+    options = {"limits": (y.min(), None)} if model == "limits" else options
+    job = prepare_job(split.X, y, num_chains=1, **options)
     task = job.tasks(vectorized=True)[0]
     start = job.start(task)
     return task, start._replace(chain=with_capacity(start.chain, slots))
 
 
-def _wave(task: Task, lane: Progress, lanes: int) -> Any:
+def _batch(task: Task, progress: Progress, chains: int) -> Any:
     def stacked(array: np.ndarray) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((lanes, *array.shape), array.dtype)
+        return jax.ShapeDtypeStruct((chains, *array.shape), array.dtype)
 
-    return jax.tree.map(stacked, (task.problem, task.key, lane.chain))
+    return jax.tree.map(stacked, (*task.arguments, progress.chain))
 
 
 def _placed(arguments: Any, mesh: Mesh) -> Any:
@@ -75,7 +76,7 @@ def _compile_stored(function: Any, static: tuple, arguments: Any, mesh: Mesh) ->
 def sampling(
     model: str,
     rows: int,
-    lanes: int,
+    chains: int,
     slots: int,
     *,
     inputs: int = 6,
@@ -83,29 +84,33 @@ def sampling(
     warm: bool = False,
 ) -> Case:
     """A chunk of sweeps: the first, or one after warm-up, where sweeps may be shorter."""
-    task, lane = _lane(model, rows, inputs, slots)
-    sweeps = task.plan.chunk(task.plan.warmup_sweeps if warm else 0)
-    arguments = tuple(np.tile(each, (lanes, 1)) for each in sweeps[:3]), _wave(task, lane, lanes)
+    task, progress = _start(model, rows, inputs, slots)
+    sweeps = task.plan.chunk(task.plan.warmup_sweeps if warm else 0).settings
+    arguments = (
+        jax.tree.map(lambda array: np.tile(array, (chains, 1)), sweeps),
+        _batch(task, progress, chains),
+    )
     name = f"`{model}`{' after warm-up' * warm}, {rows:,} × {inputs}"
-    name += f", {lanes:,} lanes, {slots} slots"
+    name += f", {chains:,} chains, {slots} slots"
     name += f", {devices} devices" * (devices > 1)
-    estimate = lanes // devices * memory.working_bytes(task, lane)
-    build = partial(wave_program, task.sampler, arguments=arguments)
+    estimate = chains // devices * memory.working_bytes(task, progress)
+    build = partial(compile_for_batch, task.sampler, arguments=arguments)
     bounces = int(model == "limits")
-    terms = task.sampler.structure.num_basis, bool(task.sampler.structure.boxes)
-    return Case(name, build, estimate, devices, True, bounces, *terms)
+    structure = task.sampler.structure
+    has_boxes = Boxes() in structure.families
+    return Case(name, build, estimate, devices, True, bounces, structure.num_basis, has_boxes)
 
 
-def kernel_fit(rows: int, lanes: int, inputs: int = 6) -> Case:
-    task, lane = _lane("default", rows, inputs, 32)
-    arguments = (), _wave(task, lane, lanes)
-    build = partial(wave_program, task.sampler, arguments=arguments, work=task.search)
-    name = f"kernel fit, {rows:,} × {inputs}, {lanes} lanes"
-    return Case(name, build, lanes * memory.working_bytes(task, lane))
+def kernel_fit(rows: int, chains: int, inputs: int = 6) -> Case:
+    task, progress = _start("default", rows, inputs, 32)
+    arguments = (), _batch(task, progress, chains)
+    build = partial(compile_for_batch, task.sampler, arguments=arguments, function=task.search)
+    name = f"kernel fit, {rows:,} × {inputs}, {chains} chains"
+    return Case(name, build, chains * memory.working_bytes(task, progress))
 
 
 def background_prediction(rows: int, patches: int) -> Case:
-    features, inputs, draws = Background().features, 8, 192
+    features, inputs, draws = GaussianProcess().features, 8, 192
     paths = Paths(
         Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
         Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
@@ -126,10 +131,11 @@ def background_prediction(rows: int, patches: int) -> Case:
 
 
 def warm_start(rows: int) -> Case:
-    task, lane = _lane("default", rows, 6, 32)
-    static = task.sampler.structure, WARM_RIDGES
-    build = partial(_compile_stored, pursue, static, (task.problem, task.key, np.int64(0)))
-    return Case(f"`pursuit` start, {rows:,} × 6", build, memory.working_bytes(task, lane))
+    task, progress = _start("default", rows, 6, 32)
+    static = task.sampler.structure, MAX_PURSUIT_RIDGES
+    arguments = task.problem, task.proposal_weights.input_weights, task.key, np.int64(0)
+    build = partial(_compile_stored, pursue, static, arguments)
+    return Case(f"`pursuit` start, {rows:,} × 6", build, memory.working_bytes(task, progress))
 
 
 def _draws(slots: tuple[int, ...], most_inputs: int) -> Draw:

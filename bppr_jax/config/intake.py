@@ -26,18 +26,18 @@ from bppr_jax.data.space import Space
 from bppr_jax.data.space.attaching import matched, with_space
 from bppr_jax.data.tables import as_table
 from bppr_jax.data.trust import capped, informative_rows
-from bppr_jax.model.noise import White
 from bppr_jax.model.responses import Limited, Power
 
-# On fewer rows, a y of two values may be chance.
-HINT_ROWS = 10
-# With fewer rows that differ, copies are likelier the replicates of a small table with no noise.
-LEAST_ORIGINALS = 20
+# On fewer rows, y may have only two values by chance.
+MIN_ROWS_FOR_CLASS_HINT = 10
+# Copies of a row count once, unless there are fewer distinct rows than this. Then they are more
+# likely to be true replicates in a small data set without noise.
+MIN_DISTINCT_ROWS = 20
 
 
 @takes(Call)
 def prepare_job(call: Call) -> Job:
-    """`make_job`, from the arguments of `fit`."""
+    """Return the job for the arguments of `fit`, as `make_job` does."""
     return make_job(call)
 
 
@@ -47,12 +47,9 @@ def make_job(call: Call) -> Job:
     if len(absent := np.flatnonzero(job.response.absent)):
         names = listing((job.response.names[output] for output in absent), 5)
         warn(f"y is missing in every row of {names}, which will be predicted as NaN.")
-    plain = call.likelihood == "gaussian" and job.options.transform == "identity"
-    if (
-        plain
-        and job.Y.shape[1] == 1
-        and not (job.response.limits or PRESETS[call.preset].as_printed)
-    ):
+    is_plain = call.likelihood == "gaussian" and job.options.transform == "identity"
+    could_take_limits = is_plain and job.Y.shape[1] == 1 and not PRESETS[call.preset].is_paper
+    if could_take_limits and not job.response.limits:
         hint_at_limits(job.Y[:, 0])
     positions = job.rows.positions(len(job.Y))
     warn_of_results(job, lambda row: as_table(call.X, "X").column(0).row(positions[row]))
@@ -60,33 +57,39 @@ def make_job(call: Call) -> Job:
 
 
 def warn_of_results(job: Job, name: RowName, first: int = 0) -> None:
-    """Of what is doubtful in y, from the training row `first` on."""
+    """Warn of suspect values of y, from the training row `first` on. `name` labels a row."""
     if not job.response.classes:
-        # A limit is no fill value, however round.
+        # A value at a limit is not a code for missing data, however round it is.
         limited = on_limits(job.response.limits, job.Y)
         Y = np.where(limited, job.Y[~limited][0], job.Y)
         warn_of_fill_values(Y, job.response.names, name, first)
-    if (copied := _originals(job)) is not None:
-        warn_of_copies(copied, job.rows.originals is not None, name, first)
+    if (original_rows := _copied_rows(job)) is not None:
+        warn_of_copies(original_rows, job.rows.originals is not None, name, first)
     if job.rows.noise_sd is not None:
         warn_of_conflicts(job.codes, job.Y, job.rows.noise_sd, name, first)
 
 
 def build_job(call: Call) -> Job:
-    """`make_job`, without the warnings that depend on which rows are new."""
+    """Do what `make_job` does, without the warnings that depend on which rows are new."""
     check_choices(call)
     if space := Space.read(call.space):
         space, table, categories = matched(space, as_table(call.X, "X"), call.categorical)
         call = replace(call, X=table, categorical=categories)
-    binary = call.likelihood == "bernoulli"
+    is_binary = call.likelihood == "bernoulli"
     X, y, rows, dropped = training_rows(
-        call.X, call.y, call.weights, call.noise_sd, call.missing, call.categorical, counts=binary
+        call.X,
+        call.y,
+        call.weights,
+        call.noise_sd,
+        call.missing,
+        call.categorical,
+        counts=is_binary,
     )
-    _check_rows(call, rows)
+    _check_weights_and_noise(call, rows)
     inputs, codes = fit_inputs(X, call.categorical, impute=call.missing == "impute")
     inputs = with_space(replace(inputs, num_dropped=dropped), codes, space)
     options = fill_options(call, inputs, rows, len(codes))
-    if binary:
+    if is_binary:
         response, Y = fit_classes(y, len(codes))
     else:
         response, Y = encode_outputs(
@@ -110,13 +113,13 @@ def build_job(call: Call) -> Job:
     job = Job(inputs, replace(response, limits=read_limits(call.limits)), codes, Y, options, rows)
     if job.response.limits:
         job = _with_limits(job, job.response.limits)
-    copied = None if PRESETS[call.preset].as_printed else _originals(job)
-    if copied is not None and len(np.unique(copied)) >= LEAST_ORIGINALS:
-        job = replace(job, rows=replace(rows, originals=copied))
+    original_rows = None if PRESETS[call.preset].is_paper else _copied_rows(job)
+    if original_rows is not None and len(np.unique(original_rows)) >= MIN_DISTINCT_ROWS:
+        job = replace(job, rows=replace(rows, originals=original_rows))
     noise = options.method.residual.noise
     if Y.shape[1] > 1:
         _check_several_outputs(call, job)
-    elif isinstance(noise, White) and len(np.unique(Y)) == 2 and len(Y) >= HINT_ROWS:
+    elif not noise.has_unknowns and len(np.unique(Y)) == 2 and len(Y) >= MIN_ROWS_FOR_CLASS_HINT:
         warn(
             "y has just two values, and is fitted as a number with Gaussian noise. For the "
             'probability of a class, pass likelihood="bernoulli".'
@@ -124,18 +127,25 @@ def build_job(call: Call) -> Job:
     return _with_log(job) if options.transform == "log" and Y.shape[1] == 1 else job
 
 
-def _originals(job: Job) -> np.ndarray | None:
-    """None unless some rows are copies that could mislead the fit about its noise."""
-    exact = job.rows.noise_sd is not None and not job.rows.noise_sd.any()
-    if job.response.classes or exact or not job.response.component_sd.any():
+def _copied_rows(job: Job) -> np.ndarray | None:
+    """Return the row that each row is a copy of, which is usually the row itself.
+
+    Returns None unless there are copies that could mislead the fit about its noise.
+    """
+    is_noiseless = job.rows.noise_sd is not None and not job.rows.noise_sd.any()
+    if job.response.classes or is_noiseless or not job.response.component_sd.any():
         return None
-    found, own = originals(job.codes, job.Y, job.precisions()[0]), np.arange(len(job.Y))
-    limited = on_limits(job.response.limits, job.Y[:, 0])
-    return np.where(limited, own, found) if np.any((found != own) & ~limited) else None
+    weights, _ = job.precisions()
+    rows = np.arange(len(job.Y))
+    # Replicates that are censored have equal values of y without being copies.
+    is_censored = on_limits(job.response.limits, job.Y[:, 0])
+    original_rows = np.where(is_censored, rows, originals(job.codes, job.Y, weights))
+    return original_rows if np.any(original_rows != rows) else None
 
 
-def _check_rows(call: Call, rows: Rows) -> None:
-    # Equal weights say nothing, and so go with any option.
+def _check_weights_and_noise(call: Call, rows: Rows) -> None:
+    """Refuse the options that contradict a known noise sd."""
+    # Equal weights carry no information, and so go with any option.
     weighted = rows.weights is not None and len(rows.weights) and not is_constant(rows.weights)
     if weighted and rows.noise_sd is not None:
         raise ValueError("weights does not work with noise_sd, which already weighs the rows.")
@@ -147,9 +157,12 @@ def _check_rows(call: Call, rows: Rows) -> None:
 
 
 def _check_several_outputs(call: Call, job: Job) -> None:
+    """Refuse the options that cannot be used with several outputs."""
     if link := job.response.link:
         Y = np.nan_to_num(job.Y)
-        for output in np.flatnonzero((link.top == 0) & ~is_constant(Y))[:1]:
+        untransformed = np.flatnonzero((link.top == 0) & ~is_constant(Y))
+        if len(untransformed):
+            output = untransformed[0]
             raise DataError(
                 f'transform="log" needs a positive y, but the least value of '
                 f"{job.response.names[output]!r} is {Y[:, output].min():g}. Shift y, or use "
@@ -167,12 +180,14 @@ def _check_several_outputs(call: Call, job: Job) -> None:
 
 
 def _with_limits(job: Job, limits: Limits) -> Job:
+    """Check y against its limits, and give the job a response with the standardised limits."""
     if job.Y.shape[1] > 1:
         raise ValueError("limits does not work with several outputs. Fit each alone.")
     check_within(limits, job.Y[:, 0], job.rows.positions(len(job.Y)))
     center, sd = job.response.center.item(), job.response.component_sd.item()
     if not sd:
         return job
+    # The limits move outwards by the rounding error of standardising y.
     slack = 1e-14 * (abs(center) + float(np.abs(job.Y).max())) / sd
     lower, upper = (
         None if limit is None else (limit - center) / sd + side * slack
@@ -182,6 +197,7 @@ def _with_limits(job: Job, limits: Limits) -> Job:
 
 
 def _with_log(job: Job) -> Job:
+    """Check that a single y is positive, and give the job its log as the working response."""
     scores, origin = job.response.scores(job.Y), -float(job.response.origin[0])
     if job.Y.min() <= 0:
         raise DataError(

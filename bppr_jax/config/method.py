@@ -1,76 +1,144 @@
-"""A method: the model and the sampler of a fit, with every constant.
+"""A method: the model and the sampler of a fit, with every one of their constants.
 
-A preset fills one in when a fit is first made. Everything after that, files included, reads the
-method alone, so a stored fit outlives any change to the presets.
+A preset fills one in when a fit is first made. Everything after that, saved files included, reads
+the method alone, so a saved fit outlives any change to the presets.
 """
 
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
-from bppr_jax.mcmc.schedule import MOVES, TAU_MOVES, Entry, Sampler, Tuning
-from bppr_jax.mcmc.warmup.search import Search
-from bppr_jax.model.boxes import Boxes
-from bppr_jax.model.gp.process import Background
-from bppr_jax.model.gp.sampling import KernelSampler
-from bppr_jax.model.guides import Pursuit
-from bppr_jax.model.noise import Censored, Heteroscedastic, Probit, Student, White
+from bppr_jax.mcmc.initialisation.directions import Pursuit
+from bppr_jax.mcmc.sampler import Sampler, Tuning
+from bppr_jax.mcmc.schedule import MOVES_BY_NAME, Entry, Schedule
+from bppr_jax.mcmc.warmup.search import KernelSearch
+from bppr_jax.model.gp.hyperprior import Hyperprior
+from bppr_jax.model.gp.process import GaussianProcess
+from bppr_jax.model.noise import NOISES
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.responses import Binary, Identity, Limited, Power, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.structure import Structure
+from bppr_jax.model.terms import OPTIONAL_FAMILIES, TermFamily
 
-_NOISES = White, Student, Heteroscedastic, Probit, Censored
-_RESIDUALS = Residual, Background, KernelSampler, Search, *_NOISES
-_KINDS = ZellnerSiow, Shrinkage, *_RESIDUALS, Identity, Power, Binary, Limited, Pursuit, Boxes
-KINDS: dict[str, Any] = {kind.name: kind for kind in _KINDS}
+# A saved file records each part of a method as its fields, with its class's name under "kind".
+_PARTS: tuple[Any, ...] = (
+    *(ZellnerSiow, Shrinkage, *OPTIONAL_FAMILIES),
+    *(Residual, GaussianProcess, Hyperprior, *NOISES),
+    *(Identity, Power, Binary, Limited),
+    *(Pursuit, KernelSearch),
+)
+PARTS_BY_NAME = {part.name: part for part in _PARTS}
+# The fields that saved files know by another name.
+_STORED_FIELD_NAMES: dict[type, dict[str, str]] = {
+    Residual: {"gp": "background"},
+    GaussianProcess: {
+        "hyperprior": "sampler",
+        "dense_rows": "head_rows",
+        "block_rows": "cell_rows",
+    },
+    Hyperprior: {
+        "log_variance_edges": "log_sizes",
+        "prob_absent": "absent",
+        "prob_noisy": "noisy",
+        "log_overall_scale": "reach",
+        "scale_spread": "rate_spread",
+        "inclusion_shapes": "read_share",
+    },
+    KernelSearch: {"scale_spread": "rate_spread", "scale_cost": "rate_cost"},
+}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Method:
+    """The parts of a fit's model, and the settings of its sampler."""
+
     ridge_prior: RidgePrior
+    optional_families: tuple[TermFamily, ...]  # of the terms of f, besides ridges
     residual: Residual
     response: Response
-    boxes: Boxes | None
-    move_names: tuple[str, ...]
-    move_weights: tuple[float, ...]
-    box_weights: tuple[float, ...]  # of the same moves, on a box
+    schedule: Schedule
     tau_move: str
     screening: bool  # whether proposals favour the inputs that a quick fit finds promising
-    pursuit: Pursuit | None  # which finds the guides of the guided moves
+    pursuit: Pursuit | None  # finds the initial directions; without it, no fit guides the start
     tuning: Tuning
-    search: Search | None  # for a kernel that is fitted in warm-up
+    search: KernelSearch | None  # for a kernel that is optimised in warm-up
     sweep_length: int
     chunk_sweeps: int
-    replicas: int  # temperatures for each chain
+    replicas: int  # the number of temperatures in each chain
+
+    @property
+    def move_names(self) -> tuple[str, ...]:
+        """Return the names of the scheduled moves, in order."""
+        return tuple(entry.move.__name__ for entry in self.schedule)
 
     def sampler(self, structure: Structure, vectorized: bool) -> Sampler:
-        moves = map(MOVES.__getitem__, self.move_names)
-        schedule = tuple(map(Entry, moves, self.move_weights, self.box_weights))
-        tau_move = TAU_MOVES[self.tau_move]
-        return Sampler(structure, schedule, tau_move, self.tuning, self.sweep_length, vectorized)
+        """Return the settings with which the sampler is compiled."""
+        return Sampler(
+            structure, self.schedule, self.tau_move, self.tuning, self.sweep_length, vectorized
+        )
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values, for JSON."""
-        return _plain(self)
+        """Return the stored form, which has only values that JSON can hold."""
+        stored = _part_to_dict(self, skipped=("schedule", "optional_families"))
+        stored["move_names"] = self.move_names
+        stored["move_weights"] = [float(entry.weight) for entry in self.schedule]
+        present = {family.name: _part_to_dict(family) for family in self.optional_families}
+        for family in OPTIONAL_FAMILIES:
+            stored[family.name] = present.get(family.name)
+            weights = [float(entry.weight_on(family.name)) for entry in self.schedule]
+            stored[_weights_key(family)] = weights
+        return stored
 
     @classmethod
     def from_dict(cls, stored: dict[str, Any]) -> "Method":
-        return _whole(cls, stored | {"tuning": _whole(Tuning, stored["tuning"])})
+        """Read the result of `to_dict`. A file may be older than a family, and so lack its name."""
+        families = [_read(stored[f.name]) for f in OPTIONAL_FAMILIES if stored.get(f.name)]
+        schedule = []
+        for index, name in enumerate(stored["move_names"]):
+            pairs = [(family.name, stored[_weights_key(family)][index]) for family in families]
+            family_weights = tuple((family, weight) for family, weight in pairs if weight)
+            schedule.append(
+                Entry(MOVES_BY_NAME[name], stored["move_weights"][index], family_weights)
+            )
+        already_read = {
+            "optional_families": tuple(families),
+            "schedule": tuple(schedule),
+            "tuning": _part_from_dict(Tuning, stored["tuning"]),
+        }
+        return _part_from_dict(cls, stored | already_read)
 
 
-def _plain(value: Any) -> Any:
-    if not is_dataclass(value):
-        return value
-    stored = {field.name: _plain(getattr(value, field.name)) for field in fields(value)}
-    return stored | ({"kind": value.name} if hasattr(value, "name") else {})
+def _weights_key(family: Any) -> str:
+    """Return the name under which a file keeps the moves' weights on a family's terms."""
+    return f"{family.singular}_weights"
 
 
-def _whole(kind: Any, stored: dict[str, Any]) -> Any:
-    """A missing constant is an error, since today's default may not be what the fit ran with."""
+def _stored_name(part_class: type, field_name: str) -> str:
+    return _STORED_FIELD_NAMES.get(part_class, {}).get(field_name, field_name)
 
-    def read(value: Any) -> Any:
-        if isinstance(value, dict):
-            return _whole(KINDS[value["kind"]], value)
-        return tuple(value) if isinstance(value, list) else value
 
-    return kind(**{field.name: read(stored[field.name]) for field in fields(kind)})
+def _part_to_dict(part: Any, skipped: tuple[str, ...] = ()) -> dict[str, Any]:
+    """Return a dataclass as nested dictionaries."""
+    stored = {"kind": part.name} if hasattr(part, "name") else {}
+    for field in fields(part):
+        if field.name not in skipped:
+            value = getattr(part, field.name)
+            name = _stored_name(type(part), field.name)
+            stored[name] = _part_to_dict(value) if is_dataclass(value) else value
+    return stored
+
+
+def _part_from_dict(part_class: Any, stored: dict[str, Any]) -> Any:
+    """Build a dataclass from its stored form.
+
+    A missing constant is an error, since today's default may not be what the fit ran with.
+    """
+    names = [field.name for field in fields(part_class)]
+    return part_class(**{name: _read(stored[_stored_name(part_class, name)]) for name in names})
+
+
+def _read(value: Any) -> Any:
+    """Return the value of one field from its stored form."""
+    if isinstance(value, dict):
+        return _part_from_dict(PARTS_BY_NAME[value["kind"]], value)
+    return tuple(value) if isinstance(value, list) else value

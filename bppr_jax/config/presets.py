@@ -1,187 +1,264 @@
-"""The presets: what a new fit takes for its method and its lengths."""
+"""The presets, which give a new fit its method and the lengths of its chains."""
 
 import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bppr_jax.config.method import Method
+from bppr_jax.mcmc.initialisation.directions import Pursuit
+from bppr_jax.mcmc.moves.tau import TRADE, WALK
 from bppr_jax.mcmc.plan import chunk_sweeps
-from bppr_jax.mcmc.schedule import (
-    BOX_MOVES,
-    GUIDED_MOVES,
-    PAPER_MOVES,
-    Schedule,
-    Tuning,
-    move_names,
-)
-from bppr_jax.mcmc.warmup.search import Search
-from bppr_jax.model.boxes import Boxes
-from bppr_jax.model.gp.process import Background
-from bppr_jax.model.gp.sampling import KernelSampler
-from bppr_jax.model.guides import Pursuit
-from bppr_jax.model.noise import (
-    Censored,
-    Heteroscedastic,
-    Latent,
-    Noise,
-    Probit,
-    Sampled,
-    Student,
-    White,
-)
-from bppr_jax.model.problem import padded_rows, round_up
+from bppr_jax.mcmc.sampler import Tuning
+from bppr_jax.mcmc.schedule import DEFAULT_MOVES, PAPER_MOVES, RIDGE_MOVES, Schedule
+from bppr_jax.mcmc.warmup.search import KernelSearch
+from bppr_jax.model.gp.hyperprior import Hyperprior
+from bppr_jax.model.gp.process import GaussianProcess
+from bppr_jax.model.noise import NOISES, Censored, Noise
+from bppr_jax.model.padding import padded_rows, round_up
 from bppr_jax.model.residual import Residual
-from bppr_jax.model.responses import Binary, Identity, Limited, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
+from bppr_jax.model.terms import OPTIONAL_FAMILIES
 
-FEW_ROWS = 400
-# A step of the kernel costs n³. On more rows the data leave it little doubt, and it is held.
-SAMPLED_ROWS = 384
-# There a background takes the interactions, which leaves a few ridges, each of a finer shape.
-FINE_BASIS, ROWS_A_RIDGE = 8, 100
-# The iterations between two updates of a kernel, or of the noise in front of one.
+# The noise that each value of the option `likelihood` stands for.
+LIKELIHOODS = {noise.likelihood: noise() for noise in NOISES if noise.likelihood}
+
+# An iteration's cost grows with the rows. So on more than FEW_ROWS a fit has only four chains, and
+# on more than FULL_LENGTH_ROWS they are shorter in proportion, down to half of their length.
+FEW_ROWS, FULL_LENGTH_ROWS = 400, 3000
+# On more rows than this, judging whether to stop early takes about as long as it would save.
+MAX_EARLY_STOPPING_ROWS = 1024
+
+# A step of the kernel costs n³. On more rows the data leave little doubt about it, so it is fixed.
+MAX_SAMPLED_KERNEL_ROWS = 384
+# Beside a sampled kernel, the GP fits the interactions. That leaves few ridges, of a finer shape.
+FINE_NUM_BASIS, ROWS_PER_RIDGE = 8, 100
+# The iterations between two updates of a kernel, or of a noise that is beside a GP.
 PERIOD = 250
-# A latent response and the rest hold each other back, so it is updated more often.
+# A latent response and f are strongly correlated, so it is updated more often.
 LATENT_PERIOD = 100
-# Of a background that is independent between cells.
-CELL_ROWS = 128
-# On more rows, judging a background takes about as long as stopping early would save.
-HASTY_ROWS = 1024
-# The noise floor with a background. Any lower, and ridges would chase errors of a ten-thousandth.
-BACKGROUND_FLOOR = 1e-7
-# On more rows than these, the few that a kernel is fitted on cannot judge the ridges, which learn
-# from all. So under "auto" they stay, and a background must explain about 5% of what they leave.
-LONG_ROWS, LONG_GAIN = 16_384, 25.0
-LIKELIHOODS: dict[str, tuple[Noise, Response]] = {
-    "gaussian": (White(), Identity()),
-    "student": (Student(), Identity()),
-    "heteroscedastic": (Heteroscedastic(), Identity()),
-    "bernoulli": (Probit(), Binary()),
-}
+# The most rows in one block of the block-diagonal approximation.
+BLOCK_ROWS = 128
+# The noise floor beside a GP. With a lower one, ridges would chase errors of a ten-thousandth.
+GP_NOISE_FLOOR = 1e-7
+# On more rows than these, the few that a kernel is optimised on cannot judge the ridges, which
+# learn from all. So under background="auto" every ridge stays, and a GP must raise the log evidence
+# by this much, which is to explain about 5% of what they leave.
+VERY_MANY_ROWS, LEAST_GAIN_ON_VERY_MANY_ROWS = 16_384, 25.0
+
+
+class Lengths(NamedTuple):
+    """The number of chains, and the iterations of each."""
+
+    num_chains: int
+    num_warmup: int
+    num_samples: int
 
 
 class Preset(NamedTuple):
+    """The defaults that one value of the option `preset` stands for."""
+
     ridge_prior: RidgePrior
     schedule: Schedule
     tau_move: str
     sweep_length: int
-    replicas: int  # temperatures for each chain
     num_chains: int
     num_warmup: int
     num_samples: int
-    num_draws: int | None  # kept from each chain unless thinning is given; None keeps all
-    patience: int = 1  # a warm-up that is still improving goes on to this multiple
-    hasty: bool = False  # whether a fit that has settled may stop after 3/5 of its samples
+    num_draws: int | None  # kept from each chain unless thinning is given; None keeps them all
+    lengths_with_sampled_kernel: Lengths | None = None  # in place of the three above
+    replicas: int = 1  # the number of temperatures in each chain
+    max_warmup_factor: int = 1  # a chain that is still improving may warm up this many times longer
+    stops_early: bool = False  # whether a fit that is stable may stop after 3/5 of its samples
     transform: str = "identity"
-    as_printed: bool = False  # the paper's, to which nothing is added
+    is_paper: bool = False  # if so, nothing is added to the paper's model and sampler
 
-    sampled: tuple[int, int, int] | None = None  # chains, warm-up and samples under such a kernel
+    @property  # ALIAS -> is_paper
+    def as_printed(self) -> Any:
+        return self.is_paper
 
-    def usual_prior(self, num_rows: int, background: bool | str) -> dict[str, Any]:
-        fine = {"num_basis": FINE_BASIS, "mean_ridges": max(num_rows / ROWS_A_RIDGE, 1)}
-        return self.ridge_prior.defaults() | (fine if _samples(num_rows, background) else {})
+    @property  # ALIAS -> stops_early
+    def hasty(self) -> Any:
+        return self.stops_early
 
-    def for_table(self, num_rows: int, background: bool | str) -> "Preset":
-        """An iteration's cost grows with the rows, so large tables get fewer, shorter chains."""
-        if self.sampled and _samples(num_rows, background):
-            chains, warmup, samples = self.sampled
-            return self._replace(num_chains=chains, num_warmup=warmup, num_samples=samples)
-        if self.as_printed or num_rows <= FEW_ROWS:
+    @property  # ALIAS -> max_warmup_factor
+    def patience(self) -> Any:
+        return self.max_warmup_factor
+
+    @property  # ALIAS -> for_data
+    def for_table(self) -> Any:
+        return self.for_data
+
+    @property  # ALIAS -> prior_defaults
+    def usual_prior(self) -> Any:
+        return self.prior_defaults
+
+    def prior_defaults(self, num_rows: int, background: bool | str) -> dict[str, Any]:
+        """Return the fields of `Prior` whose defaults differ from the paper's."""
+        defaults = self.ridge_prior.defaults()
+        if _samples_kernel(num_rows, background):
+            mean_ridges = max(num_rows / ROWS_PER_RIDGE, 1)
+            return defaults | {"num_basis": FINE_NUM_BASIS, "mean_ridges": mean_ridges}
+        return defaults
+
+    def for_data(self, num_rows: int, background: bool | str) -> "Preset":
+        """Return the preset with the lengths that suit a data set of this size."""
+        if self.lengths_with_sampled_kernel and _samples_kernel(num_rows, background):
+            return self._replace(**self.lengths_with_sampled_kernel._asdict())
+        if self.is_paper or num_rows <= FEW_ROWS:
             return self
-        eighths = min(max(round(8 * 3000 / num_rows), 4), 8)
+        share_in_eighths = round(8 * FULL_LENGTH_ROWS / num_rows) / 8
+        share = min(max(share_in_eighths, 0.5), 1.0)
         return self._replace(
             num_chains=4,
-            hasty=self.hasty and num_rows <= HASTY_ROWS,
-            num_warmup=self.num_warmup * eighths // 8000 * 1000,
-            num_samples=self.num_samples * eighths // 8,
+            num_warmup=_round_down(share * self.num_warmup, 1000),
+            num_samples=_round_down(share * self.num_samples, 1),
+            stops_early=self.stops_early and num_rows <= MAX_EARLY_STOPPING_ROWS,
         )
 
     def method(
-        self, num_rows: int, background: bool | str, likelihood: str, limited: bool
+        self, num_rows: int, background: bool | str, likelihood: str, has_limits: bool
     ) -> Method:
-        noise, response = (Censored(), Limited()) if limited else LIKELIHOODS[likelihood]
+        """Return the method of a fit with these options."""
+        noise = Censored() if has_limits else LIKELIHOODS[likelihood]
         residual, search = Residual(noise=noise), None
+        # The replicas share the noise's unknowns, so a noise that has any cannot be tempered.
+        replicas = 1 if noise.has_unknowns else self.replicas
+        sweeps = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
         if background:
-            residual, search = _behind(noise, num_rows, background == "auto", self.sweep_length)
-        # Replicas share their noise, so one that is sampled cannot be tempered.
-        replicas = 1 if isinstance(noise, Sampled) else self.replicas
-        chunk = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
-        if background:  # which is refitted between chunks, each of which whitens afresh
-            chunk = min(max(chunk, 500 // self.sweep_length), 1000 // self.sweep_length)
+            is_optional = background == "auto"
+            residual = _residual_with_gp(noise, num_rows, is_optional, self.sweep_length)
+            if residual.has_fixed_kernel:
+                search = _kernel_search(noise, num_rows, is_optional)
+            # Every chunk factorises the GP again, but a kernel is optimised only between chunks.
+            sweeps = min(max(sweeps, 500 // self.sweep_length), 1000 // self.sweep_length)
         return Method(
             ridge_prior=self.ridge_prior,
+            optional_families=tuple(
+                family()
+                for family in OPTIONAL_FAMILIES
+                if any(entry.weight_on(family.name) for entry in self.schedule)
+            ),
             residual=residual,
-            response=response,
-            boxes=Boxes() if any(entry.on_box for entry in self.schedule) else None,
-            move_names=tuple(move_names(self.schedule)),
-            move_weights=tuple(float(entry.weight) for entry in self.schedule),
-            box_weights=tuple(float(entry.on_box) for entry in self.schedule),
+            response=noise.response,
+            schedule=self.schedule,
             tau_move=self.tau_move,
-            screening=not self.as_printed,
-            pursuit=None if self.as_printed else Pursuit(),
+            screening=not self.is_paper,
+            pursuit=None if self.is_paper else Pursuit(),
             tuning=Tuning(),
             search=search,
             sweep_length=self.sweep_length,
-            chunk_sweeps=max(chunk // residual.period, 1) * residual.period,
+            chunk_sweeps=max(_round_down(sweeps, residual.period), residual.period),
             replicas=replicas,
         )
 
 
-def _behind(
-    noise: Noise, num_rows: int, optional: bool, sweep_length: int
-) -> tuple[Residual, Search | None]:
-    """The residual with a background behind this noise, and the search for a kernel to hold."""
-    process, search, period = Background(), Search(optional=optional), PERIOD
-    if optional and num_rows > LONG_ROWS:
-        search = replace(search, few_ridges=(), least_gain=LONG_GAIN)
-    if isinstance(noise, Sampled):
-        process = replace(process, neighbours=0, cell_rows=CELL_ROWS)
-        # The noise's unknowns make the evidence wander by about √n.
+def _samples_kernel(num_rows: int, background: bool | str) -> bool:
+    """Return whether a fit has a GP whose kernel is sampled."""
+    return bool(background) and num_rows <= MAX_SAMPLED_KERNEL_ROWS
+
+
+def _round_down(value: float, unit: int) -> int:
+    """Return the largest multiple of `unit` that is at most the value."""
+    return int(value // unit) * unit
+
+
+def _residual_with_gp(
+    noise: Noise, num_rows: int, is_optional: bool, sweep_length: int
+) -> Residual:
+    """Return a residual of this noise and a GP. The data may do without a GP that is optional."""
+    gp = GaussianProcess()
+    if noise.has_unknowns:  # Their update needs the block-diagonal approximation, not Vecchia's.
+        gp = replace(gp, neighbours=0, block_rows=BLOCK_ROWS)
+    if noise.has_unknowns and not noise.has_latent_response:
+        # The rows' weights vary from draw to draw, so prediction has to factorise many times.
+        gp = replace(gp, exact_prediction_rows=2048)
+    if noise.is_binary:  # A joint update of so many latent responses is costly.
+        gp = replace(gp, exact_rows=MAX_SAMPLED_KERNEL_ROWS)
+
+    period = _period(noise, gp, num_rows)
+    if num_rows <= MAX_SAMPLED_KERNEL_ROWS:
+        gp = replace(gp, hyperprior=_hyperprior(noise, num_rows, is_optional, period))
+    residual = Residual(noise=noise.for_gp(), gp=gp, noise_floor=GP_NOISE_FLOOR)
+    return replace(residual, period=period // sweep_length) if residual.is_sampled else residual
+
+
+def _period(noise: Noise, gp: GaussianProcess, num_rows: int) -> int:
+    """Return the iterations between two updates of the residual. Costly updates are rarer."""
+    has_large_exact_solver = MAX_SAMPLED_KERNEL_ROWS < num_rows <= gp.exact_rows
+    if noise.has_latent_response and not has_large_exact_solver:
+        return LATENT_PERIOD
+    if noise.has_unknowns and num_rows > 512:
+        return 2 * PERIOD
+    return PERIOD
+
+
+def _hyperprior(noise: Noise, num_rows: int, is_optional: bool, period: int) -> Hyperprior:
+    """Return the prior on a sampled kernel. On fewer rows, it gets more of the cheaper steps."""
+    steps_per_usual_period = min(100, 20 * (MAX_SAMPLED_KERNEL_ROWS // padded_rows(num_rows)))
+    hyperprior = Hyperprior(steps=steps_per_usual_period * period // PERIOD)
+    if not is_optional:
+        hyperprior = replace(hyperprior, prob_absent=0.0)
+    if noise.is_binary:  # which rules out data with little noise
+        hyperprior = replace(hyperprior, prob_noisy=1 - hyperprior.prob_absent)
+    return hyperprior
+
+
+def _kernel_search(noise: Noise, num_rows: int, is_optional: bool) -> KernelSearch:
+    """Return the settings of the search for a fixed kernel."""
+    search = KernelSearch(optional=is_optional)
+    if is_optional and num_rows > VERY_MANY_ROWS:
+        search = replace(search, few_ridges=(), least_gain=LEAST_GAIN_ON_VERY_MANY_ROWS)
+    if noise.has_unknowns:  # They make the log evidence wander by about √n.
         search = replace(search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2)
-        period *= 1 if num_rows <= 512 else 2
-    if isinstance(noise, Student | Heteroscedastic):
-        noise = replace(noise, steps=4 * noise.steps)
-        # Prediction factorises again for each update of the rows' precisions.
-        process = replace(process, exact_prediction_rows=2048)
-    if isinstance(noise, Probit):
-        process = replace(process, exact_rows=SAMPLED_ROWS)
-    if isinstance(noise, Latent) and not SAMPLED_ROWS < num_rows <= process.exact_rows:
-        period = LATENT_PERIOD
-    residual = Residual(noise=noise, noise_floor=BACKGROUND_FLOOR, period=period // sweep_length)
-    if num_rows > SAMPLED_ROWS:
-        every = residual.period if isinstance(noise, Sampled) else 1
-        return replace(residual, background=process, period=every), search
-    steps = min(100, 20 * (SAMPLED_ROWS // padded_rows(num_rows))) * period // PERIOD
-    sampler = KernelSampler(steps=steps, absent=KernelSampler.absent * optional)
-    if isinstance(noise, Probit):  # whose noise is never slight
-        sampler = replace(sampler, noisy=1 - sampler.absent)
-    return replace(residual, background=replace(process, sampler=sampler)), None
-
-
-def _samples(num_rows: int, background: bool | str) -> bool:
-    return bool(background) and num_rows <= SAMPLED_ROWS
+    return search
 
 
 PRESETS = {
     "paper": Preset(
-        ZellnerSiow(), PAPER_MOVES, "walk", 20, 1, 4, 9000, 1000, None, as_printed=True
+        ridge_prior=ZellnerSiow(),
+        schedule=PAPER_MOVES,
+        tau_move=WALK,
+        sweep_length=20,
+        num_chains=4,
+        num_warmup=9000,
+        num_samples=1000,
+        num_draws=None,
+        is_paper=True,
     ),
     "default": Preset(
-        Shrinkage(),
-        BOX_MOVES,
-        "trade",
-        50,
-        1,
-        8,
-        5000,
-        5000,
-        100,
-        patience=3,
-        hasty=True,
-        sampled=(4, 2000, 5000),
+        ridge_prior=Shrinkage(),
+        schedule=DEFAULT_MOVES,
+        tau_move=TRADE,
+        sweep_length=50,
+        num_chains=8,
+        num_warmup=5000,
+        num_samples=5000,
+        num_draws=100,
+        lengths_with_sampled_kernel=Lengths(num_chains=4, num_warmup=2000, num_samples=5000),
+        max_warmup_factor=3,
+        stops_early=True,
     ),
     "quick": Preset(
-        Shrinkage(), GUIDED_MOVES, "trade", 25, 1, 4, 2000, 1500, 60, sampled=(4, 500, 1500)
+        ridge_prior=Shrinkage(),
+        schedule=RIDGE_MOVES,
+        tau_move=TRADE,
+        sweep_length=25,
+        num_chains=4,
+        num_warmup=2000,
+        num_samples=1500,
+        num_draws=60,
+        lengths_with_sampled_kernel=Lengths(num_chains=4, num_warmup=500, num_samples=1500),
     ),
-    "thorough": Preset(Shrinkage(), BOX_MOVES, "trade", 50, 3, 4, 10_000, 32_000, 320, patience=3),
+    "thorough": Preset(
+        ridge_prior=Shrinkage(),
+        schedule=DEFAULT_MOVES,
+        tau_move=TRADE,
+        sweep_length=50,
+        num_chains=4,
+        num_warmup=10_000,
+        num_samples=32_000,
+        num_draws=320,
+        replicas=3,
+        max_warmup_factor=3,
+    ),
 }

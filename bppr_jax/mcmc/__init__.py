@@ -1,1 +1,5 @@
-"""The reversible-jump sampler: state, moves, Gibbs step and tempering. Pure JAX."""
+"""The reversible-jump sampler, its initial values and its warm-up.
+
+A step proposes a term for one slot. A sweep is a run of steps and then a Gibbs step. A chunk is a
+run of sweeps in one call of a compiled function. A chain has one replica for each temperature.
+"""

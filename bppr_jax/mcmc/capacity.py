@@ -1,8 +1,8 @@
-"""The working capacity: how many slots a chain's arrays have.
+"""A chain's capacity, which is the number of slots for terms that its arrays have.
 
-Time per iteration grows with it and each value is compiled anew, so there are few. A chunk that
-fills every slot is run again with more, from the same random numbers, and a chain that has lost
-ridges goes back to fewer.
+The time of a step grows with the capacity, and each value is compiled anew, so only a few values
+are used. A chunk that fills every slot is run again with more slots and the same random numbers,
+so the capacity never acts as a prior. A chain that has lost terms goes back to fewer slots.
 """
 
 import math
@@ -11,60 +11,79 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from bppr_jax.mcmc.chain import Chain
-from bppr_jax.model.draw import active_first, pad_axis
+from bppr_jax.mcmc.chain import ChainState
+from bppr_jax.model.draw import active_first
+from bppr_jax.model.padding import ceil_divide, pad_axis
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
-# Beside a sampled kernel there are few: room for so many, up to each mean of their prior.
-FEW_RIDGES = ((2, 12), (4, 16))
-# A chain goes back to a smaller capacity if it used at most this share of it.
-FILL = 0.85
+LARGE_CAPACITY_UNIT = 75  # any larger capacity is a multiple of this
+# Beside a sampled kernel there are few ridges. Each pair is a prior mean of their number, and the
+# initial capacity for means up to that.
+CAPACITIES_BESIDE_SAMPLED_KERNEL = ((2, 12), (4, 16))
+# A chain goes back to a smaller capacity if it would use at most this share of it.
+MAX_SHARE_USED = 0.85
 
 
-def capacity_for(count: int, least: int = 0) -> int:
-    """The smallest capacity that holds `count` ridges, from a chain's first one on."""
-    if 0 < least >= count:
-        return least
-    return next((size for size in CAPACITIES if size >= count), -(-count // 75) * 75)
+def capacity_for(num_terms: int, minimum: int = 0) -> int:
+    """Return the smallest capacity that holds so many terms, or a given minimum if that does."""
+    if minimum > 0 and num_terms <= minimum:
+        return minimum
+    for size in CAPACITIES:
+        if num_terms <= size:
+            return size
+    return ceil_divide(num_terms, LARGE_CAPACITY_UNIT) * LARGE_CAPACITY_UNIT
 
 
-def first_capacity(structure: Structure, problem: Problem) -> int:
-    usual = structure.ridge_prior.usual_ridges
-    if structure.residual.kernel_sampler:
-        usual = next((room for mean, room in FEW_RIDGES if problem.mean_ridges <= mean), usual)
-    # A constant y has no ridges, and is not worth a program of its own.
-    return min(usual, capacity_for(int(problem.max_ridges) or usual))
+def initial_capacity(structure: Structure, problem: Problem) -> int:
+    """Return the capacity that a chain starts with, and never goes below."""
+    usual = structure.ridge_prior.initial_capacity
+    if structure.residual.hyperprior:
+        for mean_ridges, size in CAPACITIES_BESIDE_SAMPLED_KERNEL:
+            if problem.prior.mean_ridges <= mean_ridges:
+                usual = size
+                break
+    max_terms = int(problem.prior.max_terms)
+    # A constant y needs no slots, but is not worth a compiled function of its own.
+    return min(usual, capacity_for(max_terms)) if max_terms else usual
 
 
-def capacity(chain: Chain) -> int:
-    return chain.ridges.size.shape[1]
+first_capacity = initial_capacity  # ALIAS -> initial_capacity
 
 
-def with_capacity(chain: Chain, slots: int) -> Chain:
-    return chain._replace(ridges=jax.tree.map(lambda a: pad_axis(a, 1, slots), chain.ridges))
+def capacity(chain: ChainState) -> int:
+    """Return the number of slots that each of the chain's replicas has."""
+    return chain.terms.size.shape[1]
 
 
-def grow(chain: Chain) -> Chain:
+def with_capacity(chain: ChainState, num_slots: int) -> ChainState:
+    """Return the chain with free slots appended, up to this number."""
+    terms = jax.tree.map(lambda array: pad_axis(array, 1, num_slots), chain.terms)
+    return chain._replace(terms=terms)
+
+
+def grow(chain: ChainState) -> ChainState:
+    """Return the chain with the next larger capacity."""
     return with_capacity(chain, capacity_for(capacity(chain) + 1))
 
 
-def settle(chain: Chain, least: int, most_used: int) -> Chain:
-    """Move the active ridges first, and give up the slots well beyond `most_used`.
+def shrink(chain: ChainState, minimum: int, most_used: int) -> ChainState:
+    """Move the terms to the first slots, and drop the slots well beyond the `most_used` lately.
 
-    The ridges move whether or not slots are given up, so that the capacity changes no draw.
+    The terms move whether or not any slot is dropped, so that the capacity changes no draw.
     """
-    active = np.asarray(chain.ridges.active)
-    needed = math.ceil(max(most_used, active.sum(axis=1).max()) / FILL)
-    slots = min(capacity_for(needed, least), capacity(chain))
-    if slots == capacity(chain) and np.all(active[:, :-1] >= active[:, 1:]):
+    active = np.asarray(chain.terms.active)
+    needed = math.ceil(max(most_used, active.sum(axis=1).max()) / MAX_SHARE_USED)
+    num_slots = min(capacity_for(needed, minimum), capacity(chain))
+    is_in_order = np.all(active[:, :-1] >= active[:, 1:])
+    if num_slots == capacity(chain) and is_in_order:
         return chain
-    return chain._replace(ridges=active_first(chain.ridges, active, slots))
+    return chain._replace(terms=active_first(chain.terms, active, num_slots))
 
 
-def in_order(chain: Chain) -> Chain:
-    """`settle`'s move, on a device, where the chain can then stay."""
-    order = jnp.argsort(~chain.ridges.active, axis=1, stable=True)
+def terms_first(chain: ChainState) -> ChainState:
+    """Reorder the slots as `shrink` does, but in JAX, so that the chain can stay on its device."""
+    order = jnp.argsort(~chain.terms.active, axis=1, stable=True)
     replicas = np.arange(len(order))[:, None]
-    return chain._replace(ridges=jax.tree.map(lambda array: array[replicas, order], chain.ridges))
+    return chain._replace(terms=jax.tree.map(lambda array: array[replicas, order], chain.terms))

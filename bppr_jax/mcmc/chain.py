@@ -1,148 +1,197 @@
-"""A chain: its replicas, one for each temperature, and what warm-up tunes."""
+"""A chain, which has a replica for each temperature, and one sweep of all its replicas."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.moves import changes
-from bppr_jax.mcmc.schedule import Sampler
-from bppr_jax.mcmc.state import State, build_state, no_ridges, take
+from bppr_jax.mcmc.plan import SweepSettings
+from bppr_jax.mcmc.proposal_weights import ProposalWeights
+from bppr_jax.mcmc.sampler import Sampler
+from bppr_jax.mcmc.state import State, build_state, take
+from bppr_jax.mcmc.step import StepSettings
 from bppr_jax.mcmc.sweep import sweep
-from bppr_jax.mcmc.tempering import Ladder, SwapInfo, heats, swap_rungs, tune_ladder
+from bppr_jax.mcmc.tempering import Ladder, SwapInfo, inverse_temperatures, swap_rungs, tune_ladder
+from bppr_jax.model.aliases import alias_replace  # ALIAS -> delete
 from bppr_jax.model.draw import Draw
-from bppr_jax.model.gp.sampling import Unknowns
-from bppr_jax.model.noise import Named
-from bppr_jax.model.problem import Problem
-from bppr_jax.model.ridge import Ridge
-from bppr_jax.model.structure import Structure
+from bppr_jax.model.gp.hyperprior import Hyperparameters
+from bppr_jax.model.noise import NamedArrays
+from bppr_jax.model.problem import Problem, Whitened
+from bppr_jax.model.terms import Term
 
 
-class Chain(NamedTuple):
-    """The whole state of a chain without its cache: small enough to keep, copy and save."""
+class ChainState(NamedTuple):
+    """The whole state of a chain, without its cache. It is small enough to copy and to save."""
 
-    ridges: Ridge  # leading axes: replica, slot
+    terms: Term  # the leading axes are the replica and the slot
     tau: Float[Array, " replicas"]
     ladder: Ladder
-    log_step: Float[Array, " rungs"]
-    latent: Named  # the residual's unknowns, which the replicas share
-    kernels: Unknowns | None = None  # each replica's, if the kernel is sampled
+    log_step: Float[Array, " rungs"]  # the tuned size of a small change of direction
+    unknowns: NamedArrays  # the noise's unknowns and any fixed kernel, which the replicas share
+    hyperparameters: Hyperparameters | None = None  # of each replica, if the kernel is sampled
+
+    @property  # ALIAS -> terms
+    def ridges(self) -> Any:
+        return self.terms
+
+    @property  # ALIAS -> unknowns
+    def latent(self) -> Any:
+        return self.unknowns
+
+    @property  # ALIAS -> hyperparameters
+    def kernels(self) -> Any:
+        return self.hyperparameters
+
+    @property
+    def num_replicas(self) -> int:
+        return len(self.tau)
 
 
 class ChainInfo(NamedTuple):
-    """What a sweep showed; the draw and the moves are those of the posterior's rung."""
+    """The results of a sweep. The first four fields belong to the replica on rung 0."""
 
     draw: Draw
-    parameters: Named  # the residual's, which go with the draw
-    errors: Float[Array, " n"]  # what it leaves of y; empty unless the residual is sampled
-    moves: Int[Array, "2 moves"]
+    parameters: NamedArrays  # of the residual, which go with the draw
+    residuals: Float[Array, " n"]  # of the draw; empty unless the residual has to be updated
+    move_counts: Int[Array, "2 moves"]  # possible proposals, then accepted ones
     swaps: SwapInfo
-    full: Bool[Array, ""]
+    ran_out_of_slots: Bool[Array, ""]
 
     def without_draws(self) -> "ChainInfo":
-        """All that warm-up reads."""
-        left_out: dict[str, Any] = dict.fromkeys(Draw._fields[4:])
-        return self._replace(draw=self.draw._replace(**left_out), parameters={})
-
-
-def initial_chain(structure: Structure, problem: Problem, replicas: int) -> Chain:
-    """No ridges, as in the paper. The arrays are on the host and have no slots yet."""
-    tau = float(problem.tau_scale) / float(problem.tau_shape)
-    host: Any = np
-    ladder = Ladder(
-        rung=host.arange(replicas, dtype=np.int32),
-        heading=host.zeros(replicas, np.int32),
-        log_gaps=host.full(replicas - 1, -2.0),
-    )
-    ridges = no_ridges(structure, (replicas, 0))
-    latent = structure.residual.start(problem)
-    kernels = None
-    if sampler := structure.residual.kernel_sampler:
-        kernels = jax.tree.map(lambda array: np.stack([array] * replicas), sampler.start(problem))
-        tau = min(
-            tau * np.exp(kernels.log_size[0]), structure.ridge_prior.max_tau(problem.num_rows) / 2
+        """Return only what warm-up reads, so that less is copied from the device."""
+        large: dict[str, Any] = dict.fromkeys(
+            ["kind", "inputs", "weights", "knots", "coefficients"]
         )
-    return Chain(
-        ridges, host.full(replicas, tau), ladder, host.full(replicas, -3.0), latent, kernels
-    )
+        return self._replace(draw=self.draw._replace(**large), parameters={})
 
 
-class Views(NamedTuple):
-    """The problem as each replica's residual whitens it."""
+class ReplicaWhitening(NamedTuple):
+    """The parts of a problem that differ between replicas when each samples its own kernel."""
+
+    whitened: Whitened
+    tau_scale: Array
+
+
+class ReplicaProblems(NamedTuple):
+    """The problem, whitened for the residual of each replica."""
 
     shared: Problem
-    own: dict[str, Any]  # the fields that differ, by replica
+    by_replica: ReplicaWhitening | None  # None unless the kernel is sampled
 
-    def of(self, own: dict[str, Any]) -> Problem:
-        return self.shared._replace(**own)
-
-
-def build_states(sampler: Sampler, problem: Problem, chain: Chain) -> tuple[Views, State]:
-    """Every replica's view of the problem, and its cache on that."""
-    residual, may_skip = sampler.structure.residual, not sampler.vectorized
-    shared = problem if chain.kernels else residual.view(problem, chain.latent, None, may_skip)
-
-    def build(ridges: Ridge, tau: Array, kernel: Unknowns | None) -> tuple[dict[str, Any], State]:
-        seen = residual.view(problem, chain.latent, kernel, may_skip) if kernel else shared
-        own = {name: v for name, v in seen._asdict().items() if v is not getattr(shared, name)}
-        return own, build_state(sampler.structure, seen, ridges, tau)
-
-    own, states = map_lanes(sampler, build, chain.ridges, chain.tau, chain.kernels)
-    return Views(shared, own), states
+    def with_whitening(self, whitening: ReplicaWhitening | None) -> Problem:
+        """Return the problem of one replica, given its entry of `by_replica`."""
+        if whitening is None:
+            return self.shared
+        problem = self.shared._replace(whitened=whitening.whitened)
+        return problem.with_prior(tau_scale=whitening.tau_scale)
 
 
-def advance(
+def build_states(
+    sampler: Sampler, problem: Problem, chain: ChainState
+) -> tuple[ReplicaProblems, State]:
+    """Whiten the problem for each replica, and build each replica's cache on its problem."""
+    structure, residual = sampler.structure, sampler.structure.residual
+    shared = residual.whiten_noise(problem, chain.unknowns)
+    if chain.hyperparameters is None:
+        shared = residual.whiten_gp(shared, chain.unknowns, None, sampler.vectorized)
+
+    def build(
+        terms: Term, tau: Array, hyperparameters: Hyperparameters | None
+    ) -> tuple[ReplicaWhitening | None, State]:
+        if hyperparameters is None:
+            return None, build_state(structure, shared, terms, tau)
+        problem = residual.whiten_gp(shared, chain.unknowns, hyperparameters, sampler.vectorized)
+        whitening = ReplicaWhitening(problem.whitened, problem.prior.tau_scale)
+        return whitening, build_state(structure, problem, terms, tau)
+
+    by_replica, states = map_batch(sampler, build, chain.terms, chain.tau, chain.hyperparameters)
+    return ReplicaProblems(shared, by_replica), states
+
+
+def sweep_chain(
     sampler: Sampler,
-    views: Views,
+    problems: ReplicaProblems,
+    proposal_weights: ProposalWeights,
     key: Array,
-    chain: Chain,
+    chain: ChainState,
     states: State,
-    index: Array,
-    length: Array,
-    gain: Array,
-) -> tuple[Chain, State, ChainInfo]:
-    """Sweep number `index` of every replica, then swaps. `gain` is zero after warm-up."""
-    ladder, replicas = chain.ladder, len(chain.tau)
+    settings: SweepSettings,
+) -> tuple[ChainState, State, ChainInfo]:
+    """Run one sweep of every replica, offer swaps of their temperatures, and tune."""
+    ladder, residual = chain.ladder, sampler.structure.residual
 
-    def one(replica: Array, own: Any, state: State, heat: Array, log_step: Array) -> Any:
-        own_key = jax.random.fold_in(key, index * replicas + replica)
-        return sweep(sampler, views.of(own), own_key, state, length, heat, log_step)
+    def sweep_replica(
+        replica: Array, whitening: Any, state: State, inverse_temperature: Array, log_step: Array
+    ) -> Any:
+        return sweep(
+            sampler,
+            problems.with_whitening(whitening),
+            jax.random.fold_in(key, settings.number * chain.num_replicas + replica),
+            state,
+            settings.num_steps,
+            StepSettings(proposal_weights, inverse_temperature, log_step),
+        )
 
-    settings = heats(ladder)[ladder.rung], chain.log_step[ladder.rung]
-    states, info = map_lanes(sampler, one, jnp.arange(replicas), views.own, states, *settings)
-    kept = info.draw, info.moves, views.own, chain.kernels
-    draw, moves, own, kernel = take(kept, jnp.argmin(ladder.rung))
-    problem = views.of(own)
-    log_step = _tune_step(sampler, chain, info.moves, gain)
+    states, info = map_batch(
+        sampler,
+        sweep_replica,
+        jnp.arange(chain.num_replicas),
+        problems.by_replica,
+        states,
+        inverse_temperatures(ladder)[ladder.rung],
+        chain.log_step[ladder.rung],
+    )
+    draw, move_counts, hyperparameters = take(
+        (info.draw, info.move_counts, chain.hyperparameters), ladder.posterior_replica
+    )
+    parameters = residual.draw_parameters(problems.shared, chain.unknowns, hyperparameters)
+    # Only an update of the noise reads the residuals, and such a chain has a single replica.
+    residuals = info.residuals[0] if residual.is_sampled else jnp.zeros(0)
+
+    log_step = _tuned_log_step(sampler, chain, info.move_counts, settings.gain)
     swaps = SwapInfo(jnp.zeros(0), jnp.int32(0))
-    if replicas > 1:
-        ladder, swaps = swap_rungs(ladder, info.log_fit, info.uniform, index % 2)
-        ladder = tune_ladder(ladder, swaps.rates, gain, problem.num_rows, sampler.tuning)
-    residual = sampler.structure.residual
-    parameters, errors = residual.parameters(problem, chain.latent, kernel), info.errors[0]
-    chain = chain._replace(ridges=states.ridges, tau=states.tau, ladder=ladder, log_step=log_step)
-    errors = errors if residual.sampled else errors[:0]
-    return chain, states, ChainInfo(draw, parameters, errors, moves, swaps, jnp.any(info.full))
+    if chain.num_replicas > 1:
+        ladder, swaps = swap_rungs(ladder, info.log_fit, info.swap_uniform, settings.number % 2)
+        num_rows = problems.shared.data.num_rows
+        ladder = tune_ladder(ladder, swaps.rates, settings.gain, num_rows, sampler.tuning)
+    chain = chain._replace(terms=states.terms, tau=states.tau, ladder=ladder, log_step=log_step)
+    ran_out = jnp.any(info.ran_out_of_slots)
+    return chain, states, ChainInfo(draw, parameters, residuals, move_counts, swaps, ran_out)
 
 
-def _tune_step(sampler: Sampler, chain: Chain, moves: Array, gain: Array) -> Array:
-    """Robbins–Monro on each rung's step, towards the target acceptance of `turn`."""
-    scheduled = [entry.move for entry in sampler.schedule]
-    if changes.turn not in scheduled:
+def _tuned_log_step(
+    sampler: Sampler, chain: ChainState, move_counts: Int[Array, "replicas 2 moves"], gain: Array
+) -> Array:
+    """Move each rung's step size towards the target acceptance rate of `turn` (Robbins–Monro)."""
+    if changes.turn not in sampler.moves:
         return chain.log_step
-    tried, accepted = moves[:, :, scheduled.index(changes.turn)].T.astype(float)
-    error = (accepted - sampler.tuning.turn_rate * tried) / jnp.maximum(tried, 1)
-    return jnp.clip(chain.log_step.at[chain.ladder.rung].add(4 * gain * error), -16.0, 0.0)
+    proposed, accepted = move_counts[:, :, sampler.moves.index(changes.turn)].T.astype(float)
+    excess_rate = (accepted - sampler.tuning.turn_rate * proposed) / jnp.maximum(proposed, 1)
+    return jnp.clip(chain.log_step.at[chain.ladder.rung].add(4 * gain * excess_rate), -16.0, 0.0)
 
 
-def map_lanes(sampler: Sampler, function: Any, *arguments: Any) -> Any:
-    """`vmap`, or its result one entry at a time, so that each can skip work it does not need."""
+def map_batch(sampler: Sampler, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Apply a function along the leading axis of its arguments, which runs over chains or replicas.
+
+    Unless the sampler is vectorized, they run in turn, so that each can skip work it does not need.
+    """
     if sampler.vectorized:
         return jax.vmap(function)(*arguments)
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return lax.map(lambda entry: function(*entry), arguments)
+    batch_size = len(jax.tree.leaves(arguments)[0])
+    if batch_size > 1:
+        return lax.map(lambda entries: function(*entries), arguments)
     result = function(*jax.tree.map(lambda array: array[0], arguments))
     return jax.tree.map(lambda array: array[None], result)
+
+
+Chain = Any  # ALIAS -> ChainState
+# ALIAS -> the fields terms, unknowns and hyperparameters
+alias_replace(ChainState, ridges="terms", latent="unknowns", kernels="hyperparameters")
+
+
+def initial_chain(*arguments: Any) -> Any:  # ALIAS -> transfer_chain
+    return __import__("bppr_jax.mcmc.aliases", fromlist=[""]).initial_chain(*arguments)

@@ -1,80 +1,102 @@
-"""How a chain's iterations are cut into sweeps, and its sweeps into chunks.
+"""How a chain's iterations are divided into sweeps, and its sweeps into chunks.
 
-The cuts do not depend on `num_samples`, so a longer run extends a shorter one exactly.
+An iteration is one step. The divisions do not depend on the number of draws, so a longer run
+extends a shorter one exactly.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-# A chunk covers about this many iterations × rows × replicas: a few seconds at the most.
+from bppr_jax.model.padding import ceil_divide
+
+# A chunk covers about this many iterations × rows × replicas, which takes a few seconds at most.
 CHUNK_WORK = 12_000_000
 MAX_CHUNK_ITERATIONS = 2000
+# The sweeps of a pilot run are numbered from here, which gives them random numbers of their own.
+FIRST_PILOT_SWEEP = 2**28
 
 
-class Sweeps(NamedTuple):
-    """The sweeps of one chunk."""
+class SweepSettings(NamedTuple):
+    """What the sampler is told about a sweep, or about each sweep of a chunk."""
 
-    number: np.ndarray
-    length: np.ndarray  # iterations
-    gain: np.ndarray  # the step of the tuning; zero after warm-up
-    kept: np.ndarray  # whether the sweep ends in a kept draw
-    wanted: np.ndarray  # false past the end of the run, since a chunk always runs whole
-    counted: np.ndarray  # wanted, and after warm-up
+    number: Any  # counts from the start of the chain, and selects the random numbers
+    num_steps: Any
+    gain: Any  # the step size of the Robbins–Monro tuning; zero after warm-up
+
+
+class Chunk(NamedTuple):
+    """The sweeps of one chunk, and masks that say what becomes of their results."""
+
+    settings: SweepSettings
+    is_in_run: np.ndarray  # false past the end of the run, since a chunk always runs to its end
+    is_sampling: np.ndarray  # in the run, and after warm-up
+    is_kept: np.ndarray  # whether the sweep's draw is kept
 
 
 class Plan(NamedTuple):
-    num_warmup: int
+    """The lengths of a chain's run."""
+
+    num_warmup: int  # iterations
     num_draws: int
-    thinning: int
-    sweep_length: int
-    chunk_sweeps: int
-    max_warmup: int = 0  # a chain that is still improving warms up by whole chunks up to this
+    thinning: int  # iterations for each draw
+    sweep_length: int  # the most iterations in a sweep
+    chunk_sweeps: int  # the sweeps in a chunk
+    max_warmup: int = 0  # a chain that is still improving may warm up for this many iterations
 
     @property
     def warmup_sweeps(self) -> int:
-        return -(-self.num_warmup // self.sweep_length)
+        return ceil_divide(self.num_warmup, self.sweep_length)
 
     @property
-    def draw_sweeps(self) -> int:
-        return -(-self.thinning // self.sweep_length)
+    def sweeps_per_draw(self) -> int:
+        return ceil_divide(self.thinning, self.sweep_length)
 
     @property
     def num_sweeps(self) -> int:
-        return self.warmup_sweeps + self.num_draws * self.draw_sweeps
+        return self.warmup_sweeps + self.num_draws * self.sweeps_per_draw
 
-    def chunks_to_warm(self, sweep: int) -> int:
-        """How many whole chunks of warm-up are left."""
+    @property
+    def chunk_iterations(self) -> int:
+        """Return the iterations in a chunk whose sweeps all have the full length."""
+        return self.chunk_sweeps * self.sweep_length
+
+    def warmup_chunks_left(self, sweep: int) -> int:
+        """Return how many whole chunks of warm-up remain after this many sweeps."""
         return (self.warmup_sweeps - sweep) // self.chunk_sweeps
 
     def iterations(self, sweeps: np.ndarray | int) -> np.ndarray:
-        """The iterations in a chain's first `sweeps` sweeps."""
-        draws, rest = np.divmod(np.maximum(sweeps - self.warmup_sweeps, 0), self.draw_sweeps)
-        warmup = np.minimum(sweeps * self.sweep_length, self.num_warmup)
-        return warmup + draws * self.thinning + rest * self.sweep_length
+        """Return the number of iterations in a chain's first `sweeps` sweeps."""
+        in_warmup = np.minimum(sweeps * self.sweep_length, self.num_warmup)
+        sampling_sweeps = np.maximum(sweeps - self.warmup_sweeps, 0)
+        draws, sweeps_since_draw = np.divmod(sampling_sweeps, self.sweeps_per_draw)
+        return in_warmup + draws * self.thinning + sweeps_since_draw * self.sweep_length
 
-    def rehearsal(self) -> Sweeps:
-        """A chunk of warm-up that counts for nothing, with random numbers of its own."""
-        sweeps = self._replace(num_warmup=self.chunk_sweeps * self.sweep_length).chunk(0)
-        return sweeps._replace(number=sweeps.number + 2**28)
+    def pilot_run(self) -> SweepSettings:
+        """Return the sweeps of an extra chunk of warm-up, which does not count towards the run."""
+        settings = self._replace(num_warmup=self.chunk_iterations).chunk(0).settings
+        return settings._replace(number=settings.number + FIRST_PILOT_SWEEP)
 
-    @functools.lru_cache(maxsize=256)  # noqa: B019 (a plan is a few numbers)
-    def chunk(self, first: int) -> Sweeps:
-        index = first + np.arange(self.chunk_sweeps)
-        sampled = index + 1 - self.warmup_sweeps
-        wanted = index < self.num_sweeps
-        done = self.iterations(np.append(index, index[-1] + 1))
-        return Sweeps(
-            number=index,
-            length=np.diff(done).astype(np.int32),
-            gain=np.where(sampled > 0, 0.0, 0.3 / np.sqrt(1 + index / 10)),
-            kept=wanted & (sampled > 0) & (sampled % self.draw_sweeps == 0),
-            wanted=wanted,
-            counted=wanted & (sampled > 0),
+    @functools.lru_cache(maxsize=256)  # noqa: B019 (the cache keeps a plan alive, but it is small)
+    def chunk(self, first_sweep: int) -> Chunk:
+        """Return the chunk that starts with this sweep."""
+        number = first_sweep + np.arange(self.chunk_sweeps)
+        num_steps = (self.iterations(number + 1) - self.iterations(number)).astype(np.int32)
+        is_warmup = number < self.warmup_sweeps
+        gain = np.where(is_warmup, 0.3 / np.sqrt(1 + number / 10), 0.0)
+        is_in_run = number < self.num_sweeps
+        is_sampling = is_in_run & ~is_warmup
+        ends_a_draw = (number + 1 - self.warmup_sweeps) % self.sweeps_per_draw == 0
+        return Chunk(
+            SweepSettings(number, num_steps, gain),
+            is_in_run,
+            is_sampling,
+            is_sampling & ends_a_draw,
         )
 
 
 def chunk_sweeps(sweep_length: int, num_rows: int, replicas: int) -> int:
+    """Return the number of sweeps in a chunk, for a problem of this size."""
     iterations = min(CHUNK_WORK // (num_rows * replicas), MAX_CHUNK_ITERATIONS)
     return max(iterations // sweep_length, 2)

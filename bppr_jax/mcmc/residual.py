@@ -1,4 +1,4 @@
-"""The steps that end a period of sweeps: for the noise's unknowns, and for the kernel."""
+"""The update of the residual that ends a period of sweeps: the noise's unknowns, and the kernel."""
 
 from functools import partial
 from typing import Any
@@ -6,56 +6,137 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from bppr_jax.mcmc.chain import Chain, Views, map_lanes
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.chain import ChainState, ReplicaProblems, map_batch
+from bppr_jax.mcmc.gp.metropolis import update_hyperparameters
+from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.mcmc.state import State, column_axis, take
-from bppr_jax.mcmc.tempering import heats
-from bppr_jax.model.gp.evidence import Sample, tempered_evidence
-from bppr_jax.model.gp.exact import Exact
-from bppr_jax.model.gp.sampling import Unknowns
-from bppr_jax.model.noise import Fitted
+from bppr_jax.mcmc.tempering import inverse_temperatures
+from bppr_jax.model.gp.evidence import KernelData, tempered_log_evidence
+from bppr_jax.model.gp.exact import ExactSolver
+from bppr_jax.model.gp.hyperprior import Hyperparameters, Hyperprior
+from bppr_jax.model.noise import CurrentFit, NamedArrays
 from bppr_jax.model.problem import Problem
+from bppr_jax.model.residual import Residual
 
-ROUNDING = 4e-16
+# About twice the machine epsilon.
+RELATIVE_JITTER = 4e-16
+# The noise's update takes the keys 0 and 1 that derive from a period's key.
+FIRST_KERNEL_KEY = 2
 
 
 def update_residual(
     sampler: Sampler,
     problem: Problem,
-    views: Views,
+    problems: ReplicaProblems,
     key: Array,
-    chain: Chain,
+    chain: ChainState,
     states: State,
-    errors: Array,
+    residuals: Float[Array, " n"],
     sigma: Array,
-) -> Chain:
-    """This outdates the views and the states. A noise that is sampled has one replica."""
-    structure, residual = sampler.structure, sampler.structure.residual
-    columns = jnp.moveaxis(states.columns, 1 + column_axis(problem), 1)
-    own, first = take((views.own, chain.kernels), jnp.int32(0))
-    fitted = Fitted(errors, columns[0], states.factor.root[0], sigma)
-    latent = residual.update_noise(views.of(own), chain.latent, first, fitted, key)
-    if not (kernel_sampler := residual.kernel_sampler):
-        return chain._replace(latent=latent)
-    plain, x = residual.without_background(problem, latent), problem.x.T
-    tempered = len(chain.tau) > 1
-    max_tau = structure.ridge_prior.max_tau(problem.num_rows)
+) -> ChainState:
+    """Update the noise's unknowns and any sampled kernel, given the last sweep's results.
 
-    def one(
-        replica: Array, own: Any, unknowns: Unknowns, tau: Array, heat: Array, whitened: Array
+    `problem` is whitened by the rows' weights alone, and `problems` as the sweeps saw it. Those
+    and the `states` are out of date afterwards, so the caller must build them again.
+    """
+    residual = sampler.structure.residual
+    columns = jnp.moveaxis(states.columns, 1 + column_axis(problem), 1)
+    if residual.noise.has_unknowns:  # in which case there is a single replica
+        whitening, hyperparameters = take(
+            (problems.by_replica, chain.hyperparameters), jnp.int32(0)
+        )
+        fit = CurrentFit(residuals, columns[0], states.factor.sqrt_covariance[0], sigma)
+        unknowns = _update_noise(
+            residual, problems.with_whitening(whitening), chain.unknowns, hyperparameters, fit, key
+        )
+        chain = chain._replace(unknowns=unknowns)
+    if residual.hyperprior:
+        old_sqrt_weights = problems.shared.data.sqrt_weights
+        problem = residual.whiten_noise(problem, chain.unknowns)
+        chain = _update_kernels(
+            sampler, residual.hyperprior, problem, key, chain, columns, old_sqrt_weights
+        )
+    return chain
+
+
+def _update_noise(
+    residual: Residual,
+    problem: Problem,
+    unknowns: NamedArrays,
+    hyperparameters: Hyperparameters | None,
+    fit: CurrentFit,
+    key: Array,
+) -> NamedArrays:
+    """Return a chain's unknowns after one Markov step for those of the noise."""
+    if not residual.gp:
+        return residual.noise.update(problem, unknowns, fit, key)
+    kernel = residual.kernel(problem, unknowns, hyperparameters)
+    updated = residual.noise.update_beside_gp(problem, unknowns, fit, residual.gp, kernel, key)
+    # Wait until there is a kernel. Before that, a feature that the terms miss would be taken for
+    # noise, and the GP would never learn it.
+    has_kernel = jnp.any(kernel.inverse_length_scales > 0)
+    return unknowns | {
+        name: jnp.where(has_kernel, updated[name], unknowns[name]) for name in updated
+    }
+
+
+def _update_kernels(
+    sampler: Sampler,
+    hyperprior: Hyperprior,
+    problem: Problem,
+    key: Array,
+    chain: ChainState,
+    whitened_columns: Float[Array, "replicas d n"],
+    old_sqrt_weights: Float[Array, " n"],
+) -> ChainState:
+    """Return the chain after Metropolis steps on each replica's kernel and τ.
+
+    `problem` is whitened for the updated noise alone. The columns are still whitened by each
+    replica's GP, and by the rows' weights from before that update.
+    """
+    structure, data = sampler.structure, problem.data
+    x, max_tau = data.x.T, structure.ridge_prior.max_tau(data.num_rows)
+    reweighting = data.sqrt_weights / jnp.where(old_sqrt_weights > 0, old_sqrt_weights, 1.0)
+
+    def update_replica(
+        replica: Array,
+        hyperparameters: Hyperparameters,
+        tau: Array,
+        inverse_temperature: Array,
+        whitened: Array,
     ) -> Any:
         # Undoing the whitening takes far less compiling than building the columns again.
-        root = views.of(own).root
-        lower = Exact.of(kernel_sampler.kernel(problem, unknowns), x, root).lower
-        columns = lower @ whitened.T * (plain.root / jnp.where(root > 0, root, 1.0))[:, None]
-        sample = Sample(x, plain.y, plain.root, columns, residual.noise_floor, plain.known_variance)
-        # As much as rounding may take away, which a large τ would make more than the noise.
-        outer = columns @ columns.T + ROUNDING * jnp.sum(columns**2) * jnp.eye(len(columns))
-        log_evidence = partial(tempered_evidence, sample, outer, heat if tempered else None)
-        own_key = jax.random.fold_in(key, 2 + replica)
-        return kernel_sampler.update(plain, unknowns, tau, max_tau, log_evidence, own_key)
+        kernel = hyperprior.kernel(problem, hyperparameters)
+        cholesky = ExactSolver.factorise(kernel, x, old_sqrt_weights).cholesky
+        columns = cholesky @ whitened.T * reweighting[:, None]
+        kernel_data = KernelData(
+            x=x,
+            y=problem.whitened.y,
+            sqrt_weights=data.sqrt_weights,
+            columns=columns,
+            noise_floor=structure.residual.noise_floor,
+            known_variance=data.known_variance,
+        )
+        # Add jitter in proportion to the trace of BB'. When τ is large, rounding error in τBB'
+        # can exceed the noise variance.
+        jitter = RELATIVE_JITTER * jnp.sum(columns**2)
+        outer_product = columns @ columns.T + jitter * jnp.eye(len(columns))
+        tempering = inverse_temperature if chain.num_replicas > 1 else None
+        log_evidence = partial(tempered_log_evidence, kernel_data, outer_product, tempering)
+        replica_key = jax.random.fold_in(key, FIRST_KERNEL_KEY + replica)
+        return update_hyperparameters(
+            hyperprior, problem, hyperparameters, tau, max_tau, log_evidence, replica_key
+        )
 
-    each = views.own, chain.kernels, chain.tau, heats(chain.ladder)[chain.ladder.rung], columns
-    kernels, tau = map_lanes(sampler, one, jnp.arange(len(chain.tau)), *each)
-    return chain._replace(latent=latent, kernels=kernels, tau=tau)
+    hyperparameters, tau = map_batch(
+        sampler,
+        update_replica,
+        jnp.arange(chain.num_replicas),
+        chain.hyperparameters,
+        chain.tau,
+        inverse_temperatures(chain.ladder)[chain.ladder.rung],
+        whitened_columns,
+    )
+    return chain._replace(hyperparameters=hyperparameters, tau=tau)

@@ -1,28 +1,57 @@
-"""Which moves a sampler makes, and how often."""
+"""Which moves a sampler makes, and how often.
 
-from dataclasses import dataclass
+A step first chooses a move by the entries' weights. A birth then takes a free slot, and any other
+move takes an active one. If that slot holds a term that is not a ridge, the move is chosen again,
+by the weights on that term's family.
+"""
+
+from collections.abc import Mapping
 from typing import NamedTuple
-
-from jax import Array
 
 from bppr_jax.mcmc.moves import boxes, changes, guided, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Move
-from bppr_jax.mcmc.moves.tau import TauMove, trade_tau, walk_tau
-from bppr_jax.mcmc.randomness import GibbsNoise, StepNoise, sweep_noise
-from bppr_jax.model.structure import Structure
+from bppr_jax.model.terms import TermFamily
+from bppr_jax.model.terms.box import Boxes
 
 
 class Entry(NamedTuple):
+    """A move and its weights. Only the ratios between weights matter."""
+
     move: Move
     weight: float
-    on_box: float = 0.0  # its weight once a step that is no birth has chosen a box
+    family_weights: tuple[tuple[str, float], ...] = ()  # pairs of a family's name and a weight
+
+    def weight_on(self, family_name: str) -> float:
+        """Return the move's weight once the chosen slot turns out to hold this family."""
+        return dict(self.family_weights).get(family_name, 0.0)
 
 
 Schedule = tuple[Entry, ...]
 
+
+def with_family(
+    schedule: Schedule,
+    family: type[TermFamily],
+    birth: Move,
+    birth_weight: float,
+    weights: Mapping[Move, float],
+) -> Schedule:
+    """Extend a schedule by the birth of a family's terms, and the moves that such a term makes.
+
+    Those `weights` must add up to the schedule's own, less its births, and must give the family's
+    death the `birth_weight`. A birth is then exactly as frequent as the death that reverses it.
+    """
+    entries = {entry.move: entry for entry in (*schedule, Entry(birth, birth_weight))}
+    for move, weight in weights.items():
+        entry = entries.get(move, Entry(move, 0))
+        family_weights = *entry.family_weights, (family.name, weight)
+        entries[move] = entry._replace(family_weights=family_weights)
+    return tuple(entries.values())
+
+
 # A move and its reverse (birth and death, add and drop) must have equal weights.
 PAPER_MOVES: Schedule = (Entry(jumps.birth, 1), Entry(jumps.death, 1), Entry(changes.change, 1))
-RICH_MOVES: Schedule = (
+RIDGE_MOVES: Schedule = (
     Entry(jumps.birth, 10),
     Entry(jumps.death, 10),
     Entry(jumps.replace, 4),
@@ -33,53 +62,31 @@ RICH_MOVES: Schedule = (
     Entry(selection.add, 11),
     Entry(selection.drop, 11),
     Entry(selection.swap, 3),
+    Entry(guided.guided_birth, 4),
+    Entry(guided.guided_death, 4),
 )
-GUIDED_MOVES: Schedule = (*RICH_MOVES, Entry(guided.guided_birth, 4), Entry(guided.guided_death, 4))
-# The weights on a box add up to those on a ridge, less the births.
-BOX_MOVES: Schedule = (
-    *(each._replace(on_box=14 * (each.move is changes.rescale)) for each in GUIDED_MOVES),
-    Entry(boxes.box_birth, 4),
-    Entry(boxes.box_death, 0, 4),
-    Entry(boxes.shift_edge, 0, 50),
-    Entry(boxes.add_edge, 0, 13),
-    Entry(boxes.drop_edge, 0, 13),
+DEFAULT_MOVES = with_family(
+    RIDGE_MOVES,
+    Boxes,
+    birth=boxes.box_birth,
+    birth_weight=4,
+    weights={
+        changes.rescale: 14,
+        boxes.box_death: 4,
+        boxes.shift_edge: 50,
+        boxes.add_edge: 13,
+        boxes.drop_edge: 13,
+    },
 )
 BIRTHS = jumps.birth, guided.guided_birth, boxes.box_birth
 
-# Files know a move by its name. One whose behaviour changes takes a new name, and the old stays.
-MOVES = {entry.move.__name__: entry.move for entry in PAPER_MOVES + BOX_MOVES}
-TAU_MOVES = {"walk": TauMove(each_step=walk_tau), "trade": TauMove(each_sweep=trade_tau)}
+# Saved files know a move by its name. A move that changes takes a new name, and the old one stays.
+MOVES_BY_NAME = {entry.move.__name__: entry.move for entry in PAPER_MOVES + DEFAULT_MOVES}
 
-
-@dataclass(frozen=True, kw_only=True)
-class Tuning:
-    """What warm-up aims at."""
-
-    turn_rate: float = 0.3  # the share of turns accepted
-    swap_rate: float = 0.35  # and of swaps between neighbouring temperatures
-    # However freely it swaps, the hottest replica keeps the weight of this many rows.
-    min_effective_rows: float = 10.0
-
-
-class Sampler(NamedTuple):
-    """All that is fixed when a sampler is compiled, besides the shapes of its arrays."""
-
-    structure: Structure
-    schedule: Schedule
-    tau_move: TauMove
-    tuning: Tuning
-    sweep_length: int  # the most iterations between two Gibbs steps
-    vectorized: bool = False  # under `vmap`, where no chain can skip work that another needs
-    steps: int | None = None  # that a sweep runs there, if none needs the whole sweep length
-    one_function: bool = False  # whether a CPU is to run the loop over steps as that
-
-    def noise(
-        self, key: Array, steps: int, inputs: int, columns: int, concentration: Array
-    ) -> tuple[StepNoise, GibbsNoise]:
-        """A sweep's random numbers. Only the paper's change move needs a gamma variable."""
-        kappa = concentration if any(e.move is changes.change for e in self.schedule) else None
-        return sweep_noise(key, steps, self.structure.input_slots, inputs, columns, kappa)
+GUIDED_MOVES = RIDGE_MOVES  # ALIAS -> RIDGE_MOVES
+BOX_MOVES = DEFAULT_MOVES  # ALIAS -> DEFAULT_MOVES
 
 
 def move_names(schedule: Schedule) -> list[str]:
+    """Return the names of a schedule's moves, in order."""
     return [entry.move.__name__ for entry in schedule]

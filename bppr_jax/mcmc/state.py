@@ -1,87 +1,95 @@
-"""The state of a chain, and the linear algebra cached beside it."""
+"""The state of one replica, with the linear algebra that is cached beside it."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.model.basis import Shape, block_columns, build_block, empty_block
+from bppr_jax.model.basis import BlockSpec, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import Factor, factorise
-from bppr_jax.model.numerics.one_function import product
-from bppr_jax.model.problem import LONG_TABLE, Problem
-from bppr_jax.model.ridge import Ridge
+from bppr_jax.model.numerics.second_forms import product
+from bppr_jax.model.padding import MANY_ROWS
+from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
+from bppr_jax.model.terms import Term
 
 
 class State(NamedTuple):
-    """Ridges in padded slots, τ, and a cache that `build_state` derives from those two."""
+    """The terms in their padded slots, τ, and a cache that `build_state` derives from those two.
 
-    ridges: Ridge
+    B is the whitened basis matrix without the intercept. Slot j has columns jK to (j + 1)K - 1.
+    """
+
+    terms: Term
     tau: Float[Array, ""]
-    shapes: Shape
-    columns: Array  # B less the intercept, along `column_axis`; slot j owns jK to (j + 1)K
-    gram: Float[Array, "d d"]  # B'B; an unused column has the ridge prior's padding
+    specs: BlockSpec  # for each slot
+    columns: Array  # B or its transpose; see `column_axis`
+    gram: Float[Array, "d d"]  # B'B
     response: Float[Array, " d"]  # B'y
     factor: Factor
 
 
-def no_ridges(structure: Structure, shape: tuple[int, ...]) -> Ridge:
-    """Free slots, as host arrays."""
-    wide = (*shape, structure.input_slots)
-    layout = [(shape, np.int32), (wide, np.int32), (wide, float), *[(shape, float)] * 3]
-    layout.append((shape, np.int32))
-    arrays: list[Any] = [np.zeros(size, dtype) for size, dtype in layout]
-    return Ridge(*arrays)
-
-
 def build_columns(
-    structure: Structure, problem: Problem, ridges: Ridge
-) -> tuple[Shape, Float[Array, "d n"]]:
-    def one(ridge: Ridge) -> tuple[Shape, Array]:
+    structure: Structure, problem: Problem, terms: Term
+) -> tuple[BlockSpec, Float[Array, "d n"]]:
+    """Return each slot's `BlockSpec`, and the transpose of B."""
+
+    def build_slot(term: Term) -> tuple[BlockSpec, Array]:
         block = lax.cond(
-            ridge.active,
-            lambda: build_block(structure, problem, ridge),
+            term.active,
+            lambda: build_block(structure, problem, term),
             lambda: empty_block(structure, problem),
         )
-        return block.shape, block_columns(problem, block)
+        return block.spec, block_columns(problem, block)
 
-    shapes, blocks = lax.map(one, ridges)
-    return shapes, blocks.reshape(-1, len(problem.y))
+    specs, blocks = lax.map(build_slot, terms)
+    return specs, blocks.reshape(-1, blocks.shape[-1])
 
 
-def build_state(structure: Structure, problem: Problem, ridges: Ridge, tau: Array) -> State:
-    """Compute the cache afresh, which also clears the rounding error that updates gather."""
-    shapes, flat = build_columns(structure, problem, ridges)
-    columns, gram, response = as_stored(problem, flat), flat @ flat.T, flat @ problem.y
-    unused = jnp.arange(structure.num_basis) >= shapes.width[:, None]
-    gram += structure.ridge_prior.padding * jnp.diag(unused.ravel())
+def build_state(structure: Structure, problem: Problem, terms: Term, tau: Array) -> State:
+    """Compute the cache from scratch, which also clears the rounding error that updates gather."""
+    specs, columns = build_columns(structure, problem, terms)
+    gram = columns @ columns.T + padding_of_gram(structure, specs)
+    response = columns @ problem.whitened.y
     factor = factorise(structure, gram, response, tau)
-    return State(ridges, tau, shapes, columns, gram, response, factor)
+    return State(terms, tau, specs, in_storage_order(problem, columns), gram, response, factor)
+
+
+def real_columns(structure: Structure, specs: BlockSpec) -> Array:
+    """Return a mask of those columns of B that are not padding."""
+    return (jnp.arange(structure.num_basis) < specs.num_columns[:, None]).ravel()
+
+
+def padding_of_gram(structure: Structure, specs: BlockSpec) -> Float[Array, "d d"]:
+    """Return the diagonal matrix that keeps B'B invertible although some columns are padding."""
+    return structure.ridge_prior.unused_diagonal * jnp.diag(~real_columns(structure, specs))
 
 
 def column_axis(problem: Problem) -> int:
-    """The axis of `State.columns` that runs over B's columns.
+    """Return the axis of `State.columns` that runs over the columns of B.
 
-    A product is quickest with B stored by row while B fits in the cache, and by column beyond.
+    Products are quickest with B stored by row while it fits in the cache, and by column beyond.
     """
-    return int(len(problem.y) <= LONG_TABLE)
+    return 1 if len(problem.whitened.y) <= MANY_ROWS else 0
 
 
-def as_stored(problem: Problem, columns: Float[Array, "k n"]) -> Array:
+def in_storage_order(problem: Problem, columns: Float[Array, "k n"]) -> Array:
+    """Lay out k columns of B as `State.columns` does."""
     return jnp.moveaxis(columns, 0, column_axis(problem))
 
 
-def against_columns(problem: Problem, state: State, vectors: Array) -> Float[Array, "k d"]:
-    """vectors @ B."""
-    if column_axis(problem):
+def cross_products(
+    problem: Problem, state: State, vectors: Float[Array, "k n"]
+) -> Float[Array, "k d"]:
+    """Return vectors @ B."""
+    if column_axis(problem) == 1:
         return product(vectors, state.columns)
-    # Without the barrier XLA swaps the operands, and transposes B at every step.
+    # Without the barrier, XLA swaps the operands and transposes B at every step.
     return lax.optimization_barrier(state.columns @ vectors.T).T
 
 
 def take(tree: Any, index: Array) -> Any:
-    """One entry along the leading axis of every array in a tree."""
+    """Return one entry along the leading axis of every array in a tree."""
     return jax.tree.map(lambda array: lax.dynamic_index_in_dim(array, index, keepdims=False), tree)

@@ -1,6 +1,10 @@
-"""One iteration: propose a ridge for a slot, score it, and accept or reject it."""
+"""One step of the sampler: propose a term for a slot, score it, and accept or reject it.
 
-from collections.abc import Callable
+Every move is scored in the same way, as the replacement of one slot's block of columns. A birth
+replaces an empty block, and a death puts an empty one in.
+"""
+
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -8,178 +12,220 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Float, Int
 
-from bppr_jax.mcmc.moves.proposal import Context, Move, Proposal, only_if, pick
-from bppr_jax.mcmc.randomness import StepNoise
-from bppr_jax.mcmc.schedule import BIRTHS, Sampler
-from bppr_jax.mcmc.state import State, against_columns, as_stored, column_axis
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if
+from bppr_jax.mcmc.proposal_weights import ProposalWeights
+from bppr_jax.mcmc.randomness import MoveRandoms, StepRandoms
+from bppr_jax.mcmc.sampler import Sampler
+from bppr_jax.mcmc.schedule import BIRTHS
+from bppr_jax.mcmc.state import State, column_axis, cross_products, in_storage_order
 from bppr_jax.model.basis import Block, block_columns, build_block, empty_block
 from bppr_jax.model.likelihood import (
     Exchange,
-    Factor,
     exchange,
-    exchanged_root,
+    exchanged_factor,
     log_fit,
     log_penalty_change,
 )
-from bppr_jax.model.numerics.lockstep import either, entry, in_lockstep, on_both
-from bppr_jax.model.numerics.smallmath import combine
+from bppr_jax.model.numerics.second_forms import combine_rows, entry
+from bppr_jax.model.numerics.small_matrices import weighted_choice
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.ridge import Ridge
+from bppr_jax.model.terms import Term
+
+
+class StepSettings(NamedTuple):
+    """What a replica's steps depend on, besides the problem and the state."""
+
+    proposal_weights: ProposalWeights
+    inverse_temperature: Float[Array, ""]  # the power on the marginal likelihood's fit factor
+    log_step: Float[Array, ""]  # the tuned size of a small change of direction
 
 
 class StepInfo(NamedTuple):
-    move: Int[Array, ""]  # its place in the schedule
-    possible: Bool[Array, ""]
+    """What happened in one step."""
+
+    move: Int[Array, ""]  # its index in the schedule
+    was_possible: Bool[Array, ""]
     accepted: Bool[Array, ""]
 
 
 class Candidate(NamedTuple):
+    """A proposed term, with all that is needed to write it into the state."""
+
     slot: Array
-    ridge: Ridge
+    term: Term
     block: Block
-    cross: Array  # the block's columns against the present ones
+    cross_products: Float[Array, "K d"]  # of the block's columns with the present ones
     change: Exchange
 
 
 def step(
-    sampler: Sampler, problem: Problem, state: State, noise: StepNoise, heat: Array, log_step: Array
+    sampler: Sampler, problem: Problem, state: State, randoms: StepRandoms, settings: StepSettings
 ) -> tuple[State, StepInfo]:
-    """A Metropolis–Hastings step whose target has the fit factor raised to the power `heat`."""
-    candidate, info = judge(sampler, problem, state, noise, heat, log_step)
-    commit = partial(_commit, sampler, problem, candidate=candidate, accepted=info.accepted)
-    state, accepted = _when(info.accepted, commit, state)
+    """Take one Metropolis–Hastings step."""
+    candidate, info = decide(sampler, problem, state, randoms, settings)
+    commit = partial(_commit, sampler, problem, candidate)
+    state, accepted = _commit_if(info.accepted, commit, state)
     return state, info._replace(accepted=accepted)
 
 
-def count_move(moves: Int[Array, "2 moves"], info: StepInfo) -> Array:
-    """Add a step to the counts of possible proposals and of accepted ones."""
-    happened = jnp.stack([info.possible, info.accepted])
-    return moves + (happened[:, None] & (jnp.arange(moves.shape[1]) == info.move))
+def count_move(counts: Int[Array, "2 moves"], info: StepInfo) -> Array:
+    """Add a step to the counts of each move's possible proposals, and of its accepted ones."""
+    outcomes = jnp.stack([info.was_possible, info.accepted])
+    return counts + (outcomes[:, None] & (jnp.arange(counts.shape[1]) == info.move))
 
 
-def judge(
-    sampler: Sampler, problem: Problem, state: State, noise: StepNoise, heat: Array, log_step: Array
+def decide(
+    sampler: Sampler, problem: Problem, state: State, randoms: StepRandoms, settings: StepSettings
 ) -> tuple[Candidate, StepInfo]:
-    """All of a step but the writing of its result."""
-    move, slot, proposal = propose(sampler, problem, state.ridges, noise, log_step)
-    possible = proposal.log_ratio > -jnp.inf
-    candidate = _evaluate(sampler, problem, state, slot, proposal.ridge, possible)
-    log_ratio = proposal.log_ratio + _log_likelihood_ratio(sampler, problem, state, candidate, heat)
-    # A singular Schur complement makes the ratio NaN, and the comparison false.
-    accepted = candidate.block.valid & (jnp.log(noise.choice[2]) < log_ratio)
-    return candidate, StepInfo(move, possible, accepted)
+    """Propose a term and decide whether to accept it, without changing the state."""
+    move, slot, proposal = propose(sampler, problem, state.terms, randoms, settings)
+    is_possible = proposal.log_ratio > -jnp.inf
+    candidate = _evaluate(sampler, problem, state, slot, proposal.term, is_possible)
+    log_ratio = proposal.log_ratio + _log_likelihood_ratio(
+        sampler, problem, state, candidate, settings.inverse_temperature
+    )
+    # A singular Schur complement makes the ratio NaN, and so the comparison false.
+    accepted = candidate.block.valid & (jnp.log(randoms.acceptance) < log_ratio)
+    return candidate, StepInfo(move, is_possible, accepted)
 
 
 def propose(
-    sampler: Sampler, problem: Problem, ridges: Ridge, noise: StepNoise, log_step: Array
+    sampler: Sampler, problem: Problem, terms: Term, randoms: StepRandoms, settings: StepSettings
 ) -> tuple[Array, Array, Proposal]:
-    """Choose a move by fixed weights, or a box's by others; an impossible one is rejected."""
-    moves, weights, on_box = zip(*sampler.schedule, strict=True)
-    move = _choose(noise.choice[0], weights)
-    count = jnp.sum(ridges.active, dtype=jnp.int32)
-    is_birth = sum((move == i for i, each in enumerate(moves) if each in BIRTHS), jnp.int32(0)) > 0
-    # A birth takes the first free slot, so that spare capacity changes nothing.
-    slot = pick(ridges.active != is_birth, jnp.where(is_birth, 0.0, noise.choice[1]))
-    prior = sampler.structure.ridge_prior
-    present = jax.tree.map(lambda array: entry(array, slot), ridges)
-    if any(on_box):
-        move = jnp.where((present.box > 0) & ~is_birth, _choose(noise.choice[3], on_box), move)
-    context = Context(problem, ridges, count, slot, present, log_step, noise, prior)
-    ridge, log_ratio = _make_move(move, moves, context)
-    return move, slot, Proposal(ridge, only_if(is_birth | (count > 0), log_ratio))
+    """Return the index of a move, a slot, and the move's proposal for that slot.
+
+    The moves' weights do not depend on the state. An impossible move is proposed, and rejected.
+    """
+    schedule, structure = sampler.schedule, sampler.structure
+    move = _choose_move(randoms.move, [scheduled.weight for scheduled in schedule])
+    is_birth = jnp.bool_(False)
+    for index, scheduled in enumerate(schedule):
+        if scheduled.move in BIRTHS:
+            is_birth |= move == index
+    # A birth takes the first free slot, so that the number of spare slots changes no draw.
+    slot = weighted_choice(terms.active != is_birth, jnp.where(is_birth, 0.0, randoms.slot))
+    term = jax.tree.map(lambda array: entry(array, slot), terms)
+    for family in structure.families[1:]:
+        weights = [scheduled.weight_on(family.name) for scheduled in schedule]
+        holds_family = (term.family == family.code) & ~is_birth
+        move = jnp.where(holds_family, _choose_move(randoms.family_move, weights), move)
+
+    num_terms = jnp.sum(terms.active, dtype=jnp.int32)
+    context = Context(
+        problem=problem,
+        proposal_weights=settings.proposal_weights,
+        ridge_prior=structure.ridge_prior,
+        terms=terms,
+        num_terms=num_terms,
+        slot=slot,
+        term=term,
+        log_step=settings.log_step,
+    )
+
+    def make_move(index: int) -> Proposal:
+        return schedule[index].move(context, MoveRandoms(randoms.pool))
+
+    proposal = lax.switch(move, [partial(make_move, index) for index in range(len(schedule))])
+    log_ratio = only_if(is_birth | (num_terms > 0), proposal.log_ratio)
+    return move, slot, Proposal(proposal.term, log_ratio)
 
 
-def _make_all_moves(move: Array, moves: tuple[Move, ...], context: Context) -> Proposal:
-    return jax.tree.map(partial(lax.select_n, move), *(each(context) for each in moves))
-
-
-@in_lockstep(_make_all_moves)
-def _make_move(move: Array, moves: tuple[Move, ...], context: Context) -> Proposal:
-    return lax.switch(move, [partial(each, context) for each in moves])
-
-
-def _choose(uniform: Array, weights: tuple[float, ...]) -> Array:
-    return _edges_below(uniform, np.cumsum(weights)[:-1] / sum(weights))
-
-
-@in_lockstep(lambda value, edges: sum((value > edge for edge in edges), jnp.int32(0)))
-def _edges_below(value: Array, edges: np.ndarray) -> Array:
-    return jnp.sum(value > edges, dtype=jnp.int32)
+def _choose_move(uniform: Any, weights: Sequence[float]) -> Array:
+    """Return an index with probability proportional to its weight, which is a constant."""
+    thresholds = np.cumsum(weights)[:-1] / sum(weights)
+    return sum((uniform > threshold for threshold in thresholds), jnp.int32(0))
 
 
 def _evaluate(
-    sampler: Sampler, problem: Problem, state: State, slot: Array, ridge: Ridge, possible: Array
+    sampler: Sampler, problem: Problem, state: State, slot: Array, term: Term, is_possible: Array
 ) -> Candidate:
+    """Build a proposed term's block, and work out the effect of putting it in the slot."""
     structure = sampler.structure
 
-    def pass_over_rows() -> tuple[Block, Array]:
-        block = build_block(structure, problem, ridge)
-        # The present columns are centred, so the basis need not be.
-        return block, combine(block.shape.transform, against_columns(problem, state, block.basis))
+    def without_columns() -> tuple[Block, Array]:
+        products = jnp.zeros((structure.num_basis, len(state.response)))
+        return empty_block(structure, problem), products
 
-    def no_pass() -> tuple[Block, Array]:
-        cross = jnp.zeros((structure.num_basis, len(state.response)))
-        return empty_block(structure, problem), cross
+    def with_columns() -> tuple[Block, Array]:
+        block = build_block(structure, problem, term)
+        # The present columns are centred, so the new basis need not be.
+        products = cross_products(problem, state, block.basis)
+        return block, combine_rows(block.spec.transform, products)
 
-    block, cross = either(possible & ridge.active, pass_over_rows, no_pass)
-    change = exchange(structure, state.factor, slot, block, cross, state.tau)
-    return Candidate(slot, ridge, block, cross, change)
+    # A death, or an impossible move, needs no pass over the rows.
+    block, products = lax.cond(is_possible & term.active, with_columns, without_columns)
+    change = exchange(structure, state.factor, slot, block, products, state.tau)
+    return Candidate(slot, term, block, products, change)
 
 
 def _log_likelihood_ratio(
-    sampler: Sampler, problem: Problem, state: State, candidate: Candidate, heat: Array
+    sampler: Sampler,
+    problem: Problem,
+    state: State,
+    candidate: Candidate,
+    inverse_temperature: Array,
 ) -> Array:
+    """Return the log ratio of the tempered marginal likelihoods, with and without the candidate."""
     structure, change = sampler.structure, candidate.change
-    fit = partial(log_fit, structure, problem, tau=state.tau)
-    before, after = on_both(fit, state.factor.whitened, change.whitened)
-    added = candidate.block.shape.width - entry(state.shapes.width, candidate.slot)
-    return heat * (after - before) + log_penalty_change(structure, change, added, state.tau)
+    before = log_fit(structure, problem, state.factor.effects, state.tau)
+    after = log_fit(structure, problem, change.effects, state.tau)
+    old_num_columns = entry(state.specs.num_columns, candidate.slot)
+    added_columns = candidate.block.spec.num_columns - old_num_columns
+    log_penalty = log_penalty_change(structure, change, added_columns, state.tau)
+    return inverse_temperature * (after - before) + log_penalty
 
 
 def _commit(
-    sampler: Sampler, problem: Problem, state: State, candidate: Candidate, accepted: Array
+    sampler: Sampler, problem: Problem, candidate: Candidate, state: State
 ) -> tuple[State, Array]:
-    """Write an accepted candidate into its slot, unless the state would become singular."""
+    """Write a candidate into its slot, unless that makes B singular. Say whether it was written."""
     slot, block = candidate.slot, candidate.block
-    start = slot * sampler.structure.num_basis
-    root = exchanged_root(state.factor.root, slot, candidate.change)
-    allowed = sampler.structure.ridge_prior.allows(root)
-    accepted &= allowed
+    first_column = slot * sampler.structure.num_basis
+    factor = exchanged_factor(state.factor, slot, candidate.change)
+    is_allowed = sampler.structure.ridge_prior.allows(factor.sqrt_covariance)
 
-    def choose(new: Array, old: Array) -> Array:
-        return new if allowed is True else jnp.where(accepted, new, old)
+    def if_allowed(new: Array, old: Array) -> Array:
+        return new if is_allowed is True else jnp.where(is_allowed, new, old)
 
-    def write(array: Array, new: Array, at: Array, axis: int = 0) -> Array:
-        old = lax.dynamic_slice_in_dim(array, at, new.shape[axis], axis)
-        return lax.dynamic_update_slice_in_dim(array, choose(new, old), at, axis)
+    def write(array: Array, new: Array, start: Array, axis: int = 0) -> Array:
+        old = lax.dynamic_slice_in_dim(array, start, new.shape[axis], axis)
+        return lax.dynamic_update_slice_in_dim(array, if_allowed(new, old), start, axis)
 
     def write_slot(arrays: Any, new: Any) -> Any:
         return jax.tree.map(lambda array, value: write(array, value[None], slot), arrays, new)
 
-    cross = lax.dynamic_update_slice_in_dim(candidate.cross, block.gram, start, axis=1)
-    columns = as_stored(problem, block_columns(problem, block))
+    gram_rows = lax.dynamic_update_slice_in_dim(
+        candidate.cross_products, block.gram, first_column, axis=1
+    )
+    gram = write(state.gram, gram_rows, first_column)
+    gram = write(gram, gram_rows.T, first_column, axis=1)
+    columns = in_storage_order(problem, block_columns(problem, block))
     updated = State(
-        ridges=write_slot(state.ridges, candidate.ridge),
+        terms=write_slot(state.terms, candidate.term),
         tau=state.tau,
-        shapes=write_slot(state.shapes, block.shape),
-        columns=write(state.columns, columns, start, column_axis(problem)),
-        gram=write(write(state.gram, cross, start), cross.T, start, axis=1),
-        response=write(state.response, block.response, start),
-        factor=jax.tree.map(choose, Factor(root, candidate.change.whitened), state.factor),
+        specs=write_slot(state.specs, block.spec),
+        columns=write(state.columns, columns, first_column, column_axis(problem)),
+        gram=gram,
+        response=write(state.response, block.response, first_column),
+        factor=jax.tree.map(if_allowed, factor, state.factor),
     )
-    return updated, accepted
+    return updated, jnp.asarray(is_allowed)
 
 
-def _when(
-    wanted: Array, commit: Callable[[State], tuple[State, Array]], state: State
+def _commit_if(
+    accepted: Array, commit: Callable[[State], tuple[State, Array]], state: State
 ) -> tuple[State, Array]:
-    """Skip a commit that would change nothing."""
-    # A loop of one turn or none updates B in place, where `lax.cond` would copy it.
-    _, state, accepted = lax.while_loop(
-        lambda carry: carry[0],
-        lambda carry: (jnp.bool_(False), *commit(carry[1])),
-        (wanted, state, jnp.bool_(False)),
-    )
-    return state, accepted
+    """Return `commit(state)` if the step was accepted, and otherwise the state and False."""
+
+    # A loop that runs once or never updates B in place, whereas `lax.cond` would copy it.
+    def is_pending(carry: tuple[Array, State, Array]) -> Array:
+        return carry[0]
+
+    def commit_once(carry: tuple[Array, State, Array]) -> tuple[Array, State, Array]:
+        return jnp.bool_(False), *commit(carry[1])
+
+    start = accepted, state, jnp.bool_(False)
+    _, state, was_written = lax.while_loop(is_pending, commit_once, start)
+    return state, was_written

@@ -1,4 +1,4 @@
-"""A sweep: a run of iterations at one temperature, closed by the Gibbs step."""
+"""A sweep: a run of steps of one replica, followed by the Gibbs step."""
 
 from typing import NamedTuple
 
@@ -7,23 +7,26 @@ from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.gibbs import gibbs
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.moves.tau import walk_tau
+from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.mcmc.state import State, take
-from bppr_jax.mcmc.step import count_move, step
-from bppr_jax.mcmc.together import steps_together
+from bppr_jax.mcmc.step import StepSettings, count_move, step
+from bppr_jax.mcmc.vectorized_steps import LoopState, vectorized_steps
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.likelihood import log_fit
-from bppr_jax.model.numerics.one_function import as_one_function
+from bppr_jax.model.numerics.tracing import as_one_function
 from bppr_jax.model.problem import Problem
 
 
 class SweepInfo(NamedTuple):
+    """The results of one replica's sweep."""
+
     draw: Draw
-    errors: Float[Array, " n"]  # what it leaves of y, whitened and in units of σ
-    moves: Int[Array, "2 moves"]  # possible proposals, then accepted ones
-    full: Bool[Array, ""]  # every slot was taken, below M_max: the sweep needs more capacity
-    log_fit: Float[Array, ""]
-    uniform: Float[Array, ""]  # a spare random number, for a swap of temperatures
+    residuals: Float[Array, " n"]  # of that draw, whitened and in units of σ
+    move_counts: Int[Array, "2 moves"]  # possible proposals, then accepted ones
+    ran_out_of_slots: Bool[Array, ""]  # every slot was taken, although the prior allows more terms
+    log_fit: Float[Array, ""]  # of the factor of the marginal likelihood that is tempered
+    swap_uniform: Float[Array, ""]  # the random number for a swap of temperatures
 
 
 def sweep(
@@ -31,32 +34,41 @@ def sweep(
     problem: Problem,
     key: Array,
     state: State,
-    length: Array,
-    heat: Array,
-    log_step: Array,
+    num_steps: Array,
+    settings: StepSettings,
 ) -> tuple[State, SweepInfo]:
-    """Run `length` iterations, at most the sampler's sweep length."""
-    structure, capacity = sampler.structure, len(state.ridges.size)
-    step_noise, gibbs_noise = sampler.noise(
-        key, sampler.sweep_length, len(problem.x), len(state.response), problem.concentration
+    """Take `num_steps` steps, which is at most the sampler's sweep length, and a Gibbs step."""
+    structure, num_slots = sampler.structure, len(state.terms.size)
+    step_randoms, gibbs_randoms = sampler.draw_randoms(
+        key, settings.proposal_weights, sampler.sweep_length, len(state.response)
     )
 
-    def iterate(index: Array, carry: tuple[State, Array, Array]) -> tuple[State, Array, Array]:
-        state, moves, full = carry
-        noise = take(step_noise, index)
-        state, info = step(sampler, problem, state, noise, heat, log_step)
-        state = sampler.tau_move.each_step(structure, problem, state, noise, heat)
-        return state, count_move(moves, info), full | jnp.all(state.ridges.active)
+    def take_step(index: Array, loop: LoopState) -> LoopState:
+        randoms = take(step_randoms, index)
+        state, info = step(sampler, problem, loop.state, randoms, settings)
+        if randoms.tau_walk:
+            temperature = settings.inverse_temperature
+            state = walk_tau(structure, problem, state, randoms.tau_walk, temperature)
+        was_full = loop.was_full | jnp.all(state.terms.active)
+        return LoopState(state, count_move(loop.move_counts, info), was_full)
 
-    start = state, jnp.zeros((2, len(sampler.schedule)), jnp.int32), jnp.bool_(False)
+    start = LoopState(state, jnp.zeros((2, len(sampler.schedule)), jnp.int32), jnp.bool_(False))
     if sampler.vectorized:
-        settings = step_noise, length, heat, log_step
-        state, moves, full = steps_together(sampler, problem, start, *settings)
+        end = vectorized_steps(sampler, problem, start, step_randoms, num_steps, settings)
     elif sampler.one_function:
-        state, moves, full = as_one_function(lax.fori_loop, jnp.int32(0), length, iterate, start)
+        end = as_one_function(lax.fori_loop, jnp.int32(0), num_steps, take_step, start)
     else:
-        state, moves, full = lax.fori_loop(jnp.int32(0), length, iterate, start)
-    state, draw, errors = gibbs(sampler, problem, state, gibbs_noise, heat)
-    fit = log_fit(structure, problem, state.factor.whitened, state.tau) - problem.log_det / 2
-    full &= capacity < problem.max_ridges
-    return state, SweepInfo(draw, errors, moves, full, fit, gibbs_noise.uniform[2])
+        end = lax.fori_loop(jnp.int32(0), num_steps, take_step, start)
+
+    state, draw, residuals = gibbs(
+        sampler, problem, end.state, gibbs_randoms, settings.inverse_temperature
+    )
+    fit = log_fit(structure, problem, state.factor.effects, state.tau)
+    return state, SweepInfo(
+        draw=draw,
+        residuals=residuals,
+        move_counts=end.move_counts,
+        ran_out_of_slots=end.was_full & (num_slots < problem.prior.max_terms),
+        log_fit=fit - problem.whitened.log_det / 2,
+        swap_uniform=gibbs_randoms.swap,
+    )

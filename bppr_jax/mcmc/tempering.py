@@ -1,7 +1,8 @@
-"""Non-reversible parallel tempering (Syed and others, 2022) on the fit factor S^(-n/2).
+"""Non-reversible parallel tempering (Syed and others, 2022) of the likelihood's fit factor.
 
-Replicas exchange rungs of the ladder, not states, so a swap moves no large array. Even and odd
-pairs take turns, which lets a replica climb or descend without dithering.
+The temperatures are the rungs of a ladder. Replicas exchange rungs and not states, so a swap moves
+no large array. Even and odd pairs of rungs take turns, so that a replica whose swaps are accepted
+keeps travelling in one direction.
 """
 
 from typing import Any, NamedTuple
@@ -10,54 +11,74 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from bppr_jax.mcmc.schedule import Tuning
+from bppr_jax.mcmc.sampler import Tuning
 
+# A replica is RISING once it has been on rung 0, and FALLING once it has then reached the top.
 UNTRAVELLED, RISING, FALLING = 0, 1, 2
 
 
 class Ladder(NamedTuple):
-    """Rung 0 is the posterior. With one replica the ladder is that rung alone."""
+    """The temperatures of a chain, and which replica has which. Rung 0 is the posterior."""
 
     rung: Int[Array, " replicas"]
-    heading: Int[Array, " replicas"]  # RISING since rung 0, or FALLING since the top after that
-    log_gaps: Float[Array, " replicas-1"]  # the log of each fall in log heat
+    heading: Int[Array, " replicas"]  # only serves to count round trips
+    # From each rung to the next, the log inverse temperature falls by the exponential of this.
+    log_gaps: Float[Array, " replicas-1"]
+
+    @property
+    def posterior_replica(self) -> Int[Array, ""]:
+        """Return the index of the replica that is on rung 0."""
+        return self.rung.argmin()
 
 
 class SwapInfo(NamedTuple):
-    rates: Float[Array, " replicas-1"]  # each neighbouring pair's probability of acceptance
-    round_trips: Int[Array, ""]
+    """The results of one round of swaps."""
+
+    rates: Float[Array, " replicas-1"]  # the acceptance probability of each pair of rungs
+    round_trips: Int[Array, ""]  # the journeys from rung 0 to the top and back that just ended
 
 
-def heats(ladder: Ladder, xp: Any = jnp) -> Float[Array, " replicas"]:
-    """The power of the fit factor on each rung, from 1 downwards."""
+def inverse_temperatures(ladder: Ladder, xp: Any = jnp) -> Float[Array, " replicas"]:
+    """Return the inverse temperature of each rung, from 1 downwards, with the array library xp."""
     return xp.exp(-xp.concatenate([xp.zeros(1), xp.cumsum(xp.exp(ladder.log_gaps))]))
 
 
-def log_swap_ratios(heat: Array, log_fit: Array) -> Float[Array, " replicas-1"]:
-    return (heat[:-1] - heat[1:]) * (log_fit[1:] - log_fit[:-1])
+heats = inverse_temperatures  # ALIAS -> inverse_temperatures
+
+
+def log_swap_ratios(inverse_temperature: Array, log_fit: Array) -> Float[Array, " replicas-1"]:
+    """Return the log Metropolis ratio of swapping each pair of rungs. Both arrays are by rung."""
+    return (inverse_temperature[:-1] - inverse_temperature[1:]) * (log_fit[1:] - log_fit[:-1])
 
 
 def swap_rungs(
-    ladder: Ladder, log_fit: Array, uniform: Array, parity: Array
+    ladder: Ladder, log_fit: Array, uniforms: Array, parity: Array
 ) -> tuple[Ladder, SwapInfo]:
-    """Offer a swap to every other pair of neighbouring rungs."""
-    count = len(ladder.rung)
-    on_rung = ladder.rung == jnp.arange(count)[:, None]
-    ratios = log_swap_ratios(heats(ladder), jnp.sum(jnp.where(on_rung, log_fit, 0.0), axis=1))
-    rates = jnp.exp(jnp.minimum(ratios, 0.0))
-    swapped = ((uniform[:-1] < rates) & (jnp.arange(count - 1) % 2 == parity)).astype(jnp.int32)
-    rung = ladder.rung + (jnp.pad(swapped, (0, 1)) - jnp.pad(swapped, (1, 0)))[ladder.rung]
+    """Offer a swap to the even or to the odd pairs of rungs, given each replica's log fit."""
+    num_rungs = len(ladder.rung)
+    is_on_rung = ladder.rung == jnp.arange(num_rungs)[:, None]
+    log_fit_by_rung = jnp.sum(jnp.where(is_on_rung, log_fit, 0.0), axis=1)
+    log_ratios = log_swap_ratios(inverse_temperatures(ladder), log_fit_by_rung)
+    rates = jnp.exp(jnp.minimum(log_ratios, 0.0))
+    is_offered = jnp.arange(num_rungs - 1) % 2 == parity
+    swapped = (is_offered & (uniforms[:-1] < rates)).astype(jnp.int32)
+    # The lower rung of a swapped pair goes up by one, and the upper one goes down.
+    shift_by_rung = jnp.pad(swapped, (0, 1)) - jnp.pad(swapped, (1, 0))
+    rung = ladder.rung + shift_by_rung[ladder.rung]
 
-    returned = (rung == 0) & (ladder.heading == FALLING)
-    turned = (rung == count - 1) & (ladder.heading == RISING)
-    heading = jnp.where(rung == 0, RISING, jnp.where(turned, FALLING, ladder.heading))
-    info = SwapInfo(rates, jnp.sum(returned, dtype=jnp.int32))
+    has_returned = (rung == 0) & (ladder.heading == FALLING)
+    has_reached_top = (rung == num_rungs - 1) & (ladder.heading == RISING)
+    heading = jnp.where(rung == 0, RISING, jnp.where(has_reached_top, FALLING, ladder.heading))
+    info = SwapInfo(rates, jnp.sum(has_returned, dtype=jnp.int32))
     return ladder._replace(rung=rung, heading=heading), info
 
 
-def tune_ladder(ladder: Ladder, rates: Array, gain: Array, num_rows: Array, aim: Tuning) -> Ladder:
-    """Widen the gaps that swap more often than the target, and narrow the others."""
-    log_gaps = ladder.log_gaps + gain * (rates - aim.swap_rate)
-    widest = jnp.log(jnp.maximum(num_rows / aim.min_effective_rows, 2.0)) / max(len(rates), 1)
-    tuned = jnp.clip(log_gaps, -12.0, jnp.log(widest))
+def tune_ladder(
+    ladder: Ladder, rates: Array, gain: Array, num_rows: Array, tuning: Tuning
+) -> Ladder:
+    """Widen the gaps that swap more often than the target rate, and narrow the others."""
+    log_gaps = ladder.log_gaps + gain * (rates - tuning.swap_rate)
+    max_temperature = jnp.maximum(num_rows / tuning.min_effective_rows, 2.0)
+    max_gap = jnp.log(max_temperature) / max(len(rates), 1)
+    tuned = jnp.clip(log_gaps, -12.0, jnp.log(max_gap))
     return ladder._replace(log_gaps=jnp.where(gain > 0, tuned, ladder.log_gaps))

@@ -1,4 +1,6 @@
-"""The mathematics, with no sampling.
+"""The mathematics of the model: its terms, priors, Gaussian process, noise and response.
 
-A model has three parts, each with a folder of kinds: a ridge prior, a residual and a response.
+The working response is an intercept, plus a sum of terms (`terms/`) whose coefficients have a
+prior from `ridge_priors/`, plus a residual. The residual is noise (`noise/`), and perhaps a
+Gaussian process (`gp/`). `responses/` relates the working response to the observed one.
 """

@@ -1,120 +1,99 @@
-"""The block of columns that a ridge gives on the training rows."""
+"""The block of columns that one term adds to the basis matrix B, whatever its family."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.model import boxes
-from bppr_jax.model.boxes import Boxes
-from bppr_jax.model.numerics.lockstep import either, entry, greatest, in_lockstep, total
-from bppr_jax.model.numerics.reductions import moments
-from bppr_jax.model.numerics.smallmath import combine
-from bppr_jax.model.problem import BOX, CONTINUOUS, DUMMY, Problem
-from bppr_jax.model.ridge import Ridge
-from bppr_jax.model.spline import ridge_basis
+from bppr_jax.model.numerics.second_forms import combine_rows, moments, short_sum
+from bppr_jax.model.problem import DUMMY, Problem
 from bppr_jax.model.structure import Structure
+from bppr_jax.model.terms import Term
 
 
-class Shape(NamedTuple):
-    """With a ridge's direction, all that is needed to evaluate its columns at new inputs."""
+class BlockSpec(NamedTuple):
+    """What is needed, besides a term's parameters, to evaluate its columns at new inputs.
 
-    kind: Int[Array, "*slots"]  # DUMMY: an indicator; DISCRETE: a line; CONTINUOUS: a spline; BOX
-    knots: Float[Array, "*slots K+2"]  # or the places of a box's edges
-    mean: Float[Array, "*slots K"]  # columns = transform @ (basis - mean)
+    The columns are transform @ (basis - mean).
+    """
+
+    kind: Int[Array, "*slots"]  # one of the `kinds` of the term's family
+    knots: Float[Array, "*slots K+2"]
+    mean: Float[Array, "*slots K"]
     transform: Float[Array, "*slots K K"]
-    width: Int[Array, "*slots"]  # the columns that are not padding
+    num_columns: Int[Array, "*slots"]  # the others of the K are padding
 
 
 class Block(NamedTuple):
-    shape: Shape
+    """One term's columns on the training rows, and the sums that the likelihood needs of them."""
+
+    spec: BlockSpec
     basis: Float[Array, "K n"]  # whitened, but not yet centred or transformed
-    gram: Float[Array, "K K"]  # of the columns
-    response: Float[Array, " K"]  # columns @ y
-    valid: Bool[Array, ""]
+    gram: Float[Array, "K K"]  # the columns' inner products with each other
+    response: Float[Array, " K"]  # their inner products with y
+    valid: Bool[Array, ""]  # false if the term has prior probability zero
 
 
-def term_weights(structure: Structure, ridge: Ridge, kind: Array) -> Float[Array, "*slots A"]:
-    """θ; for an indicator, ones, which count the categories that hold; a box's steepnesses."""
-    weights = jnp.where(kind[..., None] == DUMMY, ridge.used, ridge.direction)
-    if not structure.boxes:
-        return weights
-    steepness = structure.boxes.steepness(ridge.direction, ridge.roughness)
-    return jnp.where(kind[..., None] == BOX, steepness, weights)
+def family_index(structure: Structure, terms: Term) -> Int[Array, "*slots"]:
+    """Return the index of each term's family in `structure.families`."""
+    index = jnp.zeros_like(terms.family)
+    for position, family in enumerate(structure.families[1:], start=1):
+        index = jnp.where(terms.family == family.code, position, index)
+    return index
 
 
-def build_block(structure: Structure, problem: Problem, ridge: Ridge) -> Block:
-    """The centred columns of an active ridge, scaled to suit the prior on their coefficients."""
-    prior, num_basis = structure.ridge_prior, structure.num_basis
-    kind = greatest(jnp.where(ridge.used, entry(problem.column_kinds, ridge.inputs), DUMMY))
-    kind = jnp.where(ridge.box > 0, BOX, kind) if structure.boxes else kind
-    weights = term_weights(structure, ridge, kind)
-    if structure.boxes:
-        u, edges, allowed = _project_or_box(structure.boxes, problem, ridge, weights)
-    else:
-        u = _project(problem.x, ridge.inputs, weights)
-    knots = prior.knots(problem, u, ridge.position, num_basis)
-    spline = kind == CONTINUOUS
-    distinct = greatest(knots[1:-1] - knots[2:]) < -prior.min_gap
-    knots = jnp.where(spline & distinct, knots, jnp.arange(num_basis + 2.0))
-    width = jnp.where(spline, num_basis, 1).astype(jnp.int32)
+def build_block(structure: Structure, problem: Problem, term: Term) -> Block:
+    """Return a term's columns, centred, and scaled to suit the prior on their coefficients."""
+    ridge_prior, whitened = structure.ridge_prior, problem.whitened
+    basis_of_each_family = [
+        partial(family.basis, problem, term, ridge_prior, structure.num_basis)
+        for family in structure.families
+    ]
+    basis = lax.switch(family_index(structure, term), basis_of_each_family)
 
-    basis = problem.whitening(ridge_basis(u, kind, knots))
-    sums = moments(basis, problem.level, problem.y)
-    mean = sums.first / problem.mass
-    gram = sums.second - problem.mass * mean[:, None] * mean
-    transform, gram, valid = prior.scale_block(
-        ridge, knots, width, spline, gram, jnp.diag(sums.second)
+    values = whitened.whitening(basis.values)
+    sums = moments(values, whitened.ones, whitened.y)
+    mean = sums.first / whitened.total_precision
+    centred_gram = sums.second - whitened.total_precision * mean[:, None] * mean
+    transform, gram, is_regular = ridge_prior.scale_block(
+        term.scale,
+        term.roughness,
+        basis.knots,
+        basis.is_spline,
+        centred_gram,
+        jnp.diag(sums.second),
     )
-    valid &= distinct | ~spline
-    if structure.boxes:
-        knots = jnp.where(kind == BOX, jnp.pad(edges, (0, len(knots) - len(edges))), knots)
-        valid &= allowed
-    response = total(transform * sums.response)
-    return Block(Shape(kind, knots, mean, transform, width), basis, gram, response, valid)
-
-
-def _project_or_box(
-    constants: Boxes, problem: Problem, ridge: Ridge, weights: Array
-) -> tuple[Float[Array, " n"], Array, Array]:
-    """A ridge's projections or a box's values, the places of any edges, and whether it may be."""
-    count = len(problem.edge_prior) - 1
-    inputs, cuts = ridge.inputs[:count], ridge.direction[:count]
-    edges = boxes.places(cuts, *(entry(bound, inputs) for bound in problem.extent))
-
-    def as_box() -> tuple[Array, Array]:
-        u = boxes.inside((entry(problem.x, inputs[i]), edges[i], weights[i]) for i in range(count))
-        held = jnp.sum(u * problem.rows)
-        return u, jnp.minimum(held, problem.num_rows - held) > constants.least_rows - 0.5
-
-    def as_ridge() -> tuple[Array, Array]:
-        return _project(problem.x, ridge.inputs, weights), jnp.bool_(True)
-
-    u, allowed = either(ridge.box > 0, as_box, as_ridge)
-    return u, edges, allowed
-
-
-@in_lockstep(lambda x, inputs, weights: sum(map(lambda i, w: w * entry(x, i), inputs, weights)))
-def _project(x: Float[Array, "p n"], inputs: Array, weights: Array) -> Float[Array, " n"]:
-    """weights @ x[inputs], in the quickest form for these sizes."""
-    if len(inputs) <= 4:
-        terms = [weight * x[i] for weight, i in zip(weights, inputs, strict=True)]
-        return sum(terms[1:], terms[0])
-    if len(x) <= 2 * len(inputs) + 2:
-        return jnp.sum((inputs[:, None] == jnp.arange(len(x))) * weights[:, None], axis=0) @ x
-    return weights @ x[inputs]
+    return Block(
+        spec=BlockSpec(basis.kind, basis.knots, mean, transform, basis.num_columns),
+        basis=values,
+        gram=gram,
+        response=short_sum(transform * sums.response),
+        valid=basis.valid & is_regular,
+    )
 
 
 def empty_block(structure: Structure, problem: Problem) -> Block:
-    """The block of a free slot: zero columns, which add nothing to the fit or to its penalty."""
+    """Return the block of a free slot, whose columns add nothing to the fit or to its penalty."""
     num_basis = structure.num_basis
-    zeros, eye = jnp.zeros(num_basis), jnp.eye(num_basis)
-    shape = Shape(jnp.int32(DUMMY), jnp.arange(num_basis + 2.0), zeros, 0 * eye, jnp.int32(0))
-    gram = structure.ridge_prior.padding * eye
-    return Block(shape, jnp.zeros((num_basis, len(problem.y))), gram, zeros, jnp.bool_(True))
+    spec = BlockSpec(
+        kind=jnp.int32(DUMMY),
+        knots=jnp.arange(num_basis + 2.0),
+        mean=jnp.zeros(num_basis),
+        transform=jnp.zeros((num_basis, num_basis)),
+        num_columns=jnp.int32(0),
+    )
+    return Block(
+        spec=spec,
+        basis=jnp.zeros((num_basis, len(problem.whitened.y))),
+        gram=structure.ridge_prior.unused_diagonal * jnp.eye(num_basis),
+        response=jnp.zeros(num_basis),
+        valid=jnp.bool_(True),
+    )
 
 
 def block_columns(problem: Problem, block: Block) -> Float[Array, "K n"]:
-    centred = block.basis - block.shape.mean[:, None] * problem.level
-    return combine(block.shape.transform, centred)
+    """Return a block's whitened columns of B, one in each row of the result."""
+    centred = block.basis - block.spec.mean[:, None] * problem.whitened.ones
+    return combine_rows(block.spec.transform, centred)

@@ -56,38 +56,43 @@ class Prior:
         return f"Prior({', '.join(f'{name}={value!r}' for name, value in self._given().items())})"
 
     def _given(self) -> dict[str, Any]:
+        """Return the fields that are not None."""
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
 
 def _checked(name: str, value: Any) -> int | float:
-    whole = name in ("max_ridges", "max_inputs", "num_basis")
-    if isinstance(value, bool) or not isinstance(value, Integral if whole else Real):
-        wanted = "a whole number" if whole else "a number"
+    """Return a hyperparameter as a plain number, or raise an error that says what it must be."""
+    is_count = name in ("max_ridges", "max_inputs", "num_basis")
+    if isinstance(value, bool) or not isinstance(value, Integral if is_count else Real):
+        wanted = "a whole number" if is_count else "a number"
         raise TypeError(f"Prior: {name} must be {wanted}, not {value!r}.")
     number = float(value)
-    allowed, rule = {
+    special_rules = {
         "size_decay": (0 <= number <= 100, "between 0 and 100"),
         "knot_quantile": (0 < number < 1, "strictly between 0 and 1"),
         "prob_local": (0 < number <= 1, "above 0 and at most 1"),
         "num_basis": (1 <= number <= 16, "between 1 and 16"),
-    }.get(name, (0 < number < math.inf, "positive and finite"))
-    if not allowed:
+    }
+    is_valid, rule = special_rules.get(name, (0 < number < math.inf, "positive and finite"))
+    if not is_valid:
         raise ValueError(f"Prior: {name} must be {rule}, not {value!r}.")
-    return int(number) if whole else number
+    return int(number) if is_count else number
 
 
 def complete_prior(
-    prior: Prior, usual: Mapping[str, Any], num_rows: int, is_dummy: np.ndarray
+    prior: Prior, preset_defaults: Mapping[str, Any], num_rows: int, is_dummy: np.ndarray
 ) -> Prior:
-    """Fill in the `usual` values, or else the paper's, some of which depend on the data's size."""
-    num_basis = prior.num_basis or usual.get("num_basis", 4)
-    dummies = int(is_dummy.sum())
+    """Fill in the fields that are None: from the preset if it has a value, or else the paper's."""
+    num_basis = prior.num_basis or preset_defaults.get("num_basis", 4)
+    num_dummies = int(is_dummy.sum())
+    num_numeric = len(is_dummy) - num_dummies
+    # The first knot leaves at least this many rows above it, to which the spline is fitted.
     min_rows = max(min(20, num_rows / 10), num_basis + 1)
-    defaults = Prior(
+    paper_defaults = Prior(
         mean_ridges=10,
         max_ridges=max(min(150, num_rows // num_basis - 2), 1),
-        max_inputs=max(min(3, len(is_dummy) - dummies) + min(3, math.ceil(dummies / 2)), 1),
+        max_inputs=max(min(3, num_numeric) + min(3, math.ceil(num_dummies / 2)), 1),
         size_decay=0,
         num_basis=num_basis,
         knot_quantile=max(1 - min_rows / num_rows, 0.01),
@@ -98,4 +103,4 @@ def complete_prior(
         size_smoothing=1,
         input_smoothing=1,
     )
-    return replace(defaults, **{**usual, **prior._given()})
+    return replace(paper_defaults, **{**preset_defaults, **prior._given()})

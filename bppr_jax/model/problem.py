@@ -1,91 +1,137 @@
-"""One regression problem as the sampler sees it: padded data and the prior's numbers."""
+"""One regression problem: the padded data and the prior, which together define a posterior.
 
-from typing import NamedTuple
+Whatever only helps the sampler is kept apart from it, in `mcmc`: the weights of proposals and the
+initial values.
+"""
+
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float, Int
 
-from bppr_jax.model.guides import Guides
+from bppr_jax.model.padding import round_up as round_up  # ALIAS -> model.padding.round_up
 from bppr_jax.model.whitening import Whitening
 
-# What a design column holds. A ridge takes the largest kind among its inputs.
+# What a design column holds: 0 or 1, too few values for a spline, or anything else.
 DUMMY, DISCRETE, CONTINUOUS = 0, 1, 2
-BOX = 3  # the one other kind of term
-
-# Beyond this many rows, passes over B outweigh both compiling and the rest of a step.
-LONG_TABLE = 4096
+BOX = 3  # ALIAS -> model.terms.box.BOX
 
 
-class Problem(NamedTuple):
-    """Data and hyperparameters. Padded rows are zero, and padded columns have zero weight.
+class Data(NamedTuple):
+    """The training data, standardised and shuffled. Padded rows and columns hold zeros."""
 
-    `seen_through` gives the same problem under another whitening than that of the weights, which
-    changes the fields from y to `offset`.
+    x: Float[Array, "p n"]  # the design matrix, transposed
+    target: Float[Array, " n"]  # the working response
+    censoring: Float[Array, " n"]  # -1 or 1 where the target is a lower or upper limit, else 0
+    row_mask: Float[Array, " n"]  # 1 for a real row and 0 for padding
+    sqrt_weights: Float[Array, " n"]  # the weights have mean 1
+    num_rows: Int[Array, ""]  # without the padding
+    known_variance: Float[Array, ""]  # σ² if it is known, and otherwise 0
+    column_kinds: Int[Array, " p"]  # DUMMY, DISCRETE or CONTINUOUS
+    column_ranges: Float[Array, "2 p"]  # the least and the greatest value of each column
+
+
+class Whitened(NamedTuple):
+    """The target and the intercept's column, multiplied by a whitening matrix W.
+
+    The target is also centred, so that the intercept is independent of the other coefficients.
     """
 
-    x: Float[Array, "p n"]
-    target: Float[Array, " n"]  # the working response
-    # A guess at how far a censored response lies beyond its target. Empty without limits.
-    excess: Float[Array, " n"]
-    trust: Float[Array, " n"]  # the precisions to start from, under a noise that rejects rows
-    rows: Float[Array, " n"]  # 1 for a real row, 0 for padding
-    root: Float[Array, " n"]  # of each row's weight; the weights have mean 1
-    num_rows: Int[Array, ""]
-    known_variance: Float[Array, ""]  # σ² if it is given, and otherwise 0
-    y: Float[Array, " n"]  # the target, whitened and centred
-    total: Float[Array, ""]  # y'y, with the noise floor
     whitening: Whitening  # W
-    level: Float[Array, " n"]  # W1, the intercept's column; y is orthogonal to it
-    mass: Float[Array, ""]  # its squared length
-    offset: Float[Array, ""]  # the multiple of it that was taken out of Wy
-    log_det: Float[Array, ""]  # of I + ρK, if the kernel is sampled
-    origin: Float[Array, ""]  # the mean taken out of y; zero under a flat intercept
-    column_kinds: Int[Array, " p"]
-    mean_ridges: Float[Array, ""]  # λ
-    max_ridges: Int[Array, ""]  # M_max
-    size_prior: Float[Array, " slots+1"]  # π(a), for a = 0, 1, ...
-    log_set_norm: Float[Array, " slots+1"]  # π(J | a) = Π weights / exp(log_set_norm[a])
-    input_weights: Float[Array, " p"]  # mean 1 over the columns that may be active
-    proposal_weights: Float[Array, " p"]  # the same for proposals; they may depend on y
-    guides: Guides  # directions for proposals, likewise
-    box_guides: Guides  # the boxes to start from
-    mean_boxes: Float[Array, ""]
-    edge_prior: Float[Array, " edges+1"]  # of a box's number of edges; empty without boxes
-    extent: Float[Array, "2 p"]  # each column's least and greatest value
+    y: Float[Array, " n"]  # W (target - mean)
+    mean: Float[Array, ""]  # the generalised least squares estimate of the target's mean
+    sum_of_squares: Float[Array, ""]  # y'y, plus the noise floor
+    ones: Float[Array, " n"]  # W1, the intercept's column, to which y is orthogonal
+    total_precision: Float[Array, ""]  # the squared length of W1
+    log_det: Float[Array, ""]  # of I + ρK if the kernel is sampled, and otherwise 0
+
+
+class PriorArrays(NamedTuple):
+    """The numbers of a `Prior`, as arrays. They can change without compiling the sampler again."""
+
+    mean_ridges: Float[Array, ""]  # λ, the mean of the Poisson prior on the number of ridges
+    max_terms: Int[Array, ""]  # M_max
+    size_probabilities: Float[Array, " A+1"]  # π(a), that a ridge has a = 0, 1, ... inputs
+    # A set J of a inputs has probability π(J | a) = Π input_weights[J] / exp(log_set_norm[a]).
+    input_weights: Float[Array, " p"]  # 0 for a column that is excluded; the others have mean 1
+    log_set_norm: Float[Array, " A+1"]
     knot_quantile: Float[Array, ""]  # q
     prob_local: Float[Array, ""]  # p₀
     tau_shape: Float[Array, ""]
     tau_scale: Float[Array, ""]
-    concentration: Float[Array, ""]  # κ
-    size_smoothing: Float[Array, ""]  # ω₀
-    input_smoothing: Float[Array, ""]  # υ₀
+    # The paper's prior shrinks the intercept towards the zero of the uncentred response. This is
+    # the response's mean above that zero. It is 0 under a flat prior on the intercept.
+    response_mean: Float[Array, ""]
+    by_family: dict[str, Any]  # what each family of terms adds, under the family's name
 
-    def log_prior_tau(self, tau: Array) -> Array:
-        """The density of log τ, up to a constant that makes it 0 at its mode."""
+    @property
+    def allowed_inputs(self) -> Array:
+        """Return a mask of the design columns that f may depend on."""
+        return self.input_weights > 0
+
+    def log_density_of_log_tau(self, tau: Array) -> Array:
+        """Return the log prior density of log τ, shifted so that it is 0 at its mode."""
         ratio = self.tau_scale / self.tau_shape / tau
         return self.tau_shape * (jnp.log(ratio) + 1 - ratio)
 
-    def seen_through(self, whitening: Whitening, noise_floor: float) -> "Problem":
-        level, y = whitening(jnp.stack([self.rows, self.target]))
-        mass = level @ level
-        offset = level @ y / mass
-        y -= offset * level
-        total = y @ y + noise_floor * self.num_rows
-        return self._replace(
-            y=y, total=total, whitening=whitening, level=level, mass=mass, offset=offset
+
+class Problem(NamedTuple):
+    """The data, their whitened form and the prior.
+
+    A problem is first whitened by the rows' weights alone. A noise with unknowns, or a Gaussian
+    process, gives a copy of it with another whitening.
+    """
+
+    data: Data
+    whitened: Whitened
+    prior: PriorArrays
+
+    @property  # ALIAS -> data.x
+    def x(self) -> Any:
+        return self.data.x
+
+    @property  # ALIAS -> whitened.y
+    def y(self) -> Any:
+        return self.whitened.y
+
+    @property  # ALIAS -> data.sqrt_weights
+    def root(self) -> Any:
+        return self.data.sqrt_weights
+
+    @property  # ALIAS -> data.target
+    def target(self) -> Any:
+        return self.data.target
+
+    @property  # ALIAS -> data.num_rows
+    def num_rows(self) -> Any:
+        return self.data.num_rows
+
+    @property  # ALIAS -> prior.input_weights
+    def input_weights(self) -> Any:
+        return self.prior.input_weights
+
+    def whitened_by(self, whitening: Whitening, noise_floor: float) -> "Problem":
+        """Return the same problem under another whitening matrix."""
+        data = self.data
+        ones, y = whitening(jnp.stack([data.row_mask, data.target]))
+        total_precision = ones @ ones
+        mean = ones @ y / total_precision
+        y -= mean * ones
+        whitened = self.whitened._replace(
+            whitening=whitening,
+            y=y,
+            mean=mean,
+            sum_of_squares=y @ y + noise_floor * data.num_rows,
+            ones=ones,
+            total_precision=total_precision,
         )
+        return self._replace(whitened=whitened)
 
+    def with_data(self, **fields: Any) -> "Problem":
+        """Return a copy with these fields of the data replaced. It is not whitened again."""
+        return self._replace(data=self.data._replace(**fields))
 
-def round_up(size: int, smallest: int, steps: int = 4) -> int:
-    """The next size on a ladder with `steps` rungs an octave, so similar sizes compile once."""
-    if size <= smallest:
-        return smallest
-    unit = max(2 ** int(np.log2(size - 1)) // steps, 1)
-    return -(-size // unit) * unit
-
-
-def padded_rows(num_rows: int) -> int:
-    """Small tables go up by 64 rows at a time, which cost them little."""
-    return -(-round_up(num_rows, 64, steps=8 if num_rows > LONG_TABLE else 4) // 64) * 64
+    def with_prior(self, **fields: Any) -> "Problem":
+        """Return a copy with these fields of the prior replaced."""
+        return self._replace(prior=self.prior._replace(**fields))

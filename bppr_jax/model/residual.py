@@ -1,108 +1,108 @@
-"""What the ridges leave: a noise, and perhaps a background behind it.
+"""The residual, which is what the terms of f leave: noise, and perhaps a Gaussian process.
 
-Given a chain's latent unknowns it is normal, so the moves see it whitened, whatever it is.
+Given the noise's unknowns and the kernel, the residual is normal. It can then be whitened, so the
+moves of the terms need not know what it consists of.
 """
 
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
-from jax import Array
-
+from bppr_jax.model.gp.hyperprior import Hyperparameters, Hyperprior
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.gp.process import Background
-from bppr_jax.model.gp.sampling import KernelSampler, Unknowns
-from bppr_jax.model.noise import Fitted, Latent, Named, Noise, Sampled
-from bppr_jax.model.numerics.lockstep import lockstep
+from bppr_jax.model.gp.process import GaussianProcess
+from bppr_jax.model.noise import NamedArrays, Noise
+from bppr_jax.model.numerics.tracing import vectorized_forms
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.whitening import Diagonal
 
 
 @dataclass(frozen=True, kw_only=True)
 class Residual:
+    """The parts of the residual. Its fields are constants that a file keeps.
+
+    Its methods take a chain's `unknowns`, which are those of the noise and any fixed kernel, and
+    a replica's `hyperparameters`, which are None unless the kernel is sampled.
+    """
+
     name: ClassVar[str] = "residual"
 
     noise: Noise
-    background: Background | None = None
-    # y'y is inflated by this share, so that a noiseless response cannot drive σ into rounding.
+    gp: GaussianProcess | None = None
+    # y'y is inflated by this share, so that a noiseless response cannot drive σ down to zero.
     noise_floor: float = 1e-9
-    period: int = 1  # the sweeps between two updates, each of which whitens afresh
+    period: int = 1  # the sweeps between two updates of the noise's unknowns or a sampled kernel
 
     @property
-    def kernel_sampler(self) -> KernelSampler | None:
-        return self.background.sampler if self.background else None
+    def hyperprior(self) -> Hyperprior | None:
+        """Return the prior on the kernel, or None unless the kernel is sampled."""
+        return self.gp.hyperprior if self.gp else None
 
     @property
-    def sampled(self) -> bool:
-        """Whether anything is to be updated after each period."""
-        return isinstance(self.noise, Sampled) or self.kernel_sampler is not None
+    def has_fixed_kernel(self) -> bool:
+        """Return whether there is a GP whose kernel is optimised in warm-up and then fixed."""
+        return self.gp is not None and self.hyperprior is None
 
-    def start(self, problem: Problem) -> Named:
-        """What a chain's replicas share: the noise's unknowns, and a kernel that is held."""
-        held = self.background and not self.kernel_sampler and self.background.start(problem)
-        return (held or {}) | self.noise.start(problem)
+    @property
+    def is_sampled(self) -> bool:
+        """Return whether the sampler has anything of the residual's to update."""
+        return self.noise.has_unknowns or self.hyperprior is not None
 
-    def carried(self, problem: Problem, latent: Named, moved: Callable[..., Any]) -> Named:
-        held = (
-            self.background and not self.kernel_sampler and self.background.carried(latent, moved)
-        )
-        return (held or {}) | self.noise.carried(problem, latent, moved)
+    @property  # ALIAS -> gp
+    def background(self) -> Any:
+        return self.gp
 
-    def kernel(self, problem: Problem, latent: Named, own: Unknowns | None) -> Kernel:
-        if self.kernel_sampler and own:
-            return self.kernel_sampler.kernel(problem, own)
-        return Kernel.from_named(latent)
+    @property  # ALIAS -> hyperprior
+    def kernel_sampler(self) -> Any:
+        return self.hyperprior
 
-    def without_background(self, problem: Problem, latent: Named) -> Problem:
-        """The problem whitened for the noise alone."""
-        if not isinstance(self.noise, Sampled):
+    def carried(self, problem: Any, old: Any, moved: Any) -> Any:  # ALIAS -> transfer_chain
+        return __import__("bppr_jax.mcmc.aliases", fromlist=[""]).carried(self, problem, old, moved)
+
+    def kernel(
+        self, problem: Problem, unknowns: NamedArrays, hyperparameters: Hyperparameters | None
+    ) -> Kernel:
+        """Return the present kernel, whether it is sampled or fixed."""
+        if self.hyperprior and hyperparameters:
+            return self.hyperprior.kernel(problem, hyperparameters)
+        return Kernel.from_named(unknowns)
+
+    def whiten_noise(self, problem: Problem, unknowns: NamedArrays) -> Problem:
+        """Return the problem given the noise's unknowns, whitened as if there were no GP."""
+        if not self.noise.has_unknowns:
             return problem
-        problem = self.noise.given(problem, latent)
-        return problem.seen_through(Diagonal(problem.root), self.noise_floor)
+        problem = self.noise.condition(problem, unknowns)
+        return problem.whitened_by(Diagonal(problem.data.sqrt_weights), self.noise_floor)
 
-    def view(
-        self, problem: Problem, latent: Named, own: Unknowns | None, may_skip: bool
+    def whiten_gp(
+        self,
+        problem: Problem,
+        unknowns: NamedArrays,
+        hyperparameters: Hyperparameters | None,
+        vectorized: bool,
     ) -> Problem:
-        """The problem as the moves see it. Under `vmap`, `may_skip` is false."""
-        problem = self.without_background(problem, latent)
-        if not self.background:
+        """Whiten a result of `whiten_noise` for the GP too, which gives what the moves see."""
+        if not self.gp:
             return problem
-        with nullcontext() if may_skip else lockstep():
-            kernel = self.kernel(problem, latent, own)
-            whitening, log_det = self.background.whitening(problem, kernel, may_skip)
-            seen = problem.seen_through(whitening, self.noise_floor)
-        if self.kernel_sampler and own:
-            # τ is a ratio to σ², so a prior that ignored the background would silence the ridges.
-            scale = seen.tau_scale * (1 + self.kernel_sampler.size(problem, own))
-            return seen._replace(tau_scale=scale, log_det=log_det)
-        return seen
+        with vectorized_forms() if vectorized else nullcontext():
+            kernel = self.kernel(problem, unknowns, hyperparameters)
+            whitening, log_det = self.gp.whitening(problem.data, kernel, vectorized)
+            problem = problem.whitened_by(whitening, self.noise_floor)
+        if not (self.hyperprior and hyperparameters):
+            return problem
+        # τ is a ratio to σ². If its prior ignored the GP, then with little noise the terms would
+        # be negligible beside the GP.
+        residual_variance = 1 + self.hyperprior.variance(problem, hyperparameters)
+        problem = problem.with_prior(tau_scale=problem.prior.tau_scale * residual_variance)
+        return problem._replace(whitened=problem.whitened._replace(log_det=log_det))
 
-    def update_noise(
-        self, seen: Problem, latent: Named, own: Unknowns | None, fitted: Fitted, key: Array
-    ) -> Named:
-        """A Markov step for the noise's unknowns, on the problem that `view` gave."""
-        if not isinstance(self.noise, Sampled):
-            return latent
-        if not self.background:
-            return self.noise.update(seen, latent, fitted, key)
-        keys, kernel = jax.random.split(key), self.kernel(seen, latent, own)
-        if isinstance(self.noise, Latent):
-            cells = self.background.cells(kernel, seen.x.T)
-            new = self.noise.update_in_cells(seen, latent, fitted, cells, key)
-        else:
-            errors = self.background.draw_noise(seen, kernel, fitted.errors, keys[0])
-            new = self.noise.update(seen, latent, fitted._replace(errors=errors), keys[1])
-        # Before there is a kernel, a feature that the ridges miss would pass for noise for ever.
-        ready = jnp.any(kernel.rates > 0)
-        return latent | {name: jnp.where(ready, new[name], latent[name]) for name in new}
-
-    def parameters(self, seen: Problem, latent: Named, own: Unknowns | None) -> Named:
-        """What a draw keeps. A background is conditioned on the rows as that draw has them."""
-        found = self.noise.parameters(seen, latent)
-        if self.background and isinstance(self.noise, Sampled):
-            hidden = isinstance(self.noise, Latent)
-            found |= {"row_targets": seen.target} if hidden else {"row_roots": seen.root}
-        return found | (self.kernel(seen, latent, own).named() if own else {})
+    def draw_parameters(
+        self, problem: Problem, unknowns: NamedArrays, hyperparameters: Hyperparameters | None
+    ) -> NamedArrays:
+        """Return what a posterior draw keeps of the residual, given the whitened problem."""
+        parameters = self.noise.draw_parameters(problem, unknowns)
+        if self.gp:
+            parameters |= self.noise.rows_for_gp(problem)
+        if hyperparameters:
+            parameters |= self.kernel(problem, unknowns, hyperparameters).named()
+        return parameters

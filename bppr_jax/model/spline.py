@@ -1,8 +1,9 @@
-"""The paper's modified natural spline, as a hinge at t₀ and K - 1 smoothed hinges.
+"""The paper's modified natural spline, written as a hinge at t₀ and K - 1 smoothed hinges.
 
-Function l is (d_l - d_{l+1}) / 3(t_{l+1} - t_l), whose slope rises from 0 to 1. These span the
-same space as the paper's d_l - d_K, are better conditioned, and are exactly linear beyond the last
-knot. The sampler takes them one by one, and prediction as a weighted sum.
+In the paper's notation, smoothed hinge l is (d_l - d_{l+1}) / 3(t_{l+1} - t_l), whose slope rises
+from 0 to 1. These functions span the same space as the paper's d_l - d_K, are better conditioned,
+and are exactly linear beyond the last knot. The sampler needs each of them (`ridge_basis`), while
+prediction needs only their weighted sum (`ridge_function`).
 """
 
 from typing import NamedTuple
@@ -13,69 +14,83 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from bppr_jax.model.numerics.smallmath import at_most, positive
+from bppr_jax.model.numerics.small_matrices import at_most, positive_part
 from bppr_jax.model.problem import CONTINUOUS, DUMMY
 
 
-class Curve(NamedTuple):
-    """Σ weight (min(u, end) - knot)₊³ + Σ weight (u - knot)₊, from pairs (weight, knot)."""
+class PiecewiseCubic(NamedTuple):
+    """A function of u, which is a sum of truncated cubics and hinges.
 
-    end: Array
-    cubics: list[tuple[Array, Array]]
-    ramps: list[tuple[Array, Array]]
+    A cubic is weight · (min(u, last_knot) - knot)₊³, and a hinge is weight · (u - knot)₊.
+    """
+
+    last_knot: Array
+    cubics: list[tuple[Array, Array]]  # pairs of a weight and a knot
+    hinges: list[tuple[Array, Array]]
 
     def __call__(self, u: Array) -> Array:
-        inside = at_most(u, self.end)
-        terms = [weight * positive(inside - knot) ** 3 for weight, knot in self.cubics]
-        terms += [weight * positive(u - knot) for weight, knot in self.ramps]
-        return sum(terms[1:], terms[0])
+        capped = at_most(u, self.last_knot)
+        pieces = [weight * positive_part(capped - knot) ** 3 for weight, knot in self.cubics]
+        pieces += [weight * positive_part(u - knot) for weight, knot in self.hinges]
+        return sum(pieces[1:], pieces[0])
 
 
 class RidgeFunction(NamedTuple):
-    """coefficients · ridge_basis(u), with like terms gathered so that no row costs a division."""
+    """A ridge as a function of its projection u: coefficients · ridge_basis(u)."""
 
     kind: Array
-    slope: Array  # of an indicator or a line
-    curve: Curve
+    slope: Array  # the coefficient of an indicator or a line, and zero for a spline
+    spline: PiecewiseCubic  # zero for an indicator or a line
 
     def __call__(self, u: Array) -> Array:
-        return self.slope * _single(u, self.kind) + self.curve(u)
-
-
-def _functions(knots: Float[Array, "*slots K+2"]) -> Curve:
-    """The K functions, along the last axis."""
-    end, left, right = knots[..., -1:], knots[..., :-2], knots[..., 1:-1]
-    hinge = np.arange(left.shape[-1]) == 0
-    # The hinge has no cubic part, and its gap t₁ - t₀ may be zero.
-    weight = ~hinge / (3 * jnp.where(hinge, 1.0, right - left))
-    cubics = [(weight / (end - left), left), (-weight / (end - right), right)]
-    return Curve(end, cubics, [(jnp.ones_like(left), jnp.where(hinge, left, end))])
+        return self.slope * _indicator_or_line(u, self.kind) + self.spline(u)
 
 
 def spline_basis(u: Float[Array, " n"], knots: Float[Array, " K+2"]) -> Float[Array, "K n"]:
-    return jax.tree.map(lambda array: array[:, None], _functions(knots))(u)
+    """Evaluate the K basis functions of a spline at the projections u."""
+    functions = jax.tree.map(lambda array: array[:, None], _basis_functions(knots))
+    return functions(u)
 
 
 def ridge_basis(u: Float[Array, " n"], kind: Array, knots: Array) -> Float[Array, "K n"]:
-    """A ridge's basis at its projections; indicators and lines fill the first row alone."""
-    first = np.arange(len(knots) - 2)[:, None] == 0
-    single = jnp.where(first, _single(u, kind), 0.0)
-    return jnp.where(kind == CONTINUOUS, spline_basis(u, knots), single)
+    """Evaluate a ridge's basis at the projections u. An indicator or a line fills only one row."""
+    is_first_row = np.arange(len(knots) - 2)[:, None] == 0
+    single_function = jnp.where(is_first_row, _indicator_or_line(u, kind), 0.0)
+    return jnp.where(kind == CONTINUOUS, spline_basis(u, knots), single_function)
 
 
 def ridge_function(kind: Array, knots: Array, coefficients: Array) -> RidgeFunction:
-    """For any leading axes. Neighbouring basis functions share a knot, and so a cubic."""
-    spline = (kind == CONTINUOUS)[..., None]
-    knots = jnp.where(spline, knots, jnp.arange(knots.shape[-1], dtype=knots.dtype))
-    slope = jnp.where(spline, 0.0, coefficients)[..., 0]
-    coefficients = jnp.where(spline, coefficients, 0.0)
-    (left, _), (right, at) = _functions(knots).cubics
-    weights = coefficients * right + jnp.roll(coefficients * left, -1, axis=-1)
-    cubics = [(weights[..., k], at[..., k]) for k in range(at.shape[-1])]
-    end = knots[..., -1]
-    ramps = [(coefficients[..., 0], knots[..., 0]), (coefficients[..., 1:].sum(axis=-1), end)]
-    return RidgeFunction(kind, slope, Curve(end, cubics, ramps))
+    """Return the weighted sum of a ridge's basis functions. The arrays may have leading axes.
+
+    Neighbouring basis functions share a knot, so their cubics are gathered into one. All the
+    divisions are done here, and evaluating the result needs none.
+    """
+    is_spline = (kind == CONTINUOUS)[..., None]
+    knots = jnp.where(is_spline, knots, jnp.arange(knots.shape[-1], dtype=knots.dtype))
+    slope = jnp.where(is_spline, 0.0, coefficients)[..., 0]
+    coefficients = jnp.where(is_spline, coefficients, 0.0)
+    (left_weights, _), (right_weights, right_knots) = _basis_functions(knots).cubics
+    weights = coefficients * right_weights + jnp.roll(coefficients * left_weights, -1, axis=-1)
+    cubics = [(weights[..., k], right_knots[..., k]) for k in range(right_knots.shape[-1])]
+    last_knot = knots[..., -1]
+    hinges = [
+        (coefficients[..., 0], knots[..., 0]),
+        (coefficients[..., 1:].sum(axis=-1), last_knot),
+    ]
+    return RidgeFunction(kind, slope, PiecewiseCubic(last_knot, cubics, hinges))
 
 
-def _single(u: Array, kind: Array) -> Array:
+def _basis_functions(knots: Float[Array, "*slots K+2"]) -> PiecewiseCubic:
+    """Return the K basis functions, which run along the last axis of the result's arrays."""
+    last, left, right = knots[..., -1:], knots[..., :-2], knots[..., 1:-1]
+    is_hinge = np.arange(left.shape[-1]) == 0
+    # The plain hinge has no cubic part, and its gap t₁ - t₀ may be zero.
+    weight = ~is_hinge / (3 * jnp.where(is_hinge, 1.0, right - left))
+    cubics = [(weight / (last - left), left), (-weight / (last - right), right)]
+    hinges = [(jnp.ones_like(left), jnp.where(is_hinge, left, last))]
+    return PiecewiseCubic(last, cubics, hinges)
+
+
+def _indicator_or_line(u: Array, kind: Array) -> Array:
+    """Return u itself, or min(u, 1) for an indicator, whose u counts the categories that hold."""
     return jnp.where((kind == DUMMY) & (u > 1), 1.0, u)

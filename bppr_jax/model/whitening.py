@@ -1,6 +1,7 @@
-"""How the sampler sees the rows: through a matrix W with W'W = σ² / (the residual's covariance).
+"""Whitening: multiplying the rows by a matrix W, after which the residual is white noise.
 
-Given Wy and WB the residual is white, so no move needs to know what it was.
+If the residual has covariance σ²C, then W'W = C⁻¹. The moves see only Wy and WB, so none of them
+needs to know whether there are weights, outliers or a Gaussian process.
 """
 
 from typing import NamedTuple, Protocol
@@ -10,21 +11,22 @@ from jaxtyping import Float
 
 
 class Whitening(Protocol):
-    """A pytree that stands for W. Padded rows give zero, and add to no other row."""
+    """A pytree that stands for W. A padded row gives zero, and adds to no other row."""
 
-    def __call__(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]: ...
+    def __call__(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
+        """Multiply each of k vectors by W."""
 
     def transposed(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """W' in the place of W."""
+        """Multiply each of k vectors by W'."""
 
 
 class Diagonal(NamedTuple):
-    """For independent rows."""
+    """The whitening of independent rows."""
 
-    root: Float[Array, " n"]  # of each row's precision
+    sqrt_weights: Float[Array, " n"]
 
     def __call__(self, columns: Array) -> Array:
-        return columns * self.root
+        return columns * self.sqrt_weights
 
     def transposed(self, columns: Array) -> Array:
         return self(columns)

@@ -14,9 +14,11 @@ from numpyro.util import is_prng_key
 
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.capacity import capacity, capacity_for, with_capacity
-from bppr_jax.mcmc.chain import Chain, ChainInfo, advance, build_states, initial_chain, map_lanes
-from bppr_jax.mcmc.plan import Plan
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.chain import ChainInfo, ChainState, build_states, map_batch, sweep_chain
+from bppr_jax.mcmc.initialisation.start import empty_chain
+from bppr_jax.mcmc.plan import Plan, SweepSettings
+from bppr_jax.mcmc.proposal_weights import ProposalWeights
+from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.model.draw import Draw, compact
 from bppr_jax.model.prior import Prior
 from bppr_jax.model.problem import Problem
@@ -29,7 +31,7 @@ from bppr_jax.numpyro._precision import (
 )
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
-from bppr_jax.run.engine.lane import Progress, Stretch, Tally
+from bppr_jax.run.engine.tasks import Progress, RunOfDraws, Tally
 from bppr_jax.run.host.settings import usual_promotion
 
 # Arrays cannot grow under NumPyro's loop, and every slot costs time whether it is used or not.
@@ -37,13 +39,16 @@ DEFAULT_MAX_RIDGES = 32
 
 
 class BPPRState(NamedTuple):
-    """One chain. The arrays of `draw`, `accept_prob`, `chain` and `tally` run over components."""
+    """The state of one chain.
+
+    The arrays of `draw`, `accept_prob`, `chain` and `tally` run over the components of y.
+    """
 
     i: Int[Array, ""]  # the steps taken
     z: dict[str, Array]  # sigma, tau and num_ridges, as `Fit.to_arviz` gives them
     draw: Draw
     accept_prob: Float[Array, " components"]  # the share of the last step's moves accepted
-    chain: Chain
+    chain: ChainState
     tally: Tally
     gains: Float[Array, " num_warmup+1"]  # of the tuning at each step of warm-up, and then zero
     rng_key: Array
@@ -104,10 +109,13 @@ class BPPRKernel(MCMCKernel):
         tasks = self._job.tasks()
         self._sampler = tasks[0].sampler
         self._problems = _stack([task.problem for task in tasks])
+        self._proposal_weights = _stack([task.proposal_weights for task in tasks])
         structure, replicas = self._sampler.structure, options.method.replicas
-        self._start = _stack(
-            [with_capacity(initial_chain(structure, t.problem, replicas), slots) for t in tasks]
-        )
+        chains = [
+            empty_chain(structure, task.problem, task.initial_values.rows, replicas)
+            for task in tasks
+        ]
+        self._start = _stack([with_capacity(chain, slots) for chain in chains])
 
     @property
     def prior(self) -> Prior:
@@ -128,7 +136,7 @@ class BPPRKernel(MCMCKernel):
         model_args: Any = (),
         model_kwargs: Any = None,
     ) -> BPPRState:
-        """The state with no ridges: of one chain, or of one for each of a batch of keys."""
+        """Return a state with no ridges: of one chain, or of one for each of a batch of keys."""
         require_x64()
         drop_failing_progress_bar(self)
         if model_args or model_kwargs:
@@ -136,20 +144,30 @@ class BPPRKernel(MCMCKernel):
         if init_params is not None:
             raise ValueError("BPPRKernel takes no init_params: every chain starts with no ridges.")
         length = self.sweep_length
-        gains = Plan(num_warmup * length, 1, length, length, num_warmup + 1).chunk(0).gain
-        arguments = self._problems, jax.random.key(0), self._start, np.int32(0), gains[0]
-        shapes = _sweep.eval_shape(self._sampler, *arguments)[1]
+        plan = Plan(
+            num_warmup=num_warmup * length,
+            num_draws=1,
+            thinning=length,
+            sweep_length=length,
+            chunk_sweeps=num_warmup + 1,
+        )
+        gains = plan.chunk(0).settings.gain
+        # Before the first step, the collected fields are zeros of the shapes that a step gives.
+        arguments = self._problems, self._proposal_weights, jax.random.key(0), self._start
+        _, shapes = _sweep.eval_shape(self._sampler, *arguments, np.int32(0), gains[0])
         info = jax.tree.map(lambda shape: jnp.zeros(shape.shape, shape.dtype), shapes)
 
         def start(key: Array) -> BPPRState:
             chain, tally = jax.tree.map(jnp.asarray, self._start), _tally(info, jnp.bool_(False))
-            return BPPRState(jnp.int32(0), *self._show(info), chain, tally, jnp.asarray(gains), key)
+            return BPPRState(
+                jnp.int32(0), *self._collected(info), chain, tally, jnp.asarray(gains), key
+            )
 
         return start(rng_key) if is_prng_key(rng_key) else jax.vmap(start)(rng_key)
 
     @usual_promotion()
     def sample(self, state: BPPRState, model_args: Any = (), model_kwargs: Any = None) -> BPPRState:
-        """One sweep of every component."""
+        """Run one sweep of every component."""
         require_x64()
         if jnp.ndim(state.i):
             vectorized = self._sampler._replace(vectorized=True)
@@ -157,19 +175,22 @@ class BPPRKernel(MCMCKernel):
         return self._step(self._sampler, state)
 
     def get_diagnostics_str(self, state: BPPRState) -> str:
-        """The text beside NumPyro's progress bar."""
+        """Return the text beside NumPyro's progress bar."""
         return f"{np.max(state.z['num_ridges'])} of at most {self.prior.max_ridges} ridges"
 
     def _step(self, sampler: Sampler, state: BPPRState) -> BPPRState:
+        """Advance a single chain by one sweep."""
         rng_key, key = jax.random.split(state.rng_key)
         num_warmup = len(state.gains) - 1
         gain = state.gains[jnp.minimum(state.i, num_warmup)]
-        chain, info = _sweep(sampler, self._problems, key, state.chain, state.i, gain)
+        chain, info = _sweep(
+            sampler, self._problems, self._proposal_weights, key, state.chain, state.i, gain
+        )
         tally = jax.tree.map(jnp.add, state.tally, _tally(info, state.i >= num_warmup))
-        return BPPRState(state.i + 1, *self._show(info), chain, tally, state.gains, rng_key)
+        return BPPRState(state.i + 1, *self._collected(info), chain, tally, state.gains, rng_key)
 
-    def _show(self, info: ChainInfo) -> tuple[dict[str, Array], Draw, Array]:
-        """The fields that NumPyro collects."""
+    def _collected(self, info: ChainInfo) -> tuple[dict[str, Array], Draw, Array]:
+        """Return the fields that NumPyro collects: `z`, `draw` and `accept_prob`."""
         draw, response = info.draw, self._job.response
         z = {
             "sigma": draw.sigma * response.component_sd,
@@ -178,43 +199,57 @@ class BPPRKernel(MCMCKernel):
         }
         if not response.multivariate:
             z = {name: values[0] for name, values in z.items()}
-        accepted = jnp.sum(info.moves[:, 1], axis=1) / self.sweep_length
+        accepted = jnp.sum(info.move_counts[:, 1], axis=1) / self.sweep_length
         return ExactSites(sorted(z.items())), ExactDraw(*draw), accepted
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def _sweep(
-    sampler: Sampler, problems: Problem, key: Array, chains: Chain, index: Array, gain: Array
-) -> tuple[Chain, ChainInfo]:
-    def one(problem: Problem, key: Array, chain: Chain) -> tuple[Chain, ChainInfo]:
+    sampler: Sampler,
+    problems: Problem,
+    proposal_weights: ProposalWeights,
+    key: Array,
+    chains: ChainState,
+    number: Array,
+    gain: Array,
+) -> tuple[ChainState, ChainInfo]:
+    """Run one sweep for each component. The leading axis of the arrays runs over those."""
+
+    def sweep_component(
+        problem: Problem, weights: ProposalWeights, key: Array, chain: ChainState
+    ) -> tuple[ChainState, ChainInfo]:
         # Rebuilding the cache keeps rounding error from gathering over a run of any length.
-        views, states = build_states(sampler, problem, chain)
-        length = jnp.int32(sampler.sweep_length)
-        chain, _, info = advance(sampler, views, key, chain, states, index, length, gain)
+        whitened, states = build_states(sampler, problem, chain)
+        settings = SweepSettings(number, jnp.int32(sampler.sweep_length), gain)
+        chain, _, info = sweep_chain(sampler, whitened, weights, key, chain, states, settings)
         return chain, info
 
-    return map_lanes(sampler, one, problems, jax.random.split(key, len(problems.y)), chains)
+    keys = jax.random.split(key, len(chains.tau))
+    return map_batch(sampler, sweep_component, problems, proposal_weights, keys, chains)
 
 
-def _tally(info: ChainInfo, counted: Array) -> Tally:
-    sums = jnp.ones(len(info.moves), int), info.moves, info.swaps.rates, info.swaps.round_trips
-    weighed: list[Any] = [values * counted.astype(int) for values in sums]
-    return Tally(*weighed)
+def _tally(info: ChainInfo, is_counted: Array) -> Tally:
+    """Return what a sweep adds to each component's tally, which is zero during warm-up."""
+    sweeps = jnp.ones(len(info.move_counts), int)
+    sums = sweeps, info.move_counts, info.swaps.rates, info.swaps.round_trips
+    counted: list[Any] = [values * is_counted.astype(int) for values in sums]
+    return Tally(*counted)
 
 
 def _stack(trees: list[Any]) -> Any:
+    """Stack the arrays of several trees along a new leading axis."""
     return jax.tree.map(lambda *arrays: np.stack(arrays), *trees)
 
 
 def to_fit(mcmc: MCMC) -> Fit:
-    """The latest run of an `MCMC` over a `BPPRKernel`, as a `Fit` like any other.
+    """Return the latest run of an `MCMC` over a `BPPRKernel`, as a `Fit` like any other.
 
     Like `bppr_jax.fit`, it warns if the draws press against `max_ridges` or are not yet stable.
     """
     kernel = getattr(mcmc, "sampler", None)
     if not isinstance(kernel, BPPRKernel):
-        found = type(mcmc if kernel is None else kernel).__name__
-        raise TypeError(f"to_fit needs a numpyro.infer.MCMC over a BPPRKernel, but got {found}.")
+        given = type(mcmc if kernel is None else kernel).__name__
+        raise TypeError(f"to_fit needs a numpyro.infer.MCMC over a BPPRKernel, but got {given}.")
     if mcmc.last_state is None:
         raise ValueError("There are no samples yet. Call mcmc.run first.")
     fields = jax.device_get(mcmc.get_extra_fields(group_by_chain=True))
@@ -232,14 +267,13 @@ def to_fit(mcmc: MCMC) -> Fit:
     if warmup < last.gains.shape[1] - 1:
         raise ValueError("The samples are those of mcmc.warmup. Call mcmc.run first.")
 
-    def lane(component: int, chain: int) -> Progress:
+    def progress_of(component: int, chain: int) -> Progress:
         draws, acceptance = jax.tree.map(lambda array: array[chain, :, component], collected)
         state, tally = jax.tree.map(
             lambda array: np.asarray(array[chain, component]), (last.chain, last.tally)
         )
         state = with_capacity(state, capacity_for(capacity(state)))
-        stretch = Stretch(compact(draws), {}, acceptance, tally)
-        return Progress(state, steps, (stretch,))
+        return Progress(state, steps, (RunOfDraws(compact(draws), {}, acceptance, tally),))
 
     thinning = mcmc.thinning * kernel.sweep_length
     options = replace(
@@ -252,7 +286,7 @@ def to_fit(mcmc: MCMC) -> Fit:
         thinning=thinning,
         seed=int(key.flat[0]),  # so that `resume` and predictive noise follow from the run's key
     )
-    lanes = [lane(*index) for index in np.ndindex(num_components, num_chains)]
-    fit = Fit(replace(kernel._job, options=options), lanes)
+    chains = [progress_of(*index) for index in np.ndindex(num_components, num_chains)]
+    fit = Fit(replace(kernel._job, options=options), chains)
     warn_if_doubtful([fit._posterior], stacklevel=2)
     return fit

@@ -41,6 +41,7 @@ class PowerSpherical(Distribution):
         super().__init__(batch_shape, loc.shape[-1:], validate_args=validate_args)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Draw the cosine to `loc` from two gamma variables, and a uniform tangent direction."""
         gamma_key, tangent_key = jax.random.split(key)
         shape, (alpha, beta) = sample_shape + self.batch_shape, self._beta_shapes()
         shapes = jnp.stack([jnp.broadcast_to(alpha, shape), jnp.full(shape, beta)])
@@ -81,14 +82,16 @@ class PowerSpherical(Distribution):
         return jnp.broadcast_to(value, self.batch_shape)
 
     def _beta_shapes(self) -> tuple[Array, float]:
-        """(1 + loc · x) / 2 has the beta distribution with these two shapes."""
+        """Return the two shapes of the beta distribution that (1 + loc · x) / 2 has."""
         beta = (self.event_shape[0] - 1) / 2
         return self.concentration + beta, beta
 
     def _log_peak(self) -> Array:
+        """Return the log density at the mode."""
         alpha, beta = self._beta_shapes()
         return math.lgamma(beta) - betaln(alpha, beta) - beta * math.log(4 * math.pi)
 
 
 def _unit(vectors: Array) -> Array:
+    """Scale vectors along the last axis to unit length."""
     return vectors / jnp.linalg.norm(vectors, axis=-1, keepdims=True)

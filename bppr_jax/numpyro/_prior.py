@@ -15,13 +15,14 @@ from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.job import Job
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.tables import as_table
+from bppr_jax.mcmc.moves.jumps import death
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 from bppr_jax.result import Fit
 from bppr_jax.run.fitting.runner import complete_runs
 
 NUM_CHAINS = 4
-# Between two draws, and before the first, in lifetimes of a ridge.
+# The iterations between two draws, and before the first, in mean lifetimes of a ridge.
 SPACING, WARMUP = 4, 20
 
 
@@ -36,7 +37,7 @@ def prior_draws(
     categorical: Any = None,
     seed: int = 0,
 ) -> np.ndarray:
-    """Nearly independent draws of f from the prior, of shape (draw, m).
+    """Return nearly independent draws of f from the prior, of shape (draw, m).
 
     The model is the ridges alone: a background's kernel and any warp come from the data.
     Where the intercept has a flat prior, as it has except under "paper", each draw has mean zero
@@ -63,12 +64,13 @@ def prior_draws(
     training = job.inputs.design(job.codes)
     design = training if X_new is None else job.inputs.encode(X_new)
 
-    silent = _without_likelihood(job, num_draws)
-    draws = Fit(*complete_runs([silent], progress_bar=False)[0])._posterior.function.ridges[0]
+    (run,) = complete_runs([_without_likelihood(job, num_draws)], progress_bar=False)
+    draws = Fit(*run)._posterior.function.ridges[0]
     tau_prior = invgamma(job.options.prior.tau_shape, scale=job.options.prior.tau_scale)
     ridge_prior = job.options.method.ridge_prior
+    # τ is drawn from its truncated prior by inverting the distribution function.
     mass = tau_prior.cdf(ridge_prior.max_tau(len(y)))
-    if ridge_prior.flat_terms:
+    if ridge_prior.has_flat_intercept:
         draws = draws._replace(intercept=0 * draws.intercept)
         draws = draws._replace(intercept=-evaluate_in_blocks(draws, training).mean(axis=1))
     tau = tau_prior.ppf(mass * np.random.default_rng(seed).random(len(draws.tau)))
@@ -84,10 +86,11 @@ def prior_draws(
 
 
 def _without_likelihood(job: Job, num_draws: int) -> Job:
+    """Return the job with τ fixed near zero, and with enough iterations for so many draws."""
     prior: Any = job.options.prior
-    method = job.options.method
-    deaths = method.move_weights[method.move_names.index("death")] / sum(method.move_weights)
-    lifetime = math.ceil(max(min(prior.mean_ridges, prior.max_ridges), 2) / deaths)
+    weights = {entry.move: entry.weight for entry in job.options.method.schedule}
+    death_rate = weights[death] / sum(weights.values())
+    lifetime = math.ceil(max(min(prior.mean_ridges, prior.max_ridges), 2) / death_rate)
     options = replace(
         job.options,
         prior=replace(prior, tau_shape=1e10, tau_scale=1e-10),

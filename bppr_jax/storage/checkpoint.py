@@ -1,4 +1,4 @@
-"""A file that keeps a run's work while it goes on."""
+"""A checkpoint: a file that keeps a run's work while the run goes on."""
 
 import time
 import warnings
@@ -16,14 +16,16 @@ WAIT_RATIO = 35
 
 
 class Checkpoint:
+    """Reads earlier work from a file, saves to it, and says when the next save is due."""
+
     def __init__(self, path: PathLike) -> None:
         # Absolute, in case the working folder changes during the run.
         self.path = as_path(path, "checkpoint").absolute()
-        self._due = time.monotonic() + MIN_SECONDS
-        self._failing = False
+        self._next_save_time = time.monotonic() + MIN_SECONDS
+        self._last_save_failed = False
 
     def read(self, jobs: Sequence[Job]) -> list[Run] | None:
-        """The work on these jobs that the file holds; None if there is no file, or an empty one."""
+        """Return the file's work on these jobs, or None if the file is missing or empty."""
         if not self.path.is_file() or not self.path.stat().st_size:
             return None
         remedy = "It was left as it is: choose another checkpoint, or delete it to start again."
@@ -31,26 +33,30 @@ class Checkpoint:
             stored = read_runs(self.path)
         except FormatError as error:
             raise FormatError(f"Cannot use the checkpoint. {error}\n{remedy}") from None
-        if found := differences(stored, jobs):
+        if reasons := differences(stored, jobs):
             raise ValueError(
-                f"The checkpoint {self.path} belongs to another fit: {'; '.join(found)}. {remedy}"
+                f"The checkpoint {self.path} belongs to another fit: {'; '.join(reasons)}. {remedy}"
             )
         return continued(stored, jobs)
 
     @property
-    def due(self) -> bool:
-        return time.monotonic() >= self._due
+    def is_due(self) -> bool:
+        """Return whether enough time has passed since the last save."""
+        return time.monotonic() >= self._next_save_time
 
     def save(self, runs: Sequence[Run]) -> bool:
-        """Whether it worked. A full disk must not end a run whose work is safe in memory."""
+        """Save the runs, and return whether that worked.
+
+        A failure only warns, since a full disk must not end a run whose work is safe in memory.
+        """
         start = time.monotonic()
         try:
             write_runs(self.path, runs)
-            self._failing = False
+            self._last_save_failed = False
         except OSError as error:
-            if not self._failing:
+            if not self._last_save_failed:
                 warnings.warn(f"The checkpoint was not saved. {error}", stacklevel=2)
-            self._failing = True
+            self._last_save_failed = True
         end = time.monotonic()
-        self._due = end + max(MIN_SECONDS, WAIT_RATIO * (end - start))
-        return not self._failing
+        self._next_save_time = end + max(MIN_SECONDS, WAIT_RATIO * (end - start))
+        return not self._last_save_failed

@@ -7,20 +7,21 @@ from bppr_jax.config.job import Job
 from bppr_jax.storage.matching import continued, differences
 from bppr_jax.storage.models import Run
 
-MAX_KEPT = 4
+MAX_KEPT = 4  # beyond this many calls, the oldest is forgotten
 
 _kept: list[tuple[object, list[Run]]] = []
 _lock = threading.Lock()
 
 
 def keep(origin: object, runs: list[Run]) -> None:
-    """`origin` is the state that a resumed fit began from, or None for a new one."""
+    """Keep these runs. `origin` is the state that a resumed fit began from, or None."""
     with _lock:
         _kept.append((origin, runs))
         del _kept[:-MAX_KEPT]
 
 
 def take(origin: object, jobs: Sequence[Job]) -> list[Run] | None:
+    """Remove and return the latest kept runs that these jobs can go on from, if there are any."""
     with _lock:
         for position, (source, runs) in reversed(list(enumerate(_kept))):
             if source is origin and not differences(runs, jobs):

@@ -1,4 +1,4 @@
-"""Whether earlier work is the beginning of the work that is now asked for."""
+"""Checks of whether new jobs can go on from earlier runs, as from a checkpoint."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, replace
@@ -13,37 +13,41 @@ from bppr_jax.storage.models import Run
 
 
 def differences(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[str]:
-    """In words, what keeps the jobs from continuing the earlier runs."""
+    """Return the reasons, in words, why the jobs cannot go on from the earlier runs."""
     if len(earlier) != len(jobs):
         return [f"it holds {len(earlier)} data set(s), not {len(jobs)}"]
     for position, (run, job) in enumerate(zip(earlier, jobs, strict=True)):
-        # Defaults follow the data and the preset, so if those differ the rest is noise.
-        found = list(_of_data(run.job, job)) or list(_of_options(run.job, job))
-        if found:
-            return [f"in data set {position}, {text}" for text in found] if jobs[1:] else found
+        # Defaults depend on the data, so the options are compared only if the data agree.
+        reasons = list(_data_differences(run.job, job)) or list(_option_differences(run.job, job))
+        if reasons and len(jobs) > 1:
+            return [f"in data set {position}, {reason}" for reason in reasons]
+        if reasons:
+            return reasons
     return []
 
 
 def continued(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
-    """The earlier runs, extended to the length of the jobs that match them.
+    """Return the earlier runs, extended to the length of the jobs that match them.
 
     They keep their own method, and their own encodings, which another machine may round
     differently.
     """
     runs = []
-    for (old, lanes), job in zip(earlier, jobs, strict=True):
+    for (old, chains), job in zip(earlier, jobs, strict=True):
         options = old.options
-        if not _same_length(options, job.options):
+        if not _both_have_default_length(options, job.options):
             length = job.options.max_samples
             options = replace(options, num_samples=length, max_samples=length)
         if options.num_samples // options.thinning > old.options.num_samples // options.thinning:
-            lanes = [lane._replace(tail=None) for lane in lanes]
+            # A longer run repeats the chunk that the shorter one ended inside.
+            chains = [progress._replace(tail=None) for progress in chains]
         rows = replace(old.rows, failed=job.rows.failed)
-        runs.append(Run(replace(old, options=options, rows=rows), lanes))
+        runs.append(Run(replace(old, options=options, rows=rows), chains))
     return runs
 
 
-def _of_data(old: Job, new: Job) -> Iterator[str]:
+def _data_differences(old: Job, new: Job) -> Iterator[str]:
+    """Yield the ways in which two jobs' data differ."""
     same_codes = np.array_equal(old.codes, new.codes, equal_nan=True)
     if old.inputs.imputes != new.inputs.imputes:
         yield 'only one of them has missing="impute"'
@@ -68,45 +72,51 @@ def _of_data(old: Job, new: Job) -> Iterator[str]:
 
 
 def _same_components(old: Job, new: Job) -> bool:
+    """Return whether two jobs reduce their outputs to the same components, up to rounding."""
     before, now = old.response, new.response
-    if before.link and not now.link:  # the earlier job has learnt it since
+    if before.link and not now.link:  # The new job has not yet chosen its power of y.
         now = with_link(new, before.link.power).response
-    return _close(before.output_scale, now.output_scale) and _close(
-        before.loadings / before.output_scale, now.loadings / now.output_scale
-    )
+    if not _are_close(before.output_scale, now.output_scale):
+        return False
+    return _are_close(before.loadings / before.output_scale, now.loadings / now.output_scale)
 
 
-def _of_options(old: Job, new: Job) -> Iterator[str]:
+def _option_differences(old: Job, new: Job) -> Iterator[str]:
+    """Yield the ways in which two jobs' options differ."""
     before, now = old.options, new.options
     if before.preset != now.preset:
         yield f"its preset is {before.preset!r}, not {now.preset!r}"
         return
     if before.seed != now.seed:
         yield "its seed differs"
-    if before.num_samples > now.max_samples and not _same_length(before, now):
+    if before.num_samples > now.max_samples and not _both_have_default_length(before, now):
         yield f"its num_samples is {before.num_samples}, which can be raised but not lowered"
-    # What both calls asked alike is as the earlier one resolved it, whatever the preset is now.
+    # If both calls gave an option alike, or left it out, the earlier value stands, even though a
+    # later release may have changed the preset's default.
     stored, wanted = _choices(before), _choices(now)
-    asked = _choices(before.request), _choices(now.request)
+    asked_before, asked_now = _choices(before.request), _choices(now.request)
     for name, value in stored.items():
-        if value != wanted[name] and asked[0][name] != asked[1][name]:
+        if value != wanted[name] and asked_before[name] != asked_now[name]:
             owner = "its prior's" if hasattr(before.prior, name) else "its"
             yield f"{owner} {name} is {value}, not {wanted[name]}"
 
 
 def _choices(options: Options | Request) -> dict[str, Any]:
+    """Return the options that must agree, with the fields of the prior among them."""
     names = "num_chains", "num_warmup", "thinning", "init_strategy", "background", "transform"
     return {name: getattr(options, name) for name in names} | asdict(options.prior)
 
 
-def _same_length(before: Options, now: Options) -> bool:
-    """Whether both calls left `num_samples` to the preset."""
+def _both_have_default_length(before: Options, now: Options) -> bool:
+    """Return whether both calls left `num_samples` to the preset."""
     return before.request.num_samples is None and now.request.num_samples is None
 
 
 def _describe_inputs(job: Job) -> list[Any]:
+    """Return what identifies each input, without the scaling that rounding could change."""
     return [(f.name, f.kind, f.levels, f.interpolates) for f in job.inputs.features]
 
 
-def _close(old: np.ndarray, new: np.ndarray) -> bool:
+def _are_close(old: np.ndarray, new: np.ndarray) -> bool:
+    """Return whether two arrays have one shape, and agree to eight digits of the largest entry."""
     return old.shape == new.shape and bool(np.abs(old - new).max() <= 1e-8 * np.abs(old).max())

@@ -1,23 +1,34 @@
-"""The arrays of a file. Saved files depend on these names, so none may change."""
+"""The arrays of a saved file. Saved files depend on these names, so none may change."""
 
 from typing import NamedTuple
+
+from bppr_jax.model.noise import NOISES
+from bppr_jax.model.terms import FAMILIES
 
 FORMAT = "bppr_jax"
 FORMAT_VERSION = 3
 
 
 class Variable(NamedTuple):
+    """The type, the named axes and the description of one array."""
+
     dtype: str
     dimensions: tuple[str, ...]
     description: str
 
 
 def _shared(dtype: str, dimensions: str, description: str) -> Variable:
+    """Declare an array that belongs to the whole fit. Spaces separate its dimensions."""
     return Variable(dtype, tuple(dimensions.split()), description)
 
 
-def _by_lane(dtype: str, dimensions: str, description: str) -> Variable:
+def _by_chain(dtype: str, dimensions: str, description: str) -> Variable:
+    """Declare an array that each chain of each component has."""
     return _shared(dtype, f"component chain {dimensions}", description)
+
+
+_KINDS = ", ".join(f"{code} {name}" for family in FAMILIES for code, name in family.kinds.items())
+_FAMILY_CODES = ", ".join(f"{family.code} {family.singular}" for family in FAMILIES)
 
 
 DATA = {
@@ -34,60 +45,64 @@ DATA = {
 }
 
 DRAWS = {
-    "sigma": _by_lane("f8", "draw", "noise sd of the standardised score"),
-    "tau": _by_lane("f8", "draw", "prior variance of the coefficients over the noise variance"),
-    "intercept": _by_lane("f8", "draw", "intercept of the standardised score"),
-    "ridge_size": _by_lane("i4", "draw ridge", "number of active inputs; 0 marks padding"),
-    "ridge_kind": _by_lane("i4", "draw ridge", "0 indicator, 1 linear, 2 spline, 3 box"),
-    "ridge_columns": _by_lane("i4", "draw ridge term", "design columns, in the first places"),
-    "ridge_weights": _by_lane("f8", "draw ridge term", "their weights, or edges' steepnesses"),
-    "ridge_knots": _by_lane("f8", "draw ridge knot", "knots, or the places of a box's edges"),
-    "ridge_coefficients": _by_lane("f8", "draw ridge basis", "coefficients of the basis functions"),
-    "acceptance": _by_lane("f8", "draw", "share of moves accepted in the sweep before the draw"),
+    "sigma": _by_chain("f8", "draw", "noise sd of the standardised score"),
+    "tau": _by_chain("f8", "draw", "prior variance of the coefficients over the noise variance"),
+    "intercept": _by_chain("f8", "draw", "intercept of the standardised score"),
+    "ridge_size": _by_chain("i4", "draw ridge", "number of active inputs; 0 marks padding"),
+    "ridge_kind": _by_chain("i4", "draw ridge", _KINDS),
+    "ridge_columns": _by_chain("i4", "draw ridge term", "design columns, in the first places"),
+    "ridge_weights": _by_chain("f8", "draw ridge term", "their weights, or edges' steepnesses"),
+    "ridge_knots": _by_chain("f8", "draw ridge knot", "knots, or the places of a box's edges"),
+    "ridge_coefficients": _by_chain(
+        "f8", "draw ridge basis", "coefficients of the basis functions"
+    ),
+    "acceptance": _by_chain("f8", "draw", "share of moves accepted in the sweep before the draw"),
 }
 
-# The first part is what came before the stored state. The second is the end of a run that stopped
-# inside a chunk; a longer run drops it and repeats the chunk from the state.
+# A chain's results have two parts. The first came before its stored state. The second is the end
+# of a run that stopped inside a chunk; a longer run drops it, and repeats the chunk from the state.
 TALLIES = {
-    "part_draws": _by_lane("i8", "part", "draws before the state, then after it"),
-    "part_sweeps": _by_lane("i8", "part", "sweeps after warm-up"),
-    "proposed": _by_lane("i8", "part move", "possible proposals"),
-    "accepted": _by_lane("i8", "part move", "accepted proposals"),
-    "swap_rate_sum": _by_lane("f8", "part pair", "swap probabilities, summed over the sweeps"),
-    "round_trips": _by_lane("i8", "part", "journeys to the hottest rung and back"),
+    "part_draws": _by_chain("i8", "part", "draws before the state, then after it"),
+    "part_sweeps": _by_chain("i8", "part", "sweeps after warm-up"),
+    "proposed": _by_chain("i8", "part move", "possible proposals"),
+    "accepted": _by_chain("i8", "part move", "accepted proposals"),
+    "swap_rate_sum": _by_chain("f8", "part pair", "swap probabilities, summed over the sweeps"),
+    "round_trips": _by_chain("i8", "part", "journeys to the hottest rung and back"),
 }
 
 STATE = {
-    "state_sweep": _by_lane("i8", "", "sweeps before the state"),
-    "state_extra_warmup": _by_lane("i8", "", "iterations by which warm-up was prolonged"),
-    "state_refitted": _by_lane("i4", "", "1 if the kernel is already fitted for the next chunk"),
-    "state_record": _by_lane("f8", "", "log evidence at the last refit that raised it clearly"),
-    "state_idle": _by_lane("i4", "", "refits since that one"),
-    "state_slots": _by_lane("i8", "", "slots of the state; any further ones are padding"),
-    "state_size": _by_lane("i4", "replica slot", "number of active inputs; 0 marks a free slot"),
-    "state_columns": _by_lane("i4", "replica slot term", "design columns, in the first places"),
-    "state_direction": _by_lane("f8", "replica slot term", "unit direction on those columns"),
-    "state_position": _by_lane("f8", "replica slot", "place of the first knot in its range"),
-    "state_scale": _by_lane("f8", "replica slot", "place of the ridge's log scale in its range"),
-    "state_roughness": _by_lane("f8", "replica slot", "place of its log roughness in its range"),
-    "state_box": _by_lane("i4", "replica slot", "1 for a box, whose direction holds its cuts"),
-    "state_tau": _by_lane("f8", "replica", "tau of each replica"),
-    "state_rung": _by_lane("i4", "replica", "rung of the ladder; 0 is the posterior"),
-    "state_heading": _by_lane("i4", "replica", "0 untravelled, 1 rising, 2 falling"),
-    "state_log_gaps": _by_lane("f8", "pair", "log of each fall in log heat"),
-    "state_log_step": _by_lane("f8", "rung", "log of the tuned step of the turn move"),
+    "state_sweep": _by_chain("i8", "", "sweeps before the state"),
+    "state_extra_warmup": _by_chain("i8", "", "iterations by which warm-up was prolonged"),
+    "state_refitted": _by_chain("i4", "", "1 if the kernel is already fitted for the next chunk"),
+    "state_record": _by_chain("f8", "", "log evidence at the last search that raised it"),
+    "state_idle": _by_chain("i4", "", "searches for the kernel since that one"),
+    "state_slots": _by_chain("i8", "", "slots of the state; any further ones are padding"),
+    "state_size": _by_chain("i4", "replica slot", "number of active inputs; 0 marks a free slot"),
+    "state_columns": _by_chain("i4", "replica slot term", "design columns, in the first places"),
+    "state_direction": _by_chain("f8", "replica slot term", "unit direction on those columns"),
+    "state_position": _by_chain("f8", "replica slot", "place of the first knot in its range"),
+    "state_scale": _by_chain("f8", "replica slot", "place of the ridge's log scale in its range"),
+    "state_roughness": _by_chain("f8", "replica slot", "place of its log roughness in its range"),
+    "state_box": _by_chain("i4", "replica slot", f"the term's family: {_FAMILY_CODES}"),
+    "state_tau": _by_chain("f8", "replica", "tau of each replica"),
+    "state_rung": _by_chain("i4", "replica", "rung of the ladder; 0 is the posterior"),
+    "state_heading": _by_chain("i4", "replica", "0 untravelled, 1 rising, 2 falling"),
+    "state_log_gaps": _by_chain("f8", "pair", "log of each fall in log inverse temperature"),
+    "state_log_step": _by_chain("f8", "rung", "log of the tuned step of the turn move"),
 }
 
-# The rest are present only where a fit has them. A chain's latent unknowns come first.
-LATENT = {
-    "student_nu": _by_lane("f8", "", "degrees of freedom"),
-    "student_precisions": _by_lane("f8", "padded_row", "precision factors, in shuffled order"),
-    "variance_ridges": _by_lane("f8", "sigmoid unknown", "the sigmoid ridges of the log variance"),
-    "latent_response": _by_lane("f8", "padded_row", "probit's latent response, in shuffled order"),
-    "excess": _by_lane("f8", "padded_row", "a censored response less its limit, in shuffled order"),
-    "kernel_rates": _by_lane("f8", "column", "inverse length scale of each padded design column"),
-    "kernel_roughness": _by_lane("f8", "", "rates of the Matern terms over the Gaussian term's"),
-    "kernel_variances": _by_lane("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
+# The arrays from here on are present only where a fit has them.
+
+# The unknowns of a chain's noise, and any fixed kernel.
+UNKNOWNS = {
+    **{
+        name: _by_chain("f8", array.dimensions, array.description)
+        for noise in NOISES
+        for name, array in noise.stored_unknowns.items()
+    },
+    "kernel_rates": _by_chain("f8", "column", "inverse length scale of each padded design column"),
+    "kernel_roughness": _by_chain("f8", "", "Gaussian length scales over the Matern ones"),
+    "kernel_variances": _by_chain("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
 }
 
 ROWS = {
@@ -101,24 +116,26 @@ ROWS = {
 LINK = {
     "output_top": _shared("f8", "output", "where the outputs' transform turns straight; 0 if none"),
 }
-# The unknowns of a kernel that is sampled.
-KERNELS = {
-    "state_log_rates": _by_lane("f8", "replica column", "log rate of each padded design column"),
-    "state_reads": _by_lane("f8", "replica column", "1 if the kernel reads the column"),
-    "state_log_roughness": _by_lane("f8", "replica", "log of kernel_roughness"),
-    "state_log_size": _by_lane("f8", "replica", "log variance over the design, over sigma^2"),
-    "state_log_odds": _by_lane("f8", "replica matern_term", "log share of it over the Gaussian's"),
+# The state of a kernel that is sampled.
+HYPERPARAMETERS = {
+    "state_log_rates": _by_chain("f8", "replica column", "log inverse length scales"),
+    "state_reads": _by_chain("f8", "replica column", "1 if the kernel includes the column"),
+    "state_log_roughness": _by_chain("f8", "replica", "log of kernel_roughness"),
+    "state_log_size": _by_chain("f8", "replica", "log variance over the design, over sigma^2"),
+    "state_log_odds": _by_chain("f8", "replica matern_term", "log share of it over the Gaussian's"),
 }
-# What a draw keeps of those unknowns.
+# What each draw keeps of the noise and of the kernel.
 PARAMETERS = {
-    "draw_nu": _by_lane("f8", "draw", "degrees of freedom"),
-    "draw_variance_center": _by_lane("f8", "draw", "mean of the sigmoid ridges in training"),
-    "draw_variance_ridges": _by_lane("f8", "draw sigmoid unknown", "the sigmoid ridges"),
-    "draw_row_roots": _by_lane("f8", "draw padded_row", "roots of the rows' precisions, shuffled"),
-    "draw_row_targets": _by_lane("f8", "draw padded_row", "the latent response, shuffled"),
-    "draw_kernel_rates": _by_lane("f8", "draw column", "as kernel_rates"),
-    "draw_kernel_roughness": _by_lane("f8", "draw", "as kernel_roughness"),
-    "draw_kernel_variances": _by_lane("f8", "draw kernel_term", "as kernel_variances"),
+    **{
+        f"draw_{name}": _by_chain("f8", f"draw {array.dimensions}", array.description)
+        for noise in NOISES
+        for name, array in noise.stored_parameters.items()
+    },
+    "draw_row_roots": _by_chain("f8", "draw padded_row", "square roots of the weights, shuffled"),
+    "draw_row_targets": _by_chain("f8", "draw padded_row", "the latent response, shuffled"),
+    "draw_kernel_rates": _by_chain("f8", "draw column", "as kernel_rates"),
+    "draw_kernel_roughness": _by_chain("f8", "draw", "as kernel_roughness"),
+    "draw_kernel_variances": _by_chain("f8", "draw kernel_term", "as kernel_variances"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE | LATENT | KERNELS | ROWS | LINK | PARAMETERS
+VARIABLES = DATA | DRAWS | TALLIES | STATE | UNKNOWNS | HYPERPARAMETERS | ROWS | LINK | PARAMETERS

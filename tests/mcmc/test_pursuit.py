@@ -4,9 +4,9 @@ import pytest
 
 from bppr_jax import Prior
 from bppr_jax.config.intake import prepare_job
-from bppr_jax.mcmc.warmup.pursuit import pursue
-from bppr_jax.mcmc.warmup.start import WARM_RIDGES
-from bppr_jax.model.screening import proposal_weights
+from bppr_jax.mcmc.initialisation.gradient_pursuit import pursue
+from bppr_jax.mcmc.initialisation.screening import screened_weights
+from bppr_jax.mcmc.initialisation.start import MAX_PURSUIT_RIDGES
 from bppr_jax.posterior.function.ridges import evaluate_in_blocks
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
@@ -20,7 +20,14 @@ def test_one_ridge_finds_the_direction(x64):
     job = prepare_job(X, Y)
     task = job.tasks()[0]
     ridges, draw = jax.device_get(
-        pursue(task.sampler.structure, WARM_RIDGES, task.problem, task.key, 1)
+        pursue(
+            task.sampler.structure,
+            MAX_PURSUIT_RIDGES,
+            task.problem,
+            task.proposal_weights.input_weights,
+            task.key,
+            1,
+        )
     )
     theta = np.bincount(ridges.inputs[0], ridges.direction[0], 5) / X.std(axis=0)
     assert ridges.active.sum() == 1 and abs(theta[0] - theta[1]) > 0.99 * 2**0.5 * np.linalg.norm(
@@ -34,9 +41,9 @@ def test_one_ridge_finds_the_direction(x64):
 def test_warm_starts_differ_by_chain_and_obey_the_prior():
     prior = Prior(max_inputs=2, input_weights=[1, 1, 0, 1, 1])
     job = prepare_job(X, Y, init_strategy="pursuit", num_chains=2, prior=prior)
-    first, second = (job.start(task).chain.ridges for task in job.tasks())
+    first, second = (job.start(task).chain.terms for task in job.tasks())
     assert first.active.any() and not np.allclose(first.direction, second.direction)
-    assert first.size.max() <= 2 and 2 not in first.inputs[np.asarray(first.used)]
+    assert first.size.max() <= 2 and 2 not in first.inputs[np.asarray(first.input_mask)]
     np.testing.assert_allclose(np.linalg.norm(first.direction[first.active], axis=-1), 1)
 
 
@@ -51,6 +58,6 @@ def test_screening_finds_a_curved_effect_and_keeps_every_allowed_input_reachable
     rng = np.random.default_rng(0)
     Z, weights = rng.normal(size=(300, 50)), np.r_[0.0, np.ones(49)]
     y = 5 * Z[:, 0] + 4 * Z[:, 1] + 2 * Z[:, 2] ** 2 + rng.normal(size=300)
-    found = proposal_weights(Z, y, weights)
-    assert np.flatnonzero(found > 1).tolist() == [1, 2]
-    assert found[0] == 0 and found[1:].min() == 0.5 and found.sum() == pytest.approx(49)
+    screened = screened_weights(Z, y, weights)
+    assert np.flatnonzero(screened > 1).tolist() == [1, 2]
+    assert screened[0] == 0 and screened[1:].min() == 0.5 and screened.sum() == pytest.approx(49)

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from bppr_jax.mcmc.schedule import Tuning
-from bppr_jax.mcmc.tempering import Ladder, heats, swap_rungs, tune_ladder
-from bppr_jax.model.numerics.variates import GAMMA_TRIES, GammaNoise, gamma
+from bppr_jax.mcmc.sampler import Tuning
+from bppr_jax.mcmc.tempering import Ladder, inverse_temperatures, swap_rungs, tune_ladder
+from bppr_jax.model.numerics.variates import GAMMA_TRIES, GammaRandoms, gamma
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -16,14 +16,14 @@ LADDER = Ladder(np.arange(4, dtype=np.int32), np.zeros(4, np.int32), np.full(3, 
 @pytest.mark.parametrize("parity", [0, 1])
 @pytest.mark.parametrize(("error", "invariant"), [(1.0, True), (0.5, False)])
 def test_swaps_keep_each_rung_at_its_temperature(parity, error, invariant):
-    """With log fit -x, the tempered law of x is exponential with the heat as its rate."""
-    rng, heat = np.random.default_rng(0), np.asarray(heats(LADDER))
-    x = rng.exponential(1 / heat, size=(20_000, 4))
+    """With log fit -x, the tempered x is exponential, and its rate is the inverse temperature."""
+    rng, inverse_temperature = np.random.default_rng(0), np.asarray(inverse_temperatures(LADDER))
+    x = rng.exponential(1 / inverse_temperature, size=(20_000, 4))
     swap = jax.vmap(lambda x, u: swap_rungs(LADDER, -error * x, u, parity)[0].rung)
     rung = np.asarray(swap(x, rng.random(x.shape)))
     assert (np.sort(rung) == np.arange(4)).all() and (rung != np.arange(4)).any()
     by_rung = np.take_along_axis(x, np.argsort(rung), axis=1)
-    smallest = stats.kstest(by_rung * heat, stats.expon.cdf, axis=0).pvalue.min()
+    smallest = stats.kstest(by_rung * inverse_temperature, stats.expon.cdf, axis=0).pvalue.min()
     assert (smallest > 1e-3) == invariant
 
 
@@ -45,8 +45,8 @@ def test_tuning_evens_the_swap_rates_and_stops_with_its_gain():
 @pytest.mark.parametrize("shape", [0.3, 1.0, 2.5, 1e5])
 def test_gamma_variables(shape):
     rng = np.random.default_rng(0)
-    noise = GammaNoise(
+    randoms = GammaRandoms(
         rng.normal(size=(50_000, GAMMA_TRIES)), rng.random((50_000, GAMMA_TRIES + 1))
     )
-    values = np.asarray(gamma(jnp.float64(shape), noise))
+    values = np.asarray(gamma(jnp.float64(shape), randoms))
     assert stats.kstest(values, stats.gamma(shape).cdf).pvalue > 1e-3

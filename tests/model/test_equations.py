@@ -13,20 +13,21 @@ from hypothesis import strategies as st
 from bppr_jax import Prior
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.moves.adaptive import wallenius
-from bppr_jax.mcmc.state import build_columns, build_state, no_ridges
+from bppr_jax.mcmc.state import build_columns, build_state
 from bppr_jax.model.basis import block_columns, build_block
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.gp.process import Background
-from bppr_jax.model.knots import paper_knots
-from bppr_jax.model.likelihood import exchange, exchanged_root, log_fit, log_penalty_change
+from bppr_jax.model.gp.process import GaussianProcess
+from bppr_jax.model.likelihood import exchange, exchanged_factor, log_fit, log_penalty_change
 from bppr_jax.model.noise import White
-from bppr_jax.model.problem import round_up
+from bppr_jax.model.padding import round_up
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import ZellnerSiow
+from bppr_jax.model.ridge_priors.knots import paper_knots
 from bppr_jax.model.spline import spline_basis
 from bppr_jax.model.structure import Structure
+from bppr_jax.model.terms import Term
 from tests import reference
-from tests.sampling import mixed_inputs, mixed_job, prior_ridges
+from tests.sampling import mixed_inputs, mixed_job, prior_terms
 
 seeded = settings(derandomize=True, deadline=None, max_examples=30)
 seeds = st.integers(0, 2**32 - 1)
@@ -34,7 +35,7 @@ jitted_knots = jax.jit(paper_knots, static_argnums=3)
 
 
 def make_ridge(structure, inputs, direction=None, position=0.5):
-    ridge = no_ridges(structure, ())
+    ridge = Term.empty((), structure.input_slots)
     ridge.inputs[: len(inputs)] = inputs
     ridge.direction[: len(inputs)] = direction or len(inputs) ** -0.5
     return ridge._replace(size=np.int32(len(inputs)), position=np.float64(position))
@@ -61,7 +62,7 @@ def test_knots(seed, position, rows, decimals):
     job = prepare_job(u, u, preset="paper")
     problem, prior = job.tasks()[0].problem, job.options.prior
     with jax.enable_x64(True):
-        ours = jitted_knots(problem, np.pad(u, (0, len(problem.y) - rows)), position, 4)
+        ours = jitted_knots(problem, np.pad(u, (0, len(problem.whitened.y) - rows)), position, 4)
     theirs = reference.knots(u, position, prior.knot_quantile, prior.prob_local, 4)
     np.testing.assert_allclose(ours, theirs, atol=1e-10)
 
@@ -80,7 +81,7 @@ def test_wallenius(seed, size, others):
 
 
 def papers_columns(job, problem, ridges):
-    X, prior = problem.x.T[: problem.num_rows], job.options.prior
+    X, prior = problem.data.x.T[: problem.data.num_rows], job.options.prior
     blocks = [np.ones((len(X), 1))]
     for slot in np.flatnonzero(ridges.size):
         J = ridges.inputs[slot, : ridges.size[slot]]
@@ -101,13 +102,13 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset,
     task = job.tasks()[0]
     problem, structure = task.problem, task.sampler.structure
     if background:
-        held = replace(structure.residual, background=Background(), noise_floor=0.0)
-        structure = structure._replace(residual=held)
-    y = problem.y[: problem.num_rows] + problem.origin
-    x, plain = problem.x.T[: len(y)], jax.tree.map(jnp.asarray, problem)
+        with_fixed_kernel = replace(structure.residual, gp=GaussianProcess(), noise_floor=0.0)
+        structure = structure._replace(residual=with_fixed_kernel)
+    y = problem.whitened.y[: problem.data.num_rows] + problem.prior.response_mean
+    x, plain = problem.data.x.T[: len(y)], jax.tree.map(jnp.asarray, problem)
     kernel = Kernel(np.linspace(1, 0, 8), np.array(0.8), np.array([9.0, 1, 3]) * background)
-    latent = {f"kernel_{name}": value for name, value in kernel._asdict().items()}
-    problem = jax.jit(lambda plain: structure.residual.view(plain, latent, None, False))(plain)
+    whiten = jax.jit(lambda plain: structure.residual.whiten_gp(plain, kernel.named(), None, True))
+    problem = whiten(plain)
     build_from = jax.jit(lambda problem, ridges: build_state(structure, problem, ridges, tau))
     build = functools.partial(build_from, problem)
 
@@ -118,12 +119,12 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset,
         block = build_block(structure, problem, ridge)
         cross = block_columns(problem, block) @ state.columns
         change = exchange(structure, state.factor, 0, block, cross, tau)
-        ratio = log_fit(structure, problem, change.whitened, tau)
-        ratio -= log_fit(structure, problem, state.factor.whitened, tau)
+        ratio = log_fit(structure, problem, change.effects, tau)
+        ratio -= log_fit(structure, problem, state.factor.effects, tau)
         ratio += log_penalty_change(
-            structure, change, block.shape.width - state.shapes.width[0], tau
+            structure, change, block.spec.num_columns - state.specs.num_columns[0], tau
         )
-        return ratio, exchanged_root(state.factor.root, 0, change)
+        return ratio, exchanged_factor(state.factor, 0, change).sqrt_covariance
 
     def evidence(ridges):
         if preset == "default":
@@ -133,16 +134,16 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset,
         B = papers_columns(job, task.problem, ridges)
         return reference.log_evidence(B, y, tau) if np.linalg.cond(B) < 1e5 else np.nan
 
-    states, checked = prior_ridges(job, 60, seed=0), 0
+    states, checked = prior_terms(job, 60, seed=0), 0
     donors = jax.tree.map(lambda array: array[states.size > 0], states)
     for i in range(len(states.size)):
         old, ridge = jax.tree.map(lambda array, i=i: array[i], (states, donors))
         new = jax.tree.map(lambda array, value: np.concatenate([[value], array[1:]]), old, ridge)
         if np.isfinite(expected := evidence(new) - evidence(old)):
-            ratio, root = replace_first(build(old), ridge)
-            fresh = build(new).factor.root
+            ratio, updated = replace_first(build(old), ridge)
+            fresh = build(new).factor.sqrt_covariance
             np.testing.assert_allclose(ratio, expected, atol=1e-5)
-            np.testing.assert_allclose(root @ root.T, fresh @ fresh.T, rtol=1e-5, atol=1e-6)
+            np.testing.assert_allclose(updated @ updated.T, fresh @ fresh.T, rtol=1e-5, atol=1e-6)
             checked += 1
     assert checked > 35
 
@@ -158,7 +159,7 @@ def test_kinds_of_ridge_and_tied_knots(x64):
         build = jax.jit(build_block, static_argnums=0)
         for inputs in [(0,), (1,), (1, 3), (3, 4), (0, 3), (2,)]:
             block = build(structure, problem, make_ridge(structure, inputs, position=0.1))
-            blocks[preset, inputs] = int(block.shape.width) if block.valid else "singular"
+            blocks[preset, inputs] = int(block.spec.num_columns) if block.valid else "singular"
     assert list(blocks.values()) == [4, 1, 1, 1, 4, "singular", 4, 4, 4, 1, 4, 4]
 
 

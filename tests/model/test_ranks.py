@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bppr_jax.model.numerics import one_function, ranks
-from bppr_jax.model.numerics.ranks import leaders, order_statistics
+from bppr_jax.model.numerics import ranks
 
 SIZE = ranks.MAX_SORTED + 250
 SHAPES = {
@@ -23,7 +22,7 @@ SHAPES = {
 
 @jax.jit
 def look_up(values, wanted):
-    return ranks.order_statistics(values)(wanted)
+    return ranks.rank_lookup(values)(wanted)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
@@ -44,18 +43,3 @@ def test_only_crowded_bins_need_the_sort(x64, shape, enough):
     values = SHAPES[shape](np.random.default_rng(0), SIZE)
     select = jax.jit(lambda values, at: ranks._select(values, *ranks._histogram(values), at))
     assert select(values, np.arange(0, SIZE, 200, dtype=np.int32))[1] == enough
-
-
-@pytest.mark.skipif(not one_function.AVAILABLE, reason="this JAX cannot")
-def test_the_forms_for_one_function_give_the_plain_results(x64):
-    def all_three(values, a, b):
-        ranks = np.arange(0, 300, 7, dtype=np.int32)
-        return order_statistics(values)(ranks), leaders(-values[:24], 8), one_function.product(a, b)
-
-    inside = jax.jit(lambda *arguments: one_function.as_one_function(all_three, *arguments))
-    for seed in range(5):
-        rng = np.random.default_rng(seed)
-        values = np.r_[rng.normal(size=300).round(seed), np.full(20, np.inf)]
-        arguments = values, rng.normal(size=(4, 320)), rng.normal(size=(320, 48))
-        for found, plain in zip(inside(*arguments), jax.jit(all_three)(*arguments), strict=True):
-            np.testing.assert_allclose(found, plain, atol=1e-12)

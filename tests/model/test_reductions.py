@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bppr_jax.model.numerics.reductions import MAX_SINGLE_PASS, extremes, moments
+from bppr_jax.model.numerics.reductions import MAX_SINGLE_PASS, extremes
+from bppr_jax.model.numerics.second_forms import moments
 
 SIZE = 12
 

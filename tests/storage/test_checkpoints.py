@@ -182,7 +182,7 @@ def test_the_wait_between_saves_grows_with_their_cost(path, monkeypatch):
     file, saves = checkpoint.Checkpoint(path), 0
     while now[0] < 10_000:
         now[0] += 1
-        saves += file.due and file.save([])
+        saves += file.is_due and file.save([])
     assert 0.02 < 4 * saves / now[0] < 0.03
 
 

@@ -1,1 +1,1 @@
-"""The moves of a ridge and of τ. A ridge's move only proposes; `step` scores them all."""
+"""The moves of the terms and of τ. A term's move only proposes, and `mcmc/step.py` decides."""

@@ -1,66 +1,84 @@
-"""Moves of a box. What is new comes from the prior, so only counts enter the ratios."""
+"""The moves of a box. Whatever is new comes from the prior, so only counts enter the ratios."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from bppr_jax.mcmc.moves.proposal import (
     Context,
     Proposal,
-    any_place,
+    birth_of,
+    death_of,
+    new_term,
     only_if,
-    pick,
+    random_index,
     reflect,
     symmetric,
-    with_fresh_shape,
-    without,
+    without_input,
 )
-from bppr_jax.model.numerics.lockstep import entry
+from bppr_jax.mcmc.randomness import MoveRandoms
+from bppr_jax.model.numerics.second_forms import entry
+from bppr_jax.model.numerics.small_matrices import weighted_choice
+from bppr_jax.model.terms.box import Box, Boxes, box_prior
 
 
-def box_birth(context: Context) -> Proposal:
-    problem, noise = context.problem, context.noise
-    size, (inputs, cuts) = pick(problem.edge_prior, noise.uniform[0]), _edges(context)
-    used = jnp.arange(len(cuts)) < size
-    box = with_fresh_shape(context, size, inputs * used, cuts * used, box=True)
-    log_ratio = jnp.log(problem.mean_boxes / (context.num_ridges + 1))
-    return Proposal(box, only_if(context.num_ridges < problem.max_ridges, log_ratio))
+def box_birth(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Add a box from the prior."""
+    prior = box_prior(context.problem)
+    num_edges = weighted_choice(prior.size_probabilities, randoms.uniform())
+    inputs, cuts = _edges_from_prior(context, randoms)
+    is_edge = jnp.arange(len(cuts)) < num_edges
+    term = new_term(randoms, Boxes.code, num_edges, inputs * is_edge, cuts * is_edge)
+    return birth_of(context, term, prior.mean_boxes, log_importance=0.0)
 
 
-def box_death(context: Context) -> Proposal:
-    log_ratio = jnp.log(context.num_ridges / context.problem.mean_boxes)
-    return Proposal(jax.tree.map(jnp.zeros_like, context.ridge), log_ratio)
+def box_death(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Remove a box."""
+    return death_of(context, box_prior(context.problem).mean_boxes, log_importance=0.0)
 
 
-def shift_edge(context: Context) -> Proposal:
-    """By anything from the input's whole range to the gap between two rows of a long table."""
-    box, noise = context.ridge, context.noise
-    step = jnp.exp(-8 * noise.uniform[1]) * noise.normal[0]
-    moved = 2 * reflect((1 + box.direction + step) / 2) - 1
-    here = jnp.arange(len(moved)) == any_place(context)
-    return symmetric(box._replace(direction=jnp.where(here, moved, box.direction)))
+def shift_edge(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Move one edge, by anything from its input's whole range to the gap between two close rows."""
+    box = Box.from_term(context.term)
+    is_shifted = jnp.arange(len(box.cuts)) == random_index(randoms, box.num_edges)
+    step = jnp.exp(-8 * randoms.uniform()) * randoms.normal()
+    shifted_cuts = 2 * reflect((1 + box.cuts + step) / 2) - 1  # reflected in -1 and 1
+    box = box._replace(cuts=jnp.where(is_shifted, shifted_cuts, box.cuts))
+    return symmetric(box.into(context.term))
 
 
-def add_edge(context: Context) -> Proposal:
-    box, (inputs, cuts), prior = context.ridge, _edges(context), context.problem.edge_prior
-    here, size = jnp.arange(len(cuts)) == box.size, jnp.minimum(box.size + 1, len(prior) - 1)
-    grown = box._replace(
-        size=size,
-        inputs=jnp.where(here, inputs, box.inputs),
-        direction=jnp.where(here, cuts, box.direction),
+def add_edge(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Add an edge from the prior."""
+    box = Box.from_term(context.term)
+    max_edges = len(box_prior(context.problem).size_probabilities) - 1
+    inputs, cuts = _edges_from_prior(context, randoms)
+    is_new = jnp.arange(len(cuts)) == box.num_edges
+    larger = box._replace(
+        num_edges=jnp.minimum(box.num_edges + 1, max_edges),
+        inputs=jnp.where(is_new, inputs, box.inputs),
+        cuts=jnp.where(is_new, cuts, box.cuts),
     )
-    log_ratio = jnp.log(entry(prior, size) / entry(prior, box.size))
-    return Proposal(grown, only_if(size > box.size, log_ratio))
+    log_ratio = _log_prior_ratio(context, larger.num_edges, box.num_edges)
+    return Proposal(larger.into(context.term), only_if(box.num_edges < max_edges, log_ratio))
 
 
-def drop_edge(context: Context) -> Proposal:
-    box, prior = context.ridge, context.problem.edge_prior
-    shrunk = without(box, any_place(context))
-    return Proposal(shrunk, jnp.log(entry(prior, shrunk.size) / entry(prior, box.size)))
+def drop_edge(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Remove an edge, chosen uniformly. The prior rules out removing the only one."""
+    num_edges = Box.from_term(context.term).num_edges
+    smaller = without_input(context.term, random_index(randoms, num_edges))
+    return Proposal(smaller, _log_prior_ratio(context, num_edges - 1, num_edges))
 
 
-def _edges(context: Context) -> tuple[Array, Array]:
-    """An input and a cut for each of the slot's places."""
-    count, running = len(context.ridge.inputs), jnp.cumsum(context.problem.input_weights)
-    below = running < context.noise.race[:count, None] * running[-1]
-    return jnp.sum(below, axis=1, dtype=jnp.int32), lax.erf(context.noise.normal[:count] / 2**0.5)
+def _log_prior_ratio(context: Context, new_num_edges: Array, old_num_edges: Array) -> Array:
+    """Return the log ratio of the prior probabilities of two numbers of edges."""
+    probabilities = box_prior(context.problem).size_probabilities
+    return jnp.log(entry(probabilities, new_num_edges) / entry(probabilities, old_num_edges))
+
+
+def _edges_from_prior(context: Context, randoms: MoveRandoms) -> tuple[Array, Array]:
+    """Draw an input and a cut for every edge that a slot has room for."""
+    count = len(context.term.inputs)
+    cumulative = jnp.cumsum(context.problem.prior.input_weights)
+    thresholds = randoms.uniforms(count)[:, None] * cumulative[-1]
+    inputs = jnp.sum(cumulative < thresholds, axis=1, dtype=jnp.int32)
+    # The error function turns standard normal numbers into uniform ones between -1 and 1.
+    return inputs, lax.erf(randoms.normals(count) / 2**0.5)

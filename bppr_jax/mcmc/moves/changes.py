@@ -1,60 +1,56 @@
-"""Moves that keep a ridge's inputs. All are symmetric in coordinates where the prior is flat."""
+"""Moves that keep a ridge's inputs. All are symmetric, in coordinates where the prior is flat."""
 
 import jax.numpy as jnp
-from jax import Array
 
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, reflect, symmetric, unit
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, normalised, reflect, symmetric
+from bppr_jax.mcmc.randomness import MoveRandoms
 
 
-def change(context: Context) -> Proposal:
-    """The paper's change: a power spherical direction, and a first knot from its prior."""
-    ridge, noise = context.ridge, context.noise
-    slots = len(ridge.inputs)
-    normal = jnp.where(ridge.used, noise.normal[:slots], 0.0)
+def change(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Make the paper's change: a power spherical direction, and a first knot from its prior."""
+    ridge = context.term
+    input_slots = len(ridge.inputs)
+    normal = jnp.where(ridge.input_mask, randoms.normals(input_slots), 0.0)
     tangent = normal - jnp.sum(normal * ridge.direction) * ridge.direction
-    # (1 + cosine) / 2 is Beta(κ + (a - 1)/2, (a - 1)/2): a ratio of gamma variables, of which
-    # the tangent's squared length supplies one.
-    spare = jnp.where(jnp.arange(slots) < ridge.size - 1, noise.normal[slots : 2 * slots], 0.0)
-    near, far = 2 * noise.gamma + jnp.sum(spare**2), jnp.sum(tangent**2)
-    turned = unit((near - far) * ridge.direction + 2 * jnp.sqrt(near) * tangent)
+    # For a ridge of a inputs, (1 + cosine) / 2 is Beta(κ + (a - 1)/2, (a - 1)/2). It equals
+    # near / (near + far), where near is χ² with 2κ + a - 1 degrees of freedom and far with a - 1.
+    further = jnp.where(jnp.arange(input_slots) < ridge.size - 1, randoms.normals(input_slots), 0.0)
+    near, far = 2 * randoms.gamma() + jnp.sum(further**2), jnp.sum(tangent**2)
+    turned = normalised((near - far) * ridge.direction + 2 * jnp.sqrt(near) * tangent)
     direction = jnp.where(ridge.size == 1, jnp.sign(normal), turned)
-    return symmetric(ridge._replace(direction=direction, position=noise.uniform[0]))
+    return symmetric(ridge._replace(direction=direction, position=randoms.uniform()))
 
 
-def turn(context: Context) -> Proposal:
-    """The direction alone, holding the first knot's relative place between its bounds."""
-    ridge = context.ridge
-    normal = jnp.where(ridge.used, context.noise.normal[: len(ridge.inputs)], 0.0)
-    step = _step(context) / jnp.sqrt(ridge.size.astype(float))
-    return symmetric(
-        ridge._replace(direction=unit(ridge.direction + step * normal)), ridge.size > 1
-    )
+def turn(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Change the direction a little. The first knot keeps its position between its bounds."""
+    ridge = context.term
+    normal = jnp.where(ridge.input_mask, randoms.normals(len(ridge.inputs)), 0.0)
+    # The step varies at random around the tuned one. It is larger for a ridge of small scale,
+    # whose direction the data determine less well.
+    log_step = context.log_step + 4 * (randoms.uniform() - 0.5)
+    step = jnp.exp(log_step - context.ridge_prior.log_scale(ridge.scale))
+    direction = normalised(ridge.direction + step / jnp.sqrt(ridge.size.astype(float)) * normal)
+    return symmetric(ridge._replace(direction=direction), is_possible=ridge.size > 1)
 
 
-def slide(context: Context) -> Proposal:
-    """The first knot alone."""
-    step = jnp.exp(-4 * context.noise.uniform[0]) * context.noise.normal[0]
-    return symmetric(context.ridge._replace(position=reflect(context.ridge.position + step)))
+def slide(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Move the first knot, by a normal step whose size is log-uniform."""
+    step = jnp.exp(-4 * randoms.uniform()) * randoms.normal()
+    return symmetric(context.term._replace(position=reflect(context.term.position + step)))
 
 
-def rescale(context: Context) -> Proposal:
-    """The scale and the roughness of the ridge's coefficients."""
-    ridge, normal = context.ridge, context.noise.normal
-    scale = reflect(ridge.scale + 0.2 * normal[0])
-    roughness = reflect(ridge.roughness + 0.25 * normal[1])
-    return symmetric(ridge._replace(scale=scale, roughness=roughness))
+def rescale(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Change the scale and the roughness. This suits a term of any family."""
+    term = context.term
+    scale = reflect(term.scale + 0.2 * randoms.normal())
+    roughness = reflect(term.roughness + 0.25 * randoms.normal())
+    return symmetric(term._replace(scale=scale, roughness=roughness))
 
 
-def flip(context: Context) -> Proposal:
+def flip(context: Context, randoms: MoveRandoms) -> Proposal:
     """Reverse the direction. A first knot among the data is mirrored, to stay near its rows."""
-    ridge = context.ridge
-    edge = 1 - context.problem.prob_local
-    position = jnp.where(ridge.position > edge, 1 + edge - ridge.position, ridge.position)
+    ridge = context.term
+    position_of_lowest_row = 1 - context.problem.prior.prob_local
+    mirrored = 1 + position_of_lowest_row - ridge.position
+    position = jnp.where(ridge.position > position_of_lowest_row, mirrored, ridge.position)
     return symmetric(ridge._replace(direction=-ridge.direction, position=position))
-
-
-def _step(context: Context) -> Array:
-    """A step from a range of sizes round the tuned one; the data pin a faint ridge down less."""
-    spread = 4 * (context.noise.uniform[0] - 0.5)
-    faintness = -context.ridge_prior.log_scale(context.ridge)
-    return jnp.exp(context.log_step + spread + faintness)

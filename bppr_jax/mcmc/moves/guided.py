@@ -1,7 +1,8 @@
-"""The birth of a ridge near a guide or near another ridge, and the death that reverses it.
+"""The birth of a ridge near a known direction, and the death that reverses it.
 
-The new direction has an angular central Gaussian law: a normal vector, narrow across the leader's
-direction, at length one. Its tails are heavy, and it gives either sign.
+The known direction, called the centre, is an initial direction or that of another ridge. The new
+direction has an angular central Gaussian distribution: a normal vector that is narrow across the
+centre, scaled to unit length. Its tails are heavy, and it gives either sign.
 """
 
 import jax
@@ -9,79 +10,77 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if, pick, unit, with_fresh_shape
-from bppr_jax.model.numerics.lockstep import entry, in_lockstep, on_both, once, total
-from bppr_jax.model.ridge import Ridge, log_prior_inputs
+from bppr_jax.mcmc.moves.proposal import (
+    Context,
+    Proposal,
+    birth_of,
+    death_of,
+    new_term,
+    normalised,
+    only_if,
+)
+from bppr_jax.mcmc.proposal_weights import Directions
+from bppr_jax.mcmc.randomness import MoveRandoms
+from bppr_jax.model.numerics.second_forms import entry, short_sum
+from bppr_jax.model.numerics.small_matrices import weighted_choice
+from bppr_jax.model.terms import Ridges, Term
+from bppr_jax.model.terms.ridge import log_prior_of_inputs
 
-# The widths across the leader, of which each is as likely.
+# The standard deviations across the centre, each of which is equally likely.
 WIDTHS = np.array([0.1, 0.01, 0.001])
-# A guide leads as often as a ridge of the greatest scale, and a fainter ridge less often.
-RIDGE_POWER = 3
+# An initial direction is the centre with weight 1, and a ridge with its `scale` to this power.
+SCALE_POWER = 3
 
 
-def guided_birth(context: Context) -> Proposal:
-    problem = context.problem
-    ridge, gained = _new_ridge(context)
-    log_ratio = jnp.log(problem.mean_ridges / (context.num_ridges + 1)) + gained
-    return Proposal(
-        ridge, only_if((context.num_ridges < problem.max_ridges) & (gained < jnp.inf), log_ratio)
-    )
+def guided_birth(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Add a ridge near a centre, on the same inputs. It is impossible if there is no centre."""
+    ridge = _draw_ridge(context, randoms)
+    log_importance = _log_importance(context, ridge)
+    log_importance = only_if(log_importance < jnp.inf, log_importance)
+    return birth_of(context, ridge, context.problem.prior.mean_ridges, log_importance)
 
 
-def guided_death(context: Context) -> Proposal:
-    """Impossible unless a guide or another ridge has the same inputs."""
-    log_ratio = jnp.log(context.num_ridges / context.problem.mean_ridges) - _lost(context)
-    return Proposal(jax.tree.map(jnp.zeros_like, context.ridge), log_ratio)
+def guided_death(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Remove a ridge. It is impossible unless some centre has the same inputs."""
+    log_importance = _log_importance(context, context.term)
+    return death_of(context, context.problem.prior.mean_ridges, log_importance)
 
 
-@once
-def _new_and_old(context: Context) -> tuple[Ridge, Array, Array]:
-    ridge = _draw(context)
-    gained, lost = on_both(lambda each: _log_importance(context, each), ridge, context.ridge)
-    return ridge, gained, lost
+def _draw_ridge(context: Context, randoms: MoveRandoms) -> Term:
+    """Choose a centre and a width, and draw a ridge whose direction is near that centre."""
+    weights, centres = _centres(context)
+    chosen = weighted_choice(weights, randoms.uniform())
+    size, inputs, centre = (entry(array, chosen) for array in centres)
+    width = entry(WIDTHS, (len(WIDTHS) * randoms.uniforms(1)[0]).astype(jnp.int32))
+    normal = jnp.where(jnp.arange(len(centre)) < size, randoms.normals(len(centre)), 0.0)
+    direction = normalised(width * normal + (1 - width) * short_sum(normal * centre) * centre)
+    return new_term(randoms, Ridges.code, size, inputs, direction)
 
 
-@in_lockstep(lambda context: _new_and_old(context)[:2])
-def _new_ridge(context: Context) -> tuple[Ridge, Array]:
-    ridge = _draw(context)
-    return ridge, _log_importance(context, ridge)
+def _centres(context: Context) -> tuple[Array, Directions]:
+    """Return the weights of the possible centres, and the centres: initial ones, then the slots."""
+    initial, terms = context.proposal_weights.initial_directions, context.terms
+    weights = jnp.append(1.0 * (initial.size > 0), context.other_ridges * terms.scale**SCALE_POWER)
+    present = Directions(terms.size, terms.inputs, terms.direction)
+    return weights, jax.tree.map(lambda *arrays: jnp.concatenate(arrays), initial, present)
 
 
-@in_lockstep(lambda context: _new_and_old(context)[2])
-def _lost(context: Context) -> Array:
-    return _log_importance(context, context.ridge)
-
-
-def _leaders(context: Context) -> tuple[Array, Array, Array, Array]:
-    """The weights, sizes, inputs and directions of the guides, and of the other slots."""
-    guides, ridges = context.problem.guides, context.ridges
-    weights = jnp.append(1.0 * (guides.size > 0), context.others * ridges.scale**RIDGE_POWER)
-    size, inputs, direction = map(jnp.concatenate, zip(guides[:3], ridges[:3], strict=True))
-    return weights, size, inputs, direction
-
-
-def _draw(context: Context) -> Ridge:
-    noise, (weights, *leaders) = context.noise, _leaders(context)
-    chosen = pick(weights, noise.uniform[0])
-    size, inputs, along = (entry(each, chosen) for each in leaders)
-    width = entry(WIDTHS, (len(WIDTHS) * noise.race[0]).astype(jnp.int32))
-    normal = jnp.where(jnp.arange(len(along)) < size, noise.normal[: len(along)], 0.0)
-    direction = unit(width * normal + (1 - width) * total(normal * along) * along)
-    return with_fresh_shape(context, size, inputs, direction)
-
-
-def _log_importance(context: Context, ridge: Ridge) -> Array:
-    """The log of the prior over the proposal's density; infinite if it could not be proposed."""
-    weights, size, inputs, direction = _leaders(context)
-    held = jnp.where(ridge.used, ridge.inputs, -1)
-    same = (inputs[:, :, None] == held) & (jnp.arange(len(held)) < size[:, None])[:, :, None]
-    shared = jnp.sum(same, axis=(1, 2), dtype=jnp.int32)
-    cosines = jnp.sum(same * direction[:, :, None] * ridge.direction, axis=(1, 2))
+def _log_importance(context: Context, ridge: Term) -> Array:
+    """Return the log of prior over proposal density; +inf if the ridge could not be proposed."""
+    weights, centres = _centres(context)
+    inputs = jnp.where(ridge.input_mask, ridge.inputs, -1)
+    centre_mask = jnp.arange(len(inputs)) < centres.size[:, None]
+    # The axes are the centre, the centre's input, and the ridge's input.
+    matches = (centres.inputs[:, :, None] == inputs) & centre_mask[:, :, None]
+    num_shared = jnp.sum(matches, axis=(1, 2), dtype=jnp.int32)
+    has_same_inputs = (num_shared == centres.size) & (centres.size == ridge.size)
+    cosines = jnp.sum(matches * centres.direction[:, :, None] * ridge.direction, axis=(1, 2))
     squares = jnp.minimum(cosines**2, 1.0)
-    density = sum(
+    densities = sum(
         width * jnp.exp(-ridge.size / 2 * jnp.log(width**2 * squares + 1 - squares))
         for width in WIDTHS.tolist()
     )
-    led = jnp.sum(jnp.where((shared == size) & (size == ridge.size), weights * density, 0.0))
-    proposal = led / len(WIDTHS) / jnp.maximum(jnp.sum(weights), 1e-300)
-    return jnp.where(led > 0, log_prior_inputs(context.problem, ridge) - jnp.log(proposal), jnp.inf)
+    weighted_sum = jnp.sum(jnp.where(has_same_inputs, weights * densities, 0.0))
+    proposal_density = weighted_sum / len(WIDTHS) / jnp.maximum(jnp.sum(weights), 1e-300)
+    log_prior = log_prior_of_inputs(context.problem.prior, ridge)
+    return jnp.where(weighted_sum > 0, log_prior - jnp.log(proposal_density), jnp.inf)

@@ -1,59 +1,34 @@
 """Moves of a whole ridge: birth, death and replacement."""
 
-from functools import partial
-
-import jax
-import jax.numpy as jnp
 from jax import Array
 
-from bppr_jax.mcmc.moves.adaptive import draw_ridge, input_weights, log_proposal, size_weights
-from bppr_jax.mcmc.moves.proposal import Context, Proposal, only_if
-from bppr_jax.model.numerics.lockstep import in_lockstep, on_both, once
-from bppr_jax.model.ridge import Ridge, log_prior_inputs
+from bppr_jax.mcmc.moves.adaptive import draw_ridge, log_proposal_probability
+from bppr_jax.mcmc.moves.proposal import Context, Proposal, birth_of, death_of
+from bppr_jax.mcmc.randomness import MoveRandoms
+from bppr_jax.model.terms import Term
+from bppr_jax.model.terms.ridge import log_prior_of_inputs
 
 
-def birth(context: Context) -> Proposal:
-    """Add a ridge. The ratio is the paper's, and needs births as frequent as deaths."""
-    problem = context.problem
-    ridge, gained = _new_ridge(context)
-    log_ratio = jnp.log(problem.mean_ridges / (context.num_ridges + 1)) + gained
-    return Proposal(ridge, only_if(context.num_ridges < problem.max_ridges, log_ratio))
+def birth(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Add a ridge from the adaptive proposal."""
+    ridge = draw_ridge(context, randoms)
+    mean_ridges = context.problem.prior.mean_ridges
+    return birth_of(context, ridge, mean_ridges, _log_importance(context, ridge))
 
 
-def death(context: Context) -> Proposal:
-    """Remove a ridge; the reverse birth would see the weights as they stand after the removal."""
-    log_ratio = jnp.log(context.num_ridges / context.problem.mean_ridges) - _lost(context)
-    return Proposal(jax.tree.map(jnp.zeros_like, context.ridge), log_ratio)
+def death(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Remove a ridge. The reverse birth would see the adaptive weights after that removal."""
+    mean_ridges = context.problem.prior.mean_ridges
+    return death_of(context, mean_ridges, _log_importance(context, context.term))
 
 
-def replace(context: Context) -> Proposal:
-    """A death and a birth at once, which need not pass through a model one ridge short."""
-    ridge, gained = _new_ridge(context)
-    return Proposal(ridge, gained - _lost(context))
+def replace(context: Context, randoms: MoveRandoms) -> Proposal:
+    """Make a death and a birth at once, so as not to pass through a model one ridge short."""
+    ridge = draw_ridge(context, randoms)
+    return Proposal(ridge, _log_importance(context, ridge) - _log_importance(context, context.term))
 
 
-@once
-def _new_and_old(context: Context) -> tuple[Ridge, Array, Array]:
-    """In lockstep all three moves run, so they share one computation."""
-    weights = size_weights(context), input_weights(context)
-    ridge = draw_ridge(context, *weights)
-    gained, lost = on_both(partial(_log_importance, context, weights), ridge, context.ridge)
-    return ridge, gained, lost
-
-
-@in_lockstep(lambda context: _new_and_old(context)[:2])
-def _new_ridge(context: Context) -> tuple[Ridge, Array]:
-    """With its log importance."""
-    weights = size_weights(context), input_weights(context)
-    ridge = draw_ridge(context, *weights)
-    return ridge, _log_importance(context, weights, ridge)
-
-
-@in_lockstep(lambda context: _new_and_old(context)[2])
-def _lost(context: Context) -> Array:
-    """The log importance of the ridge in the slot."""
-    return _log_importance(context, (size_weights(context), input_weights(context)), context.ridge)
-
-
-def _log_importance(context: Context, weights: tuple[Array, Array], ridge: Ridge) -> Array:
-    return log_prior_inputs(context.problem, ridge) - log_proposal(context, ridge, *weights)
+def _log_importance(context: Context, ridge: Term) -> Array:
+    """Return the log of a ridge's prior density over its density under the adaptive proposal."""
+    log_prior = log_prior_of_inputs(context.problem.prior, ridge)
+    return log_prior - log_proposal_probability(context, ridge)

@@ -1,47 +1,43 @@
-"""Moves of τ beyond its Gibbs step. A sampler has one, for each iteration or for each sweep."""
-
-from collections.abc import Callable
-from typing import NamedTuple
+"""Moves of τ in addition to its Gibbs step. A sampler makes one of these two."""
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import Float
 
-from bppr_jax.mcmc.randomness import StepNoise
+from bppr_jax.mcmc.randomness import TauWalkRandoms
 from bppr_jax.mcmc.state import State
 from bppr_jax.model.likelihood import log_fit
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 
-
-def _stay(structure: Structure, problem: Problem, state: State, *_: object) -> State:
-    return state
-
-
-class TauMove(NamedTuple):
-    each_step: Callable[[Structure, Problem, State, StepNoise, Array], State] = _stay
-    each_sweep: Callable[[Structure, Problem, State, Array], State] = _stay
+# The names that saved files know them by.
+TRADE, WALK = "trade", "walk"
 
 
-def trade_tau(structure: Structure, problem: Problem, state: State, uniform: Array) -> State:
-    """Multiply every ridge's scale by a factor and divide τ by its square.
+def trade_tau(
+    structure: Structure, problem: Problem, state: State, uniforms: Float[Array, " 2"]
+) -> State:
+    """Multiply every term's prior sd by one factor, and divide τ by its square, once a sweep.
 
-    The likelihood sees only their products, so the Gibbs step alone would move τ very slowly.
-    The factor is proposed evenly over all that keeps the scales in range. The caller refactorises.
+    The likelihood depends only on their products, so the Gibbs step alone would move τ very
+    slowly. The log of the factor is proposed uniformly among the values that keep every scale in
+    its range. The caller must factorise the returned state again.
     """
-    ridges, prior = state.ridges, structure.ridge_prior
-    least = -jnp.min(jnp.where(ridges.active, ridges.scale, 1.0))
-    most = 1 - jnp.max(jnp.where(ridges.active, ridges.scale, 0.0))
-    shift = least + uniform[0] * (most - least)
-    before, after = (prior.log_scale(ridges._replace(scale=place)) for place in (0 * shift, shift))
-    factor = jnp.exp(after - before)
+    terms, ridge_prior, prior = state.terms, structure.ridge_prior, problem.prior
+    for_shift, for_acceptance = uniforms
+    lowest_shift = -jnp.min(jnp.where(terms.active, terms.scale, 1.0))
+    highest_shift = 1 - jnp.max(jnp.where(terms.active, terms.scale, 0.0))
+    shift = lowest_shift + for_shift * (highest_shift - lowest_shift)
+    factor = jnp.exp(ridge_prior.log_scale(shift) - ridge_prior.log_scale(jnp.zeros_like(shift)))
     tau = state.tau / factor**2
-    log_ratio = problem.log_prior_tau(tau) - problem.log_prior_tau(state.tau)
-    accepted = (jnp.log(uniform[1]) < log_ratio) & (tau < prior.max_tau(problem.num_rows))
+    log_ratio = prior.log_density_of_log_tau(tau) - prior.log_density_of_log_tau(state.tau)
+    is_allowed = tau < ridge_prior.max_tau(problem.data.num_rows)
+    accepted = is_allowed & (jnp.log(for_acceptance) < log_ratio)
     factor = jnp.where(accepted, factor, 1.0)
     return state._replace(
-        ridges=ridges._replace(scale=ridges.scale + accepted * ridges.active * shift),
+        terms=terms._replace(scale=terms.scale + accepted * terms.active * shift),
         tau=jnp.where(accepted, tau, state.tau),
-        shapes=state.shapes._replace(transform=state.shapes.transform * factor),
+        specs=state.specs._replace(transform=state.specs.transform * factor),
         columns=state.columns * factor,
         gram=state.gram * factor**2,
         response=state.response * factor,
@@ -49,20 +45,26 @@ def trade_tau(structure: Structure, problem: Problem, state: State, uniform: Arr
 
 
 def walk_tau(
-    structure: Structure, problem: Problem, state: State, noise: StepNoise, heat: Array
+    structure: Structure,
+    problem: Problem,
+    state: State,
+    randoms: TauWalkRandoms,
+    inverse_temperature: Array,
 ) -> State:
-    """A Metropolis step in log τ with β and σ² integrated out.
+    """Take a random-walk Metropolis step in log τ, with β and σ² integrated out.
 
-    It is for a prior that adds nothing to B'B, and then needs no linear algebra. So τ moves at
-    every iteration, as in the paper.
+    This is for a prior that adds nothing to B'B, under which it needs no linear algebra. So τ can
+    move at every step, as it does in the paper.
     """
-    count = 1 + jnp.sum(state.shapes.width)
+    num_coefficients = 1 + jnp.sum(state.specs.num_columns)
 
     def log_density(tau: Array) -> Array:
-        fit = log_fit(structure, problem, state.factor.whitened, tau)
-        penalty = structure.ridge_prior.log_penalty_change(jnp.zeros(()), count, tau)
-        return problem.log_prior_tau(tau) + heat * fit + penalty
+        fit = log_fit(structure, problem, state.factor.effects, tau)
+        penalty = structure.ridge_prior.log_penalty_change(jnp.zeros(()), num_coefficients, tau)
+        return problem.prior.log_density_of_log_tau(tau) + inverse_temperature * fit + penalty
 
-    proposed = state.tau * jnp.exp(2.4 * noise.normal[-1] / jnp.sqrt(problem.tau_shape + count / 2))
-    accepted = jnp.log(noise.choice[3]) < log_density(proposed) - log_density(state.tau)
+    # 2.4 posterior standard deviations is the usual step for a random walk in one dimension.
+    posterior_shape = problem.prior.tau_shape + num_coefficients / 2
+    proposed = state.tau * jnp.exp(2.4 * randoms.normal / jnp.sqrt(posterior_shape))
+    accepted = jnp.log(randoms.acceptance) < log_density(proposed) - log_density(state.tau)
     return state._replace(tau=jnp.where(accepted, proposed, state.tau))

@@ -1,1 +1,1 @@
-"""All that happens to a chain before it samples and is no Markov step."""
+"""What warm-up does besides Markov steps: it optimises a fixed kernel, and decides when to end."""

@@ -1,4 +1,7 @@
-"""The search for a kernel to hold: by marginal likelihood, given a chain's present ridges."""
+"""The search for a fixed kernel: it maximises the evidence, given a chain's present terms.
+
+This takes the place of sampling the kernel where there are too many rows for that.
+"""
 
 from dataclasses import dataclass
 from functools import partial
@@ -10,181 +13,249 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.mcmc.chain import Chain, map_lanes
-from bppr_jax.mcmc.schedule import Sampler
+from bppr_jax.mcmc.chain import ChainState, map_batch
+from bppr_jax.mcmc.proposal_weights import ProposalWeights
+from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.mcmc.state import build_columns, take
-from bppr_jax.mcmc.warmup.climbing import Objective, Point, Summit, best_start, climb
-from bppr_jax.model.gp.evidence import Sample, white_evidence
+from bppr_jax.mcmc.warmup.optimiser import Evaluation, Objective, Parameters, best_start, optimise
+from bppr_jax.model.gp.evidence import KernelData, log_evidence_without_gp
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.problem import Problem
 
 
-class Ridges(NamedTuple):
-    columns: Float[Array, "n d"]  # B, whose coefficients are N(0, τσ²)
+class _PresentTerms(NamedTuple):
+    """What the search needs to know about a chain's terms."""
+
     sizes: Int[Array, " slots"]  # the number of inputs in each; zero marks a free slot
-    read: Bool[Array, "slots p"]  # the design columns that each reads
+    uses_input: Bool[Array, "slots p"]
     tau: Array
-    max_tau: Array
+
+
+class _Start(NamedTuple):
+    """Where an optimisation starts, and the terms and the inputs that it has."""
+
+    point: Array
+    kept_terms: Bool[Array, " slots"]
+    included: Bool[Array, " p"]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Search:
+class KernelSearch:
+    """The settings of the search. Calling it optimises the kernels of a batch of chains."""
+
     name: ClassVar[str] = "search"
 
-    # An optional background is dropped unless it raises the log evidence by `least_gain`.
+    # An optional GP is dropped unless it raises the log evidence by `least_gain`.
     optional: bool = True
     least_gain: float = 3.0
-    # The kernel is fitted on the first rows of the shuffled table, and its start chosen on fewer.
+    # The kernel is optimised on the first of the shuffled rows, and its start is chosen on fewer.
     fit_rows: int = 1024
     start_rows: int = 512
-    few_ridges: tuple[int, ...] = (8, 3, 0)  # the first fit tries these counts, besides all
-    ridge_charge: float = 0.4  # as a share of what Schwarz's criterion would charge
-    # Many length scales can fit noise. Among more columns than these, the first fit also tries
-    # a kernel that reads only the promising ones, and each column read costs `column_charge`.
+    # The first search tries keeping all the terms, and keeping only so many of the largest.
+    few_ridges: tuple[int, ...] = (8, 3, 0)
+    ridge_charge: float = 0.4  # for a term's inputs, as a share of what BIC would charge
+    # Many length scales can fit noise. So among more columns than these, the first search also
+    # tries a kernel on only the promising ones, and each included column costs `column_charge`.
     few_columns: int = 10
     column_charge: float = 1.0
-    probes: int = 32
+    probes: int = 32  # the random vectors that estimate the gradient's traces
     first_steps: int = 15
     later_steps: int = 5
     tolerance: float = 0.5
-    # A chain improves until so many refits in a row have not raised its evidence by `least_rise`.
+    # A chain counts as improving until `patience` searches in a row have failed to raise its log
+    # evidence by `least_rise`.
     patience: int = 3
     least_rise: float = 2.0
-    # Rates and roughness are log-normal a priori, and a rate also pays for its size.
-    rate_spread: float = 3.0
-    rate_cost: float = 0.5
+    # The inverse length scales and the roughness are log-normal a priori, with these sds of their
+    # logs. Each inverse length scale also costs `scale_cost` times its value.
+    scale_spread: float = 3.0
+    scale_cost: float = 0.5
     roughness_spread: float = 1.0
-    # With more, I + ρK could not be factorised.
+    # With a greater variance, I + ρK could not be factorised.
     max_variance: float = 1e10
 
-    def __call__(self, sampler: Sampler, sweeps: tuple[()], lanes: Any) -> tuple[Chain, Array]:
-        """A program for a wave: its chains after a refit, and the log evidence of each."""
-        return map_lanes(sampler, partial(self._refit, sampler), *lanes)
+    def __call__(self, sampler: Sampler, no_sweeps: tuple[()], batch: Any) -> Any:
+        """Return the chains with their new kernels, and the log evidence of each."""
+        return map_batch(sampler, partial(self._update_chain, sampler), *batch)
 
-    def _refit(
-        self, sampler: Sampler, problem: Problem, key: Array, chain: Chain
-    ) -> tuple[Chain, Array]:
-        """Fit to the replica on the posterior's rung. All replicas go on from the result."""
+    def log_evidence_of_gp_alone(self, problem: Problem, noise_floor: float, key: Array) -> Array:
+        """Return the optimised log evidence of a model that has a GP and no terms."""
+        no_columns = jnp.zeros((len(problem.whitened.y), 1))
+        objective = self._objective(problem, no_columns, jnp.array(1e6), noise_floor)
+        start = best_start(objective, jnp.log(problem.prior.tau_scale))
+        return self._optimise(objective, start, self.first_steps, key).value
+
+    def _update_chain(
+        self,
+        sampler: Sampler,
+        problem: Problem,
+        proposal_weights: ProposalWeights,
+        key_data: Array,
+        chain: ChainState,
+    ) -> tuple[ChainState, Array]:
+        """Search for the replica that samples the posterior. All replicas go on from the result."""
         # The reversed key keeps these random numbers apart from the sweeps'.
-        key, structure = jax.random.wrap_key_data(key[::-1], impl="threefry2x32"), sampler.structure
-        ridges, tau = take((chain.ridges, chain.tau), jnp.argmin(chain.ladder.rung))
-        seen = structure.residual.without_background(problem, chain.latent)
-        factors = seen.root / jnp.where(problem.root > 0, problem.root, 1.0)
-        columns = build_columns(structure, problem, ridges)[1].T * factors[:, None]
-        marks = jax.nn.one_hot(ridges.inputs, len(problem.x), dtype=bool)
-        read = jnp.any(marks & ridges.used[..., None], axis=1)
-        max_tau = structure.ridge_prior.max_tau(problem.num_rows)
-        present = Ridges(columns, ridges.size, read, tau, max_tau)
-        kernel, tau, keep, value = self._fit(
-            seen, Kernel.from_named(chain.latent), present, structure.residual.noise_floor, key
+        key = jax.random.wrap_key_data(key_data[::-1], impl="threefry2x32")
+        structure, data = sampler.structure, problem.data
+        terms, tau = take((chain.terms, chain.tau), chain.ladder.posterior_replica)
+        reweighted = structure.residual.whiten_noise(problem, chain.unknowns)
+        factors = reweighted.data.sqrt_weights / jnp.where(
+            data.sqrt_weights > 0, data.sqrt_weights, 1.0
+        )
+        _, columns = build_columns(structure, problem, terms)
+        objective = self._objective(
+            reweighted,
+            columns.T * factors[:, None],
+            structure.ridge_prior.max_tau(data.num_rows),
+            structure.residual.noise_floor,
+        )
+        one_hot_inputs = jax.nn.one_hot(terms.inputs, len(data.x), dtype=bool)
+        uses_input = jnp.any(one_hot_inputs & terms.input_mask[..., None], axis=1)
+        kernel, tau, is_kept, log_evidence = self._search(
+            objective,
+            reweighted,
+            proposal_weights,
+            Kernel.from_named(chain.unknowns),
+            _PresentTerms(terms.size, uses_input, tau),
+            key,
         )
 
-        def for_all(array: Array) -> Array:
-            kept = jnp.where(keep, array.T, 0).T
-            return jnp.broadcast_to(kept, (len(chain.tau), *kept.shape))
+        def for_all_replicas(array: Array) -> Array:
+            kept = jnp.where(is_kept, array.T, 0).T
+            return jnp.broadcast_to(kept, (chain.num_replicas, *kept.shape))
 
         chain = chain._replace(
-            ridges=jax.tree.map(for_all, ridges), latent=chain.latent | kernel.named()
+            terms=jax.tree.map(for_all_replicas, terms),
+            tau=jnp.full_like(chain.tau, tau),
+            unknowns=chain.unknowns | kernel.named(),
         )
-        return chain._replace(tau=jnp.full_like(chain.tau, tau)), value
+        return chain, log_evidence
 
-    def _fit(
-        self, problem: Problem, kernel: Kernel, ridges: Ridges, noise_floor: float, key: Array
-    ) -> tuple[Kernel, Array, Array, Array]:
-        """The kernel, τ, which ridges to keep with them, and their log evidence."""
-        allowed = problem.input_weights > 0
-        many = jnp.sum(allowed) > self.few_columns
-        objective = self._objective(problem, ridges, noise_floor)
-        # A background that was dropped is tried again, as a faint one.
-        variances = jnp.where(jnp.any(kernel.variances > 0), kernel.variances, 0.1)
-        held = jnp.log(jnp.hstack([kernel.rates, kernel.roughness, variances, ridges.tau]))
-        fresh = jnp.all(kernel.rates == 0)
-        held = jnp.clip(held, objective.lowest, objective.highest)
-        present = held, ridges.sizes > 0, allowed & (~many | (kernel.rates > 0))
-        rounds = fresh * (1 + many)
-        start, keep, used = self._first_fit(objective, problem, ridges, key, rounds, present)
-        objective = objective.with_ridges(keep)._replace(used=used)
-        best = self._climb(objective, start, jnp.where(fresh, 2, 1) * self.later_steps, key)
-
-        taus = jnp.exp(
-            jnp.linspace(Point.of(objective.lowest).tau, Point.of(objective.highest).tau, 100)
-        )
-        white = white_evidence(objective.sample, taus) + problem.log_prior_tau(taus)
-        lead = best.value - jnp.max(white)
-        kept = (lead > (self.least_gain if self.optional else -jnp.inf)) & (problem.max_ridges > 0)
-        kernel = objective.kernel(best.point)
-        kernel = kernel._replace(variances=kernel.variances * kept)
-        tau = jnp.where(kept, jnp.exp(Point.of(best.point).tau), taus[jnp.argmax(white)])
-        return kernel, tau, keep, best.value
-
-    def _first_fit(
+    def _search(
         self,
         objective: Objective,
         problem: Problem,
-        ridges: Ridges,
+        proposal_weights: ProposalWeights,
+        kernel: Kernel,
+        terms: _PresentTerms,
         key: Array,
-        rounds: Array,
-        otherwise: tuple[Array, Array, Array],
-    ) -> tuple[Array, Array, Array]:
-        """A start, the ridges to keep with it (all, the largest few, or none), and its columns.
+    ) -> tuple[Kernel, Array, Array, Array]:
+        """Return the new kernel and τ, which terms to keep with them, and their log evidence."""
+        allowed, scales = problem.prior.allowed_inputs, kernel.inverse_length_scales
+        has_many_columns = jnp.sum(allowed) > self.few_columns
+        is_first_search = jnp.all(scales == 0)
+        # A GP that was dropped is tried again, with a small variance.
+        variances = jnp.where(jnp.any(kernel.variances > 0), kernel.variances, 0.1)
+        present_point = jnp.log(jnp.hstack([scales, kernel.roughness, variances, terms.tau]))
+        start = _Start(
+            point=objective.clip(present_point),
+            kept_terms=terms.sizes > 0,
+            included=allowed & (~has_many_columns | (scales > 0)),
+        )
+        num_rounds = jnp.where(is_first_search, 1 + has_many_columns, 0)
+        start = self._choose_start(
+            objective, problem, proposal_weights, terms, key, num_rounds, start
+        )
+        objective = objective.keeping_terms(start.kept_terms)._replace(included=start.included)
+        max_steps = jnp.where(is_first_search, 2, 1) * self.later_steps
+        best = self._optimise(objective, start.point, max_steps, key)
 
-        The ridges came first, and may have taken on what a background does better. The evidence
-        takes their directions as given, so each is charged for them. The first of the `rounds`
-        reads every column, and the second those of the kept ridges and of the screening.
+        # Compare the result with the best model that has no GP, over a grid of τ.
+        lowest = Parameters.from_vector(objective.lower_bounds).tau
+        highest = Parameters.from_vector(objective.upper_bounds).tau
+        taus = jnp.exp(jnp.linspace(lowest, highest, 100))
+        without_gp = log_evidence_without_gp(objective.data, taus)
+        without_gp += problem.prior.log_density_of_log_tau(taus)
+        least_gain = self.least_gain if self.optional else -jnp.inf
+        keeps_gp = (best.value - jnp.max(without_gp) > least_gain) & (problem.prior.max_terms > 0)
+        kernel, tau = objective.kernel_and_tau(best.point)
+        kernel = kernel._replace(variances=kernel.variances * keeps_gp)
+        tau = jnp.where(keeps_gp, tau, taus[jnp.argmax(without_gp)])
+        return kernel, tau, start.kept_terms, best.value
+
+    def _choose_start(
+        self,
+        objective: Objective,
+        problem: Problem,
+        proposal_weights: ProposalWeights,
+        terms: _PresentTerms,
+        key: Array,
+        num_rounds: Array,
+        otherwise: _Start,
+    ) -> _Start:
+        """Optimise on fewer rows with all the terms, the largest few, and none. Return the best.
+
+        The terms came first, and may have taken on what a GP does better. The evidence takes their
+        directions as given, so each is charged for its inputs. The first round includes every
+        column, and a second only those of the kept terms and of the screening. With no rounds,
+        the result is `otherwise`.
         """
-        small = objective._replace(sample=objective.sample.first(self.start_rows))
-        squares = small.sample.contributions(len(ridges.sizes), ridges.tau)
+        small = objective._replace(data=objective.data.first_rows(self.start_rows))
+        squares = small.data.sums_of_squares_by_term(len(terms.sizes), terms.tau)
         ranks = jnp.argsort(jnp.argsort(-squares))
-        choices = (ridges.sizes > 0) & (ranks < jnp.array([len(ranks), *self.few_ridges])[:, None])
-        rows, promise = small.sample.size, problem.proposal_weights
-        promising = (promise > problem.input_weights).at[jnp.argmax(promise)].set(True)
+        counts = jnp.array([len(ranks), *self.few_ridges])
+        subsets = (terms.sizes > 0) & (ranks < counts[:, None])
+        num_rows, weights = small.data.num_rows, proposal_weights.input_weights
+        is_promising = (weights > problem.prior.input_weights).at[jnp.argmax(weights)].set(True)
 
-        def attempt(number: Array, best: Any) -> Any:
-            keep = choices[number % len(choices)]
-            picked = promising | jnp.any(ridges.read & keep[:, None], axis=0)
-            used = objective.used & (picked | (number < len(choices)))
-            own = small.with_ridges(keep)._replace(used=used)
-            start = best_start(own, jnp.log(ridges.tau))
-            found = self._climb(own, start, self.first_steps, key)
-            unexplained = jnp.exp(-2 * found.value / rows)
-            charge = jnp.sum(keep * ridges.sizes * jnp.log1p(squares / unexplained)) / 2
-            value = found.value - self.ridge_charge * charge * rows / problem.num_rows
-            value -= self.column_charge * jnp.sum(used)
-            return jax.tree.map(
-                partial(jnp.where, value > best[0]), (value, found.point, keep, used), best
-            )
+        def try_subset(number: Array, best: tuple[Array, _Start]) -> tuple[Array, _Start]:
+            is_kept, is_first_round = subsets[number % len(subsets)], number < len(subsets)
+            is_in_kept_term = jnp.any(terms.uses_input & is_kept[:, None], axis=0)
+            included = objective.included & (is_first_round | is_promising | is_in_kept_term)
+            candidate = small.keeping_terms(is_kept)._replace(included=included)
+            start = best_start(candidate, jnp.log(terms.tau))
+            optimum = self._optimise(candidate, start, self.first_steps, key)
+            residual_variance = jnp.exp(-2 * optimum.value / num_rows)
+            charge = jnp.sum(is_kept * terms.sizes * jnp.log1p(squares / residual_variance)) / 2
+            score = optimum.value - self.ridge_charge * charge * num_rows / problem.data.num_rows
+            score -= self.column_charge * jnp.sum(included)
+            tried = score, _Start(optimum.point, is_kept, included)
+            return jax.tree.map(partial(jnp.where, score > best[0]), tried, best)
 
-        # A loop of no turns, since under `vmap` a branch would not spare later refits the work.
-        return lax.fori_loop(0, rounds * len(choices), attempt, (-jnp.inf, *otherwise))[1:]
+        # Later searches run this loop zero times. Under `vmap`, a branch would not spare the work.
+        _, start = lax.fori_loop(0, num_rounds * len(subsets), try_subset, (-jnp.inf, otherwise))
+        return start
 
-    def evidence_alone(self, problem: Problem, noise_floor: float, key: Array) -> Array:
-        """The log evidence of the best background without any ridges."""
-        columns, read = jnp.zeros((len(problem.y), 1)), jnp.zeros((1, len(problem.x)), bool)
-        none = Ridges(columns, jnp.zeros(1), read, jnp.ones(()), jnp.array(1e6))
-        objective = self._objective(problem, none, noise_floor)
-        start = best_start(objective, jnp.log(problem.tau_scale))
-        return self._climb(objective, start, self.first_steps, key).value
-
-    def _climb(self, objective: Objective, start: Array, steps: Any, key: Array) -> Summit:
+    def _optimise(
+        self, objective: Objective, start: Array, max_steps: Any, key: Array
+    ) -> Evaluation:
+        """Draw the probe vectors, and optimise from one start."""
         with jax.threefry_partitionable(True):
-            probes = jax.random.rademacher(key, (len(objective.sample.y), self.probes), float)
-        return climb(objective, start, probes, steps, self.tolerance)
+            probes = jax.random.rademacher(key, (len(objective.data.y), self.probes), float)
+        return optimise(objective, start, probes, max_steps, self.tolerance)
 
-    def _objective(self, problem: Problem, ridges: Ridges, noise_floor: float) -> Objective:
-        def log_prior(used: Array, vector: Array) -> Array:
-            point = Point.of(vector)
-            usual = -jnp.log(jnp.sum(used)) / 2 - 1
-            rates = ((point.rates - usual) / self.rate_spread) ** 2 / 2
-            rates += self.rate_cost * jnp.exp(point.rates)
-            roughness = ((point.roughness - 0.5) / self.roughness_spread) ** 2 / 2
-            return problem.log_prior_tau(jnp.exp(point.tau)) - jnp.sum(rates * used) - roughness
+    def _objective(
+        self, problem: Problem, columns: Float[Array, "n d"], max_tau: Array, noise_floor: float
+    ) -> Objective:
+        """Return the objective on the first `fit_rows` rows, with all the allowed inputs."""
 
-        used = problem.input_weights > 0
-        data = problem.x.T, problem.y, problem.root, ridges.columns
-        sample = Sample(*data, noise_floor, problem.known_variance)
-        lowest = jnp.log(np.array([*[1e-7] * len(used), 0.05, *[1e-3] * 3, 1e-20]))
-        most = self.max_variance * problem.num_rows / jnp.maximum(problem.mass, problem.num_rows)
-        ends = [*[100.0] * len(used), 20.0, *[most] * 3, ridges.max_tau / 2]
-        highest = jnp.log(jnp.array(ends))
-        sample = sample.first(self.fit_rows)
-        return Objective(sample, used, log_prior, lowest, highest)
+        def log_prior(included: Array, point: Array) -> Array:
+            logs = Parameters.from_vector(point)
+            typical_log_scale = -jnp.log(jnp.sum(included)) / 2 - 1
+            deviations = (logs.inverse_length_scales - typical_log_scale) / self.scale_spread
+            costs = deviations**2 / 2 + self.scale_cost * jnp.exp(logs.inverse_length_scales)
+            roughness_cost = ((logs.roughness - 0.5) / self.roughness_spread) ** 2 / 2
+            of_tau = problem.prior.log_density_of_log_tau(jnp.exp(logs.tau))
+            return of_tau - jnp.sum(costs * included) - roughness_cost
+
+        data, num_inputs = problem.data, len(problem.data.x)
+        kernel_data = KernelData(
+            data.x.T,
+            problem.whitened.y,
+            data.sqrt_weights,
+            columns,
+            noise_floor,
+            data.known_variance,
+        )
+        total_weight = jnp.maximum(problem.whitened.total_precision, data.num_rows)
+        max_variance = self.max_variance * data.num_rows / total_weight
+        # In the order of `Parameters`.
+        lowest = np.array([*[1e-7] * num_inputs, 0.05, *[1e-3] * 3, 1e-20])
+        highest = jnp.array([*[100.0] * num_inputs, 20.0, *[max_variance] * 3, max_tau / 2])
+        return Objective(
+            data=kernel_data.first_rows(self.fit_rows),
+            included=problem.prior.allowed_inputs,
+            prior=log_prior,
+            lower_bounds=jnp.log(lowest),
+            upper_bounds=jnp.log(highest),
+        )

@@ -1,8 +1,8 @@
-"""What warm-up does before and after each chunk, and what it remembers meanwhile.
+"""What warm-up does before and after each chunk, and what it remembers in between.
 
-Under a `Search`, the ridges first have the data alone for a chunk that counts for nothing: a
-kernel that came first would leave them nothing to find. The kernel is then fitted before each
-whole chunk. A chain that still improves in its last chunk warms up for another.
+If the kernel is to be fixed, the terms first have the data to themselves in a pilot run, since a GP
+that came first would leave them nothing to find. The kernel is then optimised before each whole
+chunk. In any fit, a chain that is still improving in its last chunk warms up for one more.
 """
 
 import math
@@ -12,63 +12,93 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax.mcmc.capacity import capacity
-from bppr_jax.mcmc.chain import Chain, ChainInfo
+from bppr_jax.mcmc.chain import ChainInfo, ChainState
 from bppr_jax.mcmc.plan import Plan
-from bppr_jax.mcmc.warmup.search import Search
+from bppr_jax.mcmc.warmup.search import KernelSearch
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.problem import Problem
 
-# The share of a chain's slots that its rehearsal may fill.
-REHEARSAL_SHARE = 0.75
-# In posterior sds of log σ.
-LEAST_FALL = 0.7
+# The share of a chain's slots that its pilot run may fill.
+PILOT_SHARE = 0.75
+# A chain is improving if log σ falls by this many posterior sds between the halves of a chunk.
+MIN_FALL_OF_SIGMA = 0.7
 
 
 class Warmup(NamedTuple):
-    extra: int = 0  # the iterations by which it has been prolonged
-    refitted: bool = False  # whether the chain has had the refit that comes before its next chunk
-    record: float = -math.inf  # the log evidence at the last refit that raised it clearly
-    idle: int = 0  # the refits since that one
+    """The state of a chain's warm-up."""
+
+    extra_iterations: int = 0  # by which it has been extended
+    is_optimised: bool = False  # whether the kernel has been optimised for the next chunk
+    best_log_evidence: float = -math.inf  # from the last search that raised it clearly
+    stalled_searches: int = 0  # the searches since that one
 
     @classmethod
-    def rested(cls, search: Search | None) -> "Warmup":
-        """For a kernel from fewer rows, over whose evidence that of more rows is no rise."""
-        return cls(record=math.inf, idle=search.patience) if search else cls()
+    def after_new_rows(cls, search: KernelSearch | None) -> "Warmup":
+        """Return the state for a chain that keeps its kernel when rows are added.
 
-    def prolonged(self, plan: Plan) -> Plan:
-        return plan._replace(num_warmup=plan.num_warmup + self.extra)
+        The old evidence is not comparable with that of more rows, so no search counts as a rise.
+        """
+        if search is None:
+            return cls()
+        return cls(best_log_evidence=math.inf, stalled_searches=search.patience)
 
-    def needs_refit(self, plan: Plan, sweep: int) -> bool:
-        return not self.refitted and (not sweep or self.prolonged(plan).chunks_to_warm(sweep) > 0)
+    @property  # ALIAS -> extra_iterations
+    def extra(self) -> Any:
+        return self.extra_iterations
 
-    def after_refit(self, search: Search, value: float) -> "Warmup":
-        if value > self.record + search.least_rise:
-            return self._replace(refitted=True, record=value, idle=0)
-        return self._replace(refitted=True, idle=self.idle + 1)
+    @classmethod  # ALIAS -> after_new_rows
+    def rested(cls, search: Any) -> "Warmup":
+        return cls.after_new_rows(search)
 
-    def after_chunk(self, plan: Plan, sweep: int, improving: Callable[[], bool]) -> "Warmup":
-        own, chunk = self.prolonged(plan), plan.chunk_sweeps * plan.sweep_length
-        may = own.chunks_to_warm(sweep) == 1 and own.num_warmup + chunk <= plan.max_warmup
-        return self._replace(extra=self.extra + chunk * (may and improving()), refitted=False)
+    def extended(self, plan: Plan) -> Plan:
+        """Return the plan with this chain's extra iterations of warm-up."""
+        return plan._replace(num_warmup=plan.num_warmup + self.extra_iterations)
 
-    def improving(self, search: Search | None, chain: Chain, info: ChainInfo, rows: Any) -> bool:
-        """Whether a recent refit raised the evidence, or σ fell by more than it wanders."""
-        if (
-            search
-            and self.idle < search.patience
-            and Kernel.from_named(chain.latent).variances.any()
-        ):
+    def needs_search(self, plan: Plan, sweep: int) -> bool:
+        """Return whether to optimise the kernel before the chunk that starts at this sweep."""
+        is_due = sweep == 0 or self.extended(plan).warmup_chunks_left(sweep) > 0
+        return is_due and not self.is_optimised
+
+    def after_search(self, search: KernelSearch, log_evidence: float) -> "Warmup":
+        """Return the state after a search that reached this log evidence."""
+        if log_evidence > self.best_log_evidence + search.least_rise:
+            return self._replace(
+                is_optimised=True, best_log_evidence=log_evidence, stalled_searches=0
+            )
+        return self._replace(is_optimised=True, stalled_searches=self.stalled_searches + 1)
+
+    def after_chunk(self, plan: Plan, sweep: int, is_improving: Callable[[], bool]) -> "Warmup":
+        """Return the state after the chunk that started at this sweep, extended if need be."""
+        extended, extra_iterations = self.extended(plan), self.extra_iterations
+        was_last_chunk = extended.warmup_chunks_left(sweep) == 1
+        may_extend = extended.num_warmup + plan.chunk_iterations <= plan.max_warmup
+        if was_last_chunk and may_extend and is_improving():
+            extra_iterations += plan.chunk_iterations
+        return self._replace(extra_iterations=extra_iterations, is_optimised=False)
+
+    def is_improving(
+        self, search: KernelSearch | None, chain: ChainState, info: ChainInfo, num_rows: Any
+    ) -> bool:
+        """Return whether a recent search raised the evidence, or σ fell clearly in this chunk."""
+        has_recent_rise = search is not None and self.stalled_searches < search.patience
+        if has_recent_rise and Kernel.from_named(chain.unknowns).variances.any():
             return True
         first, second = (np.log(half).mean() for half in np.array_split(info.draw.sigma, 2))
-        return bool((first - second) * np.sqrt(2 * rows) > LEAST_FALL)
+        # The posterior sd of log σ is about 1 / √(2n).
+        return bool((first - second) * np.sqrt(2 * num_rows) > MIN_FALL_OF_SIGMA)
 
 
-def needs_rehearsal(chain: Chain, sweep: int) -> bool:
-    return not sweep and not Kernel.from_named(chain.latent).rates.any()
+def needs_pilot_run(chain: ChainState, sweep: int) -> bool:
+    """Return whether a chain has neither run yet, nor taken over a kernel from an earlier fit."""
+    return sweep == 0 and not Kernel.from_named(chain.unknowns).inverse_length_scales.any()
 
 
-def for_rehearsal(problem: Problem, chain: Chain) -> Problem:
-    """The ridges stay within their slots, and do not know σ, which alone they might not reach."""
-    most = np.minimum(problem.max_ridges, np.int32(REHEARSAL_SHARE * capacity(chain)))
-    host: Any = np
-    return problem._replace(max_ridges=host.asarray(most), known_variance=host.zeros(()))
+def pilot_problem(problem: Problem, chain: ChainState) -> Problem:
+    """Return the problem for a pilot run, in which the chain cannot run out of slots.
+
+    σ is treated as unknown, since the terms alone might not be able to reach a known one.
+    """
+    max_terms = np.minimum(problem.prior.max_terms, np.int32(PILOT_SHARE * capacity(chain)))
+    return problem.with_prior(max_terms=np.asarray(max_terms)).with_data(
+        known_variance=np.zeros(())
+    )

@@ -1,1 +1,1 @@
-"""The mathematics of the Gaussian process behind the ridges."""
+"""The Gaussian process (GP) that is added to the terms of f: its kernel, prior and solvers."""

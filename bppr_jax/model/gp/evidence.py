@@ -1,7 +1,8 @@
-"""The marginal likelihood of a kernel and τ, with the intercept, β and σ² integrated out.
+"""The evidence, or marginal likelihood, of a kernel and τ, given the terms' columns B.
 
-Its curvature is the average information of Gilmour, Thompson and Cullis (1995), and the traces in
-its gradient are estimated from random probes. Neither needs more than the one factorisation.
+The intercept, β and σ² are integrated out. For optimising it, the curvature is the average
+information of Gilmour, Thompson and Cullis (1995), and the traces in the gradient are estimated
+from random probe vectors. Neither needs more than the one factorisation.
 """
 
 import math
@@ -11,146 +12,188 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.numerics.dense import backward, cholesky, forward
+from bppr_jax.model.numerics.dense import cholesky, solve_lower, solve_lower_transposed
 
-# So many rows of an n × n matrix stay in a CPU's cache.
-BLOCK_ROWS = 32
+# This many rows of an n × n matrix stay in a CPU's cache.
+STRIP_ROWS = 32
 
 
-class Sample(NamedTuple):
-    """The rows on which a kernel is fitted. y has covariance σ² (I + ρK + τBB').
+class KernelData(NamedTuple):
+    """The rows on which a kernel is judged. y has covariance σ² (I + ρK + τBB').
 
-    y, B and K are those of rows that have been multiplied by `root`.
+    y, B and K belong to rows that have been multiplied by `sqrt_weights`.
     """
 
     x: Float[Array, "n p"]
     y: Float[Array, " n"]
-    root: Float[Array, " n"]  # of the weights; zero for a row that does not count
+    sqrt_weights: Float[Array, " n"]  # zero for a row that does not count
     columns: Float[Array, "n d"]  # B
     noise_floor: float
-    known_variance: Any = 0.0  # σ², if it is given
-
-    def first(self, count: int) -> "Sample":
-        return self._replace(**{name: getattr(self, name)[:count] for name in self._fields[:4]})
-
-    def contributions(self, slots: int, tau: Array) -> Float[Array, " slots"]:
-        """Each ridge's sum of squares in the fit without a background."""
-        lower = cholesky(self.columns.T @ self.columns + jnp.eye(self.columns.shape[1]) / tau)
-        beta = backward(lower, forward(lower, self.columns.T @ self.y[:, None]))[:, 0]
-        values = jnp.sum((self.columns * beta).reshape(len(self.y), slots, -1), axis=2)
-        return jnp.sum(values**2, axis=0)
+    known_variance: Any = 0.0  # σ² if it is known, and otherwise 0
 
     @property
-    def size(self) -> Array:
-        return jnp.sum(self.root > 0)
+    def num_rows(self) -> Array:
+        """Return the number of rows that count."""
+        return jnp.sum(self.sqrt_weights > 0)
 
-    def variance(self, squares: Array) -> Array:
-        """σ², or its estimate from a whitened sum of squares."""
-        estimate = (squares + self.noise_floor * self.size) / (self.size - 1)
+    def first_rows(self, count: int) -> "KernelData":
+        """Return the data of the first `count` rows."""
+        return self._replace(
+            x=self.x[:count],
+            y=self.y[:count],
+            sqrt_weights=self.sqrt_weights[:count],
+            columns=self.columns[:count],
+        )
+
+    def sums_of_squares_by_term(self, num_slots: int, tau: Array) -> Float[Array, " slots"]:
+        """Return the sum of squares of each term's posterior mean, in the model without a GP."""
+        factor = cholesky(self.columns.T @ self.columns + jnp.eye(self.columns.shape[1]) / tau)
+        effects = solve_lower(factor, self.columns.T @ self.y[:, None])
+        beta = solve_lower_transposed(factor, effects)[:, 0]
+        values = jnp.sum((self.columns * beta).reshape(len(self.y), num_slots, -1), axis=2)
+        return jnp.sum(values**2, axis=0)
+
+    def noise_variance(self, sum_of_squares: Array) -> Array:
+        """Return σ² if it is known, or else its estimate from a whitened sum of squares."""
+        estimate = (sum_of_squares + self.noise_floor * self.num_rows) / (self.num_rows - 1)
         return jnp.where(self.known_variance > 0, self.known_variance, estimate)
 
-    def log_fit(self, squares: Array) -> Array:
-        """Whether σ² is given or estimated, the two agree where the estimate is the given value."""
-        variance, freedom = self.variance(squares), self.size - 1
-        excess = jnp.where(self.known_variance > 0, squares / variance - freedom, 0.0)
-        return -(freedom * jnp.log(variance) + excess) / 2
+    def log_fit(self, sum_of_squares: Array) -> Array:
+        """Return the part of the log evidence that depends on the whitened sum of squares.
+
+        The constants are chosen so that a known σ² and an equal estimate give the same value.
+        """
+        variance, freedom = self.noise_variance(sum_of_squares), self.num_rows - 1
+        misfit = jnp.where(self.known_variance > 0, sum_of_squares / variance - freedom, 0.0)
+        return -(freedom * jnp.log(variance) + misfit) / 2
 
 
 class Evidence(NamedTuple):
-    value: Array
-    fit: Array  # its term that rewards fit
-    variance: Array  # the estimate of σ²
-    lower: Float[Array, "n n"]
-    level: Float[Array, "n 1"]  # the whitened intercept, of unit length
-    residual: Float[Array, "n 1"]  # the whitened y, orthogonal to it
+    """The log evidence, and the intermediate results that its derivatives need."""
+
+    log_evidence: Array
+    log_fit: Array  # the part of it that is no determinant
+    noise_variance: Array  # σ², or its estimate
+    cholesky: Float[Array, "n n"]  # of the covariance
+    intercept: Float[Array, "n 1"]  # its whitened column, scaled to unit length
+    residuals: Float[Array, "n 1"]  # the whitened y, made orthogonal to that column
 
 
-def evidence(sample: Sample, kernel: Kernel, ridges: Float[Array, "n n"]) -> Evidence:
-    """`ridges` is τBB'."""
-    solver = Exact.of(kernel, sample.x, sample.root, ridges)
-    lower = solver.lower
-    level, y = jnp.split(forward(lower, jnp.stack([sample.root, sample.y], axis=1)), 2, axis=1)
-    length = jnp.linalg.norm(level)
-    level /= length
-    residual = y - level * jnp.sum(level * y)
-    squares = jnp.sum(residual**2)
-    log_det = solver.log_det() / 2 + jnp.log(length)
-    fit = sample.log_fit(squares)
-    return Evidence(fit - log_det, fit, sample.variance(squares), lower, level, residual)
+def evidence(data: KernelData, kernel: Kernel, term_covariance: Float[Array, "n n"]) -> Evidence:
+    """Evaluate the evidence. `term_covariance` is τBB'."""
+    solver = ExactSolver.factorise(kernel, data.x, data.sqrt_weights, term_covariance)
+    whitened = solve_lower(solver.cholesky, jnp.stack([data.sqrt_weights, data.y], axis=1))
+    intercept, y = jnp.split(whitened, 2, axis=1)
+    intercept_norm = jnp.linalg.norm(intercept)
+    intercept /= intercept_norm
+    residuals = y - intercept * jnp.sum(intercept * y)
+    sum_of_squares = jnp.sum(residuals**2)
+    log_penalty = solver.log_det() / 2 + jnp.log(intercept_norm)
+    log_fit = data.log_fit(sum_of_squares)
+    variance = data.noise_variance(sum_of_squares)
+    return Evidence(log_fit - log_penalty, log_fit, variance, solver.cholesky, intercept, residuals)
 
 
-def tempered_evidence(
-    sample: Sample, outer: Float[Array, "n n"], heat: Array | None, kernel: Kernel, tau: Array
+def tempered_log_evidence(
+    data: KernelData,
+    outer_product: Float[Array, "n n"],
+    inverse_temperature: Array | None,
+    kernel: Kernel,
+    tau: Array,
 ) -> Array:
-    """`outer` is BB'. All but the ridges' penalty is raised to any power `heat`."""
-    found = evidence(sample, kernel, tau * outer)
-    if heat is None:
-        return found.value
-    log_det = Exact.of(kernel, sample.x, sample.root).log_det()
-    return found.value + (heat - 1) * (found.fit - log_det / 2)
+    """Return the log evidence, where all but the penalty on the terms is tempered.
+
+    `outer_product` is BB'. Without an inverse temperature, a second factorisation is saved.
+    """
+    result = evidence(data, kernel, tau * outer_product)
+    if inverse_temperature is None:
+        return result.log_evidence
+    gp_log_det = ExactSolver.factorise(kernel, data.x, data.sqrt_weights).log_det()
+    return result.log_evidence + (inverse_temperature - 1) * (result.log_fit - gp_log_det / 2)
 
 
-def white_evidence(sample: Sample, taus: Float[Array, " m"]) -> Float[Array, " m"]:
-    """The value of `evidence` with no background, at each τ."""
-    mass = sample.root @ sample.root
-    both = jnp.column_stack([sample.columns, sample.y])
-    both -= sample.root[:, None] * (sample.root @ both) / mass
-    columns, y = both[:, :-1], both[:, -1]
-    sizes, axes = jnp.linalg.eigh(columns.T @ columns)
-    gains = 1 + taus[:, None] * jnp.maximum(sizes, 0)
-    squares = y @ y - taus * jnp.sum((y @ columns @ axes) ** 2 / gains, axis=1)
-    log_det = jnp.sum(jnp.log(gains), axis=1) + jnp.log(mass)
-    return sample.log_fit(jnp.maximum(squares, 0)) - log_det / 2
+def log_evidence_without_gp(data: KernelData, taus: Float[Array, " m"]) -> Float[Array, " m"]:
+    """Return the log evidence at each τ when ρ is zero, from one eigendecomposition of B'B."""
+    total_weight = data.sqrt_weights @ data.sqrt_weights
+    centred = jnp.column_stack([data.columns, data.y])
+    centred -= data.sqrt_weights[:, None] * (data.sqrt_weights @ centred) / total_weight
+    columns, y = centred[:, :-1], centred[:, -1]
+    eigenvalues, eigenvectors = jnp.linalg.eigh(columns.T @ columns)
+    variances = 1 + taus[:, None] * jnp.maximum(eigenvalues, 0)
+    explained = taus * jnp.sum((y @ columns @ eigenvectors) ** 2 / variances, axis=1)
+    log_det = jnp.sum(jnp.log(variances), axis=1) + jnp.log(total_weight)
+    return data.log_fit(jnp.maximum(y @ y - explained, 0)) - log_det / 2
 
 
-def derivatives(
-    sample: Sample, kernel: Kernel, tau: Array, found: Evidence, probes: Float[Array, "n j"]
+def gradient_and_information(
+    data: KernelData, kernel: Kernel, tau: Array, result: Evidence, probes: Float[Array, "n j"]
 ) -> tuple[Array, Array]:
-    """The gradient and the information in the logs of the rates, roughness, variances and τ.
+    """Return the log evidence's gradient and its average information matrix.
 
-    The columns of `probes` have the identity as their mean outer product.
+    The coordinates are the logs of the kernel's fields, in their order, and then log τ. The mean
+    outer product of the columns of `probes` must be the identity, at least in expectation.
+
+    Let D be the covariance's derivative in one coordinate, P its inverse with the intercept
+    projected out, and α = Py / σ. The gradient is (α'Dα - tr PD) / 2.
     """
 
-    def project(columns: Array) -> Array:
-        return columns - found.level * (found.level.T @ columns)
+    def without_intercept(columns: Array) -> Array:
+        return columns - result.intercept * (result.intercept.T @ columns)
 
-    residual = found.residual / jnp.sqrt(found.variance)
-    root = sample.root[:, None]
-    probes = project(probes * (root > 0)) / jnp.sqrt(probes.shape[1])
-    solved = backward(found.lower, jnp.hstack([residual, probes]))
-    moved, traces = _kernel_products(kernel, sample.x, (root * solved)[:, 0], root * solved[:, 1:])
-    through = sample.columns.T @ solved
-    moved = jnp.column_stack([root * moved, tau * sample.columns @ through[:, 0]])
-    traces = jnp.append(traces, tau * jnp.sum(through[:, 1:] ** 2))
-    whitened = project(forward(found.lower, moved))
-    fits = residual[:, 0] @ whitened
-    of_variance = jnp.outer(fits, fits) * (sample.known_variance == 0) / (sample.size - 1)
-    return (fits - traces) / 2, (whitened.T @ whitened - of_variance) / 2
+    residuals = result.residuals / jnp.sqrt(result.noise_variance)
+    sqrt_weights = data.sqrt_weights[:, None]
+    probes = without_intercept(probes * (sqrt_weights > 0)) / jnp.sqrt(probes.shape[1])
+    # The first column is α. The outer product of the others estimates P.
+    solved = solve_lower_transposed(result.cholesky, jnp.hstack([residuals, probes]))
+    weighted = sqrt_weights * solved
+    d_alpha, traces = _kernel_derivatives(kernel, data.x, weighted[:, 0], weighted[:, 1:])
+    # The derivative in log τ is τBB'.
+    projections = data.columns.T @ solved
+    d_alpha = jnp.column_stack([sqrt_weights * d_alpha, tau * data.columns @ projections[:, 0]])
+    traces = jnp.append(traces, tau * jnp.sum(projections[:, 1:] ** 2))
+
+    whitened = without_intercept(solve_lower(result.cholesky, d_alpha))
+    quadratic_forms = residuals[:, 0] @ whitened
+    # If σ² is estimated too, it takes up part of the information.
+    lost_to_variance = jnp.outer(quadratic_forms, quadratic_forms) / (data.num_rows - 1)
+    information = whitened.T @ whitened - lost_to_variance * (data.known_variance == 0)
+    return (quadratic_forms - traces) / 2, information / 2
 
 
-def _kernel_products(kernel: Kernel, x: Array, alpha: Array, root: Array) -> tuple[Array, Array]:
-    """D @ alpha and the trace of root' D root, for each of the kernel's derivatives D."""
-    z = x * kernel.rates
-    powers = alpha[:, None] * jnp.hstack([z, z**2, jnp.ones((len(z), 1))])
+def _kernel_derivatives(
+    kernel: Kernel, x: Array, alpha: Array, probes: Array
+) -> tuple[Array, Array]:
+    """Return D @ alpha and tr(probes' D probes), for each of the kernel's derivatives D.
 
-    def some_rows(part: tuple[Array, Array]) -> tuple[Array, Array]:
-        own, precision = part[0] * kernel.rates, part[1] @ root.T
-        distances = kernel.distances(part[0], x)
-        terms, matern_slope = kernel.terms(distances), kernel.matern_slope(distances)
-        # The derivative in the log of rate i is slope * (z_i - z_i')².
-        slope = 2 * matern_slope - terms[0]
-        first, second, plain = jnp.split(slope @ powers, [z.shape[1], 2 * z.shape[1]], axis=1)
-        weighed = precision * slope
-        traces = 2 * (jnp.sum(weighed, axis=1) @ own**2 - jnp.sum(own * (weighed @ z), axis=0))
-        others = [2 * distances * matern_slope, *terms]
-        moved = [own**2 * plain - 2 * own * first + second, *(each @ alpha for each in others)]
-        return jnp.column_stack(moved), jnp.hstack(
-            [traces, *(jnp.vdot(d, precision) for d in others)]
-        )
+    No D is ever formed whole. With z the scaled inputs, the derivative in the log of input i's
+    inverse length scale is slope * (zᵢ - zᵢ')², and expanding the square leaves matrix products.
+    """
+    z, num_inputs = kernel.scaled(x), x.shape[1]
+    alpha_times_powers = alpha[:, None] * jnp.hstack([z, z**2, jnp.ones((len(z), 1))])
 
-    height = math.gcd(len(x), BLOCK_ROWS)
-    blocks = x.reshape(-1, height, x.shape[1]), root.reshape(-1, height, root.shape[1])
-    moved, traces = lax.map(some_rows, blocks)
-    return moved.reshape(len(x), -1), traces.sum(axis=0)
+    def for_strip(strip: tuple[Array, Array]) -> tuple[Array, Array]:
+        strip_x, strip_probes = strip
+        strip_z, precision = kernel.scaled(strip_x), strip_probes @ probes.T
+        distances = kernel.squared_distances(strip_x, x)
+        components, matern_slope = kernel.components(distances), kernel.matern_slope(distances)
+        slope = 2 * matern_slope - components[0]
+
+        sums = slope @ alpha_times_powers
+        linear, quadratic, constant = jnp.split(sums, [num_inputs, 2 * num_inputs], axis=1)
+        scale_products = strip_z**2 * constant - 2 * strip_z * linear + quadratic
+        weighted = precision * slope
+        cross_terms = jnp.sum(strip_z * (weighted @ z), axis=0)
+        scale_traces = 2 * (jnp.sum(weighted, axis=1) @ strip_z**2 - cross_terms)
+
+        # The derivatives in the log roughness, and in the log of each variance.
+        others = [2 * distances * matern_slope, *components]
+        products = jnp.column_stack([scale_products, *(other @ alpha for other in others)])
+        traces = jnp.hstack([scale_traces, *(jnp.vdot(other, precision) for other in others)])
+        return products, traces
+
+    height = math.gcd(len(x), STRIP_ROWS)
+    strips = x.reshape(-1, height, num_inputs), probes.reshape(-1, height, probes.shape[1])
+    products, traces = lax.map(for_strip, strips)
+    return products.reshape(len(x), -1), traces.sum(axis=0)

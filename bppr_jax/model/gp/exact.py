@@ -1,4 +1,8 @@
-"""The exact solver of a background, at a cost of n³, and then of n² a column."""
+"""The exact solver, whose factorisation costs n³, after which each vector costs n².
+
+Every solver stands for a matrix W, where W'W is the inverse of the residual's covariance over σ².
+It can `solve` with that covariance, give its `log_det`, and return W itself as a `whitening`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -7,76 +11,96 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.numerics.dense import backward, cholesky, forward, invert_lower
-from bppr_jax.model.numerics.lockstep import in_lockstep
-from bppr_jax.model.numerics.one_function import product
+from bppr_jax.model.numerics.dense import (
+    cholesky,
+    invert_lower,
+    solve_lower,
+    solve_lower_transposed,
+)
+from bppr_jax.model.numerics.second_forms import panel_width, product
+from bppr_jax.model.padding import ceil_divide
 
-# Each panel spares the product some of the triangle's zeros, and costs one more operation.
-PANEL_ROWS, MAX_PANELS = 64, 8
+# From this many rows on, it pays to leave out most of the covariance's lower triangle.
+MIN_ROWS_FOR_STRIPS = 256
+NUM_STRIPS = 4
 
 
-class Triangular(NamedTuple):
-    """W', which is upper triangular, as panels of columns without the zeros below them."""
+class TriangularWhitening(NamedTuple):
+    """W', which is upper triangular, kept as panels of columns without the zeros below them."""
 
     panels: tuple[Float[Array, "height width"], ...]
+
+    @property
+    def num_rows(self) -> int:
+        return len(self.panels[-1])
 
     def __call__(self, columns: Array) -> Array:
         return jnp.hstack([product(columns[:, : len(panel)], panel) for panel in self.panels])
 
     def transposed(self, columns: Array) -> Array:
-        total = jnp.zeros_like(columns)
+        result = jnp.zeros_like(columns)
         for panel in self.panels:
             end, width = panel.shape
-            total = total.at[:, :end].add(columns[:, end - width : end] @ panel.T)
-        return total
+            result = result.at[:, :end].add(columns[:, end - width : end] @ panel.T)
+        return result
 
 
-@in_lockstep(lambda rows: rows)
-def _panel_width(rows: int) -> int:
-    return rows if rows <= 2 * PANEL_ROWS else PANEL_ROWS * -(-rows // (PANEL_ROWS * MAX_PANELS))
+class ExactSolver(NamedTuple):
+    """W = L⁻¹ diag(sqrt_weights), where LL' is the covariance of the weighted rows."""
 
-
-def _whole(kernel: Kernel, x: Array, root: Array, more: Any) -> Array:
-    return kernel.covariance(x, root) + more
-
-
-@in_lockstep(_whole)
-def _upper_part(kernel: Kernel, x: Array, root: Array, more: Any) -> Array:
-    """The covariance on and above its diagonal, which is all that its factorisation reads."""
-    size = len(x)
-    if size < 4 * PANEL_ROWS:
-        return _whole(kernel, x, root, more)
-    found, height = jnp.zeros((size, size)), -(-size // 4)
-    more = jnp.broadcast_to(more, found.shape)
-    for start in range(0, size, height):
-        rows, columns = slice(start, start + height), slice(start, size)
-        panel = kernel(x[rows], x[columns]) * root[columns] * root[rows, None]
-        panel = panel + jnp.eye(len(panel), size - start) + more[rows, columns]
-        # Without the barrier XLA computes a panel while it places it, one number at a time.
-        found = lax.dynamic_update_slice(found, lax.optimization_barrier(panel), (start, start))
-    return found
-
-
-class Exact(NamedTuple):
-    """W = L⁻¹ diag(root), where LL' is the covariance of rows that `root` has multiplied."""
-
-    lower: Float[Array, "n n"]
-    root: Float[Array, " n"]
+    cholesky: Float[Array, "n n"]  # L
+    sqrt_weights: Float[Array, " n"]
 
     @classmethod
-    def of(cls, kernel: Kernel, x: Float[Array, "n p"], root: Array, more: Any = 0.0) -> "Exact":
-        """For I + ρK, and any `more` beside it."""
-        return cls(cholesky(_upper_part(kernel, x, root, more)), root)
+    def factorise(
+        cls, kernel: Kernel, x: Float[Array, "n p"], sqrt_weights: Array, added: Any = 0.0
+    ) -> "ExactSolver":
+        """Factorise I + ρK + `added`, where `added` is any further covariance matrix."""
+        return cls(cholesky(_upper_covariance(kernel, x, sqrt_weights, added)), sqrt_weights)
+
+    @property  # ALIAS -> cholesky
+    def lower(self) -> Any:
+        return self.cholesky
+
+    @classmethod  # ALIAS -> factorise
+    def of(cls, *arguments: Any) -> "ExactSolver":
+        return cls.factorise(*arguments)
 
     def log_det(self) -> Array:
-        return 2 * jnp.sum(jnp.log(jnp.diag(self.lower)))
+        """Return the log determinant of the weighted rows' covariance."""
+        return 2 * jnp.sum(jnp.log(jnp.diag(self.cholesky)))
 
     def solve(self, columns: Float[Array, "k n"]) -> Float[Array, "k n"]:
-        """W'W times each."""
-        return backward(self.lower, forward(self.lower, (columns * self.root).T)).T * self.root
+        """Multiply each of k vectors by W'W."""
+        whitened = solve_lower(self.cholesky, (columns * self.sqrt_weights).T)
+        return solve_lower_transposed(self.cholesky, whitened).T * self.sqrt_weights
 
-    def whitening(self) -> Triangular:
-        whole = invert_lower(self.lower).T * self.root[:, None]
-        width = _panel_width(len(whole))
-        starts = range(0, len(whole), width)
-        return Triangular(tuple(whole[: start + width, start : start + width] for start in starts))
+    def whitening(self) -> TriangularWhitening:
+        """Return W in explicit form, since a product is quicker than a triangular solve."""
+        transposed = invert_lower(self.cholesky).T * self.sqrt_weights[:, None]
+        width = panel_width(len(transposed))
+        panels = (
+            transposed[: start + width, start : start + width]
+            for start in range(0, len(transposed), width)
+        )
+        return TriangularWhitening(tuple(panels))
+
+
+def _upper_covariance(kernel: Kernel, x: Array, sqrt_weights: Array, added: Any) -> Array:
+    """Return I + ρK + `added`, at least on and above its diagonal. `cholesky` reads no more."""
+    size = len(x)
+    if size < MIN_ROWS_FOR_STRIPS:
+        return kernel.covariance(x, sqrt_weights) + added
+    covariance, height = jnp.zeros((size, size)), ceil_divide(size, NUM_STRIPS)
+    added = jnp.broadcast_to(added, covariance.shape)
+    for start in range(0, size, height):
+        rows, columns = slice(start, start + height), slice(start, size)
+        strip = kernel(x[rows], x[columns]) * sqrt_weights[columns] * sqrt_weights[rows, None]
+        strip = strip + jnp.eye(len(strip), size - start) + added[rows, columns]
+        # Without the barrier, XLA computes the strip while it copies it, one number at a time.
+        strip = lax.optimization_barrier(strip)
+        covariance = lax.dynamic_update_slice(covariance, strip, (start, start))
+    return covariance
+
+
+Exact = ExactSolver  # ALIAS -> ExactSolver

@@ -1,7 +1,7 @@
-"""The background's covariance over σ²: a Gaussian, a Matérn 3/2 and a Matérn 5/2 term.
+"""The GP's covariance over σ²: the sum of a Gaussian, a Matérn 3/2 and a Matérn 5/2 component.
 
-The three share one rate for each input. Their variances are fitted, so the data choose the
-smoothness, and a smooth trend can have a rough remainder.
+The three share one length scale for each input. Their variances are fitted, so the data choose the
+smoothness, and a smooth trend can have a rough remainder. We write this kernel's matrix as ρK.
 """
 
 from collections.abc import Mapping
@@ -11,50 +11,85 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from bppr_jax.model.aliases import alias_replace  # ALIAS -> delete
+
+# The names that saved files give the fields of a `Kernel`.
+STORED_NAMES = ("kernel_rates", "kernel_roughness", "kernel_variances")
+
 
 class Kernel(NamedTuple):
-    rates: Float[Any, " p"]  # inverse length scales; zero for an input that it ignores
-    roughness: Float[Any, ""]  # the Matérn terms' rates over the Gaussian's
-    variances: Float[Any, " 3"]  # ρ of each term; all zero when there is no background
+    """The hyperparameters of the covariance function. Calling it gives a covariance matrix."""
+
+    inverse_length_scales: Float[Any, " p"]  # zero for an input that the GP ignores
+    roughness: Float[Any, ""]  # the Gaussian component's length scales over the Matérn ones'
+    variances: Float[Any, " 3"]  # of each component, over σ²; all zero when the GP is absent
 
     @classmethod
-    def from_named(cls, named: Mapping[str, Any]) -> "Kernel":
-        return cls(*(named[f"kernel_{name}"] for name in cls._fields))
+    def from_named(cls, arrays: Mapping[str, Any]) -> "Kernel":
+        """Read a kernel from arrays under their stored names."""
+        return cls(*(arrays[name] for name in STORED_NAMES))
+
+    @property  # ALIAS -> inverse_length_scales
+    def rates(self) -> Any:
+        return self.inverse_length_scales
+
+    def distances(self, a: Array, b: Array) -> Array:  # ALIAS -> squared_distances
+        return self.squared_distances(a, b)
+
+    def _replace(self, **fields: Any) -> "Kernel":  # type: ignore  # ALIAS -> for mypy alone
+        raise NotImplementedError
+
+    del _replace  # type: ignore  # ALIAS -> for mypy alone
 
     def named(self) -> dict[str, Any]:
-        return {f"kernel_{name}": value for name, value in self._asdict().items()}
+        """Return the fields under their stored names."""
+        return dict(zip(STORED_NAMES, self, strict=True))
 
     def differs_from(self, other: "Kernel") -> Array:
-        """As a covariance: without variances, the other fields mean nothing."""
-        shape = jnp.any(self.rates != other.rates) | (self.roughness != other.roughness)
-        return jnp.any((self.variances != other.variances) | (self.variances > 0) & shape)
+        """Return whether the two give different covariances. With no variance, none is given."""
+        scales_differ = jnp.any(self.inverse_length_scales != other.inverse_length_scales)
+        shape_differs = scales_differ | (self.roughness != other.roughness)
+        return jnp.any((self.variances != other.variances) | ((self.variances > 0) & shape_differs))
 
     def __call__(self, a: Float[Array, "i p"], b: Float[Array, "j p"]) -> Float[Array, "i j"]:
-        return sum(self.terms(self.distances(a, b)), jnp.zeros(()))
+        return sum(self.components(self.squared_distances(a, b)), jnp.zeros(()))
 
-    def distances(self, a: Array, b: Array) -> Array:
-        """Squared, in length scales."""
-        a, b = a * self.rates, b * self.rates
+    def scaled(self, x: Float[Array, "n p"]) -> Float[Array, "n p"]:
+        """Return the inputs in units of their length scales."""
+        return x * self.inverse_length_scales
+
+    def squared_distances(self, a: Float[Array, "i p"], b: Float[Array, "j p"]) -> Array:
+        """Return the squared distance between each pair of rows, in length scales."""
+        a, b = self.scaled(a), self.scaled(b)
         squares = jnp.sum(a**2, axis=1)[:, None] + jnp.sum(b**2, axis=1)
         squares -= 2 * jnp.matmul(a, b.T, precision="highest")
-        # Above zero, where the square root has a derivative.
+        # Stay above zero, where the square root has no derivative.
         return jnp.where(squares < 1e-30, 1e-30, squares)
 
-    def terms(self, distances: Array) -> tuple[Array, Array, Array]:
-        t = self.roughness * jnp.sqrt(distances)
+    def components(self, squared_distances: Array) -> tuple[Array, Array, Array]:
+        """Return the Gaussian, the Matérn 3/2 and the Matérn 5/2 covariance at these distances."""
+        t = self.roughness * jnp.sqrt(squared_distances)
         decay = jnp.exp(-t)
         return (
-            self.variances[0] * jnp.exp(-distances / 2),
+            self.variances[0] * jnp.exp(-squared_distances / 2),
             self.variances[1] * decay * (1 + t),
             self.variances[2] * decay * (1 + t + t**2 / 3),
         )
 
-    def matern_slope(self, distances: Array) -> Array:
-        """The derivative of the two Matérn terms in the squared distance."""
-        t = self.roughness * jnp.sqrt(distances)
+    def matern_slope(self, squared_distances: Array) -> Array:
+        """Return the derivative of the two Matérn components in the squared distance."""
+        t = self.roughness * jnp.sqrt(squared_distances)
         weight = self.variances[1] / 2 + self.variances[2] * (1 + t) / 6
         return -(self.roughness**2) * jnp.exp(-t) * weight
 
-    def covariance(self, x: Float[Array, "n p"], root: Float[Array, " n"]) -> Float[Array, "n n"]:
-        """I + ρK, of rows multiplied by the roots of their weights. A padded row stands alone."""
-        return self(x, x) * root * root[:, None] + jnp.eye(len(x))
+    def covariance(
+        self, x: Float[Array, "n p"], sqrt_weights: Float[Array, " n"]
+    ) -> Float[Array, "n n"]:
+        """Return I + ρK, the covariance of GP plus noise, for rows multiplied by `sqrt_weights`.
+
+        A padded row has weight zero, and so is independent of the others.
+        """
+        return self(x, x) * sqrt_weights * sqrt_weights[:, None] + jnp.eye(len(x))
+
+
+alias_replace(Kernel, rates="inverse_length_scales")  # ALIAS -> inverse_length_scales

@@ -1,128 +1,135 @@
-"""A Gaussian process for what the ridges leave: the residual has covariance σ² (I + ρK).
+"""A Gaussian process for what the terms of f leave, which users know as the background.
 
-Under weights, their inverses take the place of I's ones. The process is integrated out.
+The process is integrated out, so the residual has covariance σ² (I + ρK). With weights, their
+inverses take the place of the ones in I.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
+from jaxtyping import Int
 
-from bppr_jax.model.gp.cells import Cells, halved
-from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.block_diagonal import BlockDiagonalSolver, split_into_blocks
+from bppr_jax.model.gp.exact import ExactSolver
+from bppr_jax.model.gp.hyperprior import Hyperprior
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.gp.neighbours import Neighbours
-from bppr_jax.model.gp.sampling import KernelSampler
-from bppr_jax.model.noise import Named
+from bppr_jax.model.gp.vecchia import VecchiaSolver
 from bppr_jax.model.numerics.dense import cholesky
 from bppr_jax.model.numerics.variates import normals, uniforms
-from bppr_jax.model.problem import Problem
+from bppr_jax.model.problem import Data, Problem
 from bppr_jax.model.whitening import Whitening
 
 
-class _Switched(NamedTuple):
-    """A whitening that costs nothing while the chain has no background."""
+class _OptionalWhitening(NamedTuple):
+    """A GP's whitening, which is skipped at no cost while the GP's variance is zero."""
 
-    on: Array
+    is_present: Array
     whitening: Whitening
-    root: Array
+    sqrt_weights: Array
 
     def __call__(self, columns: Array) -> Array:
-        return lax.cond(self.on, self.whitening.__call__, lambda c: c * self.root, columns)
+        def weights_only(columns: Array) -> Array:
+            return columns * self.sqrt_weights
+
+        return lax.cond(self.is_present, self.whitening.__call__, weights_only, columns)
 
     def transposed(self, columns: Array) -> Array:
-        return jnp.where(self.on, self.whitening.transposed(columns), columns * self.root)
+        with_gp = self.whitening.transposed(columns)
+        return jnp.where(self.is_present, with_gp, columns * self.sqrt_weights)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Background:
+class GaussianProcess:
+    """How the GP is fitted and approximated. Its fields are constants that a file keeps."""
+
     name: ClassVar[str] = "background"
 
-    sampler: KernelSampler | None = None  # without one, a chain holds the kernel that it is given
-    # Sampling is exact up to this many padded rows. Beyond, so are the first `head_rows`, and the
-    # others have neighbours from their cell. With no neighbours, each cell is exact and alone.
+    # With a prior, the kernel is sampled. Without one, it is optimised in warm-up and then fixed.
+    hyperprior: Hyperprior | None = None
+    # The sampler uses the exact solver on up to this many padded rows.
     exact_rows: int = 1024
-    head_rows: int = 1024
+    # On more, it uses Vecchia's approximation with these numbers of dense rows and neighbours.
+    # If there are no neighbours, it uses the block-diagonal approximation.
+    dense_rows: int = 1024
     neighbours: int = 15
-    cell_rows: int = 2048
-    # Prediction, which factorises only once, blends patches of this many rows on a longer table.
+    block_rows: int = 2048  # the most in one block, for either approximation
+    # Prediction factorises only once, so it is exact on more rows. Beyond, it blends local GPs.
     exact_prediction_rows: int = 4096
-    prediction_neighbours: int = 0  # in the place of patches, for a fit of format 2
-    features: int = 1024  # the random cosines of a kernel's prior draws
-    # This share of its trace is added to ρK alone, which rounding could leave indefinite.
+    prediction_neighbours: int = 0  # a fit of format 2 predicts from so many neighbours instead
+    features: int = 1024  # the number of random Fourier features in a draw from the prior
+    # Rounding can leave ρK indefinite, so this share of its trace is added to draw from it.
     jitter: float = 1e-15
 
-    def start(self, problem: Problem) -> Named:
-        """No kernel yet."""
-        blank: list[Any] = [np.zeros(len(problem.x)), np.ones(()), np.zeros(3)]
-        return Kernel(*blank).named()
+    def working_size(self, num_rows: int, num_inputs: int) -> int:
+        """Return about how many numbers a chain holds in memory for the GP at one time."""
+        exact_rows = min(num_rows, self.exact_rows)
+        size = 8 * exact_rows**2 + 12 * exact_rows * (num_inputs + 32)
+        if num_rows > self.exact_rows:
+            size += 8 * 64 * min(num_rows, self.block_rows)
+            size += 6 * num_rows * ((self.neighbours or self.block_rows) + num_inputs)
+        return size
 
-    def carried(self, latent: Named, moved: Callable[..., Any]) -> Named:
-        kernel = Kernel.from_named(latent)
-        return kernel._replace(rates=moved(kernel.rates, otherwise=kernel.rates.max() / 3)).named()
-
-    def working_size(self, rows: int, inputs: int) -> int:
-        """About how many numbers a lane holds for it at once."""
-        dense = min(rows, self.exact_rows)
-        sparse = 8 * 64 * min(rows, self.cell_rows)
-        sparse += 6 * rows * ((self.neighbours or self.cell_rows) + inputs)
-        return 8 * dense**2 + 12 * dense * (inputs + 32) + sparse * (rows > self.exact_rows)
-
-    def solver(self, kernel: Kernel, x: Array, root: Array) -> Exact | Neighbours | Cells:
+    def solver(
+        self, kernel: Kernel, x: Array, sqrt_weights: Array
+    ) -> ExactSolver | VecchiaSolver | BlockDiagonalSolver:
+        """Factorise the residual's covariance with the solver that suits this number of rows."""
         if len(x) <= self.exact_rows:
-            return Exact.of(kernel, x, root)
+            return ExactSolver.factorise(kernel, x, sqrt_weights)
         if not self.neighbours:
-            return Cells.of(kernel, x, root, self.cell_rows)
-        return Neighbours.of(kernel, x, root, self.neighbours, self.cell_rows, self.head_rows)
+            return BlockDiagonalSolver.factorise(kernel, x, sqrt_weights, self.block_rows)
+        return VecchiaSolver.factorise(
+            kernel, x, sqrt_weights, self.neighbours, self.block_rows, self.dense_rows
+        )
 
-    def cells(self, kernel: Kernel, x: Array) -> Array:
-        """(cells, rows): the sets of rows between which a process without neighbours is apart."""
+    def independent_blocks(self, kernel: Kernel, x: Array) -> Int[Array, "blocks rows"]:
+        """Return the rows in each block, for the exact or the block-diagonal solver."""
         if len(x) <= self.exact_rows:
             return jnp.arange(len(x))[None]
-        return halved(x * kernel.rates, self.cell_rows)
+        return split_into_blocks(kernel.scaled(x), self.block_rows)
 
-    def whitening(
-        self, problem: Problem, kernel: Kernel, may_skip: bool
-    ) -> tuple[Whitening, Array]:
-        """With the log determinant. Under `vmap` a branch costs more than the work it skips."""
+    def whitening(self, data: Data, kernel: Kernel, vectorized: bool) -> tuple[Whitening, Array]:
+        """Return the whitening matrix of the residual, and the log determinant of I + ρK."""
 
-        def build() -> Any:
-            solver = self.solver(kernel, problem.x.T, problem.root)
+        def factorise() -> Any:
+            solver = self.solver(kernel, data.x.T, data.sqrt_weights)
             return solver.whitening(), solver.log_det()
 
-        def blank() -> Any:
-            return jax.tree.map(
-                lambda like: jnp.zeros(like.shape, like.dtype), jax.eval_shape(build)
-            )
+        def placeholder() -> Any:
+            shapes = jax.eval_shape(factorise)
+            return jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), shapes)
 
-        if not may_skip:
-            return build()
-        on = jnp.any(kernel.variances > 0)
-        whitening, log_det = lax.cond(on, build, blank)
-        return _Switched(on, whitening, problem.root), log_det
+        if vectorized:  # Under `vmap`, a branch costs more than the work that it would skip.
+            return factorise()
+        is_present = jnp.any(kernel.variances > 0)
+        whitening, log_det = lax.cond(is_present, factorise, placeholder)
+        return _OptionalWhitening(is_present, whitening, data.sqrt_weights), log_det
 
-    def draw_noise(self, problem: Problem, kernel: Kernel, errors: Array, key: Array) -> Array:
-        """The noise over its sd, given the whitened sum of it and the background.
+    def draw_noise(self, problem: Problem, kernel: Kernel, residuals: Array, key: Array) -> Array:
+        """Draw the noise over its sd, given the whitened `residuals`, which are GP plus noise.
 
-        A draw of both from the prior is corrected by its difference from that sum.
+        This is Matheron's rule: draw both parts from their prior, and then correct the noise by
+        the difference between their sum and the observed residuals.
         """
-        root, x, whitening = problem.root, problem.x.T, problem.whitening
-        normal, rough = normals(uniforms(key, 2 * len(x))).reshape(2, -1)
-        # Distances are rounded in proportion to the rows' squared lengths.
-        lengths = jnp.sum((x * kernel.rates * jnp.maximum(kernel.roughness, 1)) ** 2, axis=1)
-        jitter = self.jitter * jnp.maximum(jnp.max(lengths) / 10, 1)
+        data, whitening = problem.data, problem.whitened.whitening
+        x, sqrt_weights = data.x.T, data.sqrt_weights
+        gp_normals, prior_noise = normals(uniforms(key, 2 * len(x))).reshape(2, -1)
+        # The rounding error of a distance grows with the squared lengths of the scaled rows.
+        scaled = kernel.scaled(x) * jnp.maximum(kernel.roughness, 1)
+        jitter = self.jitter * jnp.maximum(jnp.max(jnp.sum(scaled**2, axis=1)) / 10, 1)
 
-        def draw(cell: Array) -> Array:
-            covariance = kernel(x[cell], x[cell]) * root[cell] * root[cell, None]
-            covariance += (jitter * jnp.trace(covariance) + 1e-12) * jnp.eye(len(cell))
-            return cholesky(covariance) @ normal[cell]
+        def draw_gp(rows: Array) -> Array:
+            covariance = kernel(x[rows], x[rows]) * sqrt_weights[rows] * sqrt_weights[rows, None]
+            covariance += (jitter * jnp.trace(covariance) + 1e-12) * jnp.eye(len(rows))
+            return cholesky(covariance) @ gp_normals[rows]
 
-        cells = self.cells(kernel, x)
-        smooth = jnp.zeros(len(x)).at[cells].set(lax.map(draw, cells), unique_indices=True)
-        sd = problem.rows / jnp.where(root > 0, root, 1.0)
-        miss = errors - whitening(((smooth + rough) * sd)[None])
-        return problem.rows * rough + sd * whitening.transposed(miss)[0]
+        blocks = self.independent_blocks(kernel, x)
+        prior_gp = jnp.zeros(len(x)).at[blocks].set(lax.map(draw_gp, blocks), unique_indices=True)
+        noise_sd = data.row_mask / jnp.where(sqrt_weights > 0, sqrt_weights, 1.0)
+        difference = residuals - whitening(((prior_gp + prior_noise) * noise_sd)[None])
+        return data.row_mask * prior_noise + noise_sd * whitening.transposed(difference)[0]
+
+
+Background = GaussianProcess  # ALIAS -> GaussianProcess

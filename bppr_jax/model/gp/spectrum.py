@@ -1,65 +1,88 @@
-"""Random cosines whose sum, with standard normal weights, is a draw from the kernel's process.
+"""Random Fourier features: cosines whose sum, with standard normal weights, is a draw of the GP.
 
-What the data leave uncertain lies far out in the spectrum, where plain random features would
-never reach. So frequencies are drawn wide, and their amplitudes correct for it.
+What the data leave uncertain lies at high frequencies, which plain random features would hardly
+reach. So the frequencies are drawn from wider distributions than the kernel's spectral density,
+and the amplitudes carry the importance weights that correct for this.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
 
-# The Gaussian term's frequencies are drawn at these multiples of their spread.
+from bppr_jax.model.gp.kernel import Kernel
+
+# The Gaussian component's frequencies are drawn with these multiples of their standard deviation.
 WIDENINGS = np.array([1.0, 1.4, 2.0, 2.8, 4.0])
+MATERN_ORDERS = np.array([1.5, 2.5])
 
 
 class Cosines(NamedTuple):
-    """amplitudes * cos(frequencies @ x + phases)."""
+    """The features amplitudes * cos(frequencies @ x + phases)."""
 
     frequencies: Any  # (features, p)
     phases: Any
     amplitudes: Any
 
 
-def draw_cosines(kernel: Any, shifts: np.ndarray, uniform: np.ndarray) -> Cosines:
-    """From host arrays of uniform numbers, (p,) and (features,). Half serve the Gaussian term."""
+def draw_cosines(kernel: Kernel, shifts: np.ndarray, phase_uniforms: np.ndarray) -> Cosines:
+    """Return features for a kernel: half for its Gaussian component and half for the Matérn ones.
+
+    `shifts` has a uniform random number for each input, and `phase_uniforms` one for each feature.
+    """
     from scipy.special import ndtri
 
-    # A randomly shifted Kronecker lattice, whose most even axes go to the inputs that matter most.
-    strides = np.sqrt(_primes(len(shifts)))[np.argsort(np.argsort(-kernel.rates, kind="stable"))]
-    lattice = shifts + np.arange(len(uniform))[:, None] * strides
+    num_features, inverse_length_scales = len(phase_uniforms), kernel.inverse_length_scales
+    # Quasi-random points from a randomly shifted Kronecker lattice. The square roots of the
+    # smallest primes give its most even axes, which go to the inputs that matter most.
+    importance_ranks = np.argsort(np.argsort(-inverse_length_scales, kind="stable"))
+    strides = np.sqrt(_first_primes(len(shifts)))[importance_ranks]
+    lattice = shifts + np.arange(num_features)[:, None] * strides
     lattice -= np.floor(lattice)
-    normal, half = ndtri(np.clip(lattice, 1e-12, 1 - 1e-12)), len(uniform) // 2
-    parts = _gaussian(kernel, normal[:half]), _matern(kernel, normal[half:])
-    frequencies, variances = map(np.concatenate, zip(*parts, strict=True))
-    return Cosines(frequencies * kernel.rates, 2 * np.pi * uniform, np.sqrt(2 * variances))
+    normals, half = ndtri(np.clip(lattice, 1e-12, 1 - 1e-12)), num_features // 2
+
+    gaussian_frequencies, gaussian_variances = _gaussian_features(kernel, normals[:half])
+    matern_frequencies, matern_variances = _matern_features(kernel, normals[half:])
+    frequencies = np.concatenate([gaussian_frequencies, matern_frequencies])
+    variances = np.concatenate([gaussian_variances, matern_variances])
+    return Cosines(
+        frequencies * inverse_length_scales, 2 * np.pi * phase_uniforms, np.sqrt(2 * variances)
+    )
 
 
-def _primes(count: int) -> np.ndarray:
-    sieve = np.arange(20 * count) > 1
-    for factor in range(2, int(np.sqrt(len(sieve))) + 1):
-        sieve[2 * factor :: factor] = False
-    return np.flatnonzero(sieve)[:count]
+def _first_primes(count: int) -> np.ndarray:
+    """Return the first `count` primes, by the sieve of Eratosthenes."""
+    is_prime = np.arange(20 * count) > 1
+    for factor in range(2, int(np.sqrt(len(is_prime))) + 1):
+        is_prime[2 * factor :: factor] = False
+    return np.flatnonzero(is_prime)[:count]
 
 
-def _gaussian(kernel: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gaussian_features(kernel: Kernel, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies from a mixture of widened normals, and the variance that each carries."""
     # Widening along an input that hardly matters would only waste features.
-    relevance = np.minimum(kernel.rates / kernel.rates.max() / 0.3, 1)
-    spreads = 1 + (WIDENINGS[:, None] - 1) * relevance
-    which = np.arange(len(normal)) % len(spreads)
-    frequencies = normal * spreads[which]
-    log_density = -(frequencies**2) @ (spreads**-2).T / 2 - np.log(spreads).sum(axis=1)
-    density = np.exp(log_density - log_density.max(axis=1, keepdims=True))
-    return frequencies, kernel.variances[0] * density[:, 0] / (density @ np.bincount(which))
+    scales = kernel.inverse_length_scales
+    relevance = np.minimum(scales / scales.max() / 0.3, 1)
+    sds = 1 + (WIDENINGS[:, None] - 1) * relevance
+    component = np.arange(len(normals)) % len(sds)
+    frequencies = normals * sds[component]
+    # Each frequency's density under each component. The first is the kernel's own spectrum.
+    log_densities = -(frequencies**2) @ (sds**-2).T / 2 - np.log(sds).sum(axis=1)
+    densities = np.exp(log_densities - log_densities.max(axis=1, keepdims=True))
+    return frequencies, kernel.variances[0] * densities[:, 0] / (densities @ np.bincount(component))
 
 
-def _matern(kernel: Any, normal: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A Matérn ν frequency is normal over √(2g), with g ~ Gamma(ν). Here log g is on a grid."""
+def _matern_features(kernel: Kernel, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return frequencies for the two Matérn components, and the variance that each carries.
+
+    A frequency of order ν is a normal vector over √(2g), where g ~ Gamma(ν). Here log g lies on a
+    grid, and a feature's variance is the probability of its grid cell.
+    """
     from scipy.special import gamma
 
-    orders = np.array([1.5, 2.5])
-    # Beyond this, less than a ten-thousandth of the noise variance is left.
-    lowest = np.min(np.log(1e-4 / np.maximum(kernel.variances[1:], 1)) / orders)
-    edges, width = np.linspace(lowest, 3, len(normal), endpoint=False, retstep=True)
+    variances = kernel.variances[1:]
+    # Below this value, less than a ten-thousandth of the noise variance is left out.
+    lowest = np.min(np.log(1e-4 / np.maximum(variances, 1)) / MATERN_ORDERS)
+    edges, width = np.linspace(lowest, 3, len(normals), endpoint=False, retstep=True)
     g = np.exp(edges + width / 2)[:, None]
-    variances = width * (g**orders * np.exp(-g) / gamma(orders)) @ kernel.variances[1:]
-    return kernel.roughness * normal / np.sqrt(2 * g), variances
+    probabilities = width * (g**MATERN_ORDERS * np.exp(-g) / gamma(MATERN_ORDERS))
+    return kernel.roughness * normals / np.sqrt(2 * g), probabilities @ variances

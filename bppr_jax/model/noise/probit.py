@@ -1,7 +1,8 @@
-"""The latent response of Albert and Chib (1993): z = f + standard normal noise, and y is z > 0."""
+"""The probit model of Albert and Chib (1993): z = f + standard normal noise, and y is z > 0."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,56 +10,76 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 
-from bppr_jax.model.noise.base import Fitted, Named
-from bppr_jax.model.noise.latent import Latent
-from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, normals, uniforms
+from bppr_jax.model.noise.base import CurrentFit, NamedArrays, RowGuesses, StoredArray
+from bppr_jax.model.noise.latent import LatentResponse
+from bppr_jax.model.numerics.variates import (
+    UNIFORMS_PER_GAMMA,
+    gamma,
+    gamma_randoms,
+    normals,
+    uniforms,
+)
 from bppr_jax.model.problem import Problem
+from bppr_jax.model.responses import Binary
 
 
 @dataclass(frozen=True, kw_only=True)
-class Probit(Latent):
-    name = "probit"
-    variable = "latent_response"
-    known_variance = 1.0
-    shows_steps = False
+class Probit(LatentResponse):
+    """Its unknown is the latent response z, whose sign is each row's class."""
 
-    # z and β move slowly, each given the other, so a sweep alternates them this often.
+    name = "probit"
+    likelihood = "bernoulli"
+    response = Binary()
+    known_variance = 1.0
+    is_binary = True
+    stored_unknowns: ClassVar[Mapping[str, StoredArray]] = {
+        "latent_response": StoredArray("padded_row", "probit's latent response, in shuffled order"),
+    }
+
+    # Each of z and β moves slowly given the other, so an update alternates them this often.
     cycles: int = 8
 
-    def start(self, problem: Problem) -> Named:
-        """The target is ±1. From here on the sign of z holds the class."""
-        return {"latent_response": np.array(problem.target)}
+    def initial_unknowns(self, problem: Problem, guesses: RowGuesses) -> NamedArrays:
+        """Start from the target, which is -1 or 1."""
+        return {"latent_response": np.array(problem.data.target)}
 
-    def row_order(self, design: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        """By content, so that a row with a count gives the very fit of its copies, anywhere."""
-        return np.lexsort([*scores.T, *design.T])
+    def row_order(self, design: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """Sort the rows, so that a row with a count gives the same fit as copies of it would."""
+        return np.lexsort([*targets.T, *design.T])
 
-    def given(self, problem: Problem, latent: Named) -> Problem:
-        return problem._replace(target=latent["latent_response"])
+    def condition(self, problem: Problem, unknowns: NamedArrays) -> Problem:
+        return problem.with_data(target=unknowns["latent_response"])
 
-    def update(self, problem: Problem, latent: Named, fitted: Fitted, key: Array) -> Named:
-        """Each cycle draws z's scale with β integrated out (Liu and Wu, 1999), then β, then z."""
-        rows, count, side = problem.rows, problem.mass, jnp.sign(latent["latent_response"])
-        ends = np.cumsum([GAMMA_UNIFORMS, len(rows)])
+    def update(
+        self, problem: Problem, unknowns: NamedArrays, fit: CurrentFit, key: Array
+    ) -> NamedArrays:
+        """Alternate between rescaling z with β integrated out, drawing β, and drawing z.
+
+        The rescaling is the parameter expansion of Liu and Wu (1999).
+        """
+        signs, num_rows = jnp.sign(unknowns["latent_response"]), problem.whitened.total_precision
+        counts = UNIFORMS_PER_GAMMA, len(signs), 1, len(fit.sqrt_covariance)
 
         def cycle(number: Array, z: Array) -> Array:
-            random = uniforms(jax.random.fold_in(key, number), ends[-1] + 1 + len(fitted.root))
-            for_scale, for_rows, for_beta = jnp.split(random, ends)
-            mean, explained = jnp.sum(z) / count, fitted.columns @ z @ fitted.root
-            squares = z @ z - count * mean**2 - explained @ explained
-            scale = jnp.sqrt(2 * gamma(count / 2, gamma_noise(for_scale)) / squares)
-            normal = normals(for_beta)
-            f = fitted.root @ (scale * explained + normal[1:]) @ fitted.columns
-            margin = side * (f + scale * mean + normal[0] / jnp.sqrt(count))
-            return side * self.positive_normal(margin, for_rows)
+            randoms = uniforms(jax.random.fold_in(key, number), sum(counts))
+            for_scale, for_z, for_intercept, for_beta = jnp.split(randoms, np.cumsum(counts[:-1]))
+            mean, effects = jnp.sum(z) / num_rows, fit.columns @ z @ fit.sqrt_covariance
+            sum_of_squares = z @ z - num_rows * mean**2 - effects @ effects
+            scale = jnp.sqrt(2 * gamma(num_rows / 2, gamma_randoms(for_scale)) / sum_of_squares)
+            beta = fit.sqrt_covariance @ (scale * effects + normals(for_beta))
+            intercept = scale * mean + normals(for_intercept) / jnp.sqrt(num_rows)
+            f = beta @ fit.columns + intercept
+            return signs * self.positive_normal(signs * f, for_z)
 
-        return {"latent_response": lax.fori_loop(0, self.cycles, cycle, latent["latent_response"])}
+        z = lax.fori_loop(0, self.cycles, cycle, unknowns["latent_response"])
+        return {"latent_response": z}
 
     def positive_normal(self, mean: Array, uniform: Array) -> Array:
-        """N(mean, 1), given that it is above zero."""
+        """Draw from N(mean, 1) truncated to positive values, by inverting its distribution."""
         return jnp.maximum(mean - ndtri(jnp.maximum(uniform * ndtr(mean), 1e-300)), 1e-12)
 
-    def log_density(self, parameters: Named, y: Any, f: Any, scale: Any) -> np.ndarray:
+    def log_density(self, parameters: NamedArrays, y: Any, f: Any, scale: Any) -> np.ndarray:
+        """Return the log probability of the class y, which is -1 or 1."""
         from scipy.special import log_ndtr
 
         return log_ndtr(y * f / scale)

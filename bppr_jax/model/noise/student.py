@@ -1,93 +1,139 @@
-"""Student's t noise, as a mixture: a row's precision is λ / σ², with λ ~ Gamma(ν/2, ν/2)."""
+"""Student's t noise, as a scale mixture: a row's precision is λ / σ², with λ ~ Gamma(ν/2, ν/2)."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from bppr_jax.model.noise.base import Fitted, Named, Sampled
-from bppr_jax.model.numerics.variates import GAMMA_UNIFORMS, gamma, gamma_noise, uniforms
+from bppr_jax.model.noise.base import (
+    ColumnTransfer,
+    CurrentFit,
+    NamedArrays,
+    Noise,
+    RowGuesses,
+    StoredArray,
+)
+from bppr_jax.model.numerics.variates import (
+    UNIFORMS_PER_GAMMA,
+    gamma,
+    gamma_randoms,
+    uniforms,
+)
 from bppr_jax.model.problem import Problem
+
+INITIAL_NU = 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
-class Student(Sampled):
-    name = "student"
-    scalars = ("nu",)
-    rejects_rows = True
+class Student(Noise):
+    """Its unknowns are the degrees of freedom ν, and each row's precision factor λ."""
 
-    # The gamma prior of Juárez and Steel (2010) on ν, cut off where the variance ceases
-    # to exist. A smaller ν would resist outliers no better, and waste the other rows.
+    name = "student"
+    likelihood = "student"
+    scalars = ("nu",)
+    discounts_outliers = True
+    stored_unknowns: ClassVar[Mapping[str, StoredArray]] = {
+        "student_nu": StoredArray("", "degrees of freedom"),
+        "student_precisions": StoredArray("padded_row", "precision factors, in shuffled order"),
+    }
+    stored_parameters: ClassVar[Mapping[str, StoredArray]] = {
+        "nu": StoredArray("", "degrees of freedom"),
+    }
+
+    # The gamma prior of Juárez and Steel (2010) on ν, truncated where the variance ceases to
+    # exist. A smaller ν would resist outliers no better, and would make poor use of the other rows.
     nu_shape: float = 2.0
     nu_rate: float = 0.1
     least_nu: float = 2.0
-    steps: int = 8  # of Metropolis's, in each update
+    steps: int = 8  # the number of Metropolis steps for ν in each update
 
-    def start(self, problem: Problem) -> Named:
-        return {"student_nu": np.full((), 4.0), "student_precisions": np.array(problem.trust)}
+    def for_gp(self) -> "Student":
+        return replace(self, steps=4 * self.steps)
 
-    def carried(self, problem: Problem, latent: Named, moved: Callable[..., Any]) -> Named:
-        return self.start(problem) | {"student_nu": latent["student_nu"]}
+    def initial_unknowns(self, problem: Problem, guesses: RowGuesses) -> NamedArrays:
+        return {
+            "student_nu": np.full((), INITIAL_NU),
+            "student_precisions": np.array(guesses.weights),
+        }
 
-    def given(self, problem: Problem, latent: Named) -> Problem:
-        return problem._replace(root=problem.root * jnp.sqrt(latent["student_precisions"]))
+    def transferred_unknowns(self, old: NamedArrays, transfer: ColumnTransfer) -> NamedArrays:
+        return {"student_nu": old["student_nu"]}
 
-    def update(self, problem: Problem, latent: Named, fitted: Fitted, key: Array) -> Named:
-        """ν with the precisions integrated out, and then the precisions."""
-        squares = fitted.errors**2 / latent["student_precisions"]
-        random = uniforms(key, 3 * self.steps + GAMMA_UNIFORMS * len(squares))
+    def condition(self, problem: Problem, unknowns: NamedArrays) -> Problem:
+        factors = jnp.sqrt(unknowns["student_precisions"])
+        return problem.with_data(sqrt_weights=problem.data.sqrt_weights * factors)
 
-        def walk(carry: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[Any, None]:
-            nu = carry[0] * step[0]
-            value = self.log_posterior(nu, squares, problem.num_rows)
-            accepted = (step[1] < value - carry[1]) & (nu > self.least_nu)
-            return (jnp.where(accepted, nu, carry[0]), jnp.where(accepted, value, carry[1])), None
+    def update(
+        self, problem: Problem, unknowns: NamedArrays, fit: CurrentFit, key: Array
+    ) -> NamedArrays:
+        """Update ν with the precisions integrated out, and then draw the precisions given ν."""
+        # The residuals were whitened with the present precisions, which is undone here.
+        squares = fit.residuals**2 / unknowns["student_precisions"]
+        randoms = uniforms(key, 3 * self.steps + UNIFORMS_PER_GAMMA * len(squares))
+        for_nu, for_precisions = jnp.split(randoms, [3 * self.steps])
+        nu = self._walk_nu(unknowns["student_nu"], squares, problem.data.num_rows, for_nu)
+        unit_gammas = gamma((nu + 1) / 2, gamma_randoms(for_precisions.reshape(len(squares), -1)))
+        return {"student_nu": nu, "student_precisions": unit_gammas / ((nu + squares) / 2)}
 
-        size, side, chance = random[: 3 * self.steps].reshape(3, -1)
-        # The first turn stays where it is, and only finds the density there.
-        factors = jnp.exp(jnp.exp(-3 * size) * (4 * side - 2)).at[0].set(1.0)
-        start = latent["student_nu"], jnp.array(-jnp.inf)
-        (nu, _), _ = lax.scan(walk, start, (factors, jnp.log(chance)))
-        noise = gamma_noise(random[3 * self.steps :].reshape(len(squares), -1))
-        precisions = gamma((nu + 1) / 2, noise) / ((nu + squares) / 2)
-        return {"student_nu": nu, "student_precisions": precisions}
+    def _walk_nu(self, nu: Array, squares: Array, num_rows: Array, randoms: Array) -> Array:
+        """Return ν after random-walk Metropolis steps on log ν, whose sizes vary at random."""
+
+        def step(current: tuple[Array, Array], proposal: tuple[Array, Array]) -> tuple[Any, None]:
+            nu, log_density = current
+            factor, log_uniform = proposal
+            new_nu = nu * factor
+            new_log_density = self.log_posterior(new_nu, squares, num_rows)
+            accepted = (log_uniform < new_log_density - log_density) & (new_nu > self.least_nu)
+            nu = jnp.where(accepted, new_nu, nu)
+            return (nu, jnp.where(accepted, new_log_density, log_density)), None
+
+        for_size, for_step, for_acceptance = randoms.reshape(3, -1)
+        factors = jnp.exp(jnp.exp(-3 * for_size) * (4 * for_step - 2))
+        # The first step stays where it is, and only evaluates the density there.
+        proposals = factors.at[0].set(1.0), jnp.log(for_acceptance)
+        (nu, _), _ = lax.scan(step, (nu, jnp.array(-jnp.inf)), proposals)
+        return nu
 
     def log_posterior(self, nu: Array, squares: Array, num_rows: Array) -> Array:
-        """Of log ν, given the squared errors over σ²."""
-        norm = lax.lgamma((nu + 1) / 2) - lax.lgamma(nu / 2) - jnp.log(nu) / 2
-        prior = self.nu_shape * jnp.log(nu) - self.nu_rate * nu
-        return prior + num_rows * norm - (nu + 1) / 2 * jnp.sum(jnp.log1p(squares / nu))
+        """Return the log posterior density of log ν, given the squared residuals over σ²."""
+        log_constant = lax.lgamma((nu + 1) / 2) - lax.lgamma(nu / 2) - jnp.log(nu) / 2
+        log_prior = self.nu_shape * jnp.log(nu) - self.nu_rate * nu
+        return log_prior + num_rows * log_constant - (nu + 1) / 2 * jnp.sum(jnp.log1p(squares / nu))
 
-    def parameters(self, problem: Problem, latent: Named) -> Named:
-        return {"nu": latent["student_nu"]}
+    def draw_parameters(self, problem: Problem, unknowns: NamedArrays) -> NamedArrays:
+        return {"nu": unknowns["student_nu"]}
 
-    def quantiles(self, parameters: Named, probabilities: np.ndarray) -> np.ndarray:
+    def quantiles(self, parameters: NamedArrays, probabilities: np.ndarray) -> np.ndarray:
         from scipy.special import stdtrit
 
         return stdtrit(parameters["nu"][:, None], probabilities)
 
-    def variates(self, parameters: Named, rng: np.random.Generator, shape: Any) -> np.ndarray:
+    def variates(self, parameters: NamedArrays, rng: np.random.Generator, shape: Any) -> np.ndarray:
         return rng.standard_t(parameters["nu"][:, None, None], shape)
 
-    def log_density(self, parameters: Named, y: Any, f: Any, scale: Any) -> np.ndarray:
+    def log_density(self, parameters: NamedArrays, y: Any, f: Any, scale: Any) -> np.ndarray:
         from scipy.special import betaln
 
         nu = parameters["nu"][:, None]
-        norm = betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * scale)
-        return -(nu + 1) / 2 * np.log1p(((y - f) / scale) ** 2 / nu) - norm
+        log_constant = betaln(nu / 2, 0.5) + np.log(np.sqrt(nu) * scale)
+        return -(nu + 1) / 2 * np.log1p(((y - f) / scale) ** 2 / nu) - log_constant
 
-    def log_blurred_density(self, parameters: Named, y: Any, f: Any, scale: Any, blur: Any) -> Any:
-        """By the trapezoid rule in log λ."""
+    def log_marginal_density(
+        self, parameters: NamedArrays, y: Any, f: Any, scale: Any, f_sd: Any
+    ) -> np.ndarray:
+        """Integrate the normal density given λ over log λ, by the trapezoid rule."""
         from scipy.special import gammaln
 
-        errors, half, spacing = y - f, parameters["nu"][:, None] / 2, 0.2
-        least = -np.log1p(np.max((errors / scale) ** 2)) - 12
-        total = np.full(errors.shape, -np.inf)
-        for log in np.arange(4, least, -spacing):
-            variance = scale**2 * np.exp(-log) + blur**2
-            normal = -(errors**2 / variance + np.log(2 * np.pi * variance)) / 2
-            total = np.logaddexp(total, normal + half * (log - np.exp(log)))
-        return total + np.log(spacing) + half * np.log(half) - gammaln(half)
+        errors, half_nu, spacing = y - f, parameters["nu"][:, None] / 2, 0.2
+        # The grid goes well below the precision that would explain the largest error.
+        lowest = -np.log1p(np.max((errors / scale) ** 2)) - 12
+        log_sum = np.full(errors.shape, -np.inf)
+        for log_lambda in np.arange(4, lowest, -spacing):
+            variance = scale**2 * np.exp(-log_lambda) + f_sd**2
+            log_normal = -(errors**2 / variance + np.log(2 * np.pi * variance)) / 2
+            log_gamma = half_nu * (log_lambda - np.exp(log_lambda))
+            log_sum = np.logaddexp(log_sum, log_normal + log_gamma)
+        return log_sum + np.log(spacing) + half_nu * np.log(half_nu) - gammaln(half_nu)

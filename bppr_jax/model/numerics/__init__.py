@@ -1,1 +1,1 @@
-"""Linear algebra, sums and order statistics, in the forms that each device runs fastest."""
+"""Linear algebra, sums, order statistics and random variables, in forms that XLA runs quickly."""

@@ -1,4 +1,4 @@
-"""Factorisations that are safe under `vmap`."""
+"""Cholesky factorisations and triangular solves that are safe under `vmap`."""
 
 from collections.abc import Callable
 
@@ -8,34 +8,45 @@ from jax.custom_batching import sequential_vmap
 from jaxtyping import Float
 
 
-def _one_at_a_time(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
-    """Batched LAPACK calls wait for XLA's thread pool, so several CPU devices can deadlock."""
-    return lambda matrix: lax.platform_dependent(
-        matrix, cpu=sequential_vmap(function), default=function
-    )
+def _unbatched_on_cpu(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """Make `vmap` on a CPU call the function on one matrix at a time.
+
+    A batched LAPACK call waits for XLA's thread pool, so with several CPU devices it can deadlock.
+    """
+
+    def by_platform(matrix: Array) -> Array:
+        return lax.platform_dependent(matrix, cpu=sequential_vmap(function), default=function)
+
+    return by_platform
 
 
-@_one_at_a_time
+@_unbatched_on_cpu
 def cholesky(matrix: Array) -> Array:
-    """Of a symmetric matrix, whose transpose is already laid out as LAPACK wants it."""
+    """Return the lower triangular L with LL' = matrix. Only the upper triangle is read."""
+    # The transpose is already laid out as LAPACK wants it, which saves a copy.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
 
-@_one_at_a_time
+@_unbatched_on_cpu
 def invert_lower(lower: Array) -> Array:
-    return forward(lower, jnp.eye(len(lower)))
+    """Return the inverse of a lower triangular matrix."""
+    return solve_lower(lower, jnp.eye(len(lower)))
 
 
-def inverse_root(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
-    """The upper triangular R with R R' = matrix⁻¹."""
+def inverse_factor(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
+    """Return the upper triangular R for which RR' is the inverse of the matrix."""
     return invert_lower(cholesky(matrix)).T
 
 
-def forward(lower: Array, columns: Array) -> Array:
-    """L⁻¹ columns."""
+def solve_lower(lower: Array, columns: Array) -> Array:
+    """Return L⁻¹ @ columns, for a lower triangular L."""
     return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True)
 
 
-def backward(lower: Array, columns: Array) -> Array:
-    """L⁻ᵀ columns."""
+def solve_lower_transposed(lower: Array, columns: Array) -> Array:
+    """Return L'⁻¹ @ columns, for a lower triangular L."""
     return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True, transpose_a=True)
+
+
+forward = solve_lower  # ALIAS -> solve_lower
+inverse_root = inverse_factor  # ALIAS -> inverse_factor

@@ -1,4 +1,4 @@
-"""Priors on the ridges' coefficients, with the knots that go with each."""
+"""The priors on the terms' coefficients, each with its own rule for a ridge's knots."""
 
 from bppr_jax.model.ridge_priors.base import RidgePrior
 from bppr_jax.model.ridge_priors.shrinkage import Shrinkage

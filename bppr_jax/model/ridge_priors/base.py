@@ -1,4 +1,4 @@
-"""What the sampler asks of a ridge prior."""
+"""What the sampler needs from a prior on the coefficients."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -9,71 +9,83 @@ from jax import Array
 from jaxtyping import Bool, Float
 
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.ridge import Ridge
 
 
 @dataclass(frozen=True, kw_only=True)
 class RidgePrior(ABC):
-    """β ~ N(0, σ² × a covariance that grows with τ). The fields are the constants a file keeps."""
+    """A prior β ~ N(0, σ²V), where V grows with τ. Its fields are constants that a file keeps.
+
+    B is the matrix of all the terms' columns. S and A are defined in `model/likelihood.py`.
+    """
 
     name: ClassVar[str]
-    usual_ridges: ClassVar[int]  # a chain starts with room for this many
-    usual_inputs: ClassVar[int]  # and a ridge for at least this many inputs
-    flat_terms: ClassVar[int]  # coefficients with a flat prior: the intercept, or none
-    padding: ClassVar[float]  # what B'B has on its diagonal for an unused column
+    initial_capacity: ClassVar[int]  # a chain starts with slots for this many terms
+    min_input_slots: ClassVar[int]  # a term has room for at least this many inputs
+    has_flat_intercept: ClassVar[bool]  # if not, the intercept is among the coefficients
+    unused_diagonal: ClassVar[float]  # what B'B has on its diagonal for a column of padding
 
-    # Knots closer than this, in standard deviations of the inputs, count as tied.
+    # Knots that are closer than this, in standard deviations of the inputs, count as tied.
     min_gap: float = 1e-9
 
     @abstractmethod
     def defaults(self) -> dict[str, Any]:
-        """The fields of `Prior` whose defaults are not the paper's."""
+        """Return the defaults for those fields of `Prior` where they differ from the paper's."""
 
     @abstractmethod
     def is_discrete(self, column: np.ndarray, num_basis: int) -> bool:
-        """Whether an input has too few values for a spline."""
+        """Return whether a design column has too few distinct values for a spline."""
 
     @abstractmethod
-    def knots(self, problem: Problem, u: Array, position: Array, num_basis: int) -> Array:
-        """The K + 2 knots of a ridge with the projections u."""
+    def knots(self, problem: Problem, projections: Array, position: Array, num_basis: int) -> Array:
+        """Return a ridge's K + 2 knots, given its projections of the training rows."""
 
     @abstractmethod
     def scale_block(
-        self, ridge: Ridge, knots: Array, width: Array, spline: Array, gram: Array, squares: Array
-    ) -> tuple[Float[Array, "K K"], Float[Array, "K K"], Array]:
-        """The transform from a ridge's basis to its columns, their B'B, and whether they may be.
+        self,
+        scale: Array,
+        roughness: Array,
+        knots: Array,
+        is_spline: Array,
+        gram: Float[Array, "K K"],
+        uncentred_squares: Float[Array, " K"],
+    ) -> tuple[Float[Array, "K K"], Float[Array, "K K"], Bool[Array, ""]]:
+        """Choose the linear transform from a term's centred basis to its columns of B.
 
-        `gram` is that of the centred basis, and `squares` its sums of squares before centring.
+        `gram` holds the inner products of the centred basis. Returns the transform, the inner
+        products of the columns, and whether they are far enough from collinear to be allowed.
         """
 
     @abstractmethod
-    def log_scale(self, ridge: Ridge) -> Array:
-        """The log of a ridge's prior size; at most 0."""
+    def log_scale(self, scale: Array) -> Array:
+        """Return the log of the factor, at most 1, that `Term.scale` puts on a term's prior sd."""
 
     @abstractmethod
     def added_precision(self, tau: Array) -> Array | None:
-        """What the posterior precision of β adds to the diagonal of B'B; None for nothing."""
+        """Return what A adds to the diagonal of B'B, or None if it adds nothing."""
 
     @abstractmethod
-    def shrink(self, tau: Array) -> Array | float:
-        """The factor on that precision's inverse which gives β's covariance over σ²."""
+    def shrinkage_factor(self, tau: Array) -> Array | float:
+        """Return the factor c for which β has posterior mean cA⁻¹B'y and covariance cσ²A⁻¹."""
 
     @abstractmethod
-    def unexplained(self, problem: Problem, explained: Array, tau: Array) -> Array | float:
-        """What S holds beyond y'y less the explained sum of squares."""
+    def extra_sum_of_squares(self, problem: Problem, explained: Array, tau: Array) -> Array | float:
+        """Return what S has in addition to y'y less the `explained` sum of squares."""
 
     @abstractmethod
     def log_penalty_change(self, log_det_change: Array, added_columns: Array, tau: Array) -> Array:
-        """The change in the marginal likelihood's other factor when a block is exchanged."""
+        """Return the change in the log of the penalty on size when one block is replaced."""
 
     @abstractmethod
-    def allows(self, root: Float[Array, "d d"]) -> Bool[Array, ""] | bool:
-        """Whether a state has positive prior probability; Python's True if all do."""
+    def allows(self, sqrt_covariance: Float[Array, "d d"]) -> Bool[Array, ""] | bool:
+        """Return whether a state has positive prior probability; a plain True if all states do."""
 
     @abstractmethod
-    def energy(self, problem: Problem, gram: Array, beta: Array, level: Array) -> Array:
-        """τσ² times the quadratic form in the coefficients' prior density."""
+    def quadratic_form(self, problem: Problem, gram: Array, beta: Array, intercept: Array) -> Array:
+        """Return Q, where the coefficients' prior density is proportional to exp(-Q / 2τσ²).
+
+        The intercept is measured from the response's mean.
+        """
 
     @abstractmethod
     def max_tau(self, num_rows: Any) -> Any:
-        """Where the prior on τ ends."""
+        """Return the value at which the prior on τ is truncated."""

@@ -1,1 +1,1 @@
-"""Runs batches of chains: chunks, capacity, devices, progress and checkpoints."""
+"""Runs many chains chunk by chunk, on threads or in batches on devices."""

@@ -1,4 +1,4 @@
-"""Where lanes run, and the way of their arrays there and back."""
+"""The devices that chains run on, and the copying of arrays to them and back."""
 
 from typing import Any
 
@@ -7,65 +7,70 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from bppr_jax.run.engine.program import LANES
 from bppr_jax.run.host.cores import count_cores
 
+# The name of the mesh's one axis, along which a batch of chains is split.
+CHAIN_AXIS = "chains"
 
-def lane_mesh() -> Mesh:
-    """The devices of every process, or the one chosen with `jax.default_device`."""
+
+def chain_mesh() -> Mesh:
+    """Return a mesh of every process's devices, or of the one that `jax.default_device` chose."""
     chosen = jax.config.jax_default_device
     devices = jax.devices(chosen) if chosen is None or isinstance(chosen, str) else [chosen]
-    return Mesh(np.array(_distinct(devices)), (LANES,))
+    return Mesh(np.array(_distinct(devices)), (CHAIN_AXIS,))
 
 
 def _distinct(devices: list[jax.Device]) -> list[jax.Device]:
-    """A process's CPU devices, of which other libraries ask for many, are all one processor."""
+    """Keep one CPU device for each process. Other libraries ask for many, on the same cores."""
     if devices[0].platform != "cpu":
         return devices
-    first: dict[int, jax.Device] = {}
+    first_of_process: dict[int, jax.Device] = {}
     for device in devices:
-        first.setdefault(device.process_index, device)
-    return list(first.values())
+        first_of_process.setdefault(device.process_index, device)
+    return list(first_of_process.values())
 
 
-def shared_fit() -> bool:
-    """Whether several processes run this fit together, and each holds all of it."""
-    return jax.process_count() > 1 and lane_mesh().is_multi_process
+def is_shared_fit() -> bool:
+    """Return whether several processes run this fit together. Each then holds all of it."""
+    return jax.process_count() > 1 and chain_mesh().is_multi_process
 
 
 def leads_fit() -> bool:
-    """Whether this process does what a fit needs done once. It does, for a fit of its own."""
-    return jax.process_index() == 0 or not shared_fit()
+    """Return whether this process is the one to show progress and to write checkpoints."""
+    return jax.process_index() == 0 or not is_shared_fit()
 
 
 def on_cpu(mesh: Mesh) -> bool:
+    """Return whether the mesh's devices are CPUs."""
     return mesh.devices.flat[0].platform == "cpu"
 
 
 def count_threads(mesh: Mesh) -> int:
-    """A single CPU device is given a thread for each core; any other mesh runs a wave at a time."""
+    """Return how many threads may run chains: one for each core of a single CPU device, else 1."""
     if mesh.size > 1 or not on_cpu(mesh):
         return 1
     return count_cores()
 
 
 def to_devices(mesh: Mesh, tree: Any) -> Any:
-    """Place host arrays, which every process holds whole, split by lane."""
+    """Prepare host arrays for one call, by splitting their leading axis over the devices."""
     if mesh.size == 1:
-        return tree  # a compiled program moves its arguments faster than `device_put` does
-    sharding = NamedSharding(mesh, PartitionSpec(LANES))
+        return tree  # A compiled function copies its arguments faster than `device_put` does.
+    sharding = NamedSharding(mesh, PartitionSpec(CHAIN_AXIS))
     return jax.tree.map(
         lambda array: jax.make_array_from_callback(array.shape, sharding, array.__getitem__), tree
     )
 
 
 def keep_on_devices(mesh: Mesh, tree: Any) -> Any:
-    """Likewise, for more than one call."""
-    return jax.device_put(tree, mesh.devices.flat[0]) if mesh.size == 1 else to_devices(mesh, tree)
+    """Copy host arrays to the devices, split as by `to_devices`, for use in many calls."""
+    if mesh.size == 1:
+        return jax.device_put(tree, mesh.devices.flat[0])
+    return to_devices(mesh, tree)
 
 
 def to_host(mesh: Mesh, tree: Any) -> Any:
-    """Fetch arrays whole, on every process."""
+    """Copy arrays from the devices, so that every process has the whole of each."""
     if not mesh.is_multi_process:
         return jax.tree.map(np.asarray, tree)
 

@@ -1,4 +1,4 @@
-"""Estimates of memory, which size the waves and refuse a job that cannot fit."""
+"""Estimates of memory, which set the sizes of batches and refuse a job that cannot fit."""
 
 from collections.abc import Sequence
 
@@ -10,22 +10,23 @@ from jax.sharding import Mesh
 
 from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.run.engine.devices import on_cpu
-from bppr_jax.run.engine.lane import Progress, Task
+from bppr_jax.run.engine.tasks import Progress, Task
 from bppr_jax.run.host.control_groups import memory_limits
 
 # The share of a memory that a fit plans to use.
 USABLE = 0.7
-# Assumed of an accelerator that does not say how much memory it has.
+# The bytes that we assume of an accelerator which does not report its memory.
 SMALL_DEVICE = 8 * 2**30
+BYTES_PER_NUMBER = 8
 
 
 def host_memory() -> int:
-    """Bytes of main memory, or the limit of a container or a batch job if that is lower."""
+    """Return the bytes of main memory, or the limit of a container or a batch job if lower."""
     return min([psutil.virtual_memory().total, *memory_limits()])
 
 
 def _device_memory(device: jax.Device) -> int:
-    """Statistics are optional for a device, and so is the limit among them."""
+    """Return an accelerator's bytes of memory. It may report no statistics, or no limit."""
     try:
         limit = (device.memory_stats() or {}).get("bytes_limit", 0)
     except jax.errors.JaxRuntimeError:
@@ -34,7 +35,7 @@ def _device_memory(device: jax.Device) -> int:
 
 
 def device_budget(mesh: Mesh) -> int:
-    """The bytes that one device may use; the same figure on every process."""
+    """Return the bytes that one device may use. Every process gets the same figure."""
     local = mesh.local_devices
     total = host_memory() // len(local) if on_cpu(mesh) else min(map(_device_memory, local))
     if mesh.is_multi_process:
@@ -43,46 +44,51 @@ def device_budget(mesh: Mesh) -> int:
 
 
 def working_bytes(task: Task, progress: Progress) -> int:
-    """While a lane runs: B with room to rebuild it, d × d matrices, data and a chunk's draws."""
-    inputs, rows = task.problem.x.shape
-    columns = capacity(progress.chain) * task.sampler.structure.num_basis
-    # Under `vmap`, a CPU holds one more copy of B.
-    replica = (3 + task.sampler.vectorized) * rows * columns + 8 * columns**2 + 60 * rows
-    replica += 4 * task.sampler.sweep_length * inputs
-    numbers = len(progress.chain.tau) * replica + 2 * rows * inputs
-    if background := task.sampler.structure.residual.background:
-        numbers += background.working_size(rows, inputs) * (
-            len(progress.chain.tau) if background.sampler else 1
-        )
-    return 8 * numbers + task.plan.chunk_sweeps * _draw_bytes(task, progress)
+    """Estimate the bytes that one chain needs on its device while it runs a chunk."""
+    sampler, num_replicas = task.sampler, progress.chain.num_replicas
+    num_inputs, num_rows = task.problem.data.x.shape
+    num_columns = capacity(progress.chain) * sampler.structure.num_basis
+    # B needs room to be rebuilt, and under `vmap` a CPU holds one more copy of it.
+    copies_of_basis = 4 if sampler.vectorized else 3
+    per_replica = copies_of_basis * num_rows * num_columns
+    per_replica += 8 * num_columns**2 + 60 * num_rows  # the factor, and a step's vectors
+    per_replica += 4 * sampler.sweep_length * num_inputs  # a sweep's random numbers
+    numbers = num_replicas * per_replica + 2 * num_rows * num_inputs
+    if gp := sampler.structure.residual.gp:
+        num_kernels = num_replicas if gp.hyperprior else 1
+        numbers += num_kernels * gp.working_size(num_rows, num_inputs)
+    return BYTES_PER_NUMBER * numbers + task.plan.chunk_sweeps * _draw_bytes(task, progress)
 
 
 def check_fits(budget: int, tasks: Sequence[Task], progress: Sequence[Progress]) -> None:
-    """Raise `MemoryError` if one lane is too large for a device, or all the draws for the host."""
-    lanes = list(zip(tasks, progress, strict=True))
-    task, largest = max(lanes, key=lambda lane: working_bytes(*lane))
-    if (needed := working_bytes(task, largest)) > budget:
+    """Raise `MemoryError` if one chain is too large for a device, or all the draws for the host."""
+    chains = list(zip(tasks, progress, strict=True))
+    task, largest = max(chains, key=lambda chain: working_bytes(*chain))
+    needed = working_bytes(task, largest)
+    if needed > budget:
         raise MemoryError(
-            f"One chain on {task.problem.num_rows:,} rows with {capacity(largest.chain)} ridge "
-            f"slots needs about {_gigabytes(needed)}, and a device has {_gigabytes(budget)} to "
-            "spare. Reduce the rows, or Prior(max_ridges=...), or use a preset without tempering."
+            f"One chain on {task.problem.data.num_rows:,} rows with {capacity(largest.chain)} "
+            f"ridge slots needs about {_gigabytes(needed)}, and a device has "
+            f"{_gigabytes(budget)} to spare. Reduce the rows, or Prior(max_ridges=...), or use a "
+            "preset without tempering."
         )
     # The draws are held twice while the chains are joined.
-    needed = sum(2 * task.plan.num_draws * _draw_bytes(task, state) for task, state in lanes)
-    if needed > (spare := int(USABLE * host_memory())):
+    needed = sum(2 * task.plan.num_draws * _draw_bytes(task, state) for task, state in chains)
+    available = int(USABLE * host_memory())
+    if needed > available:
         raise MemoryError(
-            f"The draws of {len(lanes):,} chains need about {_gigabytes(needed)}, and this machine "
-            f"has {_gigabytes(spare)} to spare. Raise thinning, or reduce num_samples, num_chains, "
-            "num_components or the number of data sets."
+            f"The draws of {len(chains):,} chains need about {_gigabytes(needed)}, and this "
+            f"machine has {_gigabytes(available)} to spare. Raise thinning, or reduce num_samples, "
+            "num_chains, num_components or the number of data sets."
         )
 
 
 def _draw_bytes(task: Task, progress: Progress) -> int:
+    """Return the bytes of one `Draw` at the chain's present capacity."""
     structure = task.sampler.structure
-    return 32 + capacity(progress.chain) * (
-        24 + 12 * structure.input_slots + 16 * structure.num_basis
-    )
+    bytes_per_slot = 24 + 12 * structure.input_slots + 16 * structure.num_basis
+    return 32 + capacity(progress.chain) * bytes_per_slot
 
 
-def _gigabytes(size: int) -> str:
-    return f"{size / 1e9:,.1f} GB"
+def _gigabytes(num_bytes: int) -> str:
+    return f"{num_bytes / 1e9:,.1f} GB"

@@ -1,4 +1,4 @@
-"""The loop that takes lanes to their end, in waves of chunks."""
+"""The loop that runs every chain to its end, one chunk at a time."""
 
 import threading
 from collections import defaultdict, deque
@@ -9,32 +9,34 @@ import jax
 from jax.sharding import Mesh
 
 from bppr_jax.mcmc.capacity import capacity
-from bppr_jax.mcmc.warmup.search import Search
-from bppr_jax.mcmc.warmup.stages import for_rehearsal, needs_rehearsal
+from bppr_jax.mcmc.chain import ChainState
+from bppr_jax.mcmc.warmup.search import KernelSearch
+from bppr_jax.mcmc.warmup.stages import needs_pilot_run, pilot_problem
 from bppr_jax.run.engine import devices, memory
-from bppr_jax.run.engine.lane import Progress, Task, record_chunk
-from bppr_jax.run.engine.program import run_wave
-from bppr_jax.run.engine.wave import Wave
+from bppr_jax.run.engine.batch import Batch
+from bppr_jax.run.engine.compiled import run_chunks
+from bppr_jax.run.engine.tasks import Progress, Task, record_chunk
 from bppr_jax.run.host.cores import one_blas_thread
 from bppr_jax.run.host.settings import double_precision
 
 REPORT_SECONDS = 0.2
-# Up to half of a wave's lanes go in waves that are narrower by this factor, down to a least width.
-NARROWING, LEAST_WIDTH = 8, 16
-# Data stay on a device between chunks if they take less than this share of its budget.
-STAYING_SHARE = 0.2
+# Each size of batch is compiled anew, so there are only two. The smaller is less than the larger by
+# this factor, but has at least so many chains on each device.
+SIZE_RATIO, MIN_SMALL_BATCH = 8, 16
+# The data stay on the devices between chunks if they take less than this share of the budget.
+RESIDENT_SHARE = 0.2
 
 
-def run_lanes(
+def run_chains(
     tasks: Sequence[Task], progress: list[Progress], report: Callable[[], None] = lambda: None
 ) -> None:
-    """Run every lane to the end of its plan.
+    """Run every chain to the end of its plan.
 
-    Each entry of `progress` is replaced after each chunk, so at any moment, an interruption
-    included, the list is a point from which the same run can go on. `report` is called from this
-    thread now and then.
+    A chain's entry of `progress` is replaced after each chunk. So at any moment, even after an
+    interruption, the same run can go on from that list. `report` is called from this thread now
+    and then.
     """
-    mesh = devices.lane_mesh()
+    mesh = devices.chain_mesh()
     with double_precision():
         budget = memory.device_budget(mesh)
     memory.check_fits(budget, tasks, progress)
@@ -42,104 +44,127 @@ def run_lanes(
         if mesh.size == 1 and devices.on_cpu(mesh) and not tasks[0].sampler.vectorized:
             _run_on_threads(mesh, budget, tasks, progress, report)
         else:
-            _run_in_waves(mesh, budget, tasks, progress, report)
+            _run_in_batches(mesh, budget, tasks, progress, report)
 
 
-def next_waves(
+def next_batches(
     num_devices: int, budget: int, tasks: Sequence[Task], progress: Sequence[Progress]
 ) -> list[tuple[list[int], int]]:
-    """The unfinished lanes, in groups that share a program and fit in memory, with their widths.
+    """Divide the unfinished chains into batches. Return the members and the size of each.
 
-    A lane that needs more slots thus leaves its group, and the others do not pay for them.
+    The members of a batch share a compiled function and fit in memory together. So a chain that
+    needs more slots leaves its batch, and the others do not pay for those slots.
     """
-    kinds = [(t.sampler, t.search, t.plan.chunk_sweeps, t.problem.x.shape) for t in tasks]
-    numbers: dict[object, int] = {}
-    kind_of = [numbers.setdefault(kind, len(numbers)) for kind in kinds]
+    number_of_form: dict[object, int] = {}
+    forms = [number_of_form.setdefault(_form(task), len(number_of_form)) for task in tasks]
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
-    for i, task in enumerate(tasks):
-        if not progress[i].finished(task.plan):
-            groups[kind_of[i], capacity(progress[i].chain)].append(i)
-    waves = []
-    for (kind, _), lanes in groups.items():
-        task, first = tasks[lanes[0]], progress[lanes[0]]
+    for index, task in enumerate(tasks):
+        if not progress[index].is_finished(task.plan):
+            groups[forms[index], capacity(progress[index].chain)].append(index)
+
+    batches = []
+    for (form, _), members in groups.items():
+        task, first = tasks[members[0]], progress[members[0]]
         memory.check_fits(budget, [task], [first])
-        fitting = budget // memory.working_bytes(task, first)
-        # Under `vmap` spare lanes cost less than a program for every width would.
-        count = kind_of.count(kind) if task.sampler.vectorized else len(lanes)
-        wide = num_devices << min((count - 1) // num_devices, fitting // 2).bit_length()
-        narrow = max(wide // NARROWING, min(wide, LEAST_WIDTH * num_devices))
-        while lanes:
-            width = wide if 2 * len(lanes) > wide else narrow
-            waves.append((lanes[:width], width))
-            lanes = lanes[width:]
-    return waves
+        max_per_device = budget // memory.working_bytes(task, first)
+        # Under `vmap`, finished chains count too. Spare chains cost less than compiling again.
+        count = forms.count(form) if task.sampler.vectorized else len(members)
+        # Each device gets the least power of two that holds its share, or the most that fits.
+        doublings = min((count - 1) // num_devices, max_per_device // 2).bit_length()
+        large = num_devices * 2**doublings
+        small = max(large // SIZE_RATIO, min(large, MIN_SMALL_BATCH * num_devices))
+        while members:
+            size = large if 2 * len(members) > large else small
+            batches.append((members[:size], size))
+            members = members[size:]
+    return batches
 
 
-def _run_in_waves(
+def _form(task: Task) -> object:
+    """Return what chains must have in common, besides their capacity, to run in one batch."""
+    return task.sampler, task.search, task.plan.chunk_sweeps, task.problem.data.x.shape
+
+
+def _run_in_batches(
     mesh: Mesh,
     budget: int,
     tasks: Sequence[Task],
     progress: list[Progress],
     report: Callable[[], None],
 ) -> None:
-    held = sum(array.nbytes for task in tasks for array in jax.tree.leaves(task.problem))
-    stays = held / mesh.size < STAYING_SHARE * budget
-    earlier: dict[tuple[int, int, int], Wave] = {}  # by a lane, its capacity and the width
-    while planned := next_waves(mesh.size, budget, tasks, progress):
-        later: dict[tuple[int, int, int], Wave] = {}
-        for lanes, width in planned:
-            slots = capacity(progress[lanes[0]].chain)
-            wave = earlier.get((lanes[0], slots, width))
-            if wave is None or not set(lanes) <= set(wave.lanes):
-                wave = Wave(mesh, {i: tasks[i] for i in lanes}, width)
-            _run_chunk(wave, tasks, progress, lanes)
-            later |= {(i, slots, width): wave for i in wave.lanes if stays}
-        earlier = later
+    """Run the chains in rounds, each of which gives one chunk to every unfinished chain."""
+    data_bytes = sum(array.nbytes for task in tasks for array in jax.tree.leaves(task.arguments))
+    keeps_batches = data_bytes / mesh.size < RESIDENT_SHARE * budget
+    # The last round's batches, under the key (any member, the capacity, the size).
+    reusable: dict[tuple[int, int, int], Batch] = {}
+    while planned := next_batches(mesh.size, budget, tasks, progress):
+        used: dict[tuple[int, int, int], Batch] = {}
+        for members, size in planned:
+            num_slots = capacity(progress[members[0]].chain)
+            batch = reusable.get((members[0], num_slots, size))
+            if batch is None or not set(members) <= set(batch.members):
+                batch = Batch(mesh, {index: tasks[index] for index in members}, size)
+            _run_chunk(batch, tasks, progress, members)
+            if keeps_batches:
+                used |= {(index, num_slots, size): batch for index in batch.members}
+        reusable = used
         report()
 
 
 def _run_chunk(
-    wave: Wave, tasks: Sequence[Task], progress: list[Progress], lanes: list[int]
+    batch: Batch, tasks: Sequence[Task], progress: list[Progress], members: list[int]
 ) -> None:
-    """For these of a wave's lanes, after any refit that is due."""
-    if search := tasks[lanes[0]].search:
-        _refit(search, wave, tasks, progress, lanes)
-    plans = {i: progress[i].plan(tasks[i].plan).chunk(progress[i].sweep) for i in lanes}
-    keeps = any(sweeps.counted.any() for sweeps in plans.values())
-    ends = wave.run(
-        run_wave,
-        {i: progress[i].chain for i in lanes},
-        {i: sweeps[:3] for i, sweeps in plans.items()},
-        lambda info: info if keeps else info.without_draws(),
+    """Run and record a chunk of these members of a batch, after any search that is due."""
+    if search := tasks[members[0]].search:
+        _search_for_kernels(search, batch, tasks, progress, members)
+    chunks = {index: progress[index].next_chunk(tasks[index].plan) for index in members}
+    needs_draws = any(chunk.is_sampling.any() for chunk in chunks.values())
+    results = batch.run(
+        run_chunks,
+        chains={index: progress[index].chain for index in members},
+        sweeps={index: chunk.settings for index, chunk in chunks.items()},
+        select=lambda info: info if needs_draws else info.without_draws(),
     )
-    for i, (chain, info) in ends.items():
-        progress[i] = record_chunk(tasks[i], progress[i], chain, info)
+    for index, (chain, info) in results.items():
+        progress[index] = record_chunk(tasks[index], progress[index], chain, info)
 
 
-def _refit(
-    search: Search, wave: Wave, tasks: Sequence[Task], progress: list[Progress], lanes: list[int]
+def _search_for_kernels(
+    search: KernelSearch,
+    batch: Batch,
+    tasks: Sequence[Task],
+    progress: list[Progress],
+    members: list[int],
 ) -> None:
-    due = [i for i in lanes if progress[i].warmup.needs_refit(tasks[i].plan, progress[i].sweep)]
+    """Optimise the kernels that are due for it. A chain that is new makes its pilot run first."""
+    due = [i for i in members if progress[i].warmup.needs_search(tasks[i].plan, progress[i].sweep)]
     if not due:
         return
-    chains = {i: progress[i].chain for i in lanes}
-    if fresh := [i for i in due if needs_rehearsal(chains[i], progress[i].sweep)]:
-        alone = {
-            i: tasks[i]._replace(problem=for_rehearsal(tasks[i].problem, chains[i])) for i in fresh
-        }
+    chains = {index: progress[index].chain for index in members}
+    new = {i: chains[i] for i in due if needs_pilot_run(chains[i], progress[i].sweep)}
+    if new:
         with ThreadPoolExecutor(1) as pool:
-            pool.submit(wave.program, search, (), chains[due[0]])  # compiles meanwhile
-            ends = Wave(wave.mesh, alone, wave.width).run(
-                run_wave,
-                {i: chains[i] for i in fresh},
-                {i: tasks[i].plan.rehearsal()[:3] for i in fresh},
-                lambda _: None,
-            )
-        chains |= {i: chain for i, (chain, _) in ends.items()}
-    found = wave.run(search, chains)
-    for i in due:
-        warmup = progress[i].warmup.after_refit(search, float(found[i][1]))
-        progress[i] = progress[i]._replace(chain=found[i][0], warmup=warmup)
+            pool.submit(batch.compile, search, (), chains[due[0]])  # so that it is ready in time
+            chains |= _pilot_runs(batch, tasks, new)
+    results = batch.run(search, chains)
+    for index in due:
+        chain, log_evidence = results[index]
+        warmup = progress[index].warmup.after_search(search, float(log_evidence))
+        progress[index] = progress[index]._replace(chain=chain, warmup=warmup)
+
+
+def _pilot_runs(
+    batch: Batch, tasks: Sequence[Task], chains: dict[int, ChainState]
+) -> dict[int, ChainState]:
+    """Return the states of these chains after their pilot runs."""
+    pilot_tasks = {
+        index: tasks[index]._replace(problem=pilot_problem(tasks[index].problem, chain))
+        for index, chain in chains.items()
+    }
+    sweeps = {index: task.plan.pilot_run() for index, task in pilot_tasks.items()}
+    pilot_batch = Batch(batch.mesh, pilot_tasks, batch.size)
+    results = pilot_batch.run(run_chunks, chains, sweeps, select=lambda info: None)
+    return {index: chain for index, (chain, _) in results.items()}
 
 
 def _run_on_threads(
@@ -149,30 +174,33 @@ def _run_on_threads(
     progress: list[Progress],
     report: Callable[[], None],
 ) -> None:
-    """On a CPU, waves of one lane on every core beat one wide wave, which leaves cores idle."""
+    """Run single chains on each core of a CPU. One large batch would leave cores idle."""
     largest = max(map(memory.working_bytes, tasks, progress))
-    threads = min(devices.count_threads(mesh), len(tasks), budget // largest)
+    num_threads = min(devices.count_threads(mesh), len(tasks), budget // largest)
     queue, stop = deque(range(len(tasks))), threading.Event()
 
     def work() -> None:
-        # Lanes take turns, so that they end together and no core waits for the last one.
+        # The chains take turns, so that they end together and no core waits for the last one.
         while not stop.is_set():
             try:
-                i = queue.popleft()
+                index = queue.popleft()
             except IndexError:
                 return
-            if not progress[i].finished(tasks[i].plan):
-                _run_chunk(Wave(mesh, {i: tasks[i]}, 1), tasks, progress, [i])
-                queue.append(i)
+            if not progress[index].is_finished(tasks[index].plan):
+                _run_chunk(Batch(mesh, {index: tasks[index]}, 1), tasks, progress, [index])
+                queue.append(index)
 
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="bppr")
+    pool = ThreadPoolExecutor(num_threads, thread_name_prefix="bppr")
     try:
-        running = {pool.submit(work) for _ in range(threads)}
+        running = {pool.submit(work) for _ in range(num_threads)}
         while running:
             done, running = wait(running, REPORT_SECONDS, FIRST_EXCEPTION)
             for future in done:
-                future.result()
+                future.result()  # raises any error of that thread
             report()
     finally:
         stop.set()
         pool.shutdown()
+
+
+run_lanes = run_chains  # ALIAS -> run_chains

@@ -1,4 +1,4 @@
-"""Where runs fail, learnt by the model of two classes from the runs so far."""
+"""A classifier of the inputs at which a simulator's runs fail, fitted to the runs so far."""
 
 import warnings
 from dataclasses import replace
@@ -7,27 +7,33 @@ import numpy as np
 
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.job import Job
-from bppr_jax.model.tabulate import row_order
+from bppr_jax.model.padding import shuffled_order
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.run.fitting.gathering import gather
 from bppr_jax.run.fitting.runner import complete_runs
 
-# One failure shows no region, and is only kept at a distance.
-LEAST_FAILED = 2
-MAX_OF_EACH = 512
+# A single failure outlines no region, so new runs only keep their distance from it.
+MIN_FAILURES = 2
+MAX_ROWS_PER_CLASS = 512
 
 
 def failure_model(job: Job) -> Posterior | None:
-    """Its inputs are the job's design columns, and its f is the probability that a run fails."""
+    """Fit the probability that a run fails, as a function of the job's design columns.
+
+    Returns None if there are too few failures, or no inputs that vary.
+    """
     failed = job.rows.failed
-    if failed is None or len(failed) < LEAST_FAILED or not job.inputs.terms:
+    if failed is None or len(failed) < MIN_FAILURES or not job.inputs.terms:
         return None
-    parts = [codes[row_order(len(codes))[:MAX_OF_EACH]] for codes in (job.codes, failed)]
+    successes, failures = (
+        codes[shuffled_order(len(codes))[:MAX_ROWS_PER_CLASS]] for codes in (job.codes, failed)
+    )
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # they would be of columns that no user sees
-        classes = prepare_job(
-            job.inputs.design(np.vstack(parts)),
-            np.repeat([0, 1], list(map(len, parts))),
+        # Any warnings would be about design columns, which the user never sees.
+        warnings.simplefilter("ignore", UserWarning)
+        classifier = prepare_job(
+            job.inputs.design(np.vstack([successes, failures])),
+            np.repeat([0, 1], [len(successes), len(failures)]),
             likelihood="bernoulli",
             num_chains=4,
             num_warmup=1000,
@@ -35,5 +41,7 @@ def failure_model(job: Job) -> Posterior | None:
             thinning=50,
             seed=job.options.seed,
         )
-    classes = replace(classes, options=replace(classes.options, warps=False))
-    return gather(*complete_runs([classes], progress_bar=False)[0])
+    # The design columns already have the job's transforms.
+    classifier = replace(classifier, options=replace(classifier.options, warps=False))
+    (run,) = complete_runs([classifier], progress_bar=False)
+    return gather(*run)

@@ -1,8 +1,7 @@
-"""Runs jobs on the engine as one batch of lanes, and keeps the work if the run is cut short."""
+"""Runs the chains of several jobs together, and keeps their work if the run is cut short."""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import accumulate, pairwise
 
 import numpy as np
 from jax.experimental import multihost_utils
@@ -10,9 +9,9 @@ from jax.experimental import multihost_utils
 from bppr_jax.config.job import Job
 from bppr_jax.posterior.diagnostics import have_settled
 from bppr_jax.run.engine import devices
-from bppr_jax.run.engine.lane import Progress, Task
 from bppr_jax.run.engine.progress_bar import show_progress
-from bppr_jax.run.engine.run import run_lanes
+from bppr_jax.run.engine.run import run_chains
+from bppr_jax.run.engine.tasks import Progress, Task
 from bppr_jax.run.fitting.gathering import gather
 from bppr_jax.run.fitting.scales import learn_scales
 from bppr_jax.run.host.atomic import PathLike, check_writable
@@ -36,127 +35,137 @@ def complete_runs(
     chain_method: str | None = None,
     progress_bar: bool = True,
 ) -> list[Run]:
-    """Finish the jobs, from the furthest of `starts`, the checkpoint and an interrupted call.
+    """Run the jobs' chains to their end.
 
-    `origin` is the fit, if any, that the starts come from.
+    They go on from whichever is furthest along: `starts`, the checkpoint, or the same call that
+    was interrupted earlier. `origin` identifies the fit, if any, that the starts come from.
     """
     if chain_method is not None and chain_method not in CHAIN_METHODS:
         raise ValueError(
             f'chain_method must be "parallel", "vectorized" or None, not {chain_method!r}.'
         )
     file = None if checkpoint is None else Checkpoint(checkpoint)
-    stored = file.read(jobs) if file else None
+    from_file = file.read(jobs) if file else None
     if file:
-        _check_hosts_agree(_count_sweeps(stored or []))
-        if stored and all(run.finished for run in stored):
-            return stored
+        _check_hosts_agree(_count_sweeps(from_file or []))
+        if from_file and all(run.finished for run in from_file):
+            return from_file
         check_writable(file.path)
-    given = list(map(Run, jobs, starts)) if starts else None
-    earlier = [runs for runs in (interrupted.take(origin, jobs), stored, given) if runs]
-    runs = max(earlier, key=_count_sweeps, default=[])
-
-    runs = runs or [Run(learn_scales(job), []) for job in jobs]
+    from_starts = list(map(Run, jobs, starts)) if starts else None
+    earlier = [runs for runs in (interrupted.take(origin, jobs), from_file, from_starts) if runs]
+    if earlier:
+        runs = max(earlier, key=_count_sweeps)
+    else:
+        runs = [Run(learn_scales(job), []) for job in jobs]
 
     if chain_method is None:
-        chain_method = "parallel" if devices.on_cpu(devices.lane_mesh()) else "vectorized"
-    batch = _Batch(runs, vectorized=chain_method == "vectorized")
+        chain_method = "parallel" if devices.on_cpu(devices.chain_mesh()) else "vectorized"
+    work = _Work(runs, vectorized=chain_method == "vectorized")
     try:
-        _advance(batch, file, progress_bar)
+        _run_to_end(work, file, progress_bar)
     except KeyboardInterrupt as error:
-        error.add_note(_keep_work(batch, file, origin))
+        error.add_note(_keep_interrupted(work, file, origin))
         raise
     except (Exception, SystemExit):
-        # A run that failed at once leaves no file, which would refuse the corrected call.
-        if file and _count_sweeps(batch.snapshot()) > _count_sweeps(runs):
-            file.save(batch.snapshot())
+        # A run that failed at once leaves no file, since that would refuse the corrected call.
+        if file and _count_sweeps(work.snapshot()) > _count_sweeps(runs):
+            file.save(work.snapshot())
         raise
-    runs = batch.snapshot()
+    runs = work.snapshot()
     if file:
         # No host may return, and perhaps read the checkpoint, before all have written it.
         _check_hosts_agree(_count_sweeps(runs))
     return runs
 
 
-class _Batch:
-    """The lanes of several runs in the one list that the engine updates."""
+class _Work:
+    """The chains of several jobs, in the flat lists that the engine reads and updates."""
 
     def __init__(self, runs: Sequence[Run], vectorized: bool) -> None:
         self.jobs = [run.job for run in runs]
         self.tasks: list[Task] = []
         self.progress: list[Progress] = []
-        counts = []
-        for job, lanes in runs:
+        self._chains_of_job: list[range] = []
+        for job, progress in runs:
             tasks = job.tasks(vectorized=vectorized)
+            self._chains_of_job.append(range(len(self.tasks), len(self.tasks) + len(tasks)))
             self.tasks += tasks
-            self.progress += lanes or map(job.start, tasks)
-            counts.append(len(tasks))
-        self._bounds = list(pairwise(accumulate(counts, initial=0)))
+            self.progress += progress or map(job.start, tasks)
 
     def snapshot(self) -> list[Run]:
-        return list(map(Run, self.jobs, (self.progress[a:b] for a, b in self._bounds)))
+        """Return each job with the present progress of its chains."""
+        by_job = (self.progress[chains.start : chains.stop] for chains in self._chains_of_job)
+        return list(map(Run, self.jobs, by_job))
 
-    def prolong(self) -> bool:
-        """End the jobs that may stop early and have settled. Say if any other goes on."""
+    def extend_unstable_jobs(self) -> bool:
+        """Decide for each job that may stop early whether it does. Return whether any goes on."""
         runs = self.snapshot()
-        hasty = [p for p, (job, _) in enumerate(runs) if job.options.may_go_on]
-        settled = have_settled([gather(*runs[position]) for position in hasty])
-        for position, done in zip(hasty, settled, strict=True):
-            job = self.jobs[position]
-            length = job.options.num_samples if done else job.options.max_samples
+        undecided = [index for index, run in enumerate(runs) if run.job.options.may_go_on]
+        are_stable = have_settled([gather(*runs[index]) for index in undecided])
+        for index, is_stable in zip(undecided, are_stable, strict=True):
+            job = self.jobs[index]
+            length = job.options.num_samples if is_stable else job.options.max_samples
             options = replace(job.options, num_samples=length, max_samples=length)
-            for i in () if done else range(*self._bounds[position]):
-                plan = self.tasks[i].plan._replace(num_draws=length // options.thinning)
-                self.tasks[i] = self.tasks[i]._replace(plan=plan)
-                self.progress[i] = self.progress[i]._replace(tail=None)
-            self.jobs[position] = replace(job, options=options)
-        return not all(settled)
+            if not is_stable:
+                self._extend_chains(self._chains_of_job[index], length // options.thinning)
+            self.jobs[index] = replace(job, options=options)
+        return not all(are_stable)
+
+    def _extend_chains(self, chains: range, num_draws: int) -> None:
+        """Plan more draws for these chains, which then repeat any chunk that they ended inside."""
+        for index in chains:
+            task = self.tasks[index]
+            self.tasks[index] = task._replace(plan=task.plan._replace(num_draws=num_draws))
+            self.progress[index] = self.progress[index]._replace(tail=None)
 
 
-def _advance(batch: _Batch, file: Checkpoint | None, progress_bar: bool) -> None:
-    saved = _count_sweeps(batch.snapshot())
-    with show_progress(batch.tasks, batch.progress, progress_bar) as update:
+def _run_to_end(work: _Work, file: Checkpoint | None, progress_bar: bool) -> None:
+    """Run all the chains, while showing their progress and saving the checkpoint."""
+    saved_sweeps = _count_sweeps(work.snapshot())
+    with show_progress(work.tasks, work.progress, progress_bar) as update_bar:
 
         def report() -> None:
-            nonlocal saved
-            update()
+            nonlocal saved_sweeps
+            update_bar()
             # Every process saves at the end. Until then, one is enough for a fit that they share.
-            if file and file.due and devices.leads_fit():
-                runs = batch.snapshot()
-                unfinished = not all(run.finished for run in runs)
-                if unfinished and _count_sweeps(runs) > saved and file.save(runs):
-                    saved = _count_sweeps(runs)
+            if file and file.is_due and devices.leads_fit():
+                runs = work.snapshot()
+                is_unfinished = not all(run.finished for run in runs)
+                if is_unfinished and _count_sweeps(runs) > saved_sweeps and file.save(runs):
+                    saved_sweeps = _count_sweeps(runs)
 
-        run_lanes(batch.tasks, batch.progress, report)
-        if batch.prolong():
-            run_lanes(batch.tasks, batch.progress, report)
+        run_chains(work.tasks, work.progress, report)
+        if work.extend_unstable_jobs():
+            run_chains(work.tasks, work.progress, report)
     if file:
-        file.save(batch.snapshot())
+        file.save(work.snapshot())
 
 
-def _keep_work(batch: _Batch, file: Checkpoint | None, origin: object) -> str:
-    """Put an interrupted batch somewhere safe, and say where."""
-    runs = batch.snapshot()
+def _keep_interrupted(work: _Work, file: Checkpoint | None, origin: object) -> str:
+    """Put interrupted work somewhere safe, and return a message that says where."""
+    runs = work.snapshot()
     # Hosts stop at different chunks, so only a file gives them one point to go on from.
-    alone = not devices.shared_fit()
+    is_single_host = not devices.is_shared_fit()
     # Memory comes first, in case the save fails or is interrupted in its turn.
-    if alone:
+    if is_single_host:
         interrupted.keep(origin, runs)
     if file and file.save(runs):
-        interrupted.take(origin, batch.jobs)
+        interrupted.take(origin, work.jobs)
         return f"The work so far is saved in {file.path}. The same call picks up from there."
-    if alone:
+    if is_single_host:
         return KEPT_IN_MEMORY
     return "On several hosts, only checkpoint= keeps the work of an interrupted fit."
 
 
 def _count_sweeps(runs: Sequence[Run]) -> int:
-    """A measure of progress that grows with every chunk, the last included."""
-    return sum(lane.sweep + (lane.tail is not None) for run in runs for lane in run.lanes)
+    """Return the sweeps of all the chains, with one more for a tail, so that every chunk counts."""
+    return sum(chain.sweep + (chain.tail is not None) for _, chains in runs for chain in chains)
 
 
 def _check_hosts_agree(sweeps: int) -> None:
-    """Wait for every host. Hosts that set out from different points would wait for ever."""
-    if devices.shared_fit():
+    """Wait for every host, and check their progress. Hosts that differ would wait for ever."""
+    if devices.is_shared_fit():
+        # The count goes as two 32-bit numbers, since JAX may not have 64 bits enabled here.
         counts = multihost_utils.process_allgather(np.array(divmod(sweeps, 2**31), np.int32))
         if np.any(counts != counts[0]):
             raise ValueError(

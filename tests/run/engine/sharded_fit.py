@@ -25,7 +25,7 @@ def on_four_devices(folder):
     """CPU devices stand in for GPUs, which the engine would keep apart."""
     jax.config.update("jax_num_cpu_devices", 4)
     devices._distinct = list
-    assert devices.lane_mesh().size == 4
+    assert devices.chain_mesh().size == 4
     two_outputs(chain_method="vectorized").save(folder / "sharded.nc")
 
 
@@ -34,7 +34,7 @@ def in_two_processes(folder, address, process):
     jax.distributed.initialize(
         address, 2, process, coordinator_bind_address=address, initialization_timeout=120
     )
-    assert (jax.device_count(), devices.lane_mesh().size) == (4, 2)
+    assert (jax.device_count(), devices.chain_mesh().size) == (4, 2)
     assert devices.leads_fit() == (process == 0)
     two_outputs(checkpoint=folder / "shared.ckpt").save(folder / f"shared_{process}.nc")
     if process == 1:

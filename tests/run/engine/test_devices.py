@@ -14,14 +14,14 @@ import pytest
 import bppr_jax as bppr
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.capacity import grow
-from bppr_jax.mcmc.chain import Chain
+from bppr_jax.mcmc.chain import ChainState
 from bppr_jax.mcmc.warmup.stages import Warmup
-from bppr_jax.model.numerics.ranks import order_statistics
+from bppr_jax.model.numerics.second_forms import order_statistics
 from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.function.ridges import evaluate
 from bppr_jax.run.engine import devices, memory, run
-from bppr_jax.run.engine.program import run_wave
-from bppr_jax.run.engine.wave import Wave
+from bppr_jax.run.engine.batch import Batch
+from bppr_jax.run.engine.compiled import run_chunks
 from tests.run.engine.sharded_fit import sigmas
 from tests.sampling import mixed_inputs, mixed_job
 from tests.support import quick_fit
@@ -58,7 +58,7 @@ def test_two_processes_each_get_and_save_the_draws_of_one(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     run_together(*([tmp_path, address, i] for i in range(2)))
-    names = "shared.ckpt", "shared_0.nc", "shared_1.nc", "own.ckpt", "own.nc"
+    names = "shared.ckpt", "shared_0.nc", "shared_1.nc", "members.ckpt", "members.nc"
     assert_usual_draws(*(tmp_path / name for name in names))
 
 
@@ -83,15 +83,15 @@ def test_the_vectorized_sampler_never_waits_for_the_host(x64, preset):
     """A GPU does at each branch, and at each turn of a loop whose length is not fixed."""
     job = mixed_job(preset, boxes=preset != "paper")
     task = job.tasks(vectorized=True)[0]
-    lane = task.plan.chunk(0)[:3], (task.problem, task.key, job.start(task).chain)
-    wave = jax.tree.map(lambda array: np.stack([array] * 4), lane)
-    run_sweeps = functools.partial(run_wave, task.sampler)
-    found = list(equations(jax.make_jaxpr(run_sweeps)(*wave).jaxpr))
+    arguments = task.plan.chunk(0).settings, (*task.arguments, job.start(task).chain)
+    batch = jax.tree.map(lambda array: np.stack([array] * 4), arguments)
+    run_sweeps = functools.partial(run_chunks, task.sampler)
+    found = list(equations(jax.make_jaxpr(run_sweeps)(*batch).jaxpr))
     names = {each.primitive.name for each in found if not each.params.get("branches_platforms")}
     assert "scan" in names and not [n for n in names if n in ("while", "cond") or "callback" in n]
 
 
-def test_the_histogram_for_long_tables_stays_off_the_gpu(x64):
+def test_the_histogram_for_large_data_sets_stays_off_the_gpu(x64):
     def quartiles(values):
         return order_statistics(values)(np.array([500, 1000, 1500], np.int32))
 
@@ -103,50 +103,50 @@ def test_the_predictor_lowers_for_cuda_without_host_callbacks(x64, friedman_fit)
     assert_stays_on_the_gpu(evaluate, friedman_fit._posterior.function.ridges[0], np.zeros((10, 6)))
 
 
-def test_waves_fit_the_budget_and_part_lanes_of_different_capacity():
+def test_batches_fit_the_budget_and_separate_chains_of_different_capacity():
     job = prepare_job(mixed_inputs(), np.arange(48.0), num_chains=11)
     tasks = job.tasks(vectorized=True)
-    lanes = list(map(job.start, tasks))
-    budget = 5 * memory.working_bytes(tasks[0], lanes[0])
-    lanes[3] = lanes[3]._replace(chain=grow(lanes[3].chain))
-    alone, paired = (run.next_waves(count, budget, tasks, lanes) for count in (1, 2))
+    chains = list(map(job.start, tasks))
+    budget = 5 * memory.working_bytes(tasks[0], chains[0])
+    chains[3] = chains[3]._replace(chain=grow(chains[3].chain))
+    alone, paired = (run.next_batches(count, budget, tasks, chains) for count in (1, 2))
     assert alone[:3] == [([0, 1, 2, 4], 4), ([5, 6, 7, 8], 4), ([9, 10], 4)]
     assert paired[:2] == [([0, 1, 2, 4, 5, 6, 7, 8], 8), ([9, 10], 8)]
     assert alone[3][0] == paired[2][0] == [3]
 
 
-def test_lanes_share_a_wave_whatever_their_warm_ups_and_waves_have_two_widths():
+def test_chains_share_a_batch_whatever_their_warm_ups_and_batches_have_two_sizes():
     job = prepare_job(mixed_inputs(), np.arange(48.0), num_chains=200)
     tasks = job.tasks(vectorized=True)
     start = job.start(tasks[0])
-    lanes = [start._replace(sweep=20 * (i % 3), warmup=Warmup(1000 * (i % 2))) for i in range(200)]
-    assert run.next_waves(1, 2**50, tasks, lanes) == [(list(range(200)), 256)]
+    chains = [start._replace(sweep=20 * (i % 3), warmup=Warmup(1000 * (i % 2))) for i in range(200)]
+    assert run.next_batches(1, 2**50, tasks, chains) == [(list(range(200)), 256)]
     for left in range(1, 200, 9):
-        ended = lanes[:left] + [start._replace(sweep=10**6)] * (200 - left)
-        waves = run.next_waves(1, 2**50, tasks, ended)
-        assert {width for _, width in waves} == {256 if left > 128 else 32}
-        assert [i for own, _ in waves for i in own] == list(range(left))
+        ended = chains[:left] + [start._replace(sweep=10**6)] * (200 - left)
+        batches = run.next_batches(1, 2**50, tasks, ended)
+        assert {size for _, size in batches} == {256 if left > 128 else 32}
+        assert [i for members, _ in batches for i in members] == list(range(left))
 
 
 @pytest.mark.compiles
-def test_a_batch_run_in_waves_gives_the_same_draws(monkeypatch):
-    widths, run_one, options = [], run._run_chunk, {"background": False}
-    monkeypatch.setattr(memory, "working_bytes", lambda *lane: 10**9)
+def test_running_in_several_batches_gives_the_same_draws(monkeypatch):
+    sizes, run_one, options = [], run._run_chunk, {"background": False}
+    monkeypatch.setattr(memory, "working_bytes", lambda *arguments: 10**9)
     monkeypatch.setattr(memory, "device_budget", lambda mesh: 2 * 10**9)
-    monkeypatch.setattr(run, "_run_chunk", lambda *a: (widths.append(a[0].width), run_one(*a)))
-    in_waves = sigmas(chain_method="vectorized", **options)
-    assert max(widths) == 2
-    np.testing.assert_allclose(in_waves, sigmas(**options), rtol=1e-6)
+    monkeypatch.setattr(run, "_run_chunk", lambda *a: (sizes.append(a[0].size), run_one(*a)))
+    in_batches = sigmas(chain_method="vectorized", **options)
+    assert max(sizes) == 2
+    np.testing.assert_allclose(in_batches, sigmas(**options), rtol=1e-6)
 
 
 @pytest.mark.compiles
 def test_data_and_states_go_to_the_device_once_and_warm_up_fetches_no_draws(monkeypatch):
-    stacked, fetched, stack, fetch = [], [], Wave._stack, devices.to_host
-    monkeypatch.setattr(Wave, "_stack", lambda *a: stacked.append(stack(*a)) or stacked[-1])
+    stacked, fetched, stack, fetch = [], [], Batch._stack, devices.to_host
+    monkeypatch.setattr(Batch, "_stack", lambda *a: stacked.append(stack(*a)) or stacked[-1])
     monkeypatch.setattr(devices, "to_host", lambda *a: fetched.append(fetch(*a)) or fetched[-1])
     sigmas(chain_method="vectorized", background=False, num_warmup=4000, num_samples=2000)
     assert [info.draw.knots is not None for _, info in fetched] == [False, False, True]
-    assert sum(isinstance(each, Chain) for each in stacked) == 1
+    assert sum(isinstance(each, ChainState) for each in stacked) == 1
     assert sum(isinstance(each[0], Problem) for each in stacked) == 1
 
 
@@ -166,7 +166,8 @@ jax.config.update("jax_num_cpu_devices", 2)
 from bppr_jax.config import presets
 from tests.support import quick_fit
 
-presets.Background = partial(presets.Background, exact_prediction_rows=0, prediction_neighbours=48)
+by_neighbours = {"exact_prediction_rows": 0, "prediction_neighbours": 48}
+presets.GaussianProcess = partial(presets.GaussianProcess, **by_neighbours)
 x = np.random.default_rng(0).random((64, 3))
 fit = quick_fit(x, np.sin(4 * x[:, 0] * x[:, 1]))
 found = jax.pmap(jax.vmap(fit.as_function()))(x.reshape(2, 32, 3))

@@ -11,14 +11,14 @@ from jax import lax
 import bppr_jax as bppr
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc import state
-from bppr_jax.mcmc.capacity import capacity, settle, with_capacity
-from bppr_jax.mcmc.chain import advance, build_states
-from bppr_jax.mcmc.plan import Plan
+from bppr_jax.mcmc.capacity import capacity, shrink, with_capacity
+from bppr_jax.mcmc.chain import build_states, sweep_chain
+from bppr_jax.mcmc.plan import Plan, SweepSettings
 from bppr_jax.model.numerics import ranks
-from bppr_jax.run.engine import program
-from bppr_jax.run.engine.run import run_lanes
+from bppr_jax.run.engine import compiled
+from bppr_jax.run.engine.run import run_chains
 from bppr_jax.run.host import loaded
-from tests.sampling import mixed_inputs, mixed_job, prior_ridges
+from tests.sampling import mixed_inputs, mixed_job, prior_terms
 from tests.support import quick_fit
 
 X = mixed_inputs(60)
@@ -60,13 +60,13 @@ def test_a_run_whose_capacity_grows_equals_one_at_full_capacity(preset, prior):
     )
     task = job.tasks()[0]
     chain = job.start(task).chain
-    chain = chain._replace(ridges=jax.tree.map(lambda array: array[:, :0], chain.ridges))
-    lanes = [
+    chain = chain._replace(terms=jax.tree.map(lambda array: array[:, :0], chain.terms))
+    chains = [
         job.start(task)._replace(chain=with_capacity(chain, n)) for n in (12, prior.max_ridges)
     ]
-    run_lanes([task, task], lanes)
-    assert capacity(lanes[0].chain) > 12 and lanes[0].result().draws.size.shape[1] > 12
-    assert_same_draws(lanes[0].result().draws, lanes[1].result().draws, 1e-6)
+    run_chains([task, task], chains)
+    assert capacity(chains[0].chain) > 12 and chains[0].result().draws.size.shape[1] > 12
+    assert_same_draws(chains[0].result().draws, chains[1].result().draws, 1e-6)
 
 
 @pytest.mark.compiles
@@ -74,21 +74,21 @@ def test_a_run_that_gives_up_slots_equals_one_that_never_had_them():
     job = prepare_job(X, Y, preset="paper", num_warmup=3000, num_samples=2000, thinning=50)
     task = job.tasks()[0]
     start = job.start(task)
-    lanes = [start, start._replace(chain=with_capacity(start.chain, 20))]
-    run_lanes([task, task], lanes)
-    assert capacity(lanes[1].chain) == 12
-    assert_same_draws(lanes[0].result().draws, lanes[1].result().draws, 1e-6)
+    chains = [start, start._replace(chain=with_capacity(start.chain, 20))]
+    run_chains([task, task], chains)
+    assert capacity(chains[1].chain) == 12
+    assert_same_draws(chains[0].result().draws, chains[1].result().draws, 1e-6)
 
 
 @pytest.mark.parametrize(("most_used", "slots"), [(0, 12), (11, 20), (27, 32), (32, 32)])
-def test_settling_keeps_every_replicas_ridges_in_order(most_used, slots):
+def test_shrinking_keeps_every_replicas_terms_in_order(most_used, slots):
     job = mixed_job("thorough", mean_ridges=6, max_ridges=32)
-    chain = job.start(job.tasks()[0]).chain._replace(ridges=prior_ridges(job, 6, seed=1))
-    settled = settle(chain, 12, most_used)
-    assert capacity(settled) == slots
-    np.testing.assert_array_equal(settled.ridges.active.sum(1), chain.ridges.active.sum(1))
-    for before, after in zip(chain.ridges, settled.ridges, strict=True):
-        np.testing.assert_array_equal(after[settled.ridges.active], before[chain.ridges.active])
+    chain = job.start(job.tasks()[0]).chain._replace(terms=prior_terms(job, 6, seed=1))
+    shrunk = shrink(chain, 12, most_used)
+    assert capacity(shrunk) == slots
+    np.testing.assert_array_equal(shrunk.terms.active.sum(1), chain.terms.active.sum(1))
+    for before, after in zip(chain.terms, shrunk.terms, strict=True):
+        np.testing.assert_array_equal(after[shrunk.terms.active], before[chain.terms.active])
 
 
 @pytest.mark.compiles
@@ -100,23 +100,29 @@ def test_the_cache_agrees_with_a_fresh_one_after_100_000_steps(x64, preset):
     sampler, length = task.sampler, task.sampler.sweep_length
 
     @jax.jit
-    def run(given, chain):
+    def run(given, weights, chain):
         def one(carry, index):
-            *carry, info = advance(sampler, problem, jax.random.key(0), *carry, index, length, 0.0)
-            return carry, info.moves[1].sum()
+            settings, key = SweepSettings(index, length, 0.0), jax.random.key(0)
+            *carry, info = sweep_chain(sampler, problem, weights, key, *carry, settings)
+            return carry, info.move_counts[1].sum()
 
         problem, states = build_states(sampler, given, chain)
         start = [chain, states]
         (chain, cached), accepted = lax.scan(one, start, jnp.arange(100_000 // length))
         return cached, build_states(sampler, given, chain)[1], accepted.sum()
 
-    cached, fresh, accepted = jax.device_get(run(task.problem, job.start(task).chain))
+    cached, fresh, accepted = jax.device_get(
+        run(task.problem, task.proposal_weights, job.start(task).chain)
+    )
     assert accepted > 1000
     for name in ["columns", "gram", "response"]:
         np.testing.assert_allclose(getattr(cached, name), getattr(fresh, name), atol=1e-8)
-    inverses = [each.factor.root[0] @ each.factor.root[0].T for each in (cached, fresh)]
+    inverses = [
+        each.factor.sqrt_covariance[0] @ each.factor.sqrt_covariance[0].T
+        for each in (cached, fresh)
+    ]
     np.testing.assert_allclose(*inverses, atol=1e-6 * np.abs(inverses[1]).max())
-    explained = [np.sum(each.factor.whitened**2) for each in (cached, fresh)]
+    explained = [np.sum(each.factor.effects**2) for each in (cached, fresh)]
     np.testing.assert_allclose(*explained, rtol=1e-9)
 
 
@@ -160,7 +166,7 @@ def test_chains_under_vmap_equal_chains_on_threads(preset):
 
 @pytest.mark.slow
 def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
-    """Sweeps after warm-up get a program of their own, and no sum is written out."""
+    """Sweeps after warm-up get a compiled function of their own, and no sum is written out."""
     wide = np.column_stack([X, np.random.default_rng(2).normal(size=(60, 19))])
     options = {"prior": bppr.Prior(num_basis=6), "num_warmup": 2010, "thinning": 3}
     apart, together = (
@@ -175,12 +181,12 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
 
 @pytest.mark.compiles
 @pytest.mark.parametrize("preset", ["paper", "default"])
-def test_the_ways_of_a_long_table_give_the_draws_of_a_short_one(preset, monkeypatch):
+def test_the_methods_for_many_rows_give_the_same_draws(preset, monkeypatch):
     """B stored by column, and quantiles from a histogram."""
     short = quick_fit(X, Y, preset=preset, background=False)
-    monkeypatch.setattr(state, "LONG_TABLE", 0)
+    monkeypatch.setattr(state, "MANY_ROWS", 0)
     monkeypatch.setattr(ranks, "MAX_SORTED", 0)
-    monkeypatch.setattr(program, "_compile", functools.cache(program._compile.__wrapped__))
+    monkeypatch.setattr(compiled, "_compile", functools.cache(compiled._compile.__wrapped__))
     long = quick_fit(X, Y, preset=preset, background=False)
     assert_same_draws(short._posterior.function.ridges[0], long._posterior.function.ridges[0], 1e-6)
 
@@ -205,8 +211,9 @@ def test_a_second_fit_of_similar_size_compiles_nothing(caplog):
 @pytest.mark.parametrize(("warmup", "draws", "thinning"), [(0, 3, 1), (45, 4, 20), (40, 2, 47)])
 def test_draws_are_kept_at_the_right_iterations(warmup, draws, thinning):
     plan = Plan(warmup, draws, thinning, sweep_length=20, chunk_sweeps=16)
-    sweeps = plan.chunk(0)
-    ends = np.cumsum(sweeps.length)
-    assert ends[sweeps.kept].tolist() == [warmup + thinning * (i + 1) for i in range(draws)]
-    assert sweeps.length.min() >= 1 and sweeps.length.max() <= 20
+    chunk = plan.chunk(0)
+    sweeps = chunk.settings
+    ends = np.cumsum(sweeps.num_steps)
+    assert ends[chunk.is_kept].tolist() == [warmup + thinning * (i + 1) for i in range(draws)]
+    assert sweeps.num_steps.min() >= 1 and sweeps.num_steps.max() <= 20
     assert ((sweeps.gain > 0) == (ends <= warmup)).all()

@@ -199,11 +199,11 @@ def generated_tables(count, most_rows, most_inputs):
 
 
 @generated_tables(count=30, most_rows=64, most_inputs=3)
-def test_generated_tables(preset, rows, inputs, outputs, fault, seed):
+def test_generated_data_sets(preset, rows, inputs, outputs, fault, seed):
     check_generated_table(preset, rows, inputs, outputs, fault, seed)
 
 
 @pytest.mark.slow
 @generated_tables(count=300, most_rows=64, most_inputs=6)
-def test_many_generated_tables(preset, rows, inputs, outputs, fault, seed):
+def test_many_generated_data_sets(preset, rows, inputs, outputs, fault, seed):
     check_generated_table(preset, rows, inputs, outputs, fault, seed)

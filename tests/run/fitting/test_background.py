@@ -17,13 +17,13 @@ from bppr_jax import plots
 from bppr_jax.config import presets
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.presets import PRESETS
-from bppr_jax.model.gp.exact import Exact
+from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.posterior.analysis.shares import ridge_share
 from bppr_jax.posterior.function.anchors import Anchors
 from bppr_jax.posterior.function.background import tabulate
 from bppr_jax.posterior.function.patches import cover
-from bppr_jax.run.engine.run import run_lanes
+from bppr_jax.run.engine.run import run_chains
 from tests import reference
 from tests.posterior.analysed import background_of, kernel_of, plain_scores
 from tests.storage.helpers import assert_same_fit
@@ -48,9 +48,9 @@ def noisy():
 
 
 @pytest.fixture
-def held(monkeypatch):
-    """Small tables hold their kernel, as large ones do."""
-    monkeypatch.setattr(presets, "SAMPLED_ROWS", 0)
+def fixed_kernel(monkeypatch):
+    """Make small data sets optimise and fix their kernel, as large ones do."""
+    monkeypatch.setattr(presets, "MAX_SAMPLED_KERNEL_ROWS", 0)
 
 
 @pytest.fixture(scope="module")
@@ -59,7 +59,7 @@ def noiseless():
 
 
 def dense(fit, chain):
-    """By draw: a chain's σ, I + ρK, what its ridges leave, and f's law at X_NEW; standardised."""
+    """For each draw: σ, I + ρK, the ridges' residuals, and f's moments at X_NEW; standardised."""
     posterior, found = fit._posterior, []
     ridges, x, new = posterior.function.ridges[0], posterior.design, posterior.inputs.encode(X_NEW)
     left, beyond = (Y - Y.mean()) / Y.std() - plain_scores(ridges, x), plain_scores(ridges, new)
@@ -82,14 +82,14 @@ def dense(fit, chain):
 
 
 @pytest.mark.parametrize("chain", [0, 1])
-def test_draws_follow_the_dense_conditional_law(noisy, chain):
+def test_draws_follow_the_dense_conditional_distribution(noisy, chain):
     sigma, _, _, mean, sd = dense(noisy, chain)
     z = ((noisy.predict_draws(X_NEW)[chain] - Y.mean()) / Y.std() - mean) / (sigma * sd)
     assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(len(z))
     assert z.std() == pytest.approx(1, abs=0.1)
 
 
-def test_the_log_likelihood_and_the_predictive_are_each_rows_law_given_the_others(noisy):
+def test_the_log_likelihood_and_the_predictive_are_each_rows_distribution_given_the_others(noisy):
     exported = noisy.to_arviz()
     ours, predicted = (
         exported.log_likelihood["y"].values[1],
@@ -126,15 +126,20 @@ def test_anchors_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x6
     rng = np.random.default_rng(0)
     x, root, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))
     smooth = Kernel(np.ones(2), np.ones(()), np.array([5.0, 0, 0]))
-    anchors, exact = Anchors.of(smooth, x, 64), Exact.of(smooth, x, root).solve(y) @ smooth(x, x)
+    anchors, exact = (
+        Anchors.of(smooth, x, 64),
+        ExactSolver.factorise(smooth, x, root).solve(y) @ smooth(x, x),
+    )
     np.testing.assert_allclose(anchors.solve(root, y) @ smooth(x[:64], x), exact, atol=1e-4)
     left = 1 - np.trace(np.linalg.inv(smooth.covariance(x, root))) / 300
     assert anchors.error(root) == pytest.approx(left, rel=0.1)
-    assert Anchors.of(smooth._replace(rates=np.full(2, 30.0)), x, 64).error(root) > 1
+    assert (
+        Anchors.of(smooth._replace(inverse_length_scales=np.full(2, 30.0)), x, 64).error(root) > 1
+    )
 
 
 @pytest.mark.parametrize("error", [0.0, np.inf], ids=["anchors", "patches"])
-def test_a_long_table_gives_one_smooth_function_near_the_exact_one(noisy, monkeypatch, error):
+def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, monkeypatch, error):
     monkeypatch.setattr(Anchors, "error", lambda self, root: error)
     exact = background_of(noisy)
     patched = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
@@ -273,21 +278,21 @@ def test_components_categories_and_repeated_rows():
 
 @pytest.mark.compiles
 @pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_sampling_with_every_row_as_a_neighbour_is_exact(held, vectorized):
+def test_sampling_with_every_row_as_a_neighbour_is_exact(fixed_kernel, vectorized):
     job = prepare_job(
         X, Y, background=True, num_chains=2, num_warmup=1000, num_samples=1000, thinning=50
     )
     residual = job.options.method.residual
     residual = replace(
-        residual, background=replace(residual.background, exact_rows=0, head_rows=16, neighbours=63)
+        residual, gp=replace(residual.gp, exact_rows=0, dense_rows=16, neighbours=63)
     )
     method = replace(job.options.method, residual=residual)
     job = replace(job, options=replace(job.options, method=method))
     tasks = job.tasks(vectorized)
-    lanes = list(map(job.start, tasks))
-    run_lanes(tasks, lanes)
+    chains = list(map(job.start, tasks))
+    run_chains(tasks, chains)
     np.testing.assert_allclose(
-        bppr.Fit(job, lanes)._posterior.sigma,
+        bppr.Fit(job, chains)._posterior.sigma,
         quick_fit(X, Y, background=True)._posterior.sigma,
         rtol=1e-5,
     )
@@ -315,7 +320,7 @@ def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_
         num_chains=2, num_warmup=2000, num_samples=1000, num_draws=20
     )
     monkeypatch.setitem(PRESETS, "default", short)
-    monkeypatch.setattr(type(short), "for_table", lambda self, *table: self)
+    monkeypatch.setattr(type(short), "for_table", lambda self, *sizes: self)
     options = {"background": False, "prior": bppr.Prior(max_ridges=32), "progress_bar": False}
     fit = bppr.fit(X, bump(X), **options)
     taken = fit._posterior.stats.warmup
@@ -342,13 +347,13 @@ def test_auto_tries_a_background_only_on_some_sizes(rows, inputs, tried):
 
 
 @pytest.mark.compiles
-def test_among_many_inputs_the_held_kernel_reads_those_that_matter(held):
+def test_among_many_inputs_the_fixed_kernel_includes_those_that_matter(fixed_kernel):
     rng = np.random.default_rng(0)
     x, noise = rng.random((128, 24)), 0.02 * rng.normal(size=128)
 
     def read(y):
         fit = quick_fit(x, y + noise, background=True, num_warmup=3000)
-        return np.array([lane.chain.latent["kernel_rates"][:24] > 0 for lane in fit._lanes])
+        return np.array([each.chain.unknowns["kernel_rates"][:24] > 0 for each in fit._lanes])
 
     narrow = read(bump(x))
     assert narrow[:, :2].all() and narrow.sum(axis=1).max() <= 8

@@ -14,7 +14,7 @@ from scipy import stats
 import bppr_jax as bppr
 from bppr_jax import plots
 from bppr_jax.config.intake import prepare_job
-from bppr_jax.model.tabulate import row_order
+from bppr_jax.model.padding import shuffled_order
 from bppr_jax.sklearn import BPPRClassifier
 from tests import reference
 from tests.posterior.analysed import background_of, kernel_of
@@ -74,7 +74,9 @@ def test_the_learned_noise_is_that_of_the_data():
 
 
 @pytest.mark.parametrize("likelihood", ["student", "heteroscedastic"])
-def test_intervals_are_those_of_the_noisy_draws_and_arviz_prefers_the_right_law(likelihood):
+def test_intervals_are_those_of_the_noisy_draws_and_arviz_prefers_the_right_distribution(
+    likelihood,
+):
     fit = fitted(likelihood)
     draws = np.concatenate([fit.predict_draws(X[:8], True, seed=seed) for seed in range(20)])
     lower, upper = fit.predict_interval(X[:8], 0.9)
@@ -158,9 +160,9 @@ def test_a_background_stands_on_the_noise(likelihood, tmp_path):
     assert len(fit.update(X[:1], Y[likelihood][:1], progress_bar=False).predict_noise(X)) == 64
 
     # The last draw's density of each row given the others, by dense algebra and a fine sum.
-    posterior, back = fit._posterior, np.argsort(row_order(64))
+    posterior, back = fit._posterior, np.argsort(shuffled_order(64))
     source, sigma = background_of(fit), posterior.function.ridges[0].sigma[-1]
-    x, variances = source.problem.x.T[back], source.roots[-1][back] ** -2
+    x, variances = source.problem.data.x.T[back], source.roots[-1][back] ** -2
     covariance = reference.background_covariance(kernel_of(fit, -1), x, x) + np.diag(variances)
     precision = np.linalg.inv(covariance)
     errors = precision @ source.left_by_ridges()[-1, back] / np.diag(precision)
@@ -178,7 +180,7 @@ def test_a_background_stands_on_the_noise(likelihood, tmp_path):
     np.testing.assert_allclose(found, np.log(density / posterior.units[0]), atol=1e-4)
 
 
-def test_sampled_noise_keeps_its_background_on_a_long_table():
+def test_sampled_noise_keeps_its_background_on_a_large_data_set():
     long = np.random.default_rng(0).random((1100, 2))
     assert prepare_job(long, long[:, 0], likelihood="student").options.background
 

@@ -55,8 +55,8 @@ def test_a_few_outliers_side_by_side_start_no_box_under_student():
     y = curved(x) + 0.03 * rng.normal(size=300) + 1.5 * np.isin(np.arange(300), wrong)
     job = prepare_job(x, y, likelihood="student")
     chain = job.start(job.tasks()[0]).chain
-    assert np.sum(chain.latent["student_precisions"] < 0.01) == len(wrong) > 2
-    assert not chain.ridges.box.any()
+    assert np.sum(chain.unknowns["student_precisions"] < 0.01) == len(wrong) > 2
+    assert not chain.terms.family.any()
 
 
 @pytest.mark.slow
@@ -104,4 +104,4 @@ def test_copies_do_not_change_the_transform():
 def test_the_papers_model_keeps_its_copies_and_warns():
     with pytest.warns(UserWarning, match="cop"):
         job = prepare_job(np.tile(X, (2, 1)), np.tile(curved(X), 2), preset="paper")
-    assert job.problems()[1][0].num_rows == 100
+    assert job.problems()[1][0].data.num_rows == 100

@@ -12,7 +12,7 @@ from scipy import stats
 import bppr_jax as bppr
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.data import Rows
-from bppr_jax.model.tabulate import row_order
+from bppr_jax.model.padding import shuffled_order
 from tests import reference
 from tests.posterior.analysed import background_of, kernel_of
 from tests.storage.helpers import assert_same_fit
@@ -83,8 +83,8 @@ def test_the_log_likelihood_and_the_posterior_predictive_use_each_rows_noise():
 def test_a_weighted_background_agrees_with_dense_algebra():
     fit = fitted("weights", True)
     posterior = fit._posterior
-    source, back = background_of(fit), np.argsort(row_order(60))
-    x, kernel = source.problem.x.T[back], kernel_of(fit, 0)
+    source, back = background_of(fit), np.argsort(shuffled_order(60))
+    x, kernel = source.problem.data.x.T[back], kernel_of(fit, 0)
     weights = SD**-2 / np.mean(SD**-2)
     precision = np.linalg.inv(reference.background_covariance(kernel, x, x) + np.diag(1 / weights))
     first = slice(source.starts[1])  # the draws that share that kernel
@@ -93,7 +93,7 @@ def test_a_weighted_background_agrees_with_dense_algebra():
     errors, sd = left @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
     expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
     np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0, first], expected, atol=1e-6)
-    # At a training row, y - f is the noise, whose conditional law is known.
+    # At a training row, y - f is the noise, whose conditional distribution is known.
     noise = (Y - fit.predict_draws(X)[0, first]) / unit
     spread = sigma * np.sqrt(1 / weights - np.diag(precision) / weights**2)
     z = (noise - left @ precision / weights) / spread

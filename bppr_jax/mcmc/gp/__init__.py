@@ -1,0 +1,1 @@
+"""The sampler's update of the Gaussian process's hyperparameters."""

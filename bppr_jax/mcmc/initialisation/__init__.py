@@ -1,0 +1,1 @@
+"""Where chains start, and the quick classical fits that suggest it. They change no prior."""

@@ -1,0 +1,90 @@
+"""The initial values of a problem's chains, from a sequence of quick classical fits."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from bppr_jax.mcmc.initialisation.boxes import initial_boxes
+from bppr_jax.mcmc.initialisation.directions import Pursuit
+from bppr_jax.mcmc.initialisation.exceedance import initial_exceedance
+from bppr_jax.mcmc.initialisation.outliers import initial_weights
+from bppr_jax.mcmc.proposal_weights import Directions
+from bppr_jax.model.noise import Noise, RowGuesses
+from bppr_jax.model.problem import Problem
+from bppr_jax.model.structure import Structure
+from bppr_jax.model.terms import Term
+from bppr_jax.model.terms.box import Boxes
+
+# The families that have a search for initial terms. Any other starts with none.
+TERM_SEARCHES = {Boxes.name: initial_boxes}
+# The initial ridges have a wide prior on their coefficients.
+INITIAL_SCALE, INITIAL_ROUGHNESS = 0.95, 0.8
+
+
+class InitialValues(NamedTuple):
+    """Where the chains of one problem may start. The arrays are NumPy's."""
+
+    rows: RowGuesses
+    terms: Term  # one slot for each; they are used under init_strategy="guided"
+
+
+def plain_initial_values(structure: Structure, problem: Problem) -> InitialValues:
+    """Return initial values that use no fit: no terms, and no suspected outliers."""
+    return InitialValues(_plain_guesses(problem), Term.empty((0,), structure.input_slots))
+
+
+def fit_initial_values(
+    structure: Structure, problem: Problem, pursuit: Pursuit
+) -> tuple[InitialValues, Directions]:
+    """Return initial values, and the initial directions that guided births propose from.
+
+    First the rows are judged, then terms other than ridges are sought, and last the directions
+    are sought in what those terms leave.
+    """
+    input_slots = structure.input_slots
+    if not problem.prior.max_terms:
+        no_directions = Directions.padded([], pursuit.max_directions, input_slots)
+        return plain_initial_values(structure, problem), no_directions
+    data: Any = problem.data
+    guesses, rows = guess_rows(structure.residual.noise, problem), slice(data.num_rows)
+    design, y = data.x.T[rows], (data.target + guesses.exceedance)[rows]
+    sqrt_weights = (data.sqrt_weights * np.sqrt(guesses.weights))[rows]
+
+    terms_by_family = []
+    for family in structure.families:
+        if search := TERM_SEARCHES.get(family.name):
+            terms, fitted = search(structure, family, problem, design, y, sqrt_weights)
+            terms_by_family.append(terms)
+            y = y - fitted
+
+    allowed = np.asarray(problem.prior.allowed_inputs)
+    max_inputs = int(np.flatnonzero(problem.prior.size_probabilities)[-1])
+    directions, num_best = pursuit.find_directions(design, y, sqrt_weights, allowed, max_inputs)
+    best = Directions.padded(directions[:num_best], num_best, input_slots)
+    ridges: Any = Term.empty((num_best,), input_slots)._replace(**best._asdict())
+    ridges.scale[:], ridges.roughness[:] = INITIAL_SCALE, INITIAL_ROUGHNESS
+
+    terms = jax.tree.map(lambda *arrays: np.concatenate(arrays), *terms_by_family, ridges)
+    # A first knot in this position lies below the data, so that the ridge is smooth on them.
+    terms.position[:] = (1 - float(problem.prior.prob_local)) / 2
+    all_directions = Directions.padded(directions, pursuit.max_directions, input_slots)
+    return InitialValues(guesses, terms), all_directions
+
+
+def guess_rows(noise: Noise, problem: Problem) -> RowGuesses:
+    """Guess which rows are outliers, and how far beyond their limits the censored ones lie."""
+    data: Any = problem.data
+    guesses, rows = _plain_guesses(problem), slice(data.num_rows)
+    x, y = data.x.T[rows][:, problem.prior.allowed_inputs], data.target[rows]
+    if noise.discounts_outliers:
+        guesses.weights[rows] = initial_weights(x, y, data.sqrt_weights[rows])
+    if data.censoring.any():
+        guesses.exceedance[rows] = initial_exceedance(x, y, data.censoring[rows])
+    return guesses
+
+
+def _plain_guesses(problem: Problem) -> RowGuesses:
+    """Return full weights, and an exceedance of one standard deviation for each censored row."""
+    censoring = np.array(problem.data.censoring)
+    return RowGuesses(weights=np.ones(len(censoring)), exceedance=censoring)

@@ -1,0 +1,1 @@
+"""What is needed only to read files of earlier formats."""
