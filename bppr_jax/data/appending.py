@@ -167,7 +167,7 @@ def join_rows(rows: Rows, old: int, count: int, weights: Any, noise_sd: Any) -> 
         raise ValueError(
             "noise_sd does not work with a fit whose noise was not known. Fit all the rows afresh."
         )
-    joined = []
+    joined: list[np.ndarray | None] = []
     for name, before, more in (
         ("weights", rows.weights, weights),
         ("noise_sd", rows.noise_sd, noise_sd),

@@ -83,7 +83,7 @@ def test_without_noise_the_default_components_keep_every_output():
 
 
 def test_an_output_that_the_components_miss_has_no_indices():
-    with pytest.warns(UserWarning, match="components miss up to .* of 'y1'"):
+    with pytest.warns(UserWarning, match="components miss up to .* of 'y2'"):
         total = quick_fit(X, CURVES, background=False).sobol(**SMALL)["total_by_output"]
     assert total[..., 0].isnull().all()
     assert_allclose(total[..., -1].mean(SAMPLE), [0, 1, 0], atol=0.05)

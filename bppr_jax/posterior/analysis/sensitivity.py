@@ -51,11 +51,7 @@ def sobol(
             "of f overflows. Check their values and units."
         )
     domain.check_reach(posterior)
-    missed = truncation.missed_shares(posterior)
-    truncation.warn_of_truncation(
-        posterior, missed, "their own indices are unreliable, and are NaN where that is over half"
-    )
-    unknown_outputs = response.absent | (missed > truncation.LOST_SHARE)
+    unknown_outputs = truncation.unknown_outputs(posterior)
 
     dims, whole = ("chain", "draw", "feature"), variance[:, None]
     coords["feature"] = list(posterior.inputs.names)

@@ -10,6 +10,9 @@ from bppr_jax.posterior.draws import Posterior
 POOR_SHARE = 0.1
 # and lost if they miss this share.
 LOST_SHARE = 0.5
+# Among more outputs than this, which form a curve or a field, one whose sd is under this share of
+# the largest is a quiet part. Its loss is usual, and more components seldom prevent it.
+MANY_OUTPUTS, QUIET_SHARE = 20, 0.03
 # The noise's variance is only estimated, so it is allowed to be this much larger.
 NOISE_ALLOWANCE = 1.5
 
@@ -27,7 +30,17 @@ def missed_shares(posterior: Posterior) -> np.ndarray:
     return np.divide(missed, missed + kept, out=np.zeros_like(missed), where=missed > 0)
 
 
-def warn_of_truncation(posterior: Posterior, shares: np.ndarray, consequence: str) -> None:
+def unknown_outputs(posterior: Posterior) -> np.ndarray:
+    """Return the outputs that get no Sobol indices, and warn of those that matter."""
+    shares = missed_shares(posterior)
+    sd = center_and_scale(np.nan_to_num(posterior.Y))[1] / posterior.output_scale
+    is_quiet = (sd < QUIET_SHARE * sd.max()) & (len(sd) > MANY_OUTPUTS)
+    consequence = "the indices by output are unreliable there, and NaN where it is over half"
+    _warn_of_truncation(posterior, np.where(is_quiet, 0.0, shares), consequence)
+    return posterior.response.absent | (shares > np.where(is_quiet, POOR_SHARE, LOST_SHARE))
+
+
+def _warn_of_truncation(posterior: Posterior, shares: np.ndarray, consequence: str) -> None:
     """Warn of the outputs whose `missed_shares` are large."""
     if len(poor := np.flatnonzero(shares > POOR_SHARE)):
         worst_first = poor[np.argsort(-shares[poor], kind="stable")]
@@ -42,7 +55,7 @@ def warn_of_truncation(posterior: Posterior, shares: np.ndarray, consequence: st
 def check_output(posterior: Posterior, output: int, consequence: str) -> None:
     """Warn if the one output that a result is about is poorly represented."""
     shares = missed_shares(posterior)
-    warn_of_truncation(posterior, shares * (np.arange(len(shares)) == output), consequence)
+    _warn_of_truncation(posterior, shares * (np.arange(len(shares)) == output), consequence)
 
 
 def _noise_variance(posterior: Posterior, unit: float) -> float:
