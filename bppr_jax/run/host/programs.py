@@ -1,4 +1,4 @@
-"""Compiled programs, kept on disk so that a later process neither traces nor compiles them.
+"""Compiled functions, kept on disk so that a later process neither traces nor compiles them.
 
 An entry is machine code. So its name is a digest of all that it could depend on, and it is read
 only if it is whole and nobody but this user could have written it.
@@ -20,27 +20,30 @@ from typing import Any
 import jax
 import jaxlib
 import numpy as np
-from jax.experimental import serialize_executable
 from jax.stages import Compiled
 
+from bppr_jax.run.host import caching
 from bppr_jax.run.host.atomic import write_atomically
-from bppr_jax.run.host.caching import cache_folder
+from bppr_jax.run.host.caching import LIMIT_VARIABLE as LIMIT_VARIABLE
 from bppr_jax.run.host.loaded import held
 from bppr_jax.run.host.options import WIDE_VECTORS, compile_options
 
-LIMIT_VARIABLE, USUAL_MEGABYTES = "BPPR_JAX_CACHE_MB", 500
+try:
+    from jax.experimental import serialize_executable
+except ImportError:  # it serves only speed, so every function is then compiled afresh
+    serialize_executable = None  # type: ignore[assignment]
+
 _DIGEST_SIZE = 32
 
 _thread = threading.local()
 
 
-def _note_miss(event: str, **_: Any) -> None:
-    """A program that came from JAX's own cache would be stored without its machine code."""
-    if event == "/jax/compilation_cache/cache_misses":
-        _thread.compiled = True
+def _note_hit(event: str, **_: Any) -> None:
+    if event == "/jax/compilation_cache/cache_hits":
+        _thread.had_cache_hit = True
 
 
-jax.monitoring.register_event_listener(_note_miss)
+jax.monitoring.register_event_listener(_note_hit)
 
 
 def _digest(content: bytes) -> bytes:
@@ -79,53 +82,49 @@ def stored(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
         chosen = jax.config.jax_default_device
         device = chosen if isinstance(chosen, jax.Device) else jax.local_devices(backend=chosen)[0]
-        found = program(arguments[:static], device, signature(arguments[static:]))
-        return found(*arguments[static:])
+        compiled = program(arguments[:static], device, signature(arguments[static:]))
+        return compiled(*arguments[static:])
 
     return call
 
 
 def load_or_compile(name: Any, device: jax.Device, build: Callable[[], Compiled]) -> Compiled:
-    """`name`'s repr, less any addresses, must tell this program from all our others."""
-    limit = _limit()
-    folder = cache_folder("programs") if limit and _SOURCE and jax.process_count() == 1 else None
-    if folder is None or not _private(folder.stat()):
+    """Load a compiled function from the store, or else `build` it and store it.
+
+    The repr of `name`, less any addresses, must tell this function from all our others.
+    """
+    can_store = serialize_executable is not None and _SOURCE and jax.process_count() == 1
+    folder = caching.code_folder("programs") if can_store else None
+    if folder is None:
         return build()
     described = re.sub(r" at 0x[0-9a-fA-F]+", "", repr((name, _circumstances(device))))
     path = folder / _digest(_SOURCE + described.encode()).hex()
-    # Whatever is wrong with an entry, or with the disk, the program can still be compiled.
+    # Whatever is wrong with an entry, or with the disk, the function can still be compiled.
     with contextlib.suppress(Exception):
         return _read(path, device)
-    _thread.compiled = jax.config.jax_compilation_cache_dir is None
-    program = build()
-    if not _thread.compiled:
-        return program
-    with contextlib.suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        with contextlib.suppress(FileNotFoundError):
-            path.unlink()  # a damaged entry, whose permissions the new one must not inherit
-        write_atomically(path, _digest(content) + content)
-        path.chmod(0o600)
-        _evict(folder, limit)
-    return program
+    # A function that comes from JAX's own cache is serialised without its machine code. So that
+    # cache is bypassed, and nothing is stored if it was used all the same.
+    _thread.had_cache_hit = False
+    with caching.without_jax_cache():
+        compiled = build()
+    if not _thread.had_cache_hit:
+        with contextlib.suppress(Exception):
+            _write(path, compiled)
+            caching.evict(folder, caching.size_limit())
+    return compiled
 
 
-def _limit() -> float:
-    """In bytes."""
-    given = os.environ.get(LIMIT_VARIABLE, "").strip() or str(USUAL_MEGABYTES)
-    if not re.fullmatch(r"\d+(\.\d*)?", given):
-        raise ValueError(f"{LIMIT_VARIABLE} must be a number of megabytes, or 0, not {given!r}.")
-    return 1e6 * float(given)
-
-
-def _private(status: os.stat_result) -> bool:
-    return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o22)
+def _write(path: Path, compiled: Compiled) -> None:
+    content = pickle.dumps(serialize_executable.serialize(compiled))
+    path.unlink(missing_ok=True)  # a damaged entry, whose permissions the new one must not inherit
+    write_atomically(path, _digest(content) + content)
+    path.chmod(0o600)
 
 
 def _read(path: Path, device: jax.Device) -> Compiled:
     with path.open("rb") as stream:
         status, check, content = os.fstat(stream.fileno()), stream.read(_DIGEST_SIZE), stream.read()
-    if not _private(status) or _digest(content) != check:
+    if not caching.is_private(status) or _digest(content) != check:
         raise ValueError(f"{path} cannot be trusted.")
     _load_libraries(device)
     code, inputs, outputs = pickle.loads(content)
@@ -141,19 +140,6 @@ def _load_libraries(device: jax.Device) -> None:
     """JAX finds LAPACK when it first lowers a call to it. A program that ran before would crash."""
     with jax.default_device(device):
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
-
-
-def _evict(folder: Path, limit: float) -> None:
-    """Keep the entries that were used last."""
-    entries = []
-    for path in folder.iterdir():
-        with contextlib.suppress(OSError):
-            status = path.stat()
-            entries.append((status.st_mtime, status.st_size, path))
-    for _, size, path in sorted(entries, reverse=True):
-        limit -= size
-        if limit < 0:
-            path.unlink(missing_ok=True)
 
 
 def _circumstances(device: jax.Device) -> tuple[Any, ...]:
@@ -172,6 +158,6 @@ def _processor() -> str:
     """Its model and features. Where the system does not list them, the machine's name."""
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
-        if found := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M):
-            return platform.machine() + "".join(found)
+        if lines := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M):
+            return platform.machine() + "".join(lines)
     return platform.machine() + platform.node()

@@ -1,5 +1,6 @@
 """The store of compiled programs."""
 
+import contextlib
 import os
 import subprocess
 import sys
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from jax.experimental.compilation_cache import compilation_cache
 
-from bppr_jax.run.host import programs
+from bppr_jax.run.host import caching, programs
 
 MATRIX = np.array([[4, 1], [1, 3]], np.float32)
 
@@ -125,13 +126,46 @@ def output(process):
     return text.split()
 
 
-def test_processes_share_it_and_store_nothing_that_came_from_jaxs_cache(tmp_path):
+def test_processes_share_it_and_refill_it_beside_jaxs_cache(tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     theirs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
+    # With the store off, the function goes into JAX's cache, where a later process could find it.
+    output(start(SMALL, tmp_path, **theirs, BPPR_JAX_CACHE_MB="0"))
+    assert list((tmp_path / "jax").glob("*factor*"))
     list(map(output, [start(SMALL, tmp_path, **theirs) for _ in range(2)]))
     assert output(start(SMALL, tmp_path)) == []
-    assert output(start(SMALL, tmp_path / "other", **theirs)) == ["traced"]
-    assert not list((tmp_path / "other" / "bppr_jax" / "programs").iterdir())
+
+
+def test_nothing_is_stored_if_jaxs_cache_cannot_be_bypassed(folder, monkeypatch):
+    @contextlib.contextmanager
+    def with_a_hit_and_a_miss():
+        yield
+        for event in ("cache_hits", "cache_misses"):
+            jax.monitoring.record_event(f"/jax/compilation_cache/{event}")
+
+    monkeypatch.setattr(caching, "without_jax_cache", with_a_hit_and_a_miss)
+    assert traces() and not list(folder.iterdir())
+
+
+def test_functions_are_compiled_if_jax_cannot_serialise_them(folder, monkeypatch):
+    monkeypatch.setattr(programs, "serialize_executable", None)
+    assert traces() and traces()
+
+
+def test_jaxs_cache_is_private_and_within_the_limit(folder, monkeypatch):
+    monkeypatch.setenv("BPPR_JAX_CACHE_MB", "0.0025")
+    (compiled := folder.with_name("compiled")).mkdir(parents=True)
+    for age, name in enumerate(["shared", "newest", "newer", "oldest"]):
+        (path := compiled / name).write_bytes(bytes(1000))
+        path.chmod(0o666 if name == "shared" else 0o644)
+        os.utime(path, (100 - age, 100 - age))
+    compiled.chmod(0o777)
+    caching.use_compilation_cache()
+    assert jax.config.jax_compilation_cache_dir is None
+    compiled.chmod(0o755)
+    caching.use_compilation_cache()
+    assert jax.config.jax_compilation_cache_dir == str(compiled)
+    assert {path.name for path in compiled.iterdir()} == {"newest", "newer"}
 
 
 @pytest.mark.compiles
