@@ -82,9 +82,9 @@ def test_under_log_curves_are_positive_and_every_prediction_agrees():
         fit.predict_draws(X_NEW, True),
     )
     assert min(draws.min(), noisy.min()) > 0
-    # The error is of the order of the noise, 1%, and is nowhere more than the draws allow for.
+    # The error is below the noise, 1%, and is nowhere more than the draws allow for.
     errors, sd = np.log(mean / truth), np.log(noisy).std(axis=(0, 1))
-    assert np.sqrt(np.mean(errors**2)) < 0.03 and np.abs(errors / sd).max() < 5
+    assert np.sqrt(np.mean(errors**2)) < 0.01 and np.abs(errors / sd).max() < 3
     assert_allclose(draws.mean(axis=(0, 1)), mean)
     assert_allclose(fit.predict_draws(X_NEW[:2], draws=21), draws[1, 1, :2])
     assert_allclose(
