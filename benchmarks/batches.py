@@ -71,7 +71,7 @@ def speed() -> None:
     curve = functional_friedman(0)
     scores = fit_response(curve.y, len(curve.y), num_components=COMPONENTS)[2]
     tables = [friedman(int(n), 6, i) for i, n in enumerate(np.linspace(200, 300, 64))]
-    datasets = [(table.X, table.y) for table in tables]
+    datasets = [(data_set.X, data_set.y) for data_set in tables]
     cases = {
         "functional Friedman, 15 components × 4 chains": (
             ([(curve.X, curve.y)], {"num_components": COMPONENTS, "num_chains": 4}),
@@ -83,18 +83,18 @@ def speed() -> None:
     with pinned_pool(len(available_cores())) as pool:
         list(pool.map(_load_peer, available_cores()))
         for label, (ours, chains) in cases.items():
-            own = in_new_process(_time_batch, *ours)
+            our_seconds = in_new_process(_time_batch, *ours)
             arguments = *zip(*chains, strict=True), range(len(chains))
             other = seconds(lambda arguments=arguments: list(pool.map(_peer, *arguments)))
-            row(label, own, other, other / own)
+            row(label, our_seconds, other, other / our_seconds)
 
 
 def host(count: int = 256) -> None:
     """What a GPU could not shorten, in a vectorized default batch of 60 rows each, on one core."""
     with pinned_pool(1) as pool:
-        found = pool.submit(_host_costs, count).result()
+        costs = pool.submit(_host_costs, count).result()
     header("host's seconds a data set", "programs", "MB sent a data set", "MB fetched")
-    row(*found)
+    row(*costs)
 
 
 def _host_costs(count: int) -> tuple[float, int, float, float]:
@@ -119,7 +119,7 @@ def _host_costs(count: int) -> tuple[float, int, float, float]:
     watch(programs, "load_or_compile", lambda *call: {"busy": call[2], "programs": 1})
     watch(devices, "keep_on_devices", lambda given, *_: {"sent": megabytes(given)})
     watch(devices, "to_host", lambda _, result, __: {"fetched": megabytes(result)})
-    datasets = [(table.X, table.y) for table in (friedman(60, 6, i) for i in range(count))]
+    datasets = [(data_set.X, data_set.y) for data_set in (friedman(60, 6, i) for i in range(count))]
     whole = seconds(lambda: bppr.fit_batch(datasets, chain_method="vectorized", progress_bar=False))
     sent, fetched = totals["sent"] / count, totals["fetched"] / count
     return (whole - totals["busy"]) / count, totals["programs"], sent, fetched

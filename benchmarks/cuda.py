@@ -20,7 +20,7 @@ from jax.stages import Compiled
 
 from benchmarks.gpu.a100 import absent_devices
 from benchmarks.gpu.cases import ALL, SHORT, Case
-from benchmarks.gpu.hlo import Program
+from benchmarks.gpu.hlo import CompiledFunction
 from benchmarks.harness.measure import header, row
 from benchmarks.harness.workers import describe_environment
 from bppr_jax.mcmc.vectorized_steps import STEPS_SCOPE
@@ -40,7 +40,7 @@ GIVE_UP_SECONDS = 600
 class Findings(NamedTuple):
     gpu_seconds: float
     cpu_seconds: float
-    launches: int  # of a step; zero if the program has none
+    launches: int  # of a step; zero if the function has none
     open_loops: int
     other_waits: int  # branches and transfers
     xla_bytes: int  # on each device: the greater of the two platforms'
@@ -63,9 +63,9 @@ def broken_limits(case: Case, findings: Findings) -> list[str]:
 def examine(case: Case) -> Findings:
     on_cpu, cpu_seconds = _compile(case, jax.devices("cpu")[: case.devices])
     on_gpu, gpu_seconds = _compile(case, absent_devices(case.devices))
-    program = Program(on_gpu.as_text())
-    launches = program.launches_a_turn(STEPS_SCOPE)
-    waits = [each.opcode for each in program.waits()]
+    function = CompiledFunction(on_gpu.as_text())
+    launches = function.launches_a_turn(STEPS_SCOPE)
+    waits = [each.opcode for each in function.waits()]
     open_loops = waits.count("while")
     held = max(_held_bytes(on_cpu), _held_bytes(on_gpu))
     return Findings(gpu_seconds, cpu_seconds, launches, open_loops, len(waits) - open_loops, held)
@@ -96,23 +96,23 @@ def _held_bytes(compiled: Compiled) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--short", action="store_true", help="a few programs, as in CI")
-    parser.add_argument("--only", default="", help="the programs whose names contain this")
+    parser.add_argument("--short", action="store_true", help="a few functions, as in CI")
+    parser.add_argument("--only", default="", help="the functions whose names contain this")
     arguments = parser.parse_args()
     if not find_spec("jax_cuda13_plugin"):
         parser.error('the CUDA compiler is missing: pip install ".[cuda-compiler]"')
     jax.config.update("jax_platforms", "cpu")
     jax.config.update("jax_num_cpu_devices", MAX_DEVICES)
     jax.config.update("jax_enable_x64", True)
-    # A program that is loaded takes no time to compile, and the limit on that time is a ratio.
+    # A function that is loaded takes no time to compile, and the limit on that time is a ratio.
     jax.config.update("jax_enable_compilation_cache", False)
     os.environ[LIMIT_VARIABLE] = "0"
     cases = [make() for make in (SHORT if arguments.short else ALL)]
     if not (cases := [case for case in cases if arguments.only in case.name]):
-        parser.error(f"no program's name contains {arguments.only!r}")
+        parser.error(f"no function's name contains {arguments.only!r}")
 
     print(describe_environment(), end="\n\n")
-    header("program", "A100, s", "CPU, s", "launches a step", "open loops", "XLA, MB", "ours, MB")
+    header("function", "A100, s", "CPU, s", "launches a step", "open loops", "XLA, MB", "ours, MB")
     failures = []
     for case in cases:
         findings = examine(case)

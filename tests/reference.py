@@ -46,10 +46,10 @@ def wallenius(weights, chosen):
     """The sum, over the orders in which the set could be drawn, of their probabilities."""
     total = 0.0
     for order in itertools.permutations(chosen):
-        left, chance = list(range(len(weights))), 1.0
+        remaining, chance = list(range(len(weights))), 1.0
         for index in order:
-            chance *= weights[index] / sum(weights[i] for i in left)
-            left.remove(index)
+            chance *= weights[index] / sum(weights[i] for i in remaining)
+            remaining.remove(index)
         total += chance
     return total
 

@@ -1,4 +1,4 @@
-"""The reading of a compiled program, and the limits on it. `.ci/run` compiles the real ones."""
+"""The reading of a compiled function, and the limits on it. `.ci/run` compiles the real ones."""
 
 import jax
 import numpy as np
@@ -7,11 +7,11 @@ from jax import lax
 
 from benchmarks.cuda import Findings, broken_limits
 from benchmarks.gpu.cases import Case
-from benchmarks.gpu.hlo import Program
+from benchmarks.gpu.hlo import CompiledFunction
 
 
 def compiled(function, *arguments):
-    return Program(jax.jit(function).lower(*arguments).compile().as_text())
+    return CompiledFunction(jax.jit(function).lower(*arguments).compile().as_text())
 
 
 def test_open_loops_and_branches_are_waits():
@@ -20,9 +20,9 @@ def test_open_loops_and_branches_are_waits():
         values = lax.fori_loop(0, length, lambda _, each: lax.sort(-each), values)
         return lax.cond(values[0] > 0, lax.sort, lambda each: lax.sort(-each), values)
 
-    program = compiled(function, np.ones(5000, np.float32), 3)
-    assert {loop.trips for loop in program.loops()} == {7, None}
-    assert sorted(each.opcode for each in program.waits()) == ["conditional", "while"]
+    parsed = compiled(function, np.ones(5000, np.float32), 3)
+    assert {loop.trips for loop in parsed.loops()} == {7, None}
+    assert sorted(each.opcode for each in parsed.waits()) == ["conditional", "while"]
 
 
 def test_an_inner_loop_counts_once_for_each_turn():
@@ -52,7 +52,7 @@ def test_an_inner_loop_counts_once_for_each_turn():
     ],
 )
 def test_each_limit_is_held(change, complaint):
-    case, found = Case("sampler", None, 1000, sweeps=True), Findings(30.0, 10.0, 70, 0, 0, 1000)
-    assert broken_limits(case, found) == []
-    (message,) = broken_limits(case, found._replace(**change))
+    case, findings = Case("sampler", None, 1000, sweeps=True), Findings(30.0, 10.0, 70, 0, 0, 1000)
+    assert broken_limits(case, findings) == []
+    (message,) = broken_limits(case, findings._replace(**change))
     assert complaint in message

@@ -1,4 +1,4 @@
-"""What a compiled GPU program asks of the device, read from its text."""
+"""What a function compiled for a GPU asks of the device, read from its text."""
 
 import re
 from collections.abc import Iterator
@@ -21,20 +21,22 @@ class Instruction(NamedTuple):
     @property
     def trips(self) -> int | None:
         """A loop's turns, if XLA knows them. If not, the host reads its condition each turn."""
-        found = re.search(r'"known_trip_count":\{"n":"(\d+)"', self.text)
-        return int(found[1]) if found else None
+        match = re.search(r'"known_trip_count":\{"n":"(\d+)"', self.text)
+        return int(match[1]) if match else None
 
     @property
     def scope(self) -> str:
-        found = re.search(r'op_name="(.*?)"', self.text)
-        return found[1] if found else ""
+        match = re.search(r'op_name="(.*?)"', self.text)
+        return match[1] if match else ""
 
     def belongs_to(self, scope: str) -> bool:
         """Whether it was traced under this `jax.named_scope`."""
         return scope in re.findall(r"\w+", self.scope)
 
 
-class Program:
+class CompiledFunction:
+    """The instructions of a compiled function, parsed from the text of its HLO."""
+
     def __init__(self, text: str) -> None:
         self.computations: dict[str, list[Instruction]] = {}
         for line in text.splitlines():
@@ -42,8 +44,8 @@ class Program:
                 body = self.computations[head[2]] = []
                 if head[1]:
                     self.entry = body
-            elif self.computations and (found := _INSTRUCTION.match(line)):
-                body.append(Instruction(found[1], line))
+            elif self.computations and (match := _INSTRUCTION.match(line)):
+                body.append(Instruction(match[1], line))
 
     def inside(self, instruction: Instruction) -> list[Instruction]:
         """The body of a loop or a call, or every arm of a branch."""

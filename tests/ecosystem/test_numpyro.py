@@ -182,17 +182,23 @@ def test_misuse_of_the_kernel_is_explained():
 
 
 @jax.jit
-def describe(law):
-    x = law.sample(jax.random.key(0), (20_000,))
-    return x, law.log_prob(x), law.mean, law.variance, law.entropy()
+def describe(distribution):
+    x = distribution.sample(jax.random.key(0), (20_000,))
+    return (
+        x,
+        distribution.log_prob(x),
+        distribution.mean,
+        distribution.variance,
+        distribution.entropy(),
+    )
 
 
 @pytest.mark.parametrize("concentration", [0.0, 3.0, 1000.0])
 @pytest.mark.parametrize("loc", [[0.6, -0.8], [0.5, 0.5, -0.5, 0.0, 0.5]])
 def test_power_spherical_samples_follow_the_density(x64, loc, concentration):
-    law, beta = PowerSpherical(loc, concentration), (len(loc) - 1) / 2
-    x, log_prob, mean, variance, entropy = jax.device_get(describe(law))
-    assert law.support(x).all()
+    distribution, beta = PowerSpherical(loc, concentration), (len(loc) - 1) / 2
+    x, log_prob, mean, variance, entropy = jax.device_get(describe(distribution))
+    assert distribution.support(x).all()
     assert stats.kstest((1 + x @ loc) / 2, stats.beta(concentration + beta, beta).cdf).pvalue > 1e-3
     assert np.all(np.abs(x.mean(axis=0) - mean) < 4.5 * stats.sem(x))
     np.testing.assert_allclose(x.var(axis=0), variance, rtol=0.08)
@@ -212,15 +218,17 @@ def test_power_spherical_density_is_the_papers_normalised(x64, concentration):
 
 @pytest.mark.slow
 def test_power_spherical_broadcasts_and_differentiates():
-    law = PowerSpherical(jnp.eye(3)[:2], jnp.array([[1.0], [1e6], [0.0]]), validate_args=True)
-    x, log_prob, mean, variance, entropy = jax.device_get(describe(law))
+    distribution = PowerSpherical(
+        jnp.eye(3)[:2], jnp.array([[1.0], [1e6], [0.0]]), validate_args=True
+    )
+    x, log_prob, mean, variance, entropy = jax.device_get(describe(distribution))
     assert x.shape == (20_000, 3, 2, 3) and mean.shape == variance.shape == (3, 2, 3)
-    assert law.support(x).all()
+    assert distribution.support(x).all()
     np.testing.assert_allclose(-log_prob.mean(axis=0), entropy, atol=0.05)
 
     def mean_cosine(concentration):
-        law = PowerSpherical(jnp.eye(3)[0], concentration)
-        return law.sample(jax.random.key(1), (5000,))[:, 0].mean()
+        distribution = PowerSpherical(jnp.eye(3)[0], concentration)
+        return distribution.sample(jax.random.key(1), (5000,))[:, 0].mean()
 
     np.testing.assert_allclose(jax.jit(jax.grad(mean_cosine))(2.0), 2 / (2 + 2) ** 2, rtol=0.1)
     with pytest.raises(ValueError, match="two or more dimensions"):

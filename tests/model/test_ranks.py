@@ -34,8 +34,8 @@ def test_a_lookup_agrees_with_a_sort(shape, seed, count):
     inner = rng.integers(count - 1, size=3)
     wanted = np.array([0, count - 1, count - 1, *inner, *inner + 1], np.int32)
     with jax.enable_x64(True):
-        found = look_up(np.pad(values, (0, SIZE - count), constant_values=np.inf), wanted)
-    np.testing.assert_array_equal(found, np.sort(values)[wanted])
+        selected = look_up(np.pad(values, (0, SIZE - count), constant_values=np.inf), wanted)
+    np.testing.assert_array_equal(selected, np.sort(values)[wanted])
 
 
 @pytest.mark.parametrize(("shape", "enough"), [("normal", True), ("five values", False)])

@@ -26,8 +26,8 @@ def test_moments_are_the_matrix_products(x64, size):
 @given(st.lists(st.floats(-1e300, 1e300, allow_subnormal=False), min_size=1, max_size=SIZE))
 def test_extremes_pass_over_the_padding(values):
     with jax.enable_x64(True):
-        found = extremes(np.pad(values, (0, SIZE - len(values)), constant_values=np.inf))
-    assert tuple(map(float, found)) == (min(values), max(values))
+        ends = extremes(np.pad(values, (0, SIZE - len(values)), constant_values=np.inf))
+    assert tuple(map(float, ends)) == (min(values), max(values))
 
 
 def test_derivatives_pass_through(x64):

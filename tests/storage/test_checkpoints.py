@@ -172,7 +172,7 @@ def test_an_error_saves_the_work_if_there_is_any(path):
     interrupt(1, error=MemoryError, checkpoint=path)
     assert not path.exists()
     interrupt(4, error=MemoryError, checkpoint=path)
-    assert any(lane.sweep for lane in models.read_runs(path)[0].lanes)
+    assert any(chain.sweep for chain in models.read_runs(path)[0].lanes)
 
 
 def test_the_wait_between_saves_grows_with_their_cost(path, monkeypatch):
@@ -227,7 +227,7 @@ def test_a_fit_killed_at_several_moments_gives_the_unbroken_draws(path):
         command = [sys.executable, "-c", KILLED_RUN, str(path.resolve()), moment]
         assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL
         (stored,) = models.read_runs(path)
-        reached.append(sum(lane.sweep for lane in stored.lanes))
+        reached.append(sum(chain.sweep for chain in stored.lanes))
         assert reached[-1] > reached[-2]
         assert not stored.finished
     options = LONG | {"num_samples": 150_000}

@@ -17,7 +17,7 @@ from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.numerics.variates import normals, uniforms
 from bppr_jax.model.problem import Problem
 
-# What a step may change, and the percentage of steps that do.
+# What a step may change, and the percentage of steps that do. A scale is an inverse length scale.
 PERCENTAGES = {
     "one scale": 30,
     "inclusion": 14,  # of one column, and half of the time its length scale too

@@ -1,4 +1,7 @@
-"""Moves of a whole ridge: birth, death and replacement."""
+"""Moves of a whole ridge: birth, death and replacement.
+
+A ridge's importance is its prior density over its proposal density, as in importance sampling.
+"""
 
 from jax import Array
 

@@ -34,6 +34,7 @@ PANEL_ROWS, MAX_PANELS = 64, 8
 
 
 def _sum_term_by_term(values: Array) -> Array:
+    """Write a short sum out as additions, which XLA fuses with their neighbours."""
     if values.shape[-1] > MAX_UNROLLED_SUM:
         return jnp.sum(values, axis=-1)
     return sum(jnp.unstack(values, axis=-1), jnp.int32(0))
@@ -47,6 +48,7 @@ def short_sum(values: Array) -> Array:
 
 @custom_vmap
 def _gather(array: Array, index: Array) -> Array:
+    """Index an array, with the rule below for doing so under `vmap`."""
     return array.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
@@ -72,6 +74,7 @@ def entry(array: Array, index: Array) -> Array:
 
 
 def _moments_as_one_sum(basis: Array, ones: Array, y: Array) -> Moments:
+    """Compute all the moments in a single reduction."""
     # `factors` is the basis with `ones` and y as two more rows. Stacking them would take a kernel.
     extra_row = np.arange(len(basis) + 2)[:, None] - len(basis)
     padded = jnp.pad(basis, ((0, 2), (0, 0)))
@@ -89,6 +92,7 @@ def moments(basis: Float[Array, "K n"], ones: Float[Array, " n"], y: Float[Array
 
 
 def _combine_one_by_one(weights: Array, rows: Array) -> Array:
+    """Add the weighted rows one at a time, which suits a CPU."""
     result = weights[:, :1] * rows[0]
     for k in range(1, len(rows)):
         result += weights[:, k : k + 1] * rows[k]
@@ -96,7 +100,7 @@ def _combine_one_by_one(weights: Array, rows: Array) -> Array:
 
 
 def _combine_as_one_sum(weights: Array, rows: Array) -> Array:
-    """A GPU might copy each of the rows in a kernel of its own. A CPU is slow at this sum."""
+    """Add the weighted rows in one reduction. A GPU might else copy each row in a kernel."""
     return jnp.sum(weights[:, :, None] * rows, axis=1)
 
 
@@ -165,6 +169,7 @@ def inverse_cholesky(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], 
 
 
 def _one_panel(size: int) -> int:
+    """Keep the matrix whole, since each further panel would cost a GPU more kernels."""
     return size
 
 
@@ -180,6 +185,7 @@ def panel_width(size: int) -> int:
 
 
 def _product_by_tiles(a: Array, b: Array) -> Array:
+    """Sum the products of tiles that are small enough for XLA to write out itself."""
     if len(b) <= MAX_TILE:
         return a @ b
     tile = math.gcd(len(b), MAX_TILE)
@@ -194,6 +200,7 @@ def product(a: Float[Array, "k n"], b: Float[Array, "n d"]) -> Float[Array, "k d
 
 
 def _order_statistics_by_comparing(values: Array) -> RankLookup:
+    """Rank the values by comparing every pair, in place of a sort."""
     keys, lowest_key = to_keys(values), jnp.iinfo(jnp.int64).min
     num_below = lax.optimization_barrier(jnp.sum(keys < keys[:, None], axis=1))
 
@@ -210,6 +217,7 @@ def order_statistics(values: Float[Array, " n"]) -> RankLookup:
 
 
 def _top_indices_by_comparing(values: Array, count: int) -> Array:
+    """Find the largest values by comparing every pair, in place of a sort."""
     index = jnp.arange(len(values), dtype=jnp.int32)
     is_ahead = jnp.where(
         values == values[:, None], index < index[:, None], values > values[:, None]
@@ -225,6 +233,7 @@ def top_indices(values: Float[Array, " p"], count: int) -> Int[Array, " count"]:
 
 
 def _count_by_comparing(values: Array, size: int) -> Array:
+    """Compare every value with every integer, in place of a scatter."""
     return jnp.sum(values == np.arange(size, dtype=np.int32)[:, None], axis=1, dtype=jnp.int32)
 
 

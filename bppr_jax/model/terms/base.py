@@ -23,8 +23,8 @@ class Term(NamedTuple):
     """The parameters of one term (φ in the paper), or a padded array of slots that hold terms.
 
     The fields are named for a ridge. Another family keeps its own parameters in the same arrays,
-    and reads them through a named tuple of its own, as `Box` does. The last three real fields are
-    uniform on (0, 1) a priori in every family.
+    and reads them through a named tuple of its own, as `Box` does. In every family, `position`,
+    `scale` and `roughness` are uniform on (0, 1) a priori.
     """
 
     size: Int[Array, "*slots"]  # a, the number of inputs; zero marks a free slot

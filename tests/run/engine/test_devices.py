@@ -86,8 +86,10 @@ def test_the_vectorized_sampler_never_waits_for_the_host(x64, preset):
     arguments = task.plan.chunk(0).settings, (*task.arguments, job.start(task).chain)
     batch = jax.tree.map(lambda array: np.stack([array] * 4), arguments)
     run_sweeps = functools.partial(run_chunks, task.sampler)
-    found = list(equations(jax.make_jaxpr(run_sweeps)(*batch).jaxpr))
-    names = {each.primitive.name for each in found if not each.params.get("branches_platforms")}
+    all_equations = list(equations(jax.make_jaxpr(run_sweeps)(*batch).jaxpr))
+    names = {
+        each.primitive.name for each in all_equations if not each.params.get("branches_platforms")
+    }
     assert "scan" in names and not [n for n in names if n in ("while", "cond") or "callback" in n]
 
 
@@ -121,11 +123,11 @@ def test_chains_share_a_batch_whatever_their_warm_ups_and_batches_have_two_sizes
     start = job.start(tasks[0])
     chains = [start._replace(sweep=20 * (i % 3), warmup=Warmup(1000 * (i % 2))) for i in range(200)]
     assert run.next_batches(1, 2**50, tasks, chains) == [(list(range(200)), 256)]
-    for left in range(1, 200, 9):
-        ended = chains[:left] + [start._replace(sweep=10**6)] * (200 - left)
+    for num_unfinished in range(1, 200, 9):
+        ended = chains[:num_unfinished] + [start._replace(sweep=10**6)] * (200 - num_unfinished)
         batches = run.next_batches(1, 2**50, tasks, ended)
-        assert {size for _, size in batches} == {256 if left > 128 else 32}
-        assert [i for members, _ in batches for i in members] == list(range(left))
+        assert {size for _, size in batches} == {256 if num_unfinished > 128 else 32}
+        assert [i for members, _ in batches for i in members] == list(range(num_unfinished))
 
 
 @pytest.mark.compiles

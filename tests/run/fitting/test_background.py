@@ -60,25 +60,28 @@ def noiseless():
 
 def dense(fit, chain):
     """For each draw: σ, I + ρK, the ridges' residuals, and f's moments at X_NEW; standardised."""
-    posterior, found = fit._posterior, []
+    posterior, results = fit._posterior, []
     ridges, x, new = posterior.function.ridges[0], posterior.design, posterior.inputs.encode(X_NEW)
-    left, beyond = (Y - Y.mean()) / Y.std() - plain_scores(ridges, x), plain_scores(ridges, new)
+    residuals, at_new = (
+        (Y - Y.mean()) / Y.std() - plain_scores(ridges, x),
+        plain_scores(ridges, new),
+    )
     for draw in range(chain * fit.num_draws, (chain + 1) * fit.num_draws):
         kernel = kernel_of(fit, draw)
         covariance = np.eye(64) + reference.background_covariance(kernel, x, x)
         cross = reference.background_covariance(kernel, x, new)
         weights = np.linalg.solve(covariance, cross)
         sd = np.sqrt(kernel[2].sum() - np.sum(weights * cross, axis=0))
-        found.append(
+        results.append(
             (
                 ridges.sigma[draw, None],
                 covariance,
-                left[draw],
-                beyond[draw] + left[draw] @ weights,
+                residuals[draw],
+                at_new[draw] + residuals[draw] @ weights,
                 sd,
             )
         )
-    return map(np.array, zip(*found, strict=True))
+    return map(np.array, zip(*results, strict=True))
 
 
 @pytest.mark.parametrize("chain", [0, 1])
@@ -95,10 +98,13 @@ def test_the_log_likelihood_and_the_predictive_are_each_rows_distribution_given_
         exported.log_likelihood["y"].values[1],
         exported.posterior_predictive["y"].values[1],
     )
-    sigma, covariance, left, *_ = dense(noisy, 1)
+    sigma, covariance, residuals, *_ = dense(noisy, 1)
     precision = np.linalg.inv(covariance)
     variances = 1 / np.einsum("dii->di", precision)
-    errors, sd = np.einsum("dij,dj->di", precision, left) * variances, sigma * np.sqrt(variances)
+    errors, sd = (
+        np.einsum("dij,dj->di", precision, residuals) * variances,
+        sigma * np.sqrt(variances),
+    )
     np.testing.assert_allclose(ours, stats.norm.logpdf(errors, 0, sd) - np.log(Y.std()), atol=1e-5)
     z = ((predicted - Y) / Y.std() + errors) / sd
     assert np.abs(z.mean(axis=0)).max() < 4.5 / np.sqrt(len(z))
@@ -109,11 +115,11 @@ def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
     exact = background_of(noisy)
 
     def values(**constants):
-        found, design = np.zeros((400, 50)), noisy._posterior.inputs.encode(X_NEW[:50])
+        results, design = np.zeros((400, 50)), noisy._posterior.inputs.encode(X_NEW[:50])
         replace(exact, process=replace(exact.process, **constants)).add_to(
-            found, np.arange(400), design
+            results, np.arange(400), design
         )
-        return found
+        return results
 
     few, some, every = (
         np.std(values(exact_prediction_rows=0, prediction_neighbours=count) - values())
@@ -124,23 +130,26 @@ def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
 
 def test_anchors_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x64):
     rng = np.random.default_rng(0)
-    x, root, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))
+    x, sqrt_weights, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))
     smooth = Kernel(np.ones(2), np.ones(()), np.array([5.0, 0, 0]))
     anchors, exact = (
         Anchors.of(smooth, x, 64),
-        ExactSolver.factorise(smooth, x, root).solve(y) @ smooth(x, x),
+        ExactSolver.factorise(smooth, x, sqrt_weights).solve(y) @ smooth(x, x),
     )
-    np.testing.assert_allclose(anchors.solve(root, y) @ smooth(x[:64], x), exact, atol=1e-4)
-    left = 1 - np.trace(np.linalg.inv(smooth.covariance(x, root))) / 300
-    assert anchors.error(root) == pytest.approx(left, rel=0.1)
+    np.testing.assert_allclose(anchors.solve(sqrt_weights, y) @ smooth(x[:64], x), exact, atol=1e-4)
+    fitted_share = 1 - np.trace(np.linalg.inv(smooth.covariance(x, sqrt_weights))) / 300
+    assert anchors.error(sqrt_weights) == pytest.approx(fitted_share, rel=0.1)
     assert (
-        Anchors.of(smooth._replace(inverse_length_scales=np.full(2, 30.0)), x, 64).error(root) > 1
+        Anchors.of(smooth._replace(inverse_length_scales=np.full(2, 30.0)), x, 64).error(
+            sqrt_weights
+        )
+        > 1
     )
 
 
 @pytest.mark.parametrize("error", [0.0, np.inf], ids=["anchors", "patches"])
 def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, monkeypatch, error):
-    monkeypatch.setattr(Anchors, "error", lambda self, root: error)
+    monkeypatch.setattr(Anchors, "error", lambda self, sqrt_weights: error)
     exact = background_of(noisy)
     patched = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
     ends, index = noisy._posterior.inputs.encode(X_NEW[:2]), np.arange(8)
@@ -168,8 +177,8 @@ def test_the_windows_of_patches_add_up_to_one(seed, rows, levels):
     np.testing.assert_allclose(shares.sum(axis=0), 1)
     assert shares.min() >= 0 and all(len(set(each)) == 40 for each in patches)
     if levels > rows:
-        for own, share in zip(patches, shares, strict=True):
-            assert set(np.flatnonzero(share[:rows] > 1e-9)) <= set(own)
+        for patch, share in zip(patches, shares, strict=True):
+            assert set(np.flatnonzero(share[:rows] > 1e-9)) <= set(patch)
 
 
 def test_a_draw_is_one_function(noiseless, tmp_path):
@@ -260,8 +269,8 @@ def test_draws_with_and_without_a_background_are_pooled():
     assert "background" not in set(fit.ridges(*np.argwhere(absent)[0].tolist())["kind"])
     np.testing.assert_allclose(fit.as_function()(X[:3]), fit.predict(X[:3]), atol=1e-5)
     expected = stats.norm.logpdf(y, fit.predict_draws(X), fit._posterior.sigma)
-    found = fit.to_arviz().log_likelihood["y"].values
-    np.testing.assert_allclose(found[absent], expected[absent], rtol=1e-6)
+    results = fit.to_arviz().log_likelihood["y"].values
+    np.testing.assert_allclose(results[absent], expected[absent], rtol=1e-6)
 
 
 def test_components_categories_and_repeated_rows():

@@ -61,8 +61,8 @@ def test_the_function_for_jax_has_the_boxes_and_their_slopes(fit, x64):
 
 
 def test_the_active_subspace_sees_a_step_whatever_its_points(fit):
-    found = [fit.active_subspace(num_points=512, num_draws=2, seed=seed) for seed in range(2)]
-    first, second = (each["eigenvalues"].mean(("chain", "draw")).values for each in found)
+    subspaces = [fit.active_subspace(num_points=512, num_draws=2, seed=seed) for seed in range(2)]
+    first, second = (each["eigenvalues"].mean(("chain", "draw")).values for each in subspaces)
     np.testing.assert_allclose(first, second, rtol=0.3)
     assert first.min() > 10  # the slope along the load alone gives 1
 

@@ -176,8 +176,8 @@ def test_a_background_stands_on_the_noise(likelihood, tmp_path):
         density = 0.01 * np.sum(densities * grid * stats.gamma.pdf(grid, half, 0, 1 / half), axis=0)
     else:
         density = stats.norm.pdf(errors, 0, sigma * np.sqrt(blur + variances))
-    found = fit.to_arviz().log_likelihood["y"][-1, -1]
-    np.testing.assert_allclose(found, np.log(density / posterior.units[0]), atol=1e-4)
+    log_likelihood = fit.to_arviz().log_likelihood["y"][-1, -1]
+    np.testing.assert_allclose(log_likelihood, np.log(density / posterior.units[0]), atol=1e-4)
 
 
 def test_sampled_noise_keeps_its_background_on_a_large_data_set():

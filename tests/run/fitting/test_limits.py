@@ -30,23 +30,23 @@ def fit():
 
 def test_nothing_passes_a_limit_and_the_rest_is_accurate(fit):
     draws, f = fit.predict_draws(X_NEW), fit.as_function()
-    found = [draws, fit.predict_draws(X_NEW, noise=True), fit.predict(X_NEW)]
-    found += [*fit.predict_interval(X_NEW), *fit.predict_interval(X_NEW, noise=True)]
+    values = [draws, fit.predict_draws(X_NEW, noise=True), fit.predict(X_NEW)]
+    values += [*fit.predict_interval(X_NEW), *fit.predict_interval(X_NEW, noise=True)]
     with jax.enable_x64(True):
-        found.append(np.asarray(f(X_NEW, 3)))
-    assert all(each.min() == pytest.approx(LOWER) and each.min() >= LOWER for each in found)
-    assert all(each.max() <= UPPER for each in found)
-    np.testing.assert_allclose(found[-1], draws[0, 3], atol=1e-6)
-    assert np.sqrt(np.mean((found[2] - TRUTH) ** 2)) < 0.01
+        values.append(np.asarray(f(X_NEW, 3)))
+    assert all(each.min() == pytest.approx(LOWER) and each.min() >= LOWER for each in values)
+    assert all(each.max() <= UPPER for each in values)
+    np.testing.assert_allclose(values[-1], draws[0, 3], atol=1e-6)
+    assert np.sqrt(np.mean((values[2] - TRUTH) ** 2)) < 0.01
     assert np.mean(draws > LOWER) == pytest.approx(np.mean(TRUTH > LOWER), abs=0.02)
     assert f"limits (0.1, 0.7), with {np.isin(Y, [LOWER, UPPER]).sum()} rows on them" in str(fit)
     assert np.isfinite(fit.diagnose().rhat["f"]).all()
 
 
 def test_a_row_on_a_limit_has_its_probability_as_its_likelihood(fit):
-    found = fit.to_arviz().log_likelihood["y"].values.mean(axis=(0, 1))
+    values = fit.to_arviz().log_likelihood["y"].values.mean(axis=(0, 1))
     on = np.isin(Y, [LOWER, UPPER])
-    assert np.all(found[on] <= 0) and np.median(found[on]) > -0.01 and np.median(found[~on]) > 2
+    assert np.all(values[on] <= 0) and np.median(values[on]) > -0.01 and np.median(values[~on]) > 2
 
 
 @pytest.mark.compiles

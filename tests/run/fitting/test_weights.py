@@ -88,15 +88,15 @@ def test_a_weighted_background_agrees_with_dense_algebra():
     weights = SD**-2 / np.mean(SD**-2)
     precision = np.linalg.inv(reference.background_covariance(kernel, x, x) + np.diag(1 / weights))
     first = slice(source.starts[1])  # the draws that share that kernel
-    left, unit = source.left_by_ridges()[first, back], posterior.units[0]
+    residuals, unit = source.left_by_ridges()[first, back], posterior.units[0]
     sigma = posterior.function.ridges[0].sigma[first, None]
-    errors, sd = left @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
+    errors, sd = residuals @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
     expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
     np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0, first], expected, atol=1e-6)
     # At a training row, y - f is the noise, whose conditional distribution is known.
     noise = (Y - fit.predict_draws(X)[0, first]) / unit
     spread = sigma * np.sqrt(1 / weights - np.diag(precision) / weights**2)
-    z = (noise - left @ precision / weights) / spread
+    z = (noise - residuals @ precision / weights) / spread
     assert abs(z.mean()) < 0.2 and z.std() == pytest.approx(1, abs=0.15)
 
 
@@ -111,9 +111,12 @@ def test_without_noise_the_fit_goes_through_its_runs():
 
 @pytest.mark.parametrize("name", ["weights", "noise_sd"])
 def test_several_outputs_and_batches_and_files(name, tmp_path):
-    own, both = {name: SD**-2 if name == "weights" else SD}, np.column_stack([Y, Y + X[:, 1]])
+    row_options, both = (
+        {name: SD**-2 if name == "weights" else SD},
+        np.column_stack([Y, Y + X[:, 1]]),
+    )
     options = QUICK | {"num_components": 2, "checkpoint": tmp_path / "work"}
-    fit, plain = bppr.fit_batch([(X, both, own), (X, both)], **options)
+    fit, plain = bppr.fit_batch([(X, both, row_options), (X, both)], **options)
     errors = [np.std(each.predict(X_NEW)[:, 0] - f(X_NEW)) for each in (fit, plain)]
     assert errors[0] < 0.8 * errors[1]
     fit.save(tmp_path / "model")
