@@ -20,7 +20,7 @@ from bppr_jax.mcmc.state import State, column_axis, in_storage_order, padding_of
 from bppr_jax.mcmc.step import Candidate, StepSettings, count_move, decide
 from bppr_jax.model.basis import block_columns
 from bppr_jax.model.likelihood import Factor, exchanged_factor
-from bppr_jax.model.numerics.small_matrices import put_block_by_mask
+from bppr_jax.model.numerics.small_matrices import put_block
 from bppr_jax.model.numerics.tracing import vectorized_forms
 from bppr_jax.model.problem import Problem
 
@@ -91,7 +91,7 @@ def _commit(
     slot = jnp.where(accepted, candidate.slot, len(state.terms.size))
 
     def write_slot(arrays: Any, new: Any) -> Any:
-        return jax.tree.map(lambda old, one: put_block_by_mask(old, one[None], slot), arrays, new)
+        return jax.tree.map(lambda old, one: put_block(old, one[None], slot), arrays, new)
 
     # Without the barrier, a CPU computes the transform again for every row.
     spec = block.spec._replace(transform=lax.optimization_barrier(block.spec.transform))
@@ -106,7 +106,7 @@ def _commit(
         terms=write_slot(state.terms, candidate.term),
         specs=write_slot(state.specs, block.spec),
         columns=columns,
-        response=put_block_by_mask(state.response, block.response, slot),
+        response=put_block(state.response, block.response, slot),
         factor=jax.tree.map(lambda new, old: jnp.where(accepted, new, old), factor, state.factor),
     )
 

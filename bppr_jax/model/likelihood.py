@@ -14,14 +14,13 @@ from jaxtyping import Float
 
 from bppr_jax.model.basis import Block
 from bppr_jax.model.numerics.dense import inverse_factor
-from bppr_jax.model.numerics.second_forms import combine_rows, inverse_cholesky, short_sum
-from bppr_jax.model.numerics.small_matrices import (
-    get_block,
-    inner_products,
-    log_product,
+from bppr_jax.model.numerics.second_forms import (
+    combine_rows,
+    inverse_cholesky,
     orthonormalise,
-    put_block,
+    short_sum,
 )
+from bppr_jax.model.numerics.small_matrices import get_block, inner_products, log_product, put_block
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.structure import Structure
 

@@ -1,6 +1,7 @@
 """Order statistics are those of a sort, whichever way they are found."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -22,7 +23,7 @@ SHAPES = {
 
 @jax.jit
 def look_up(values, wanted):
-    return ranks.rank_lookup(values)(wanted)
+    return jnp.concatenate(ranks.rank_lookup(values)(wanted[:4], wanted[4:]))
 
 
 @pytest.mark.parametrize("shape", SHAPES)

@@ -32,6 +32,7 @@ VECTORIZED_CASES = {
     "combine rows": (second_forms.combine_rows, normal(5, 4), normal(4, 30)),
     "small Cholesky": (second_forms.inverse_cholesky, positive_definite(3)),
     "large Cholesky": (second_forms.inverse_cholesky, positive_definite(7)),
+    "orthonormalise": (second_forms.orthonormalise, normal(4, 30)),
     "moments": (second_forms.moments, normal(3, 30), normal(30), normal(30)),
 }
 
@@ -58,30 +59,39 @@ def test_the_sum_by_which_a_gpu_combines_rows_is_the_product(x64):
 
 @pytest.mark.skipif(not tracing.ONE_FUNCTION_AVAILABLE, reason="this JAX cannot")
 def test_the_forms_for_one_function_equal_the_plain_ones(x64):
-    def all_four(values, a, b, integers):
+    def all_three(values, a, b):
         return (
             second_forms.order_statistics(values)(np.arange(0, 300, 7, dtype=np.int32)),
             second_forms.top_indices(-values[:24], 8),
             second_forms.product(a, b),
-            second_forms.count_occurrences(integers, 8),
         )
 
-    as_one = jax.jit(lambda *arguments: tracing.as_one_function(all_four, *arguments))
+    as_one = jax.jit(lambda *arguments: tracing.as_one_function(all_three, *arguments))
     for seed in range(5):
         rng = np.random.default_rng(seed)
         values = np.r_[rng.normal(size=300).round(seed), np.full(20, np.inf)]
-        matrices = rng.normal(size=(4, 320)), rng.normal(size=(320, 48))
-        arguments = values, *matrices, rng.integers(-1, 8, size=40, dtype=np.int32)
-        for second, plain in zip(as_one(*arguments), jax.jit(all_four)(*arguments), strict=True):
+        arguments = values, rng.normal(size=(4, 320)), rng.normal(size=(320, 48))
+        for second, plain in zip(as_one(*arguments), jax.jit(all_three)(*arguments), strict=True):
             np.testing.assert_allclose(second, plain, atol=1e-12)
 
 
-def test_writing_a_block_by_mask_equals_writing_it_in_place(x64):
+def test_a_block_is_written_and_read_at_its_index_and_nowhere_if_that_is_out_of_range(x64):
     array, block = normal(10, 3)[0, 0], normal(2, 3)[0, 0]
-    for index in range(5):
-        by_mask = small_matrices.put_block_by_mask(array, block, index)
-        np.testing.assert_array_equal(by_mask, small_matrices.put_block(array, block, index))
-    np.testing.assert_array_equal(small_matrices.put_block_by_mask(array, block, 5), array)
+    written = small_matrices.put_block(array, block, 1)
+    np.testing.assert_array_equal(written, np.vstack([array[:2], block, array[4:]]))
+    np.testing.assert_array_equal(small_matrices.get_block(written, 2, 1), block)
+    np.testing.assert_array_equal(small_matrices.put_block(array, block, 5), array)
+
+
+@pytest.mark.parametrize("size", [9, 100])
+def test_short_and_long_vectors_are_counted_and_chosen_from_alike(x64, size):
+    integers = RNG.integers(-1, size, size=300, dtype=np.int32)
+    counts = np.bincount(integers[integers >= 0], minlength=size)
+    np.testing.assert_array_equal(small_matrices.count_occurrences(integers, size), counts)
+    weights, uniforms = RNG.normal(size=size).clip(0), np.r_[0.0, RNG.random(50)]
+    chosen = jax.vmap(small_matrices.weighted_choice, (None, 0))(weights, uniforms)
+    expected = np.searchsorted(np.cumsum(weights), uniforms * weights.sum(), side="right")
+    np.testing.assert_array_equal(chosen, expected)
 
 
 def test_a_log_product_does_not_overflow(x64):

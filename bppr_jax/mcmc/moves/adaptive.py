@@ -1,5 +1,9 @@
 """The adaptive proposal of Nott, Kuk and Duc: favour the sizes and inputs that other ridges use."""
 
+import functools
+import math
+import operator
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,8 +11,8 @@ from jaxtyping import Bool, Float
 
 from bppr_jax.mcmc.moves.proposal import Context, new_term, normalised
 from bppr_jax.mcmc.randomness import MoveRandoms
-from bppr_jax.model.numerics.second_forms import count_occurrences, entry, short_sum, top_indices
-from bppr_jax.model.numerics.small_matrices import weighted_choice
+from bppr_jax.model.numerics.second_forms import entry, short_sum, top_indices
+from bppr_jax.model.numerics.small_matrices import count_occurrences, weighted_choice
 from bppr_jax.model.terms import Ridges, Term
 
 # The trapezoid rule for Wallenius's integral, with nodes that are evenly spaced in log time. The
@@ -23,7 +27,7 @@ def size_weights(context: Context) -> Float[Array, " A+1"]:
     probabilities = context.problem.prior.size_probabilities
     smoothing = context.proposal_weights.size_smoothing
     sizes = jnp.where(context.other_ridges, context.terms.size, -1)
-    counts = jnp.sum(sizes[:, None] == jnp.arange(len(probabilities)), axis=0)
+    counts = count_occurrences(sizes, len(probabilities))
     return smoothing * probabilities * short_sum(probabilities > 0) + counts
 
 
@@ -37,8 +41,8 @@ def input_weights(context: Context) -> Float[Array, " p"]:
 
 def uses_input(ridge: Term, num_inputs: int) -> Bool[Array, " p"]:
     """Return a mask of the design columns that are among the ridge's inputs."""
-    matches = ridge.inputs[:, None] == jnp.arange(num_inputs)
-    return jnp.any(matches & ridge.input_mask[:, None], axis=0)
+    inputs = jnp.unstack(jnp.where(ridge.input_mask, ridge.inputs, -1))
+    return functools.reduce(operator.or_, (column == np.arange(num_inputs) for column in inputs))
 
 
 def draw_ridge(context: Context, randoms: MoveRandoms) -> Term:
@@ -70,8 +74,8 @@ def wallenius(weights: Float[Array, " p"], ridge: Term) -> Float[Array, ""]:
     """
     other_weight = short_sum(jnp.where(uses_input(ridge, len(weights)), 0.0, weights))
     rates = jnp.where(ridge.input_mask, entry(weights, ridge.inputs) / other_weight, jnp.inf)
-    all_have_arrived = jnp.prod(1 - jnp.exp(-rates[:, None] * _TIMES), axis=0)
-    return jnp.where(other_weight > 0, all_have_arrived @ _QUADRATURE_WEIGHTS, 1.0)
+    all_have_arrived = math.prod(1 - jnp.exp(-rate * _TIMES) for rate in jnp.unstack(rates))
+    return jnp.where(other_weight > 0, jnp.sum(all_have_arrived * _QUADRATURE_WEIGHTS), 1.0)
 
 
 def _weights_for_size(context: Context, size: Array) -> Array:

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
-from bppr_jax.model.numerics.reductions import extremes, from_keys, to_keys
+from bppr_jax.model.numerics.reductions import extremes
+from bppr_jax.model.numerics.second_forms import order_statistics
 
-# A function from ranks, counted from zero, to the values that have those ranks.
-RankLookup = Callable[[Array], Array]
+# A function from two vectors of ranks, counted from zero, to the values that have those ranks.
+PairLookup = Callable[[Array, Array], tuple[Array, Array]]
 
 # Up to this many values are always sorted.
 MAX_SORTED = 1024
@@ -21,18 +22,24 @@ _BINS_PER_GROUP = 16
 _WORD_BITS = 32
 
 
-def rank_lookup(values: Float[Array, " n"]) -> RankLookup:
-    """Return an exact lookup of the values by rank. They may be padded with +inf."""
+def rank_lookup(values: Float[Array, " n"]) -> PairLookup:
+    """Return an exact lookup of the values by rank. They may be padded with +inf.
+
+    It takes two vectors at once, since an interpolated quantile needs two neighbouring ranks.
+    """
     if len(values) <= MAX_SORTED:
-        return _sort(values).__getitem__
+        lookup = order_statistics(values)
+        return lambda first, second: (lookup(first), lookup(second))
     bins, counts = _histogram(values)
 
-    def by_sorting(ranks: Array) -> Array:
-        return _sort(values)[ranks]
+    def by_sorting(first: Array, second: Array) -> tuple[Array, Array]:
+        lookup = order_statistics(values)
+        return lookup(first), lookup(second)
 
-    def by_histogram(ranks: Array) -> Array:
-        selected, had_room = _select(values, bins, counts, ranks)
-        return lax.cond(had_room, lambda _: selected, by_sorting, ranks)
+    def by_histogram(first: Array, second: Array) -> tuple[Array, Array]:
+        selected, had_room = _select(values, bins, counts, jnp.concatenate([first, second]))
+        pair = selected[: len(first)], selected[len(first) :]
+        return lax.cond(had_room, lambda *_: pair, by_sorting, first, second)
 
     return partial(lax.platform_dependent, cpu=by_histogram, default=by_sorting)
 
@@ -59,8 +66,8 @@ def _select(values: Array, bins: Array, counts: Array, ranks: Array) -> tuple[Ar
     rows, num_wanted = _true_indices(is_wanted, VALUES_PER_RANK * (len(ranks) + 1))
     is_real = jnp.arange(len(rows)) < num_wanted
     num_in_lower_bins = jnp.sum(is_real & (bins[rows] < wanted_bins[:, None]), axis=1)
-    ordered = _sort(jnp.where(is_real, values[rows], jnp.inf))
-    return ordered[num_in_lower_bins + rank_in_bin], num_wanted <= len(rows)
+    lookup = order_statistics(jnp.where(is_real, values[rows], jnp.inf))
+    return lookup(num_in_lower_bins + rank_in_bin), num_wanted <= len(rows)
 
 
 def _true_indices(mask: Bool[Array, " n"], size: int) -> tuple[Int[Array, " size"], Array]:
@@ -85,7 +92,3 @@ def _locate(counts: Int[Array, "... groups"], ranks: Int[Array, " m"]) -> tuple[
     is_earlier = jnp.cumsum(counts, axis=-1) <= ranks[:, None]
     num_before = jnp.sum(is_earlier * counts, axis=1, dtype=jnp.int32)
     return jnp.sum(is_earlier, axis=1, dtype=jnp.int32), ranks - num_before
-
-
-def _sort(values: Array) -> Array:
-    return from_keys(lax.sort(to_keys(values), is_stable=False))

@@ -7,6 +7,7 @@ at least 3% of a step; docs/architecture.md lists what each one saves.
 
 import itertools
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -16,11 +17,13 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 from jaxtyping import Float, Int
 
-from bppr_jax.model.numerics import ranks, reductions
-from bppr_jax.model.numerics.ranks import RankLookup
+from bppr_jax.model.numerics import reductions
 from bppr_jax.model.numerics.reductions import Moments, from_keys, to_keys
 from bppr_jax.model.numerics.tracing import MAX_TILE, when_one_function, when_vectorized
 from bppr_jax.model.padding import ceil_divide
+
+# A function from ranks, counted from zero, to the values that have those ranks.
+RankLookup = Callable[[Array], Array]
 
 # A sum of up to this many terms is written out, since a reduction takes a GPU kernel of its own.
 MAX_UNROLLED_SUM = 20
@@ -168,6 +171,30 @@ def inverse_cholesky(matrix: Float[Array, "k k"]) -> tuple[Float[Array, "k k"], 
     return augmented[:, size:] / jnp.sqrt(pivots)[:, None], pivots
 
 
+def _orthonormalise_dividing_last(rows: Array) -> tuple[Array, Array]:
+    """Divide every entry, which XLA fuses, where dividing k numbers first would take a kernel."""
+    index = np.arange(len(rows))[:, None]
+    for k in range(len(rows) - 1):
+        products = jnp.sum(rows * rows[k], axis=1)
+        rows -= jnp.where(index > k, products[:, None] * rows[k] / products[k], 0.0)
+    lengths = lax.optimization_barrier(jnp.sqrt(jnp.sum(rows * rows, axis=1)))
+    return rows / lengths[:, None], lengths**2
+
+
+@when_vectorized(_orthonormalise_dividing_last)
+def orthonormalise(rows: Float[Array, "k m"]) -> tuple[Float[Array, "k m"], Float[Array, " k"]]:
+    """Return orthonormal rows with the same span, by the modified Gram–Schmidt process.
+
+    The second result is their squared lengths before scaling: the pivots of rows @ rows.T.
+    """
+    index = jnp.arange(len(rows))
+    for k in range(len(rows) - 1):
+        products = rows @ rows[k]
+        rows -= jnp.where(index > k, products / products[k], 0.0)[:, None] * rows[k]
+    pivots = jnp.sum(rows * rows, axis=1)
+    return rows / jnp.sqrt(pivots)[:, None], pivots
+
+
 def _one_panel(size: int) -> int:
     """Keep the matrix whole, since each further panel would cost a GPU more kernels."""
     return size
@@ -213,7 +240,8 @@ def _order_statistics_by_comparing(values: Array) -> RankLookup:
 @when_one_function(_order_statistics_by_comparing)
 def order_statistics(values: Float[Array, " n"]) -> RankLookup:
     """Return a function from ranks, counted from zero, to the values that have those ranks."""
-    return ranks.rank_lookup(values)
+    keys = lax.sort(to_keys(values), is_stable=False)
+    return lambda ranks: from_keys(entry(keys, ranks))
 
 
 def _top_indices_by_comparing(values: Array, count: int) -> Array:
@@ -230,15 +258,3 @@ def _top_indices_by_comparing(values: Array, count: int) -> Array:
 def top_indices(values: Float[Array, " p"], count: int) -> Int[Array, " count"]:
     """Return the indices of the largest values, in falling order. Ties go to the earlier index."""
     return lax.top_k(values, count)[1]
-
-
-def _count_by_comparing(values: Array, size: int) -> Array:
-    """Compare every value with every integer, in place of a scatter."""
-    return jnp.sum(values == np.arange(size, dtype=np.int32)[:, None], axis=1, dtype=jnp.int32)
-
-
-@when_one_function(_count_by_comparing)
-def count_occurrences(values: Int[Array, " m"], size: int) -> Int[Array, " size"]:
-    """Return how often each of 0, ..., size - 1 occurs. Negative values are ignored."""
-    counts, is_counted = jnp.zeros(size, jnp.int32), (values >= 0).astype(jnp.int32)
-    return counts.at[values * is_counted].add(is_counted, mode="promise_in_bounds")

@@ -4,9 +4,8 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bppr_jax.model.numerics.ranks import RankLookup
+from bppr_jax.model.numerics.ranks import PairLookup, rank_lookup
 from bppr_jax.model.numerics.reductions import extremes
-from bppr_jax.model.numerics.second_forms import order_statistics
 from bppr_jax.model.problem import PriorArrays, Problem
 
 
@@ -50,7 +49,7 @@ def _quantile_knots(
     prior: PriorArrays, values: Array, count: Array, lowest: Array, position: Array, num_basis: int
 ) -> Array:
     """Return the paper's knots for `count` projections, which are followed by padding of +inf."""
-    lookup, last_rank = order_statistics(values), count - 1
+    lookup, last_rank = rank_lookup(values), count - 1
     (upper_bound,) = _interpolate(lookup, prior.knot_quantile * last_rank[None], last_rank)
     # The lower bound L is such that t₀ lies above the lowest projection with probability p₀.
     first_knot = upper_bound - (1 - position) * (upper_bound - lowest) / prior.prob_local
@@ -59,9 +58,9 @@ def _quantile_knots(
     return jnp.concatenate([first_knot[None], _interpolate(lookup, ranks, last_rank)])
 
 
-def _interpolate(lookup: RankLookup, ranks: Array, last_rank: Array) -> Array:
+def _interpolate(lookup: PairLookup, ranks: Array, last_rank: Array) -> Array:
     """Return the quantiles at fractional ranks, by linear interpolation of order statistics."""
     lower_ranks = jnp.minimum(ranks.astype(jnp.int32), last_rank)
     upper_ranks = jnp.minimum(lower_ranks + 1, last_rank)
-    lower, upper = lookup(jnp.concatenate([lower_ranks, upper_ranks])).reshape(2, -1)
+    lower, upper = lookup(lower_ranks, upper_ranks)
     return lower + (ranks - lower_ranks) * (upper - lower)

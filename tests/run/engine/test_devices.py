@@ -16,7 +16,7 @@ from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.capacity import grow
 from bppr_jax.mcmc.chain import ChainState
 from bppr_jax.mcmc.warmup.stages import Warmup
-from bppr_jax.model.numerics.second_forms import order_statistics
+from bppr_jax.model.numerics.ranks import rank_lookup
 from bppr_jax.model.problem import Problem
 from bppr_jax.posterior.function.ridges import evaluate
 from bppr_jax.run.engine import devices, memory, run
@@ -95,7 +95,8 @@ def test_the_vectorized_sampler_never_waits_for_the_host(x64, preset):
 
 def test_the_histogram_for_large_data_sets_stays_off_the_gpu(x64):
     def quartiles(values):
-        return order_statistics(values)(np.array([500, 1000, 1500], np.int32))
+        ranks = np.array([500, 1000, 1500], np.int32)
+        return rank_lookup(values)(ranks, ranks + 1)
 
     exported = jax.export.export(jax.jit(quartiles), platforms=["cuda"])(np.zeros(2000))
     assert "stablehlo.sort" in exported.mlir_module() and "popcnt" not in exported.mlir_module()
