@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from bppr_jax import Prior
@@ -61,6 +61,8 @@ def test_knots(seed, position, rows, decimals):
     u = rng.standard_t(3, size=rows).round(decimals)
     job = prepare_job(u, u, preset="paper")
     problem, prior = job.tasks()[0].problem, job.options.prior
+    # At this position the first knot is the lowest row, and rounding decides which side that is on.
+    assume(abs(position - (1 - prior.prob_local)) > 1e-9)
     with jax.enable_x64(True):
         ours = jitted_knots(problem, np.pad(u, (0, len(problem.whitened.y) - rows)), position, 4)
     theirs = reference.knots(u, position, prior.knot_quantile, prior.prob_local, 4)
