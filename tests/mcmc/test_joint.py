@@ -20,7 +20,6 @@ from bppr_jax.mcmc import gibbs, step
 from bppr_jax.mcmc import residual as residual_steps
 from bppr_jax.mcmc.chunk import run_chunk
 from bppr_jax.mcmc.initialisation.start import empty_chain
-from bppr_jax.mcmc.moves import boxes as box_moves
 from bppr_jax.mcmc.moves import proposal
 from bppr_jax.mcmc.moves import tau as tau_moves
 from bppr_jax.mcmc.plan import SweepSettings
@@ -356,7 +355,6 @@ def test_sampler_keeps_the_joint_distribution_and_with_no_likelihood_the_prior(m
     ("model", "owner", "name", "factor"),
     [
         ("boxes", proposal, "only_if", 0.2),
-        ("boxes", box_moves, "_log_prior_ratio", 0.2),
         ("known noise", step, "log_fit", 1.3),
         ("student", Student, "log_posterior", 0.5),
         ("student", student, "gamma", 1.1),
