@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from bppr_jax.posterior.function.patches import Windows
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
@@ -21,7 +22,6 @@ from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.gp.spectrum import Cosines
 from bppr_jax.model.terms.box import Boxes
 from bppr_jax.posterior.function import pointwise, ridges
-from bppr_jax.posterior.function.patches import Windows
 from bppr_jax.posterior.function.paths import Paths, evaluate_paths
 from bppr_jax.run.engine import memory
 from bppr_jax.run.engine.compiled import compile_for_batch

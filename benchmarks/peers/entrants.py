@@ -15,7 +15,7 @@ from benchmarks.peers import gaussian_processes
 from benchmarks.problems import Split
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.warmup.pursuit import pursue
-from bppr_jax.posterior.function.ridges import evaluate_in_blocks
+from bppr_jax.posterior.function.terms import sum_terms
 
 Method = Callable[[Split, int], Prediction]
 
@@ -53,9 +53,7 @@ def _pursuit(X: np.ndarray, y: np.ndarray, X_new: np.ndarray, count: int, seed: 
         _, draw = pursue(
             task.sampler.structure, max(PPR_RIDGE_COUNTS), task.problem, task.key, count
         )
-    scores = evaluate_in_blocks(
-        jax.tree.map(lambda a: np.asarray(a)[None], draw), job.inputs.encode(X_new)
-    )
+    scores = sum_terms(jax.tree.map(lambda a: np.asarray(a)[None], draw), job.inputs.encode(X_new))
     return job.response.center + job.response.component_sd * scores[0]
 
 

@@ -8,7 +8,7 @@ from typing import Annotated
 import typer
 
 from bppr_jax._version import __version__
-from bppr_jax.cli import calibrate, demo, design, fit, predict, report, suggest, validate
+from bppr_jax.cli import calibrate, demo, design, export, fit, predict, report, suggest, validate
 from bppr_jax.cli.messages import Terminated, plain_messages
 from bppr_jax.run.host.caching import use_compilation_cache
 
@@ -29,6 +29,7 @@ for command in (
     report.report,
     suggest.suggest,
     calibrate.calibrate,
+    export.export,
 ):
     app.command()(plain_messages(command))
 

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from bppr_jax.data.design_matrix import LevelCodes
 from bppr_jax.data.errors import DataError
 from bppr_jax.data.levels import (
     declared_levels,
@@ -110,21 +111,15 @@ class Feature:
         if self.levels and not self.interpolates:
             return level_indices(column, self.known_levels)
         values = column.numbers("The column held numbers in training, so correct the value.")
-        return self.trace_codes(values, np, np.nan)
+        return self.level_codes(values, np, np.nan)
 
-    def trace_codes(self, values: Any, xp: Any, unknown: float) -> Any:
-        """Return the codes of numbers, in a way that JAX can trace. A non-level gives `unknown`."""
+    @property
+    def level_codes(self) -> LevelCodes:
+        """The function that turns this input's numbers into codes."""
         if self.interpolates:
-            return (values - self.lower) / (self.upper - self.lower)
-        if not self.levels:
-            return values
-        exact = values[..., None] == self.level_numbers
-        rounded = values[..., None] == np.array(list(map(in_single_precision, self.level_numbers)))
-        matches = xp.where(exact.any(axis=-1, keepdims=True), exact, rounded)
-        codes = xp.where(
-            matches.any(axis=-1), matches.argmax(axis=-1).astype(values.dtype), unknown
-        )
-        return xp.where(xp.isnan(values), xp.nan, codes)
+            return LevelCodes(np.zeros(0), np.zeros(0), self.lower, self.upper)
+        numbers = self.level_numbers if self.levels else np.zeros(0)
+        return LevelCodes(numbers, np.array(list(map(in_single_precision, numbers))), 0.0, 1.0)
 
     def values(self, codes: np.ndarray) -> Any:
         """Return what codes stand for: numbers, or a pandas `Categorical`."""

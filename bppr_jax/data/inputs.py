@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.data.design_matrix import DesignColumns
 from bppr_jax.data.errors import DataError, DataTypeError, listing
 from bppr_jax.data.features import Feature, Term, fit_feature
 from bppr_jax.data.levels import warn_of_running_number
@@ -92,9 +93,21 @@ class InputEncoding:
         return None if any(feature.levels for feature in self.features) else (len(self.features),)
 
     @cached_property
-    def _fields(self) -> dict[str, np.ndarray]:
-        names = "center", "scale", "level", "if_unseen", "if_missing"
-        return {name: np.array([getattr(t, name) for t in self.terms], float) for name in names}
+    def design_columns(self) -> DesignColumns:
+        """The function that turns codes into the design."""
+        terms = self.terms
+        first_unseen = np.array([len(f.levels) if f.unseen else np.inf for f in self.features])
+        if_missing = np.array([term.if_missing for term in terms], float)
+        return DesignColumns(
+            input_of_column=self.column_feature.astype(np.int64),
+            center=np.array([term.center for term in terms], float),
+            scale=np.array([term.scale for term in terms], float),
+            warps=tuple((column, term.warp) for column, term in enumerate(terms) if term.warp),
+            level=np.array([term.level for term in terms], float),
+            first_unseen=first_unseen[self.column_feature],
+            if_unseen=np.array([term.if_unseen for term in terms], float),
+            if_missing=if_missing if self.imputes else None,
+        )
 
     def codes_from_numbers(self, x: Any, xp: Any = np) -> Any:
         """The codes of a numeric array (..., features), by arithmetic that JAX can trace.
@@ -106,36 +119,12 @@ class InputEncoding:
         if not any(feature.levels for feature in self.features):
             return x
         unknown = np.inf if self.imputes else np.nan
-        codes = [f.trace_codes(x[..., i], xp, unknown) for i, f in enumerate(self.features)]
+        codes = [f.level_codes(x[..., i], xp, unknown) for i, f in enumerate(self.features)]
         return xp.stack(codes, axis=-1)
 
     def design(self, codes: Any, xp: Any = np) -> Any:
         """The design (..., p) for codes (..., features), by arithmetic that JAX can trace."""
-        by_column = self._as_floats(codes, xp)[..., self.column_feature]
-
-        def field(name: str) -> Any:
-            # A copy, since JAX remembers an array in the precision in which it first saw it.
-            return xp.asarray(self._fields[name].astype(by_column.dtype))
-
-        design = (by_column - field("center")) / field("scale")
-        for column, term in enumerate(self.terms):
-            if term.warp:
-                here = np.arange(len(self.terms)) == column
-                design = xp.where(here, term.warp(by_column[..., column, None], xp), design)
-        if self._fields["level"].any():
-            is_indicator = self._fields["level"] != 0
-            is_level = (by_column == field("level")) & (field("level") > 0)
-            # A code that is not finite must give NaN, or it would pass for the baseline level.
-            design = xp.where(
-                is_indicator, xp.where(xp.isfinite(by_column), is_level, xp.nan), design
-            )
-        if any(feature.unseen for feature in self.features):
-            ends = np.array([len(f.levels) if f.unseen else np.inf for f in self.features])
-            is_unseen = xp.isfinite(by_column) & (by_column >= ends[self.column_feature])
-            design = xp.where(is_unseen, field("if_unseen"), design)
-        if self.imputes:
-            design = xp.where(xp.isnan(by_column), field("if_missing"), design)
-        return design
+        return self.design_columns(self._as_floats(codes, xp), xp)
 
     def logged(self, codes: np.ndarray, by_design: bool) -> "InputEncoding":
         """Return this encoding with a log for the space's log-uniform or lognormal inputs.

@@ -42,23 +42,25 @@ class Link:
 
     def inverse(self, working: Any, xp: Any = np) -> Any:
         """Map transformed outputs back to y's units."""
-        top = self._top.astype(working.dtype)
+        top = xp.asarray(self._top, dtype=working.dtype)
         g = working / top**self.power
         below = xp.minimum(g, 1 / self.power if self.power else 0.0)
         if self.power:  # a power reaches zero, and y stays there
             u = xp.maximum(self.power * below, 0) ** round(1 / self.power)
         else:
             u = xp.exp(below)
-        return xp.where(self.top > 0, top * (u + (g - below)), working)
+        return xp.where(xp.asarray(self.top > 0), top * (u + (g - below)), working)
 
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
         """The mean of y, where the working output is normal with this mean and sd."""
         return sum(weight * self.inverse(mean + node * sd, xp) for node, weight in _RULE)
 
-    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    def variance(self, mean: Any, sd: Any, xp: Any = np) -> Any:
         """The variance of y, where the working output is normal with this mean and sd."""
-        middle = self.expected(mean, sd)
-        return sum((w * (self.inverse(mean + z * sd) - middle) ** 2 for z, w in _RULE), 0 * middle)
+        middle = self.expected(mean, sd, xp)
+        return sum(
+            (w * (self.inverse(mean + z * sd, xp) - middle) ** 2 for z, w in _RULE), 0 * middle
+        )
 
     def slope(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
         """The derivative of `expected` with respect to `mean`."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from bppr_jax.posterior.analysis.shares import noise_doubt
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.function.pointwise import pointwise_draws
+from bppr_jax.posterior.function.batch_draws import pointwise_draws
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -42,7 +42,7 @@ class Errors(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Diagnosis:
-    """What `Fit.diagnose` found. Print it for a report.
+    """The result of `Fit.diagnose`. Print it for a report.
 
     Attributes:
         verdict: "converged" if the chains agree; "stable" if they differ but their pooled
@@ -90,7 +90,7 @@ class Diagnosis:
 
 
 def probe_points(posterior: Posterior, count: int = NUM_POINTS) -> np.ndarray:
-    """Codes spread over the data, but off the training rows, where chains agree most easily."""
+    """Return codes spread over the data but off the training rows, where chains easily agree."""
     codes = posterior.codes
     rows = np.linspace(0, len(codes) - 1, min(count, len(codes))).astype(int)
     numeric = np.array([feature.kind == "numeric" for feature in posterior.inputs.features])
@@ -99,7 +99,10 @@ def probe_points(posterior: Posterior, count: int = NUM_POINTS) -> np.ndarray:
 
 
 def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:
-    """From scores (chain, draw, point, component), each component weighed by its variance."""
+    """Estimate the errors from scores (chain, draw, point, component).
+
+    Each component counts in proportion to its variance.
+    """
     spread = posterior.response.component_sd
     if not spread.any():
         return Errors(0.0, 0.0, 0.0)
@@ -109,9 +112,11 @@ def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:
         return Errors(float("inf"), 0.0, 0.0)
 
     def fall(draws: np.ndarray) -> np.ndarray:
+        """Return the mean of the run's first half less that of its second."""
         return draws[:, :half].mean(axis=(0, 1)) - draws[:, -half:].mean(axis=(0, 1))
 
     def relative(squared: np.ndarray, draws: np.ndarray) -> float:
+        """Return a squared error's root mean, in units of the draws' sd."""
         # What is known, or certain, varies by rounding alone.
         floor = np.maximum(1e-24 * np.mean(draws**2, axis=(0, 1)), 1e-300)
         variance = np.maximum(draws.var(axis=(0, 1)), floor)
@@ -125,7 +130,7 @@ def monte_carlo_errors(posterior: Posterior, scores: np.ndarray) -> Errors:
 
 
 def have_settled(posteriors: Sequence[Posterior]) -> list[bool]:
-    """Whether more draws would change each one's pooled prediction and intervals little."""
+    """Return, for each, whether more draws would hardly change its predictions and intervals."""
 
     def settled(posterior: Posterior, scores: np.ndarray) -> bool:
         if posterior.num_chains < 2 or posterior.num_draws < MIN_DRAWS:
@@ -133,8 +138,8 @@ def have_settled(posteriors: Sequence[Posterior]) -> list[bool]:
         # An interval's width follows the distances from the mean, and with noise σ.
         distances = np.abs(scores - scores.mean(axis=(0, 1)))
         sigma = posterior.by_chain(posterior.function.sigma)[:, :, None]
-        errors = (monte_carlo_errors(posterior, each) for each in (scores, distances, sigma))
-        worst = [max(each.between, each.drift) for each in errors]
+        errors = (monte_carlo_errors(posterior, draws) for draws in (scores, distances, sigma))
+        worst = [max(error.between, error.drift) for error in errors]
         return bool(np.all(np.less_equal(worst, SETTLED)))
 
     return list(map(settled, posteriors, _probe(posteriors)))
@@ -143,14 +148,19 @@ def have_settled(posteriors: Sequence[Posterior]) -> list[bool]:
 def warn_if_doubtful(
     posteriors: Sequence[Posterior], stacklevel: int, settled: Container[int] = ()
 ) -> None:
-    """The checks that end every fit or batch. They spare the time to import ArviZ.
+    """Warn of fits that have not converged, or that press against their limit on ridges.
 
-    At the positions that have `settled`, f has been judged already.
+    These checks end every fit, and so avoid importing ArviZ. At the positions that have `settled`,
+    f has been judged already.
     """
-    left = [i for i, each in enumerate(posteriors) if each.num_chains > 1 and i not in settled]
-    probed = dict(zip(left, _probe([posteriors[i] for i in left]), strict=True))
+    to_probe = [
+        position
+        for position, posterior in enumerate(posteriors)
+        if posterior.num_chains > 1 and position not in settled
+    ]
+    probed = dict(zip(to_probe, _probe([posteriors[i] for i in to_probe]), strict=True))
     for position, posterior in enumerate(posteriors):
-        label = f"Data set {position}: " * (len(posteriors) > 1)
+        label = f"Data set {position}: " if len(posteriors) > 1 else ""
         limit = posterior.settings.prior.max_ridges
         share = np.mean(posterior.num_ridges == limit, axis=(0, 1)).max()
         # A single-index model is at its limit by design.
@@ -170,6 +180,7 @@ def warn_if_doubtful(
 
 
 def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis:
+    """Judge convergence from f at these codes, or else at points spread over the data."""
     import arviz as az
     import xarray as xr
 
@@ -180,7 +191,11 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
     dims = ("chain", "draw", "component")
     draws = xr.Dataset(
         {"f": (("chain", "draw", "point", "component"), scores)}
-        | {name: (dims, 1.0 * each) for name, each in posterior.scalars.items() if name != "tau"}
+        | {
+            name: (dims, 1.0 * values)
+            for name, values in posterior.scalars.items()
+            if name != "tau"
+        }
     )
     judged = posterior.num_chains > 1 and posterior.num_draws >= MIN_DRAWS
     rhat = ess = xr.full_like(draws.isel(chain=0, draw=0), np.nan)
@@ -213,12 +228,13 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
 
 
 def _probe(posteriors: Sequence[Posterior]) -> list[np.ndarray]:
-    """Each one's scores (chain, draw, point, component)."""
-    found = pointwise_draws([(each.function, probe_points(each)) for each in posteriors])
-    return list(map(Posterior.by_chain, posteriors, found))
+    """Return each posterior's scores at its probe points, (chain, draw, point, component)."""
+    requests = [(posterior.function, probe_points(posterior)) for posterior in posteriors]
+    return list(map(Posterior.by_chain, posteriors, pointwise_draws(requests)))
 
 
 def _advice(posterior: Posterior, errors: Errors) -> str:
+    """Say what to do about a fit that has not converged."""
     if posterior.num_chains < 2:
         return "Run more: one chain cannot show convergence. Fit with num_chains=4 or more."
     if posterior.num_draws < MIN_DRAWS:
@@ -252,6 +268,6 @@ def _sampler_table(posterior: Posterior) -> "xr.Dataset":
     )
     if stats.swap_rates.shape[-1]:
         table["swap_rate"] = ("chain", "component", "pair"), stats.swap_rates
-        table["heat"] = ("chain", "component", "rung"), stats.heats
+        table["heat"] = ("chain", "component", "rung"), stats.inverse_temperatures
         table["round_trips"] = ("chain", "component"), stats.round_trips
     return table

@@ -1,13 +1,14 @@
 """The posterior of a fit: its draws, with all that is needed to read them in the user's terms."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
 from bppr_jax.data.scaling import center_and_scale
-from bppr_jax.model.noise import Law, Named
+from bppr_jax.model.noise import NamedArrays, NoiseDistribution
 from bppr_jax.model.prior import Prior
 from bppr_jax.model.responses import Response
 from bppr_jax.posterior.function.fitted import FittedFunction
@@ -22,7 +23,7 @@ class SamplerStats(NamedTuple):
     acceptance: np.ndarray  # (..., draw): the share accepted in the sweep before each draw
     swap_rates: np.ndarray  # (..., temperatures - 1)
     round_trips: np.ndarray
-    heats: np.ndarray  # (..., temperatures): the power of the fit factor on each rung
+    inverse_temperatures: np.ndarray  # (..., temperatures)
     warmup: np.ndarray  # the iterations that it took
 
 
@@ -42,11 +43,13 @@ class Settings(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class NoiseDraws:
-    kind: Law
-    parameters: Named  # by draw
+    """The kind of noise, its draws, and how it differed among the training rows."""
+
+    kind: NoiseDistribution
+    parameters: NamedArrays  # by draw
     rows: Rows  # what the caller said of the training rows
     row_scales: np.ndarray  # (n,): their noise over σ, from their weights or known noise
-    spread: np.ndarray  # (draws,): the root mean square over them of all that varies by row
+    spread: np.ndarray  # (draws,): the root mean square, over those rows, of their noise over σ
 
     def take(self, index: np.ndarray | slice) -> "NoiseDraws":
         parameters = {name: values[index] for name, values in self.parameters.items()}
@@ -55,6 +58,8 @@ class NoiseDraws:
 
 @dataclass(frozen=True, eq=False)
 class Posterior:
+    """The pooled draws of a fit, with its training data and its settings."""
+
     function: FittedFunction
     noise: NoiseDraws  # in step with its draws
     response: ResponseEncoding
@@ -63,6 +68,11 @@ class Posterior:
     num_chains: int
     stats: SamplerStats
     settings: Settings
+
+    @cached_property
+    def derived(self) -> dict[tuple[Any, ...], Any]:
+        """What `condensing` has made from these draws so far. A copy starts without it."""
+        return {}
 
     @property
     def inputs(self) -> InputEncoding:
@@ -95,13 +105,41 @@ class Posterior:
         """Draws per chain."""
         return self.total_draws // self.num_chains
 
+    def take(self, index: np.ndarray | slice, num_chains: int = 1) -> "Posterior":
+        """Return the draws at `index`, which counts through the chains."""
+        function, noise = self.function.take(index), self.noise.take(index)
+        return replace(self, function=function, noise=noise, num_chains=num_chains)
+
+    def only_output(self, output: int | None) -> "Posterior":
+        """Return the posterior of one output, without the components that it does not need."""
+        if output is None:
+            return self
+        whole, one = self.response, slice(output, output + 1)
+        needed = np.flatnonzero(whole.loadings[:, output]).tolist() or [0]
+        response = replace(
+            whole,
+            names=whole.names[one],
+            center=whole.center[one],
+            loadings=whole.loadings[needed, one],
+            component_sd=whole.component_sd[needed],
+            origin=whole.origin[needed],
+            truncation_sd=whole.truncation_sd[one],
+            explained=whole.explained[needed],
+            output_scale=whole.output_scale[one],
+            held_out_sd=whole.held_out_sd[needed],
+            link=whole.link and replace(whole.link, top=whole.link.top[one]),
+            layout=None,
+        )
+        function = self.function.components(needed)
+        return replace(self, function=function, response=response, Y=self.Y[:, one])
+
     def by_chain(self, values: np.ndarray) -> np.ndarray:
         """Split a leading axis over all draws into (chain, draw)."""
         return values.reshape(self.num_chains, len(values) // self.num_chains, *values.shape[1:])
 
     @property
     def design(self) -> np.ndarray:
-        """That of the training rows."""
+        """The design matrix of the training rows."""
         return self.inputs.design(self.codes)
 
     @property
@@ -128,17 +166,17 @@ class Posterior:
     def scalars(self) -> dict[str, np.ndarray]:
         """The numbers that describe each draw, by name: (chain, draw, component)."""
         named = {"sigma": self.sigma, "tau": self.tau, "num_ridges": self.num_ridges}
-        own = self.noise.parameters
-        return named | {name: self._collect([own[name]]) for name in self.noise.kind.scalars}
+        parameters = self.noise.parameters
+        return named | {name: self._collect([parameters[name]]) for name in self.noise.kind.scalars}
 
     @property
     def tau(self) -> np.ndarray:
-        """(chain, draw, component)."""
+        """τ, by (chain, draw, component)."""
         return self._collect([draws.tau for draws in self.function.ridges])
 
     @property
     def num_ridges(self) -> np.ndarray:
-        """(chain, draw, component)."""
+        """The number of ridges and boxes, by (chain, draw, component)."""
         return self._collect([np.sum(draws.size > 0, axis=1) for draws in self.function.ridges])
 
     def _collect(self, values: list[Any]) -> np.ndarray:

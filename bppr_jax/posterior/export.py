@@ -8,8 +8,9 @@ import numpy as np
 
 from bppr_jax._version import __version__
 from bppr_jax.data import InputEncoding
-from bppr_jax.posterior import pointwise, predict
+from bppr_jax.posterior import predict
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.log_likelihood import log_likelihood as row_log_likelihood
 from bppr_jax.posterior.noise import of_training_rows
 
 # A group of more numbers than this (half a gigabyte) is built only on request.
@@ -26,7 +27,7 @@ def to_arviz(
     posterior_predictive: bool | None,
     rng: np.random.Generator,
 ) -> Any:
-    """A DataTree under ArviZ 1, and an InferenceData before it. `codes` are where f is given."""
+    """Return a DataTree under ArviZ 1, or an InferenceData before it, with f at any `codes`."""
     if isinstance(log_likelihood, str) and log_likelihood != "by_output":
         raise ValueError(f'log_likelihood must be a bool or "by_output", not {log_likelihood!r}.')
     sample = ("chain", "draw")
@@ -34,11 +35,10 @@ def to_arviz(
     scalars = posterior.scalars
     # ArviZ's diagnostics of a constant are NaN, so a known σ varies in its thirteenth digit.
     known = np.ptp(scalars["sigma"], axis=(0, 1)) == 0
-    scalars["sigma"] *= 1 + 1e-13 * known * np.random.default_rng(0).normal(
-        size=scalars["sigma"].shape
-    )
+    jitter = 1e-13 * np.random.default_rng(0).normal(size=scalars["sigma"].shape)
+    scalars["sigma"] *= 1 + np.where(known, jitter, 0.0)
     groups: dict[str, Variables] = {
-        "posterior": {name: (by_component, each) for name, each in scalars.items()},
+        "posterior": {name: (by_component, values) for name, values in scalars.items()},
         "sample_stats": {
             "acceptance_rate": (by_component, posterior.stats.acceptance.swapaxes(1, 2).copy())
         },
@@ -56,7 +56,7 @@ def to_arviz(
     if log_likelihood is None and not posterior.response.component_sd.any():
         log_likelihood = False
     if _wanted("log_likelihood", log_likelihood, posterior.total_draws * len(posterior.Y)):
-        dims, values = (*sample, "observation"), pointwise.log_likelihood(posterior)
+        dims, values = (*sample, "observation"), row_log_likelihood(posterior)
         groups["log_likelihood"] = {"y": (dims, values)}
         if log_likelihood == "by_output":
             # `loo_pit` wants y's shape. Each output takes the weights that leave out its whole row.
@@ -64,7 +64,8 @@ def to_arviz(
             groups["log_likelihood"] = {"y": ((*dims, "output"), values)}
     size = posterior.total_draws * posterior.Y.size
     if _wanted("posterior_predictive", posterior_predictive, size):
-        values = predict.draws(posterior, posterior.codes, rng, of_training_rows(posterior), True)
+        noise = of_training_rows(posterior)
+        values = predict.draws(posterior, posterior.codes, rng, noise, leave_one_out=True)
         groups["posterior_predictive"] = {"y": ((*sample, "observation", "output"), values)}
 
     datasets = {name: _dataset(posterior, variables) for name, variables in groups.items()}
@@ -78,6 +79,7 @@ def to_arviz(
 
 
 def in_groups(datasets: dict[str, Any]) -> Any:
+    """Put data sets in the container that the installed ArviZ uses."""
     import arviz as az
     import xarray as xr
 
@@ -87,7 +89,7 @@ def in_groups(datasets: dict[str, Any]) -> Any:
 
 
 def as_numbers(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
-    """The inputs in the user's units. A category of text keeps its level index."""
+    """Return the inputs in the user's units. A category of text keeps its level index."""
     values = codes.copy()
     for column, feature in zip(values.T, inputs.features, strict=True):
         if feature.interpolates:
@@ -111,6 +113,7 @@ def _dataset(posterior: Posterior, variables: Variables) -> Any:
 
 
 def _wanted(group: str, choice: bool | str | None, size: int) -> bool:
+    """Return whether to build a large group, and warn if its size alone leaves it out."""
     if choice is None and size > MAX_GROUP_SIZE:
         warnings.warn(
             f"The {group} group is left out, because it would take {8 * size / 1e9:.1f} GB. Pass "

@@ -6,21 +6,21 @@ import numpy as np
 
 from bppr_jax.data import DataError
 from bppr_jax.data.rows import read_row_values
-from bppr_jax.model.noise import Law
+from bppr_jax.model.noise import NoiseDistribution
 from bppr_jax.posterior.draws import Posterior
 
 
 class RowNoise(NamedTuple):
-    """The noise of some rows: σ times these factors, the kind's own scales, and its variates."""
+    """The noise of some rows. Its scale is σ times these factors and the kind's scales."""
 
-    kind: Law
+    kind: NoiseDistribution
     by_row: np.ndarray  # (m,)
     by_draw: np.ndarray | float = 1.0  # (draws, 1)
 
     def factors(self, posterior: Posterior, codes: np.ndarray, rows: slice) -> np.ndarray:
-        """They broadcast to (draws, rows)."""
-        own = self.kind.scales(posterior.noise.parameters, posterior.inputs.design(codes[rows]))
-        return own * self.by_row[rows] * self.by_draw
+        """Return the noise's scale over σ at these rows. It broadcasts to (draws, rows)."""
+        scales = self.kind.scales(posterior.noise.parameters, posterior.inputs.design(codes[rows]))
+        return scales * self.by_row[rows] * self.by_draw
 
 
 def of_training_rows(posterior: Posterior) -> RowNoise:
@@ -30,9 +30,10 @@ def of_training_rows(posterior: Posterior) -> RowNoise:
 def of_new_rows(
     posterior: Posterior, count: int, weights: Any = None, noise_sd: Any = None, X: Any = None
 ) -> RowNoise:
-    """Unless the caller says more, a new row has the root mean square of the training rows'.
+    """Return the noise of `count` new rows, from any weights or sds that the caller gave.
 
-    Under a transform it has their mean weight instead, as the row whose mean is f does.
+    Without those, a new row's noise is the root mean square of the training rows'. Under a
+    transform it is that of a row with their mean weight, since f is defined as such a row's mean.
     """
     noise = posterior.noise
     if weights is None and noise_sd is None:
@@ -54,13 +55,13 @@ def of_new_rows(
                 "In a prediction, a noise_sd above 0 does not work with a transform of y."
             )
         sigma = posterior.function.ridges[0].sigma[:, None] * posterior.response.component_sd[0]
-        return RowNoise(Law(), values, 1 / np.where(sigma > 0, sigma, np.inf))
+        return RowNoise(NoiseDistribution(), values, 1 / np.where(sigma > 0, sigma, np.inf))
     if not values.all():
         raise DataError(
             f"weights is 0 in row {np.argmin(values)}, whose noise would be infinite. A new row "
             "needs a positive weight."
         )
-    fitted = noise.rows.weights if noise.rows.capped is None else noise.rows.capped
-    # The weight of a row whose noise is σ.
-    usual = 1.0 if fitted is None else fitted.max() * noise.row_scales.min() ** 2
-    return RowNoise(noise.kind, np.sqrt(usual / values))
+    trained = noise.rows.weights if noise.rows.capped is None else noise.rows.capped
+    # The weight, in the caller's units, of a row whose noise has sd σ.
+    unit_weight = 1.0 if trained is None else trained.max() * noise.row_scales.min() ** 2
+    return RowNoise(noise.kind, np.sqrt(unit_weight / values))

@@ -41,73 +41,81 @@ def as_html(posterior: Posterior) -> str:
 
 
 def _facts(posterior: Posterior) -> list[tuple[str, str]]:
+    """Return the lines above the table, each as a label and its text."""
     response, features = posterior.response, posterior.inputs.features
-    outputs = _some(response.names)
-    if response.layout:
-        outputs = " x ".join(map(str, response.layout.shape))
-        outputs += f" ({', '.join(response.layout.dims[1:])})" * bool(response.layout.dims)
-    if response.separate:
-        outputs += "; each standardised and fitted on its own"
-    elif len(response.names) > 1:
-        outputs += "; standardised" * bool(np.any(response.output_scale != 1))
-        outputs += (
-            f"; {_count(len(response.loadings), 'component')} with "
-            f"{response.explained.sum():.1%} of the variance"
-        )
     sizes = (len(posterior.Y), "row"), (len(features), "input"), (len(response.names), "output")
-    warmup = " to ".join(
-        f"{n:,}" for n in np.unique(np.quantile(posterior.stats.warmup, [0, 1]).astype(int))
-    )
-    draws = (
-        f"{_count(posterior.num_chains, 'chain')} x {_count(posterior.num_draws, 'draw')} (warm-up "
-        f"{warmup}, thinning {posterior.settings.thinning:,}, seed {posterior.settings.seed})"
-    )
-    return [
+    facts = [
         ("preset", posterior.settings.preset),
         ("data", ", ".join(_count(*size) for size in sizes)),
-        ("inputs", _some([_describe(feature) for feature in features])),
-        *_space(posterior),
-        *_missing(posterior),
-        ("outputs" if len(response.names) > 1 else "output", outputs),
+        ("inputs", _first_few([_describe(feature) for feature in features])),
+        ("space", _space(posterior)),
+        ("missing", _missing(posterior)),
+        ("outputs" if len(response.names) > 1 else "output", _outputs(posterior)),
         ("model", _model(posterior)),
-        ("draws", draws),
-        *[("note", doubt) for doubt in [noise_doubt(posterior)] if doubt],
+        ("draws", _draws(posterior)),
+        ("note", noise_doubt(posterior)),
     ]
+    return [(label, text) for label, text in facts if text]
+
+
+def _outputs(posterior: Posterior) -> str:
+    response = posterior.response
+    text = _first_few(response.names)
+    if response.layout:
+        text = " x ".join(map(str, response.layout.shape))
+        if response.layout.dims:
+            text += f" ({', '.join(response.layout.dims[1:])})"
+    if response.separate:
+        return f"{text}; each standardised and fitted on its own"
+    if len(response.names) == 1:
+        return text
+    if np.any(response.output_scale != 1):
+        text += "; standardised"
+    components = _count(len(response.loadings), "component")
+    return f"{text}; {components} with {response.explained.sum():.1%} of the variance"
+
+
+def _draws(posterior: Posterior) -> str:
+    settings, lengths = posterior.settings, posterior.stats.warmup
+    warmup = " to ".join(f"{length:,}" for length in sorted({lengths.min(), lengths.max()}))
+    counts = f"{_count(posterior.num_chains, 'chain')} x {_count(posterior.num_draws, 'draw')}"
+    return f"{counts} (warm-up {warmup}, thinning {settings.thinning:,}, seed {settings.seed})"
 
 
 def _model(posterior: Posterior) -> str:
-    """What the options and the data chose."""
-    kernels = map(posterior.function.kernels, range(len(posterior.function.ridges)))
-    if kept := np.mean([each.variances.any(axis=1) for each in kernels]):
-        text = "ridges and a background" + f" (in {max(kept, 0.01):.0%} of the draws)" * int(
-            kept < 0.995
-        )
+    """Describe the model that the options and the data chose."""
+    settings, response, rows = posterior.settings, posterior.response, posterior.noise.rows
+    share_with_gp = np.mean([gp.present.mean() if gp else 0.0 for gp in posterior.function.gps])
+    if share_with_gp:
+        text = "ridges and a background"
+        if share_with_gp < 0.995:
+            text += f" (in {max(share_with_gp, 0.01):.0%} of the draws)"
         text += f"; the ridges carry {ridge_share(posterior):.0%} of f"
     else:
-        text = f"ridges, no background{' needed' if posterior.settings.background else ''}"
-    if posterior.settings.transform != "identity":
-        text += f"; transform: {posterior.response.link or posterior.transform}"
-    if posterior.settings.likelihood != "gaussian":
-        text += f"; likelihood: {posterior.settings.likelihood}"
-    if limits := posterior.response.limits:
-        text += (
-            f"; limits {limits}, with {_count(on_limits(limits, posterior.Y).sum(), 'row')} on them"
-        )
-    if classes := posterior.response.classes:
-        text += f" (f is the probability of {classes[1]!r}, not {classes[0]!r})"
-    rows = posterior.noise.rows
-    text += "; weighted" * (rows.weights is not None) + "; known noise" * (
-        rows.noise_sd is not None
-    )
+        text = "ridges, no background needed" if settings.background else "ridges, no background"
+    if settings.transform != "identity":
+        text += f"; transform: {response.link or posterior.transform}"
+    if settings.likelihood != "gaussian":
+        text += f"; likelihood: {settings.likelihood}"
+    if response.limits:
+        censored = _count(on_limits(response.limits, posterior.Y).sum(), "row")
+        text += f"; limits {response.limits}, with {censored} on them"
+    if response.classes:
+        text += f" (f is the probability of {response.classes[1]!r}, not {response.classes[0]!r})"
+    if rows.weights is not None:
+        text += "; weighted"
+    if rows.noise_sd is not None:
+        text += "; known noise"
     return text
 
 
-def _space(posterior: Posterior) -> list[tuple[str, str]]:
-    laws = [f"{name} is {law}" for name, law in posterior.inputs.space.items()]
-    return [("space", _some(laws, "; "))] if laws else []
+def _space(posterior: Posterior) -> str:
+    space = posterior.inputs.space
+    return _first_few([f"{name} is {marginal}" for name, marginal in space.items()], "; ")
 
 
-def _missing(posterior: Posterior) -> list[tuple[str, str]]:
+def _missing(posterior: Posterior) -> str:
+    """Say which rows were left out, and which values were imputed."""
     inputs, notes = posterior.inputs, []
     if inputs.num_dropped:
         notes.append(f"{_count(inputs.num_dropped, 'row')} left out")
@@ -116,12 +124,12 @@ def _missing(posterior: Posterior) -> list[tuple[str, str]]:
         notes.append(f"{_count(weightless, 'row')} of weight zero left out")
     if inputs.imputes:
         counts = [f"{f.name} ({f.num_missing:,})" for f in inputs.features if f.num_missing]
-        notes.append(f"imputed in {_some(counts)}" if counts else "imputed at prediction")
-    return [("missing", "; ".join(notes))] if notes else []
+        notes.append(f"imputed in {_first_few(counts)}" if counts else "imputed at prediction")
+    return "; ".join(notes)
 
 
 def _table(posterior: Posterior) -> list[list[str]]:
-    """A header and rows: by quantity for one component, and by component for several."""
+    """Return a header and rows: by quantity for one component, and by component for several."""
     sigma, ridges = posterior.sigma, posterior.num_ridges
     count = sigma.shape[-1]
     if count == 1:
@@ -135,9 +143,9 @@ def _table(posterior: Posterior) -> list[list[str]]:
             ),
         ]
     table = [["component", "variance", "mean sigma", "mean num_ridges"]]
-    for c, share in enumerate(posterior.response.explained[:MAX_COMPONENTS]):
-        means = f"{sigma[..., c].mean():.4g}", f"{ridges[..., c].mean():.1f}"
-        table.append([str(c), f"{share:.1%}", *means])
+    for component, share in enumerate(posterior.response.explained[:MAX_COMPONENTS]):
+        means = f"{sigma[..., component].mean():.4g}", f"{ridges[..., component].mean():.1f}"
+        table.append([str(component), f"{share:.1%}", *means])
     if count > MAX_COMPONENTS:
         rest = posterior.response.explained[MAX_COMPONENTS:]
         table.append([f"{len(rest)} more", f"{rest.sum():.1%}", "", ""])
@@ -154,10 +162,11 @@ def _describe(feature: Feature) -> str:
     return feature.name + notes.get(feature.kind, scale)
 
 
-def _some(names: Sequence[str], joint: str = ", ") -> str:
+def _first_few(names: Sequence[str], separator: str = ", ") -> str:
+    """Join the first few names, and count the rest."""
     shown = [name if name.isprintable() else repr(name) for name in names[:MAX_NAMES]]
     rest = f" and {len(names) - MAX_NAMES:,} more" if len(names) > MAX_NAMES else ""
-    return joint.join(shown) + rest
+    return separator.join(shown) + rest
 
 
 def _count(number: int, noun: str) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.model.prior import Prior
-from bppr_jax.posterior import diagnostics, summary
+from bppr_jax.posterior import condensing, diagnostics, summary
 from bppr_jax.posterior.calibration.observations import Observations
 from bppr_jax.posterior.design import suggesting
 from bppr_jax.posterior.design.goals import read_goal
@@ -153,7 +153,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         """Write the fit to one NetCDF file, which `load` opens."""
         from bppr_jax.storage import save_fit
 
-        save_fit(path, self._job, self._lanes)
+        save_fit(path, self._job, self._lanes, condensing.draw_weights(self._posterior))
 
     @cached_property
     def _failures(self) -> Posterior | None:

@@ -150,6 +150,5 @@ class Analyses(Core):
             seed: For the noise of the posterior predictive; by default the fit's own.
         """
         codes = None if X is None else self._job.inputs.codes(X)
-        return export.to_arviz(
-            self._posterior, codes, log_likelihood, posterior_predictive, self._rng(seed)
-        )
+        rng = self._noise_rng(seed, self._job.codes)
+        return export.to_arviz(self._posterior, codes, log_likelihood, posterior_predictive, rng)

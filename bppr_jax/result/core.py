@@ -1,5 +1,6 @@
 """What all the methods of a `Fit` work from."""
 
+import hashlib
 from functools import cached_property
 from typing import Any
 
@@ -8,26 +9,32 @@ import numpy as np
 from bppr_jax.config.job import Job
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.reach import Reach
+from bppr_jax.posterior import condensing
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.run.engine.lane import Progress
+from bppr_jax.run.engine.tasks import Progress
 from bppr_jax.run.fitting.gathering import gather
 
 
 class Core:
-    def __init__(self, job: Job, lanes: list[Progress]) -> None:
+    def __init__(self, job: Job, lanes: list[Progress], weights: np.ndarray | None = None) -> None:
+        """`weights` are those by which a saved fit predicted, which spares choosing them again."""
+        self._weights = weights
         self._job = job
         self._lanes = lanes
 
     @cached_property
     def _posterior(self) -> Posterior:
-        return gather(self._job, self._lanes)
+        posterior = gather(self._job, self._lanes)
+        if self._weights is not None:
+            condensing.restore_weights(posterior, self._weights)
+        return posterior
 
     @cached_property
     def _reach(self) -> Reach:
         return Reach(self._job.inputs, self._job.codes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_job": self._job, "_lanes": self._lanes}
+        return {"_job": self._job, "_lanes": self._lanes, "_weights": self._weights}
 
     def _codes(self, X: Any) -> np.ndarray:
         codes = self._job.inputs.codes(X)
@@ -38,3 +45,14 @@ class Core:
         return np.random.default_rng(
             [whole_number("seed", seed, 0, self._job.options.seed), stream]
         )
+
+    def _noise_rng(
+        self, seed: int | None, codes: np.ndarray, index: np.ndarray | None = None
+    ) -> np.random.Generator:
+        """Return a generator that repeats for the same call, but not for other rows or draws."""
+        if seed is not None and index is None:
+            return self._rng(seed)
+        call = hashlib.sha256(b"" if index is None else index.astype("<i8").tobytes())
+        if seed is None:
+            call.update(codes.astype("<f8").tobytes())
+        return self._rng(seed, stream=int.from_bytes(call.digest()[:8]))

@@ -1,5 +1,6 @@
 """The methods of a `Fit` that predict."""
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -14,9 +15,14 @@ from bppr_jax.result.core import Core
 
 
 class Predictions(Core):
-    def predict(self, X: Any) -> np.ndarray:
-        """The posterior mean of f at new inputs: (m,), or m rows shaped as those of y were."""
-        return self._shaped(predict.mean(self._posterior, self._codes(X)), X)
+    def predict(self, X: Any, *, output: str | int | None = None) -> np.ndarray:
+        """Return the posterior mean of f at new inputs: (m,), or m rows shaped as y's were.
+
+        Args:
+            output: One output, by name or by position. The result is then (m,).
+        """
+        chosen = self._output_position(output)
+        return self._shaped(predict.mean(self._posterior, self._codes(X), chosen), X, chosen)
 
     def predict_draws(
         self,
@@ -27,30 +33,38 @@ class Predictions(Core):
         weights: Any = None,
         noise_sd: Any = None,
         seed: int | None = None,
+        output: str | int | None = None,
     ) -> np.ndarray:
-        """Draws of f, or with `noise` of new observations: (chain, draw, m) or (chain, draw, m, D).
+        """Return draws of f or, with `noise`, of new observations: (chain, draw, m, ...).
+
+        Each draw of f is one function, whichever rows it is evaluated at.
 
         Args:
             draws: Only these, numbered as chain * num_draws + draw. They take the place of the
                 first two axes.
             weights, noise_sd: As for `predict_interval`.
-            seed: For the noise; by default the fit's own.
+            seed: For the noise. By default it follows from the fit's seed and from X. Either way
+                it differs with `draws`, so that a loop of calls gets independent noise.
+            output: As for `predict`.
         """
-        posterior, codes = self._posterior, self._codes(X)
+        chosen, codes = self._output_position(output), self._codes(X)
+        posterior = self._posterior
         index = None if draws is None else subsets.checked_draws(draws, posterior.total_draws)
         if index is not None and noise:
-            posterior = subsets.take(posterior, index.ravel())
-        own = _row_noise(posterior, X, len(codes), noise, weights, noise_sd)
-        if index is None or noise:
-            rng = self._rng(seed)
-            values = predict.draws(posterior, codes, rng if noise else None, own)
+            posterior = posterior.take(index.ravel())
+        row_noise = _row_noise(posterior, X, len(codes), noise, weights, noise_sd)
+        posterior = posterior.only_output(chosen)
+        if noise:
+            values = predict.draws(posterior, codes, self._noise_rng(seed, codes, index), row_noise)
+        elif index is None:
+            values = predict.draws(posterior, codes)
         else:
             scores = posterior.function.pick(codes, index.ravel())
             values = predict.of_scores(posterior, scores, index.ravel())
         if index is None:
-            return self._shaped(values, X, ("chain", "draw"))
+            return self._shaped(values, X, chosen, ("chain", "draw"))
         values = values.reshape(index.shape + values.shape[-2:])
-        return self._shaped(values, X, ("draw",) * index.ndim)
+        return self._shaped(values, X, chosen, ("draw",) * index.ndim)
 
     def predict_interval(
         self,
@@ -60,37 +74,62 @@ class Predictions(Core):
         *,
         weights: Any = None,
         noise_sd: Any = None,
+        output: str | int | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The central interval (lower, upper) of a new observation, or without `noise` of f.
+        """Return the central interval (lower, upper) of new observations, or without `noise` of f.
 
         Args:
             weights, noise_sd: Those of the new rows. Without either, a row's noise is the root mean
                 square of the training rows' or, under "heteroscedastic", what was learnt for it.
+            output: As for `predict`.
         """
-        prob, codes = intervals.check_prob(prob), self._codes(X)
-        own = _row_noise(self._posterior, X, len(codes), noise, weights, noise_sd)
-        lower, upper = intervals.interval(self._posterior, codes, prob, own)
-        return self._shaped(lower, X), self._shaped(upper, X)
+        prob, chosen = intervals.check_prob(prob), self._output_position(output)
+        codes = self._codes(X)
+        row_noise = _row_noise(self._posterior, X, len(codes), noise, weights, noise_sd)
+        lower, upper = intervals.interval(self._posterior, codes, prob, row_noise, chosen)
+        return self._shaped(lower, X, chosen), self._shaped(upper, X, chosen)
 
     def predict_noise(self, X: Any) -> np.ndarray:
-        """The sd of a new observation round f, shaped as `predict` is.
+        """Return the sd of a new observation round f, shaped as `predict` is.
 
-        Under "student" it is that of the normal law with the same 95% interval.
+        Under "student" it is that of the normal distribution with the same 95% interval.
         """
         return self._shaped(predict.noise_sd(self._posterior, self._codes(X)), X)
 
     def as_function(self) -> Callable[..., Any]:
-        """The posterior mean, or one draw, as a pure JAX function in the user's units.
+        """Return the posterior mean, or one draw, as a pure JAX function in the user's units.
 
         The function is `f(x, draw=None)`, for x of shape (..., inputs). `draw` indexes the pooled
         draws, as chain * num_draws + draw, and may be traced. The function pickles.
         """
-        from bppr_jax.posterior.emulator import as_function
+        from bppr_jax.posterior.traced import TracedFunction
 
-        return as_function(self._posterior)
+        return TracedFunction(self._posterior)
 
-    def _shaped(self, values: np.ndarray, X: Any, leading: tuple[str, ...] = ()) -> Any:
-        """From (*leading, rows, outputs) to the form that y had."""
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write the emulator to one file, which gives the mean and the sd without this package.
+
+        A `.py` file is a module that needs only NumPy, and has `predict(X, return_std=False)`. A
+        `.onnx` file runs in ONNX Runtime, and writing it needs the extra `onnx`. Either contains
+        the training inputs.
+        """
+        from bppr_jax.posterior.portable import export
+
+        export(self._posterior, path)
+
+    def _output_position(self, output: str | int | None) -> int | None:
+        if output is None:
+            return None
+        position = subsets.output_index(self._posterior, output)
+        self._job.response.require_present(position)
+        return position
+
+    def _shaped(
+        self, values: np.ndarray, X: Any, output: int | None = None, leading: tuple[str, ...] = ()
+    ) -> Any:
+        """Turn (*leading, rows, outputs) into the form that y had, or into that of one output."""
+        if output is not None:
+            return values[..., 0]
         response = self._job.response
         if not (layout := response.layout):
             return values if response.multivariate else values[..., 0]

@@ -1,19 +1,22 @@
-"""Saving and loading jobs with their lanes."""
+"""Saving and loading jobs with their chains."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from bppr_jax.config.job import Job
-from bppr_jax.run.engine.lane import Progress
+from bppr_jax.run.engine.tasks import Progress
 from bppr_jax.run.host.atomic import PathLike, as_path, write_atomically
 from bppr_jax.storage import netcdf
+from bppr_jax.storage.chains import count_draws, pack_chains, unpack_chains
 from bppr_jax.storage.jobs import pack_job, unpack_job
-from bppr_jax.storage.lanes import count_draws, pack_lanes, unpack_lanes
 
 
 class Run(NamedTuple):
-    """A job, and how far each of its lanes has come."""
+    """A job, and how far each of its chains has come."""
 
     job: Job
     lanes: list[Progress]
@@ -31,18 +34,26 @@ def write_runs(path: Path, runs: Sequence[Run]) -> None:
 
 def read_runs(path: Path) -> list[Run]:
     records = netcdf.read_records(path)
-    try:
+    with _reported_as_damage(path):
         return list(map(_unpack, records))
-    except (LookupError, TypeError, ValueError) as error:
-        raise netcdf.damaged(path, repr(error)) from error
 
 
-def save_fit(path: PathLike, job: Job, lanes: list[Progress]) -> None:
-    write_runs(as_path(path), [Run(job, lanes)])
+def save_fit(path: PathLike, job: Job, lanes: list[Progress], weights: np.ndarray | None) -> None:
+    """Write a finished fit, with any weights (component, draws) that its prediction uses."""
+    record = _pack(Run(job, lanes))
+    if weights is not None:
+        record.attributes["prediction"] = [
+            {"draws": np.flatnonzero(row).tolist(), "weights": row[row > 0].tolist()}
+            for row in weights
+        ]
+    write_atomically(as_path(path), netcdf.to_bytes([record]))
 
 
-def load_fit(path: PathLike) -> Run:
-    runs = read_runs(as_path(path))
+def load_fit(path: PathLike) -> tuple[Job, list[Progress], np.ndarray | None]:
+    """Return what `save_fit` was given. A checkpoint, or an earlier file, has no weights."""
+    records = netcdf.read_records(as_path(path))
+    with _reported_as_damage(as_path(path)):
+        runs = list(map(_unpack, records))
     if len(runs) != 1:
         raise ValueError(
             f"{path} is the checkpoint of a batch of {len(runs)} data sets, not one model. Repeat "
@@ -53,14 +64,36 @@ def load_fit(path: PathLike) -> Run:
             f"{path} is the checkpoint of an unfinished fit. Repeat the call or the command that "
             "wrote it, which will pick up from there."
         )
-    return runs[0]
+    job, lanes = runs[0]
+    with _reported_as_damage(as_path(path)):
+        return job, lanes, _unpack_weights(job, records[0])
+
+
+@contextmanager
+def _reported_as_damage(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (LookupError, TypeError, ValueError) as error:
+        raise netcdf.damaged(path, repr(error)) from error
+
+
+def _unpack_weights(job: Job, record: netcdf.Record) -> np.ndarray | None:
+    if "prediction" not in record.attributes:
+        return None
+    total = job.options.num_chains * (job.options.num_samples // job.options.thinning)
+    weights = np.zeros((len(job.response.loadings), total))
+    for row, stored in zip(weights, record.attributes["prediction"], strict=True):
+        row[stored["draws"]] = stored["weights"]
+    if not (weights.min() >= 0 and np.allclose(weights.sum(axis=1), 1)):
+        raise ValueError("the draws' weights do not add up to 1")
+    return weights
 
 
 def _pack(run: Run) -> netcdf.Record:
     attributes, arrays = pack_job(run.job)
-    return netcdf.Record(attributes, arrays | pack_lanes(run.job, run.lanes))
+    return netcdf.Record(attributes, arrays | pack_chains(run.job, run.lanes))
 
 
 def _unpack(record: netcdf.Record) -> Run:
     job = unpack_job(record)
-    return Run(job, unpack_lanes(job, record.arrays))
+    return Run(job, unpack_chains(job, record.arrays))

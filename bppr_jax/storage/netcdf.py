@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax._version import __version__
-from bppr_jax.storage.migrations import FORMER, migrate
+from bppr_jax.storage.legacy.migrations import FORMER_ARRAYS, migrate
 from bppr_jax.storage.schema import FORMAT, FORMAT_VERSION, VARIABLES
 
-_JSON = ("options", "method", "inputs", "outputs")
+_JSON = ("options", "method", "inputs", "outputs", "prediction")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 has no checksum on some of its own records, and can hang on a damaged one. So the file ends
 # with this mark and a digest, which NetCDF readers ignore and we check before HDF5 sees a byte.
-_SEAL = b"bppr_jax sha256:"
-_SEAL_SIZE = len(_SEAL) + hashlib.sha256().digest_size
+_CHECKSUM_MARK = b"bppr_jax sha256:"
+_TRAILER_SIZE = len(_CHECKSUM_MARK) + hashlib.sha256().digest_size
 
 
 class Record(NamedTuple):
@@ -43,7 +43,10 @@ def damaged(path: Path, cause: object) -> FormatError:
 
 
 def to_bytes(records: Iterable[Record]) -> bytes:
-    """The file's content. Built in memory, it needs no HDF5 lock, which network disks may lack."""
+    """Return the file's content.
+
+    It is built in memory, and so needs no HDF5 lock, which network disks may lack.
+    """
     import h5py
 
     buffer = io.BytesIO()
@@ -56,7 +59,7 @@ def to_bytes(records: Iterable[Record]) -> bytes:
             _write_group(file.create_group(f"fit_{position}", track_order=True), record)
         file.attrs["num_fits"] = len(file)
     buffer.seek(0, io.SEEK_END)
-    buffer.write(_SEAL + hashlib.sha256(buffer.getvalue()).digest())
+    buffer.write(_CHECKSUM_MARK + hashlib.sha256(buffer.getvalue()).digest())
     return buffer.getvalue()
 
 
@@ -100,7 +103,8 @@ def _write_group(group: Any, record: Record) -> None:
 
 
 def _create_dimension(group: Any, name: str, size: int) -> Any:
-    """NetCDF knows a dimension by this exact label, and allows size 0 only if it is unlimited."""
+    """Create a dimension under the exact label by which NetCDF knows one."""
+    # NetCDF allows size 0 only for an unlimited dimension.
     scale = group.create_dataset(name, (size,), ">f4", maxshape=(size or None,))
     scale.make_scale(f"This is a netCDF dimension but not a netCDF variable.{size:10}")
     return scale
@@ -108,13 +112,16 @@ def _create_dimension(group: Any, name: str, size: int) -> Any:
 
 def _read_group(group: Any, version: int) -> Record:
     attributes = {name: json.loads(group.attrs[name]) for name in _JSON if name in group.attrs}
-    arrays = {name: np.asarray(group[name][...]) for name in (*VARIABLES, *FORMER) if name in group}
+    arrays = {
+        name: np.asarray(group[name][...]) for name in (*VARIABLES, *FORMER_ARRAYS) if name in group
+    }
     attributes, arrays = migrate(version, attributes, arrays)
     typed = {name: np.asarray(array, VARIABLES[name].dtype) for name, array in arrays.items()}
     return Record(attributes, typed)
 
 
 def _checked_content(path: Path) -> bytes:
+    """Return the file's bytes, once its signature and its checksum have been checked."""
     with path.open("rb") as stream:
         start = stream.read(len(_HDF5_SIGNATURE))
         if not _HDF5_SIGNATURE.startswith(start):
@@ -122,10 +129,13 @@ def _checked_content(path: Path) -> bytes:
         if start != _HDF5_SIGNATURE:
             raise damaged(path, f"it holds {len(start)} bytes")
         content = start + stream.read()
-    # A NetCDF tool that rewrites the file drops the seal, which leaves the arrays' own checksums.
-    seal = content[-_SEAL_SIZE:]
-    body = memoryview(content)[:-_SEAL_SIZE]
-    if seal.startswith(_SEAL) and seal != _SEAL + hashlib.sha256(body).digest():
+    # A NetCDF tool that rewrites the file drops the trailer, which leaves the arrays' checksums.
+    trailer = content[-_TRAILER_SIZE:]
+    body = memoryview(content)[:-_TRAILER_SIZE]
+    if (
+        trailer.startswith(_CHECKSUM_MARK)
+        and trailer != _CHECKSUM_MARK + hashlib.sha256(body).digest()
+    ):
         raise damaged(path, "its checksum does not match")
     return content
 

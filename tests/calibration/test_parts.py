@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bppr_jax import Observations
+from bppr_jax.posterior import condensing
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy, tempering
 from bppr_jax.posterior.calibration.likelihood import (
@@ -20,6 +21,7 @@ from bppr_jax.posterior.calibration.matching import in_sds
 from bppr_jax.posterior.calibration.mixture import Mixture
 from bppr_jax.posterior.calibration.observations import read
 from bppr_jax.posterior.calibration.unknowns import Unknowns
+from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
 from tests.calibration.studied import LOAD, observed, study
 from tests.posterior.analysed import curves
 
@@ -85,7 +87,7 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
     )
     found = likelihood.at(emulation.form, fit._posterior.inputs.design(codes), further)
 
-    (factors, rest), loadings = emulation.missed, emulation.subset.loadings
+    (factors, rest), loadings = emulation.missed, emulation.surrogate.loadings
     root, shapes = (
         across_experiments(likelihood.spread),
         discrepancy.Shapes.of(fit._posterior, seen),
@@ -99,7 +101,10 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
         both = np.vstack(
             [errors, (sds[:, None, None] * shapes.values * emulation.sizes).reshape(-1, 36)]
         )
-        mean = fit.predict_draws(rows, draws=emulation.index).mean(axis=0).ravel()
+        design = fit._posterior.inputs.encode(rows)
+        mixtures = (condensing.coarse_mixture(fit._posterior, c) for c in range(len(loadings)))
+        scores = np.transpose([part.mean(design, np, evaluate_in_numpy) for part in mixtures])
+        mean = (scores @ loadings + fit._posterior.response.center).ravel()
         law = stats.multivariate_normal(mean[present], (fixed + both.T @ both)[present][:, present])
         expected.append(law.logpdf(values.ravel()[present]))
     ours = -(found.along + found.across + found.log_det) / 2

@@ -51,7 +51,7 @@ def with_ridges(posterior, draws):
 
 
 def background_of(fit):
-    return fit._posterior.function._backgrounds[0]
+    return fit._posterior.function.gps[0]
 
 
 def kernel_of(fit, draw):

@@ -9,7 +9,7 @@ import pytest
 import bppr_jax as bppr
 from bppr_jax.mcmc.schedule import GUIDED_MOVES, move_names
 from bppr_jax.posterior.diagnostics import diagnose, have_settled, probe_points, warn_if_doubtful
-from bppr_jax.posterior.function.pointwise import pointwise_draws
+from bppr_jax.posterior.function.batch_draws import pointwise_draws
 from tests.posterior.analysed import with_ridges
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit

@@ -1,4 +1,5 @@
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -98,7 +99,8 @@ def test_agreement_with_pyale(friedman, friedman_fit, names):
     pyale = pytest.importorskip("PyALE")
     frame = pd.DataFrame(friedman.X, columns=friedman_fit.input_names)
     bins = 20 if len(names) == 1 else 5
-    theirs = pyale.ale(frame, friedman_fit, names, grid_size=bins, include_CI=False, plot=False)
+    mean_of_draws = SimpleNamespace(predict=lambda X: friedman_fit.predict_draws(X).mean((0, 1)))
+    theirs = pyale.ale(frame, mean_of_draws, names, grid_size=bins, include_CI=False, plot=False)
     ours = friedman_fit.ale(*names, num_bins=bins, num_draws=None).mean(SAMPLE)
     np.testing.assert_allclose(ours[names[0]], theirs.index)
     gap = ours.values - (theirs["eff"] if len(names) == 1 else theirs).to_numpy()

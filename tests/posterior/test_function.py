@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bppr_jax.posterior.function.traced import Emulator
+from bppr_jax.posterior import predict
+from bppr_jax.posterior.traced import TracedFunction
+from tests.posterior import analysed
 from tests.support import quick_fit
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -42,7 +44,7 @@ def test_the_mean_and_the_draws_are_those_of_predict(friedman, friedman_fit, dou
         draws = jax.jit(jax.vmap(f, in_axes=(None, 0)))(X, index)
         one = f(X, 7)
     assert mean.dtype == draws.dtype == one.dtype == (np.float64 if double else np.float32)
-    np.testing.assert_allclose(mean, expected.mean(axis=0), rtol=0, atol=atol)
+    np.testing.assert_allclose(mean, friedman_fit.predict(X), rtol=0, atol=atol)
     np.testing.assert_allclose(draws, expected[index], rtol=0, atol=atol)
     np.testing.assert_allclose(one, expected[7], rtol=0, atol=atol)
 
@@ -134,13 +136,13 @@ def test_single_precision_warns_of_an_input_that_it_cannot_resolve():
         jax.eval_shape(f, jnp.asarray(X))
 
 
-def test_single_precision_warns_of_draws_that_cancel(friedman, friedman_fit):
-    posterior = friedman_fit._posterior
+def test_single_precision_keeps_a_draw_whose_terms_cancel():
+    fit, X, _ = analysed.curves()
+    posterior = fit._posterior
     draws = posterior.function.ridges[0]
     knots = draws.knots.copy()
     knots[..., 3] = knots[..., 2] + 1e-8
-    f = Emulator(
-        replace(posterior.function, ridges=(draws._replace(knots=knots),)), posterior.response
-    )
-    with pytest.warns(UserWarning, match="differences of much larger terms"):
-        jax.eval_shape(f, friedman.X[0])
+    ridges = draws._replace(knots=knots), posterior.function.ridges[1]
+    posterior = replace(posterior, function=replace(posterior.function, ridges=ridges))
+    expected = predict.draws(posterior, X)[0, 5]
+    np.testing.assert_allclose(TracedFunction(posterior)(X, 5), expected, rtol=1e-5)

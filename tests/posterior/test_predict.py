@@ -6,8 +6,9 @@ from scipy.special import ndtr
 from bppr_jax import DataError
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.spline import ridge_basis
-from bppr_jax.posterior import intervals, predict
-from bppr_jax.posterior.function import fitted, ridges
+from bppr_jax.posterior import draw_quantiles, predict
+from bppr_jax.posterior.function import fitted, terms
+from bppr_jax.posterior.function.evaluation import basis_size
 from tests.posterior.analysed import constant, curves, mixed, plain_scores
 from tests.support import quick_fit
 
@@ -36,16 +37,20 @@ def random_draws(rng, count, width, slots=3):
     )
 
 
-@pytest.mark.parametrize("width", [3, 2 * ridges.NARROW])
+@pytest.mark.parametrize("width", [3, 24])
 def test_evaluation_uses_the_basis_that_the_sampler_fits(width, x64):
     rng = np.random.default_rng(0)
-    draws, design = random_draws(rng, ridges.DRAW_BLOCK + 3, width), rng.normal(size=(70, width))
+    draws, design = (
+        random_draws(rng, terms.DRAWS_AT_A_TIME + 3, width),
+        rng.normal(size=(70, width)),
+    )
     expected = np.tile(draws.intercept[:, None], 70)
     basis = jax.jit(ridge_basis)
     for s, m in zip(*np.nonzero(draws.size), strict=True):
         u = design[:, draws.inputs[s, m]] @ draws.weights[s, m]
         expected[s] += draws.coefficients[s, m] @ basis(u, draws.kind[s, m], draws.knots[s, m])
-    np.testing.assert_allclose(ridges.evaluate_in_blocks(draws, design), expected, atol=1e-9)
+    np.testing.assert_allclose(terms.sum_terms(draws, design), expected, atol=1e-9)
+    np.testing.assert_allclose(jax.jit(terms.trace_terms)(draws, design), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("case", [mixed, curves])
@@ -75,7 +80,7 @@ def test_results_do_not_depend_on_blocks_or_on_the_order_of_rows(monkeypatch):
 
     whole = everything(X)
     monkeypatch.setattr(fitted, "BLOCK_SIZE", 1)
-    monkeypatch.setattr(intervals, "CACHED_SIZE", 5000)
+    monkeypatch.setattr(draw_quantiles, "CACHED_SIZE", 5000)
     np.testing.assert_allclose(everything(X[order]), whole[:, order], rtol=1e-12)
     np.testing.assert_allclose(everything(X[:1]), whole[:, :1], rtol=1e-12)
 
@@ -104,7 +109,7 @@ def test_single_precision_for_many_outputs_changes_next_to_nothing(monkeypatch):
     fit, X, _ = curves()
     # So far into the tails, both take the same quantiles of the noise.
     lower, upper = fit.predict_interval(X, 0.99)
-    monkeypatch.setattr(intervals, "MANY_OUTPUTS", 1)
+    monkeypatch.setattr(draw_quantiles, "MANY_OUTPUTS", 1)
     error = np.abs(np.subtract(fit.predict_interval(X, 0.99), (lower, upper))) / (upper - lower)
     assert 0 < error.max() < 1e-6
 
@@ -147,12 +152,13 @@ def test_overflow_names_the_row(friedman_fit, method):
         method(friedman_fit._posterior, np.array([[0.5] * 6, [4e307] * 6]))
 
 
-def test_draws_that_share_their_ridges_are_evaluated_alike(monkeypatch):
+def test_draws_that_share_their_ridges_are_evaluated_alike():
     _, X, y = mixed()
     posterior = quick_fit(X, y, preset="paper", thinning=1)._posterior
-    draws, design, shared = posterior.function.ridges[0], np.tile(posterior.design, (2, 1)), []
-    whole = ridges._from_shared_basis
-    monkeypatch.setattr(ridges, "_from_shared_basis", lambda *a: shared.append(1) or whole(*a))
-    values = ridges.evaluate_in_blocks(draws, design)
-    np.testing.assert_allclose(values, plain_scores(draws, design), atol=1e-8)
-    assert shared
+    draws, design = posterior.function.ridges[0], posterior.design
+    np.testing.assert_allclose(
+        terms.sum_terms(draws, design), plain_scores(draws, design), atol=1e-8
+    )
+    some = terms.take_draws(draws, slice(terms.DRAWS_AT_A_TIME))
+    functions = terms.term_functions(some, design.shape[1])
+    assert basis_size([functions]) < np.count_nonzero(some.size) / 2

@@ -11,6 +11,8 @@ import pytest
 import bppr_jax as bppr
 from bppr_jax.config.presets import PRESETS
 from bppr_jax.model.ridge_priors import Shrinkage
+from bppr_jax.posterior.draw_quantiles import interval_of_draws
+from bppr_jax.posterior.noise import of_new_rows
 from bppr_jax.storage.models import read_runs
 from bppr_jax.storage.schema import FORMAT_VERSION
 from tests.storage.helpers import watch_chunks
@@ -75,9 +77,21 @@ def test_the_model_predicts_as_it_did(folder, expected):
     fit = bppr.load(folder / "model.nc")
     assert fit.input_names == tuple(expected["X"])
     assert fit.output_names == tuple(expected["y"])
-    np.testing.assert_allclose(fit.predict(expected["X_new"]), expected["mean"], atol=1e-9)
-    bounds = expected["lower"], expected["upper"]
-    np.testing.assert_allclose(fit.predict_interval(expected["X_new"]), bounds, atol=1e-6)
+    posterior, codes = fit._posterior, fit._job.inputs.codes(expected["X_new"])
+    draws = np.concatenate(fit.predict_draws(expected["X_new"]))
+    np.testing.assert_allclose(draws.mean(axis=0), expected["mean"], atol=1e-9)
+    bounds = interval_of_draws(posterior, codes, 0.95, of_new_rows(posterior, len(codes)))
+    np.testing.assert_allclose(bounds, [expected["lower"], expected["upper"]], atol=1e-6)
+
+
+def test_the_exact_formulas_are_within_the_stored_draws_monte_carlo_error(folder, expected):
+    fit, X = bppr.load(folder / "model.nc"), expected["X_new"]
+    draws = np.concatenate(fit.predict_draws(X))
+    error = draws.std(axis=0) / np.sqrt(len(draws)) * bool(any(fit._posterior.function.gps))
+    assert np.all(np.abs(fit.predict(X) - expected["mean"]) <= 4 * error + 1e-9)
+    # A 2.5% quantile has 2.7 times the standard error of a mean.
+    gaps = np.subtract(fit.predict_interval(X), [expected["lower"], expected["upper"]])
+    assert np.all(np.abs(gaps) <= 4 * 2.7 * error + 1e-6)
 
 
 def test_the_model_resumes(folder, expected):

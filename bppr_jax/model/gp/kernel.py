@@ -17,6 +17,17 @@ from bppr_jax.model.aliases import alias_replace  # ALIAS -> delete
 STORED_NAMES = ("kernel_rates", "kernel_roughness", "kernel_variances")
 
 
+def covariance_components(squared_distances: Any, roughness: Any, variances: Any, xp: Any) -> Any:
+    """Return the Gaussian, the Matérn 3/2 and the Matérn 5/2 covariance at these distances."""
+    t = roughness * xp.sqrt(squared_distances)
+    decay = xp.exp(-t)
+    return (
+        variances[0] * xp.exp(-squared_distances / 2),
+        variances[1] * decay * (1 + t),
+        variances[2] * decay * (1 + t + t**2 / 3),
+    )
+
+
 class Kernel(NamedTuple):
     """The hyperparameters of the covariance function. Calling it gives a covariance matrix."""
 
@@ -67,14 +78,8 @@ class Kernel(NamedTuple):
         return jnp.where(squares < 1e-30, 1e-30, squares)
 
     def components(self, squared_distances: Array) -> tuple[Array, Array, Array]:
-        """Return the Gaussian, the Matérn 3/2 and the Matérn 5/2 covariance at these distances."""
-        t = self.roughness * jnp.sqrt(squared_distances)
-        decay = jnp.exp(-t)
-        return (
-            self.variances[0] * jnp.exp(-squared_distances / 2),
-            self.variances[1] * decay * (1 + t),
-            self.variances[2] * decay * (1 + t + t**2 / 3),
-        )
+        """Return this kernel's three components at these distances."""
+        return covariance_components(squared_distances, self.roughness, self.variances, jnp)
 
     def matern_slope(self, squared_distances: Array) -> Array:
         """Return the derivative of the two Matérn components in the squared distance."""

@@ -56,8 +56,11 @@ class NoiseDistribution:
 
     scalars: ClassVar[tuple[str, ...]] = ()  # the parameters that a summary reports
 
-    def scales(self, parameters: NamedArrays, design: np.ndarray) -> np.ndarray:
-        """Return the noise's scale over σ at these inputs. It broadcasts to (draws, rows)."""
+    def scales(self, parameters: NamedArrays, design: Any, xp: Any = np) -> Any:
+        """Return the noise's scale over σ at these inputs. It broadcasts to (draws, rows).
+
+        It may use only the array namespace `xp` on the design, since exported models run it too.
+        """
         return np.ones((1, 1))
 
     def quantiles(self, parameters: NamedArrays, probabilities: np.ndarray) -> np.ndarray:

@@ -71,11 +71,13 @@ class Heteroscedastic(Noise):
         return {"variance_ridges": np.hstack([shapes, transfer(slopes)])}
 
     def ridge_values(
-        self, ridges: Float[Any, "*ridges k"], x: Float[Any, "p n"], xp: Any = jnp
+        self, ridges: Float[Any, "*ridges k"], x: Float[Any, "p n"], xp: Any
     ) -> Float[Any, "*ridges n"]:
         """Evaluate sigmoid ridges, given their unknowns, with the array library `xp`."""
+        ridges = xp.asarray(ridges)
         height, location, steepness = (ridges[..., i, None] for i in range(NUM_SHAPE_UNKNOWNS))
-        weights = xp.sinh(self.sparsity * ridges[..., NUM_SHAPE_UNKNOWNS:][..., : len(x)])
+        inputs = slice(NUM_SHAPE_UNKNOWNS, NUM_SHAPE_UNKNOWNS + x.shape[0])
+        weights = xp.sinh(self.sparsity * ridges[..., inputs])
         squared_norm = xp.sum(weights**2, axis=-1, keepdims=True)
         projections = weights / xp.sqrt(xp.where(squared_norm > 0, squared_norm, 1.0)) @ x
         steepness = xp.exp(self.log_steepness[0] + self.log_steepness[1] * steepness)
@@ -92,7 +94,7 @@ class Heteroscedastic(Noise):
 
     def condition(self, problem: Problem, unknowns: NamedArrays) -> Problem:
         data = problem.data
-        ridge_sum = self.ridge_values(unknowns["variance_ridges"], data.x).sum(axis=0)
+        ridge_sum = self.ridge_values(unknowns["variance_ridges"], data.x, jnp).sum(axis=0)
         g = self.log_variance_ratios(data, ridge_sum)
         return problem.with_data(sqrt_weights=data.sqrt_weights * jnp.exp(-g / 2))
 
@@ -104,7 +106,7 @@ class Heteroscedastic(Noise):
         Such a proposal leaves the normal prior invariant, so only the likelihood enters the ratio.
         """
         data, ridges = problem.data, unknowns["variance_ridges"]
-        values = self.ridge_values(ridges, data.x)
+        values = self.ridge_values(ridges, data.x, jnp)
         g = self.log_variance_ratios(data, values.sum(axis=0))
         # The residuals were whitened with the present g, which is undone here.
         squares = fit.residuals**2 * jnp.exp(g)
@@ -112,7 +114,7 @@ class Heteroscedastic(Noise):
         def step(current: tuple[Array, ...], proposal: _Proposal) -> tuple[Any, None]:
             ridges, values, log_likelihood = current
             new_ridge = proposal.retained * ridges[proposal.ridge] + proposal.innovation
-            new_values = self.ridge_values(new_ridge, data.x)
+            new_values = self.ridge_values(new_ridge, data.x, jnp)
             new_sum = values.sum(axis=0) - values[proposal.ridge] + new_values
             new_g = self.log_variance_ratios(data, new_sum)
             new_log_likelihood = self.log_likelihood(new_g, squares)
@@ -152,11 +154,11 @@ class Heteroscedastic(Noise):
 
     def draw_parameters(self, problem: Problem, unknowns: NamedArrays) -> NamedArrays:
         data, ridges = problem.data, unknowns["variance_ridges"]
-        center = jnp.sum(self.ridge_values(ridges, data.x) * data.row_mask) / data.num_rows
+        center = jnp.sum(self.ridge_values(ridges, data.x, jnp) * data.row_mask) / data.num_rows
         return {"variance_center": center, "variance_ridges": ridges}
 
-    def scales(self, parameters: NamedArrays, design: np.ndarray) -> np.ndarray:
+    def scales(self, parameters: NamedArrays, design: Any, xp: Any = np) -> Any:
         by_ridge = parameters["variance_ridges"].swapaxes(0, 1)
-        ridge_sum = sum(self.ridge_values(draws, design.T, np) for draws in by_ridge)
+        ridge_sum = sum(self.ridge_values(draws, design.T, xp) for draws in by_ridge)
         g = ridge_sum - parameters["variance_center"][:, None]
-        return np.exp(np.clip(g, -self.max_log_ratio, self.max_log_ratio) / 2)
+        return xp.exp(xp.clip(g, -self.max_log_ratio, self.max_log_ratio) / 2)

@@ -9,31 +9,35 @@ import numpy as np
 
 @dataclass(frozen=True, kw_only=True)
 class Response(ABC):
-    """Scores and the working response are both of about unit size on the training rows."""
+    """A map between a standardised score and the working response, which the terms of f add up to.
+
+    Both are of about unit size on the training rows. A method with an array namespace `xp` must
+    keep to the array API, since it also runs in JAX and in exported models.
+    """
 
     name: ClassVar[str]
     linear: ClassVar[bool]  # whether a term of the working response is a term of the score
 
     @abstractmethod
     def working(self, scores: np.ndarray) -> np.ndarray:
-        """The working response at these scores."""
+        """Return the working response at these scores."""
 
     def sides(self, scores: np.ndarray) -> np.ndarray:
-        """-1 or 1 for a score on its lower or upper limit, and otherwise 0."""
+        """Return -1 or 1 for a score on its lower or upper limit, and otherwise 0."""
         return np.zeros_like(scores)
 
     @abstractmethod
     def log_jacobian(self, scores: np.ndarray) -> np.ndarray:
-        """The log of its slope there."""
+        """Return the log of the working response's slope at these scores."""
 
     @abstractmethod
     def observed(self, working: Any, xp: Any = np) -> Any:
-        """The way back: the score at a value of the working response."""
+        """Return the score at a value of the working response."""
 
     @abstractmethod
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
-        """The mean score, where the working response is normal with this mean and sd."""
+        """Return the mean score, where the working response is normal with this mean and sd."""
 
     @abstractmethod
-    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """The score's variance there."""
+    def variance(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        """Return the score's variance, where the working response is normal likewise."""

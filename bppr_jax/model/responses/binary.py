@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model.responses.base import Response
+from bppr_jax.model.responses.normal import normal_cdf
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +15,7 @@ class Binary(Response):
     linear = False
 
     def working(self, scores: np.ndarray) -> np.ndarray:
-        """Its sign, which is all that is seen of it."""
+        """Return -1 or 1, since only the sign of the working response is observed."""
         return 2 * scores - 1
 
     def log_jacobian(self, scores: np.ndarray) -> np.ndarray:
@@ -24,10 +25,7 @@ class Binary(Response):
         return 1.0 * (working > 0)
 
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
-        import jax.scipy.special
-        import scipy.special
+        return normal_cdf(mean / sd, xp)
 
-        return (scipy if xp is np else jax.scipy).special.ndtr(mean / sd)
-
-    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return self.expected(mean, sd) * self.expected(-mean, sd)
+    def variance(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        return self.expected(mean, sd, xp) * self.expected(-mean, sd, xp)

@@ -28,5 +28,5 @@ class Identity(Response):
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
         return mean
 
-    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        return np.broadcast_to(sd**2, mean.shape)
+    def variance(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        return sd * sd + xp.zeros_like(mean)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model.responses.base import Response
+from bppr_jax.model.responses.normal import normal_cdf, normal_density
 
 # So many sds away, a limit changes nothing in double precision.
 FAR = 12.0
@@ -25,10 +26,10 @@ class Limited(Response):
         return scores
 
     def sides(self, scores: np.ndarray) -> np.ndarray:
-        found = np.zeros_like(scores)
+        sides = np.zeros_like(scores)
         for side, limit in self._limits():
-            found[side * (limit - scores) <= 2 * self.slack] = side
-        return found
+            sides[side * (limit - scores) <= 2 * self.slack] = side
+        return sides
 
     def log_jacobian(self, scores: np.ndarray) -> np.ndarray:
         return np.zeros_like(scores)
@@ -37,32 +38,26 @@ class Limited(Response):
         return xp.clip(working, self.lower, self.upper) if self._limits() else working
 
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
-        found = self.observed(mean, xp)
+        """Return the mean of a clipped normal: the clipped mean, less a tail beyond each limit."""
+        expected = self.observed(mean, xp)
         for side, limit in self._limits():
             t = xp.minimum(xp.abs(mean - limit) / xp.maximum(sd, 1e-15), FAR)
-            found = found - side * sd * (_density(t, xp) - t * _below(-t, xp))
-        return self.observed(found, xp)
+            expected = expected - side * sd * (normal_density(t, xp) - t * normal_cdf(-t, xp))
+        return self.observed(expected, xp)
 
-    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        first, second = np.zeros_like(mean * sd), np.ones_like(mean * sd)
+    def variance(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        # The first two moments of the clipped normal about `mean`, in units of `sd`.
+        first = xp.zeros_like(mean * sd)
+        second = first + 1
         for side, limit in self._limits():
-            t = np.clip(side * (limit - mean) / np.maximum(sd, 1e-15), -1e3, FAR)
-            density, beyond = _density(t, np), _below(-t, np)
-            first -= side * (density - t * beyond)
-            second += (t**2 - 1) * beyond - t * density
-        return sd**2 * np.clip(second - first**2, 0, 1) * (np.abs(first) < FAR)
+            t = xp.clip(side * (limit - mean) / xp.maximum(sd, 1e-15), -1e3, FAR)
+            density, beyond = normal_density(t, xp), normal_cdf(-t, xp)
+            first = first - side * (density - t * beyond)
+            second = second + (t * t - 1) * beyond - t * density
+        share = xp.where(xp.abs(first) < FAR, xp.clip(second - first * first, 0.0, 1.0), 0.0)
+        return sd * sd * share
 
     def _limits(self) -> list[tuple[int, float]]:
+        """Return (-1, lower) and (1, upper), for those of the limits that exist."""
         both = (-1, self.lower), (1, self.upper)
         return [(side, limit) for side, limit in both if limit is not None]
-
-
-def _density(t: Any, xp: Any) -> Any:
-    return xp.exp(-(t**2) / 2) / (2 * np.pi) ** 0.5
-
-
-def _below(t: Any, xp: Any) -> Any:
-    import jax.scipy.special
-    import scipy.special
-
-    return (scipy if xp is np else jax.scipy).special.ndtr(t)

@@ -6,9 +6,7 @@ from typing import Any
 import numpy as np
 
 from bppr_jax.model.responses.base import Response
-
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(9)
-_WEIGHTS /= _WEIGHTS.sum()
+from bppr_jax.model.responses.normal import GAUSS_HERMITE
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +28,10 @@ class Power(Response):
 
     @classmethod
     def for_scores(cls, scores: np.ndarray, origin: float, power: float) -> "Power":
-        """`origin` lies below all the scores. The curve reaches twice as far as the highest."""
+        """Return the transform that standardises these scores, all of which exceed `origin`.
+
+        It is curved up to twice the highest score's distance from the origin.
+        """
         plain = cls(power=power, origin=origin, top=2 * float(scores.max() - origin))
         values = plain.working(scores)
         return replace(plain, center=float(values.mean()), scale=float(values.std()))
@@ -59,9 +60,11 @@ class Power(Response):
         return self.origin + self.top * (u + g - below)
 
     def expected(self, mean: Any, sd: Any, xp: Any = np) -> Any:
-        nodes = zip(_NODES.tolist(), _WEIGHTS.tolist(), strict=True)
-        return sum(weight * self.observed(mean + node * sd, xp) for node, weight in nodes)
+        return sum(weight * self.observed(mean + node * sd, xp) for node, weight in GAUSS_HERMITE)
 
-    def variance(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        middle, nodes = self.expected(mean, sd), zip(_NODES, _WEIGHTS, strict=True)
-        return np.sum([w * (self.observed(mean + z * sd) - middle) ** 2 for z, w in nodes], axis=0)
+    def variance(self, mean: Any, sd: Any, xp: Any = np) -> Any:
+        middle = self.expected(mean, sd, xp)
+        return sum(
+            weight * (self.observed(mean + node * sd, xp) - middle) ** 2
+            for node, weight in GAUSS_HERMITE
+        )

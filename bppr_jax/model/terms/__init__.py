@@ -1,6 +1,13 @@
 """The terms whose sum is f, and the registry of their families."""
 
-from bppr_jax.model.terms.base import ColumnChange, ColumnLabel, StoredTerm, Term, TermFamily
+from bppr_jax.model.terms.base import (
+    ColumnChange,
+    ColumnLabel,
+    StoredTerm,
+    StoredTerms,
+    Term,
+    TermFamily,
+)
 from bppr_jax.model.terms.box import Boxes
 from bppr_jax.model.terms.ridge import Ridges
 
@@ -18,6 +25,7 @@ __all__ = [
     "ColumnLabel",
     "Ridges",
     "StoredTerm",
+    "StoredTerms",
     "Term",
     "TermFamily",
 ]

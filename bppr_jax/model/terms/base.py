@@ -84,6 +84,16 @@ class StoredTerm(NamedTuple):
     knots: np.ndarray
 
 
+class StoredTerms(NamedTuple):
+    """The slots of a `Draw`, or any array of terms from such slots."""
+
+    kind: Int[Any, "*terms"]
+    inputs: Int[Any, "*terms A"]
+    weights: Float[Any, "*terms A"]
+    knots: Float[Any, "*terms K+2"]
+    coefficients: Float[Any, "*terms K"]
+
+
 class ColumnLabel(NamedTuple):
     """How to write a standardised design column in the user's names and units."""
 
@@ -121,6 +131,18 @@ class TermFamily(ABC):
     singular: ClassVar[str]
     code: ClassVar[int]  # marks its terms in `Term.family`
     kinds: ClassVar[Mapping[int, str]]  # the codes that it owns in `Draw.kind`, and their names
+
+    # For each kind, the named tuple that evaluates stored terms at new inputs. It is made by
+    # `of(terms: StoredTerms, width, xp)`, where `width` counts the design columns, and terms of
+    # other kinds must come out as zero, as must arrays of zeros. Called as `(design, xp)`, it
+    # returns each term's values, (terms, rows). It may use only the array namespace `xp`, since
+    # it also runs in exported models.
+    fitted_types: ClassVar[Mapping[int, Any]]
+
+    @classmethod
+    def smoothed_weights(cls, weights: np.ndarray, steepest: np.ndarray) -> np.ndarray:
+        """Return `Draw.weights` under which no step along an input is steeper than `steepest`."""
+        return weights
 
     @abstractmethod
     def prior_arrays(self, prior: Prior, num_allowed_inputs: int) -> Any:

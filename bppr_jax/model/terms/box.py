@@ -28,6 +28,7 @@ from bppr_jax.model.terms.base import (
     ColumnLabel,
     Description,
     StoredTerm,
+    StoredTerms,
     Term,
     TermFamily,
 )
@@ -65,6 +66,34 @@ class BoxPrior(NamedTuple):
     size_probabilities: Float[Any, " edges+1"]  # that a box has 0, 1, ... edges
 
 
+class FittedBoxes(NamedTuple):
+    """Stored boxes as functions of new inputs."""
+
+    inputs: Int[Any, "terms edges"]  # the design column of each edge
+    locations: Float[Any, "terms edges"]
+    steepnesses: Float[Any, "terms edges"]
+    heights: Float[Any, " terms"]
+
+    @classmethod
+    def of(cls, terms: StoredTerms, width: int, xp: Any = np) -> "FittedBoxes":
+        """Read stored terms. Those of other kinds become zero."""
+        edges = slice(min(terms.knots.shape[-1], terms.inputs.shape[-1], MAX_EDGES))
+        return cls(
+            inputs=xp.minimum(terms.inputs[..., edges], width - 1).astype(int),
+            locations=terms.knots[..., edges],
+            steepnesses=terms.weights[..., edges],
+            heights=xp.where(terms.kind == BOX, terms.coefficients[..., 0], 0.0),
+        )
+
+    def __call__(self, design: Float[Any, "m p"], xp: Any) -> Float[Any, "terms m"]:
+        values = self.heights[:, None]
+        for edge in range(self.inputs.shape[1]):
+            inputs = xp.take(design.T, xp.asarray(self.inputs[:, edge]), axis=0)
+            location, steepness = self.locations[:, edge, None], self.steepnesses[:, edge, None]
+            values = values * smooth_step(inputs, location, xp.asarray(steepness), xp)
+        return values
+
+
 @dataclass(frozen=True, kw_only=True)
 class Boxes(TermFamily):
     """The family of boxes."""
@@ -73,6 +102,7 @@ class Boxes(TermFamily):
     singular = "box"
     code = 1
     kinds: ClassVar[Mapping[int, str]] = {BOX: "box"}
+    fitted_types: ClassVar[Mapping[int, Any]] = {BOX: FittedBoxes}
 
     mean: float = 0.02  # of the Poisson prior on the number of boxes
     size_decay: float = 1.0  # k edges have a prior probability proportional to k ** -size_decay
@@ -122,6 +152,10 @@ class Boxes(TermFamily):
         log_narrowest, log_widest = self.log_widths
         log_steepness = (log_widest - log_narrowest) * box.sharpness - log_widest
         return jnp.sign(box.cuts) * jnp.exp(log_steepness)[..., None]
+
+    @classmethod
+    def smoothed_weights(cls, weights: np.ndarray, steepest: np.ndarray) -> np.ndarray:
+        return np.clip(weights, -steepest, steepest)
 
     @classmethod
     def describe(
@@ -174,14 +208,17 @@ def soft_membership(edges: Iterable[tuple[Array, Array, Array]]) -> Float[Array,
 
     Each edge is given as (the values of its input, its location, its steepness).
     """
+    return functools.reduce(operator.mul, (smooth_step(*edge, jnp) for edge in edges))
 
-    def smooth_step(values: Array, location: Array, steepness: Array) -> Array:
-        # The step is half way up at the edge. An unused edge has steepness 0, and gives 1.
-        t = steepness * (values - location) + jnp.where(steepness == 0, 1.0, 0.5)
-        t = jnp.where(t < 0, 0.0, jnp.where(t > 1, 1.0, t))
-        return t * t * (3 - 2 * t)
 
-    return functools.reduce(operator.mul, (smooth_step(*edge) for edge in edges))
+def smooth_step(values: Any, location: Any, steepness: Any, xp: Any) -> Any:
+    """Return one edge's factor, which is half way from 0 to 1 at the edge's location.
+
+    An unused edge has steepness 0, and gives 1.
+    """
+    t = steepness * (values - location) + xp.where(steepness == 0, xp.ones_like(steepness), 0.5)
+    t = xp.where(t < 0, 0.0, xp.where(t > 1, 1.0, t))
+    return t * t * (3 - 2 * t)
 
 
 def _condition(label: ColumnLabel, lower_edges: np.ndarray, upper_edges: np.ndarray) -> str:

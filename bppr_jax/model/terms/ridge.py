@@ -28,6 +28,7 @@ from bppr_jax.model.terms.base import (
     Term,
     TermFamily,
 )
+from bppr_jax.model.terms.fitted_ridges import LinearRidges, SplineRidges
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,6 +42,11 @@ class Ridges(TermFamily):
         DUMMY: "indicator",
         DISCRETE: "linear",
         CONTINUOUS: "spline",
+    }
+    fitted_types: ClassVar[Mapping[int, Any]] = {
+        DUMMY: LinearRidges,
+        DISCRETE: LinearRidges,
+        CONTINUOUS: SplineRidges,
     }
 
     def prior_arrays(self, prior: Prior, num_allowed_inputs: int) -> None:

@@ -35,7 +35,7 @@ class Side:
         numbers, feature = self.law.ppf(u), self.feature
         if isinstance(self.law, Levels):
             return self._level_codes[numbers.astype(int)]
-        return feature.trace_codes(numbers, np, np.nan) if feature.interpolates else numbers
+        return feature.level_codes(numbers, np, np.nan) if feature.interpolates else numbers
 
     def places(self, codes: np.ndarray) -> np.ndarray:
         """Invert `codes`. A code that the distribution cannot give has NaN."""

@@ -59,7 +59,7 @@ def ale(
         truncation.check_output(posterior, chosen, "its effects are unreliable")
         loadings = loadings[:, [chosen]]
     if response.link:  # no term can be left out, and the outputs take the components' place
-        predictor = partial(predict.output_blocks, subsets.only_output(thinned, chosen))
+        predictor = partial(predict.output_blocks, thinned.only_output(chosen))
 
     is_category = np.array([feature.kind == "categorical" for feature in inputs.features])
     # A row has no place on the axis of an input that it lacks.

@@ -4,18 +4,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from bppr_jax.data.features import Term
 from bppr_jax.model.draw import Draw
-from bppr_jax.model.problem import BOX, CONTINUOUS, DISCRETE, DUMMY
+from bppr_jax.model.terms import FAMILY_OF_KIND, ColumnLabel, StoredTerm
 from bppr_jax.posterior.analysis.subsets import position
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import FittedFunction
-from bppr_jax.posterior.function.ridges import evaluate_in_blocks
+from bppr_jax.posterior.function.terms import sum_terms
 
 if TYPE_CHECKING:
     import pandas as pd
-
-KINDS = {DUMMY: "indicator", DISCRETE: "linear", CONTINUOUS: "spline", BOX: "box"}
 
 
 class RidgeView(NamedTuple):
@@ -42,7 +39,7 @@ def table(posterior: Posterior, chain: int, draw: int, component: int) -> "pd.Da
 
 
 def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[RidgeView]:
-    """The ridges of one draw, the largest first."""
+    """Return the terms of one draw, the largest first."""
     index = position("chain", chain, posterior.num_chains) * posterior.num_draws
     index += position("draw", draw, posterior.num_draws)
     component = position("component", component, len(posterior.function.ridges))
@@ -52,88 +49,61 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     alone = Draw._make(array[:count, None] if array.ndim else np.zeros(count) for array in whole)
     inputs = posterior.inputs
     design = posterior.design
-    scores = evaluate_in_blocks(alone, design)
+    scores = sum_terms(alone, design)
     scores -= scores.mean(axis=1, keepdims=True)
     unit = posterior.units[component]
 
+    labels = [_column_label(posterior, column) for column in range(design.shape[1])]
     result = []
     for slot, values in enumerate(scores):
-        order = np.argsort(whole.inputs[slot, : whole.size[slot]])
-        columns, weights = (np.asarray(a)[slot, order] for a in (whole.inputs, whole.weights))
-        features = [inputs.features[index] for index in inputs.column_feature[columns]]
-        terms = [inputs.column_names[column] for column in columns]
-        kind, projection = int(whole.kind[slot]), design[:, columns] @ weights
-        if kind == DUMMY:
-            formula, projection = " or ".join(terms), np.minimum(projection, 1)
-        elif kind == BOX:
-            edges = columns, np.asarray(whole.knots)[slot, order], weights
-            formula = _conditions(posterior, *edges)
-            projection = 1.0 * np.all((design[:, columns] - edges[1]) * weights > 0, axis=1)
-        else:
-            # A direction's sign is arbitrary, so let the formula start with a plus.
-            sign = -1 if weights[0] < 0 else 1
-            scalings = [inputs.terms[c].warp or inputs.terms[c] for c in columns]
-            slopes = sign * weights / [scaling.scale for scaling in scalings]
-            projection = sign * projection + slopes @ [scaling.center for scaling in scalings]
-            formula = _sum_of_terms(slopes, [inputs.terms[c] for c in columns])
-        names = tuple(dict.fromkeys(feature.name for feature in features))
+        kind, used = int(whole.kind[slot]), slice(whole.size[slot])
+        columns, weights = (
+            np.asarray(whole.inputs[slot, used]),
+            np.asarray(whole.weights[slot, used]),
+        )
+        family = FAMILY_OF_KIND[kind]
+        term = StoredTerm(kind, columns, weights, np.asarray(whole.knots[slot]))
+        formula, projection = family.describe(term, labels, design)
+        features = inputs.column_feature[np.sort(columns)]
+        names = tuple(dict.fromkeys(inputs.names[feature] for feature in features))
         sd = float(unit * values.std())
-        result.append(RidgeView(KINDS[kind], names, formula, sd, projection, unit * values))
-    result += _background(
-        posterior, posterior.function.component(component).take(np.array([index])), unit
-    )
+        result.append(RidgeView(family.kinds[kind], names, formula, sd, projection, unit * values))
+    one_draw = posterior.function.component(component).take(np.array([index]))
+    result += _background(posterior, one_draw, unit)
     return sorted(result, key=lambda view: -view.sd)
 
 
 def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list[RidgeView]:
     """Describe the Gaussian process, with its inputs from the shortest length scale up."""
-    inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).rates[0]
+    inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).inverse_length_scales[0]
     if not inverse_length_scales.any():
         return []
     values = draw.background_alone().draws(posterior.codes).ravel()
     values = unit * (values - values.mean())
-    owners = inputs.column_feature[
-        np.argsort(-inverse_length_scales)[: np.count_nonzero(inverse_length_scales)]
-    ]
+    columns = np.argsort(-inverse_length_scales)[: np.count_nonzero(inverse_length_scales)]
+    owners = inputs.column_feature[columns]
     names = tuple(dict.fromkeys(inputs.names[owner] for owner in owners))
     along = posterior.codes[:, owners[0]]
     return [RidgeView("background", names, "Gaussian process", float(values.std()), along, values)]
 
 
-def _conditions(
-    posterior: Posterior, columns: np.ndarray, places: np.ndarray, steepness: np.ndarray
-) -> str:
-    """Write out the conditions that hold inside a box with these edges."""
-    inputs, conditions = posterior.inputs, []
-    for column in np.unique(columns):
-        term, is_this_column = inputs.terms[column], columns == column
-        lower, upper = (
-            places[is_this_column & (steepness > 0)],
-            places[is_this_column & (steepness < 0)],
-        )
-        if term.is_dummy:
-            conditions.append(term.name if len(lower) else f"not {term.name}")
-            continue
-        codes = posterior.codes[:, inputs.column_feature[column]]
-        known, rows = np.unique(codes[~np.isnan(codes)], return_index=True)
-        seen = posterior.design[~np.isnan(codes), column][rows]
+def _column_label(posterior: Posterior, column: int) -> ColumnLabel:
+    """Return how to write a design column, and its values, in the user's names and units."""
+    term = posterior.inputs.terms[column]
+    expression = f"[{term.name}]" if term.is_dummy else term.name
+    if term.warp:
+        expression = term.warp.formula(term.name)
+
+    def format_value(design_value: float) -> str:
+        codes = posterior.codes[:, posterior.inputs.column_feature[column]]
+        present = ~np.isnan(codes)
+        values, rows = np.unique(codes[present], return_index=True)
+        value = np.interp(design_value, posterior.design[present, column][rows], values)
         # Enough digits for a thousandth of the input's range.
-        digits = 3 + int(np.ceil(np.log10(np.abs(known).max() / np.ptp(known))))
-        parts = [f"{np.interp(lower.max(), seen, known):.{digits}g}"] if len(lower) else []
-        parts.append(term.name)
-        parts += [f"{np.interp(upper.min(), seen, known):.{digits}g}"] if len(upper) else []
-        conditions.append(" < ".join(parts) if len(upper) else " > ".join(parts[::-1]))
-    return " and ".join(conditions)
+        digits = 3 + int(np.ceil(np.log10(np.abs(values).max() / np.ptp(values))))
+        return f"{value:.{digits}g}"
 
-
-def _sum_of_terms(slopes: np.ndarray, terms: list[Term]) -> str:
-    def written(term: Term) -> str:
-        if term.warp:
-            return term.warp.formula(term.name)
-        return f"[{term.name}]" if term.is_dummy else term.name
-
-    text = "".join(
-        f" {'-' if slope < 0 else '+'} {abs(slope):.3g} {written(term)}"
-        for slope, term in zip(slopes, terms, strict=True)
+    scaling = term.warp or term
+    return ColumnLabel(
+        term.name, term.is_dummy, expression, scaling.center, scaling.scale, format_value
     )
-    return text.removeprefix(" + ")

@@ -2,8 +2,10 @@
 
 import numpy as np
 
+from bppr_jax.posterior import condensing
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.posterior.function.ridges import ROW_BLOCKS, evaluate_in_blocks
+from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
+from bppr_jax.posterior.function.terms import sum_terms
 
 # σ is poorly known if the ends of its 95% interval differ by the factor WIDE, and the upper end is
 # above the share NOTICEABLE of y's sd.
@@ -11,6 +13,8 @@ WIDE, NOTICEABLE = 5.0, 0.02
 # It is also poorly known if that end is above the share LARGE, and there are so few rows for each
 # input that a rough f would look like noise.
 LARGE, FEW_ROWS_AN_INPUT = 0.2, 15
+# The ridges' share of f is measured on so many training rows.
+NUM_ROWS = 64
 
 
 def ridge_share(posterior: Posterior, component: int | None = None) -> float:
@@ -19,14 +23,12 @@ def ridge_share(posterior: Posterior, component: int | None = None) -> float:
     It is their covariance with f over its variance, so the background has the rest.
     """
     count, units = len(posterior.codes), posterior.units
-    codes = posterior.codes[np.linspace(0, count - 1, min(count, ROW_BLOCKS[0])).astype(int)]
+    codes = posterior.codes[np.linspace(0, count - 1, min(count, NUM_ROWS)).astype(int)]
     design, carried, whole = posterior.inputs.design(codes), 0.0, 0.0
     for c in range(len(units)) if component is None else [component]:
-        function = posterior.function.component(c)
-        ridges = evaluate_in_blocks(function.ridges[0], design).mean(axis=0)
-        moments = (
-            np.cov(ridges, function.at(design).mean(axis=0)[:, 0]) * (units[c] / units.max()) ** 2
-        )
+        ridges = sum_terms(posterior.function.ridges[c], design).mean(axis=0)
+        f = condensing.mixture(posterior, c).mean(design, np, evaluate_in_numpy)
+        moments = np.cov(ridges, f) * (units[c] / units.max()) ** 2
         carried, whole = carried + moments[0, 1], whole + moments[1, 1]
     return float(np.clip(carried / whole, 0, 1)) if whole > 0 else 1.0
 

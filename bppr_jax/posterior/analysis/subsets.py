@@ -1,6 +1,5 @@
 """Parts of a posterior, as a caller names them: some draws, or one output."""
 
-from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,31 +10,13 @@ from bppr_jax.data.errors import listing
 from bppr_jax.posterior.draws import Posterior
 
 
-def take(posterior: Posterior, index: np.ndarray | slice, num_chains: int = 1) -> Posterior:
-    """Return the posterior of the draws at `index`, which counts through the pooled chains."""
-    function, noise = posterior.function.take(index), posterior.noise.take(index)
-    return replace(posterior, function=function, noise=noise, num_chains=num_chains)
-
-
 def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[str, Any]]:
     """At most `num_draws` evenly spaced draws a chain, with their chain and draw coordinates."""
     available = posterior.num_draws
     count = min(whole_number("num_draws", num_draws, 1, available), available)
     chains, kept = np.arange(posterior.num_chains), np.arange(1, count + 1) * available // count - 1
     index = (chains[:, None] * available + kept).ravel()
-    return take(posterior, index, len(chains)), {"chain": chains, "draw": kept}
-
-
-def only_output(posterior: Posterior, output: int | None) -> Posterior:
-    """Return a posterior that predicts only this output, or with None all of them."""
-    if output is None:
-        return posterior
-    old, one = posterior.response, slice(output, output + 1)
-    arrays = "center", "loadings", "truncation_sd", "output_scale"
-    parts = {name: getattr(old, name)[..., one] for name in arrays}
-    link = old.link and replace(old.link, top=old.link.top[one])
-    response = replace(old, names=old.names[one], link=link, layout=None, **parts)
-    return replace(posterior, response=response, Y=posterior.Y[:, one])
+    return posterior.take(index, len(chains)), {"chain": chains, "draw": kept}
 
 
 def checked_draws(draws: Any, total: int) -> np.ndarray:

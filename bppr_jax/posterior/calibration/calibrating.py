@@ -11,10 +11,10 @@ from jax import Array
 
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import checks, discrepancy, export, tempering
-from bppr_jax.posterior.calibration.draw_subset import Form
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood, across_experiments
 from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.surrogate import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.run.host.settings import double_precision
 
@@ -69,7 +69,7 @@ def _predictions(
     working = mean + np.einsum("cef,mfc->mec", likelihood.spread.roots, coupled)
     (factors, rest), shape = emulation.missed, (len(codes), *seen.values.shape)
     missed = across_experiments(likelihood.spread).T @ normal((*shape[:2], len(factors))) @ factors
-    f = emulation.subset.outputs(form, working, missed + rest * normal(shape), np)
+    f = emulation.surrogate.outputs(form, working, missed + rest * normal(shape), np)
     y = f + seen.stated_sd * normal(shape)
     if likelihood.learnt is not None:
         shapes = discrepancy.Shapes.of(emulation.posterior, seen)

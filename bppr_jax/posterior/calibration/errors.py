@@ -1,4 +1,4 @@
-"""The emulator's error: how far a new run lies from the mean of the subset of draws.
+"""The emulator's error: how far a new run lies from the mean of the surrogate.
 
 It is on the working scale, before any transform of y is undone.
 """
@@ -10,11 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bppr_jax.data.scaling import root_mean_square
-from bppr_jax.posterior import predict
+from bppr_jax.posterior import condensing, predict
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.calibration.draw_subset import DrawSubset, Form, few_draws
 from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.surrogate import Form, Surrogate
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
 
 # The errors' covariance across experiments is averaged over so many values of the unknown inputs.
 NUM_REFERENCE_POINTS = 64
@@ -29,14 +30,14 @@ class Spread(NamedTuple):
 
     roots: np.ndarray  # (component, experiment, experiment): symmetric roots of its covariance
     nugget: np.ndarray  # (experiment, component): the variance of a run round f
-    usual: np.ndarray  # (experiment, component): the subset's variance, with the nugget
+    usual: np.ndarray  # (experiment, component): the surrogate's variance, with the nugget
 
-    def factors(self, draws: Any) -> Any:
+    def factors(self, variances: Any) -> Any:
         """Return (m, component): by how much the covariance is scaled at each of m inputs.
 
-        `draws` (draws, m, experiment, component) are those of the subset.
+        `variances` (m, experiment, component) are those of the surrogate.
         """
-        return ((draws.var(axis=0) + self.nugget) / self.usual).mean(axis=1)
+        return ((variances + self.nugget) / self.usual).mean(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +47,8 @@ class Emulation:
     posterior: Posterior
 
     @cached_property
-    def index(self) -> np.ndarray:
-        return few_draws(self.posterior)
-
-    @cached_property
-    def subset(self) -> DrawSubset:
-        return DrawSubset.of(self.posterior, self.index)
+    def surrogate(self) -> Surrogate:
+        return Surrogate.of(self.posterior)
 
     @cached_property
     def form(self) -> Form:
@@ -71,7 +68,7 @@ class Emulation:
         It comes from the training rows, each predicted from the others. That still flatters the
         fit, so it may raise a variance but never lowers one.
         """
-        posterior = self.posterior
+        posterior = condensing.quick_draws(self.posterior)
         function, scales = posterior.function, posterior.noise.row_scales
         targets = posterior.transform.working(posterior.response.scores(posterior.Y))
         z = np.empty_like(targets)
@@ -125,22 +122,24 @@ class Emulation:
         return self._spreads[key]
 
     def _spread(self, codes: np.ndarray) -> Spread:
-        posterior, flat = self.posterior, codes.reshape(-1, codes.shape[-1])
+        posterior, flat = condensing.quick_draws(self.posterior), codes.reshape(-1, codes.shape[-1])
         draws = np.hstack([block for _, block in posterior.function.working().blocks(flat)])
         draws = draws.reshape(len(draws), *codes.shape[:2], -1)
-        few, noise = draws[self.index], np.mean(predict.working_sd(posterior, flat) ** 2, axis=0)
-        noise = np.broadcast_to(noise, (len(flat), few.shape[-1])).reshape(few.shape[1:]).mean(0)
+        design = posterior.inputs.design(codes)
+        means, variances = self.surrogate.moments(design, np, evaluate_in_numpy)
+        noise = np.mean(predict.working_sd(posterior, flat) ** 2, axis=0)
+        noise = np.broadcast_to(noise, (len(flat), means.shape[-1])).reshape(means.shape).mean(0)
         # Known noise is that of the runs, while any other may be the emulator's failure to fit.
         nugget = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
-        spread = Spread(np.empty(0), nugget, few.var(axis=0).mean(axis=0) + nugget)
-        errors = draws - few.mean(axis=0)
+        spread = Spread(np.empty(0), nugget, variances.mean(axis=0) + nugget)
+        errors = draws - means
         # The reference points are weighted to count equally. Otherwise the few that are least known
-        # would set the correlations, and a rare extreme draw that the subset lacks would set the
-        # size.
+        # would set the correlations, and a rare extreme draw that the surrogate lacks would set
+        # the size.
         sizes = ((np.mean(errors**2, axis=0) + nugget) / spread.usual).mean(axis=1)
-        weights = np.exp(np.log(sizes / spread.factors(few)).mean(axis=0)) / sizes
+        weights = np.exp(np.log(sizes / spread.factors(variances)).mean(axis=0)) / sizes
         errors *= np.sqrt(weights)[:, None]
-        errors = np.moveaxis(errors, -1, 0).reshape(few.shape[-1], -1, len(nugget))
+        errors = np.moveaxis(errors, -1, 0).reshape(means.shape[-1], -1, len(nugget))
         covariance = errors.mT @ errors / errors.shape[1]
         covariance += (nugget * weights.mean(axis=0)).T[..., None] * np.eye(len(nugget))
         values, vectors = np.linalg.eigh(covariance)

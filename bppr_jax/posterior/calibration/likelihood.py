@@ -15,9 +15,9 @@ from jaxtyping import Float, Int
 from bppr_jax.model.draw import pad_axis
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy
-from bppr_jax.posterior.calibration.draw_subset import DrawSubset, Form
 from bppr_jax.posterior.calibration.errors import Emulation, Spread
 from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.surrogate import Form, Surrogate
 from bppr_jax.run.host.settings import double_precision
 
 # The emulator's errors have longer tails than its draws. So their size has a log-normal factor
@@ -65,7 +65,7 @@ class Misfit(NamedTuple):
 
 
 class Likelihood(NamedTuple):
-    subset: DrawSubset
+    surrogate: Surrogate
     spread: Spread
     coupling: Float[Any, "components components"]
     places: Int[Any, " values"]  # of the observed values among all the experiments' outputs
@@ -88,7 +88,7 @@ class Likelihood(NamedTuple):
         missed = across_experiments(spread)[:, None, experiment] * factors
         sd = np.hypot(seen.stated_sd[experiment, output], slack * rest[output] * slopes)
         whitening = Whitening.of(np.hypot(sd, RESOLUTION * sizes), missed.reshape(-1, len(sd)))
-        loadings = emulation.subset.loadings[:, None, output] * slopes
+        loadings = emulation.surrogate.loadings[:, None, output] * slopes
         errors = spanning = whitening(loadings * spread.roots[..., experiment])
         spanning = spanning.reshape(-1, len(sd))
         if seen.discrepancy is None:
@@ -99,7 +99,7 @@ class Likelihood(NamedTuple):
         if seen.discrepancy is None:
             learnt = Learnt(basis @ shapes.T, smooth.spectrum, np.mean((sizes / whitening.sd) ** 2))
         inside = np.einsum("kv,cev->kce", basis, errors)
-        parts = emulation.subset, spread, emulation.coupling, places, seen.values.flat[places]
+        parts = emulation.surrogate, spread, emulation.coupling, places, seen.values.flat[places]
         return cls(*parts, whitening, basis, inside, learnt)
 
     @property
@@ -109,13 +109,10 @@ class Likelihood(NamedTuple):
 
     def misfit(self, form: Form, design: Float[Array, "m experiments p"], further: Array) -> Misfit:
         """`further` (m, num_further) holds the scores of the unknowns that follow the inputs."""
-        draws = self.subset.working(form, design.reshape(-1, design.shape[-1]))
-        draws = draws.reshape(len(draws), *design.shape[:2], -1)
-        mean = draws.mean(axis=0)
-        scales = jnp.sqrt(self.spread.factors(draws)) * jnp.exp(
-            ERROR_LOG_SD * (further[:, :1] - ERROR_LOG_SD)
-        )
-        predicted = self.subset.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
+        mean, variances = self.surrogate.moments(design)
+        error_size = jnp.exp(ERROR_LOG_SD * (further[:, :1] - ERROR_LOG_SD))
+        scales = jnp.sqrt(self.spread.factors(variances)) * error_size
+        predicted = self.surrogate.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
         residuals = self.whitening(self.values - predicted)
         inside, (count, size) = residuals @ self.basis.T, self.basis.shape
         outside = jnp.sum((residuals - inside @ self.basis) ** 2, axis=1)
@@ -138,7 +135,7 @@ class Likelihood(NamedTuple):
     def misfits(self, form: Form, design: Array, further: Array) -> Misfit:
         """Evaluate `misfit` in blocks of rows that fit in the CPU's cache."""
         count, components, experiments = self.errors.shape
-        size_per_row = experiments * max(len(self.subset.center), count * components)
+        size_per_row = experiments * max(len(self.surrogate.center), count * components)
         most = max(min(CACHED_ROWS // experiments, MAX_SIZE // size_per_row), 1)
         height = 1 << most.bit_length() - 1
         rows = np.arange(len(design) + -len(design) % height).reshape(-1, height) % len(design)

@@ -8,10 +8,10 @@ from jax import Array
 
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import tempering
-from bppr_jax.posterior.calibration.draw_subset import Form
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
 from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.surrogate import Form
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.posterior.function.fitted import require_finite
 

@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bppr_jax.data.errors import warn
-from bppr_jax.posterior import predict
-from bppr_jax.posterior.analysis import subsets
+from bppr_jax.posterior import condensing, predict
 from bppr_jax.posterior.draws import Posterior
 
-# The sd of a few draws is taken to be this much too small.
+# The search uses this many draws.
+NUM_DRAWS = 32
+# Their sd is taken to be this much too small.
 CAUTION = 1.5
 # A row within so many of those sds could lie on either side.
 DOUBTFUL = 1.0
@@ -22,8 +23,8 @@ class Contour(NamedTuple):
     level: float
 
     @classmethod
-    def of(cls, posterior: Posterior, draws: np.ndarray, output: int, level: float) -> "Contour":
-        return cls(subsets.only_output(subsets.take(posterior, draws), output), level)
+    def of(cls, posterior: Posterior, output: int, level: float) -> "Contour":
+        return cls(condensing.resampled(posterior, NUM_DRAWS, True).only_output(output), level)
 
     def along(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Positions of rows along the contour, which are drawn by f's density at the level."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bppr_jax.posterior import predict
+from bppr_jax.posterior import condensing, predict
 from bppr_jax.posterior.draws import Posterior
 
 # Only so many components count, the largest, and only so many candidates, of which half are the
@@ -31,6 +31,7 @@ def explore(
     failed or pending, count as made, which turns the choice away from their surroundings. With
     `in_sds` it is the sd over the reference that is reduced, and not the variance.
     """
+    posterior = condensing.quick_draws(posterior)
     leading = np.argsort(-sizes, kind="stable")[:MAX_COMPONENTS]
     short = _shortlist(posterior, pool, max(MAX_CANDIDATES, count), sizes)
     others = others[-MAX_MADE:]
@@ -38,12 +39,19 @@ def explore(
     codes, size = np.vstack([others, pool[short], reference]), made + len(short)
     deviations, noise = _deviations(posterior, codes, leading)
     noise = noise[:, :size]
-    # (component, candidate, candidate or reference point)
-    covariance = deviations[:, :, :size].swapaxes(1, 2) @ deviations + 1e-30
-    covariance *= _taper(posterior, codes)[:size]
-    prior_variance = np.diagonal(covariance, axis1=1, axis2=2)
-    noise = noise * posterior.response.component_sd.any() + NUGGET * prior_variance
-    against, variance = np.ascontiguousarray(covariance[:, :, size:]), prior_variance.copy()
+    places = _taper_coordinates(posterior, codes)
+
+    def covariance(first: slice, second: slice) -> np.ndarray:
+        """Return that of the scores at two ranges of the points, (component, first, second)."""
+        products = deviations[:, :, first].swapaxes(1, 2) @ deviations[:, :, second] + 1e-30
+        products *= _taper(places[first], places[second])
+        return products
+
+    candidates = slice(size)
+    variance = np.sum(deviations[:, :, candidates] ** 2, axis=1) + 1e-30
+    noise = noise * posterior.response.component_sd.any() + NUGGET * variance
+    # The covariance of each candidate with each reference point, given the runs so far.
+    against = covariance(candidates, slice(size, None))
     if in_sds:
         against /= (np.sum(deviations[:, None, :, size:] ** 2, axis=2) + 1e-30) ** 0.25
     factors, chosen = np.zeros((len(leading), made + count, size)), np.zeros(made + count, int)
@@ -54,7 +62,9 @@ def explore(
         best = chosen[turn] = turn if turn < made else np.argmax(gain)
         sd = np.sqrt(variance[:, best] + noise[:, best])[:, None]
         earlier = np.einsum("ct,cti->ci", factors[:, :turn, best], factors[:, :turn])
-        factor = factors[:, turn] = (covariance[:, best, :size] - earlier) / sd
+        factor = factors[:, turn] = (
+            covariance(slice(best, best + 1), candidates)[:, 0] - earlier
+        ) / sd
         against -= factor[:, :, None] * (against[:, best] / sd)[:, None]
         variance = np.maximum(variance - factor**2, 0)
     return short[chosen[made:] - made]
@@ -82,10 +92,20 @@ def _deviations(
     return np.ascontiguousarray(np.hstack(roots).transpose(2, 0, 1)), np.vstack(noise).T
 
 
-def _taper(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
-    """A broad kernel, which damps chance correlations among distant points and adds rank."""
+def _taper_coordinates(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
+    """Return the points in units of the taper's length scale."""
     design = posterior.inputs.design(codes)
-    design = (design - design.mean(axis=0)) / np.maximum(design.std(axis=0), 1e-12)
-    lengths = np.sum(design**2, axis=1)
-    distances = lengths[:, None] + lengths - 2 * design @ design.T
-    return np.exp(-distances / (4 * max(design.shape[1], 1)))
+    standardised = (design - design.mean(axis=0)) / np.maximum(design.std(axis=0), 1e-12)
+    return standardised / np.sqrt(4 * max(design.shape[1], 1))
+
+
+def _taper(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return a broad Gaussian kernel, which damps chance correlations among distant points.
+
+    It also adds to the rank of a covariance that comes from a few hundred draws.
+    """
+    exponents = 2 * first @ second.T
+    exponents -= np.sum(first**2, axis=1)[:, None]
+    exponents -= np.sum(second**2, axis=1)
+    # A taper needs few digits, and single precision is much quicker.
+    return np.exp(exponents, dtype=np.float32)

@@ -208,7 +208,7 @@ def read_goal(
         return Minimize(posterior, -loadings if name == "maximize" else loadings)
     if isinstance(level, bool) or not isinstance(level, Real) or not np.isfinite(float(level)):
         raise ValueError(f"level must be a finite number, not {level!r}.")
-    contour = contours.Contour.of(posterior, emulation.index, int(counted[0]), float(level))
+    contour = contours.Contour.of(posterior, int(counted[0]), float(level))
     return Contour(posterior, loadings, contour)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from bppr_jax.posterior.analysis import subsets
+from bppr_jax.posterior import condensing
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
 
@@ -18,8 +18,7 @@ def descents(
 
     `loadings` turn the scores into what is to be minimised.
     """
-    index = np.linspace(0, posterior.total_draws - 1, DESCENTS).astype(int)
-    some = subsets.take(posterior, index)
+    some = condensing.resampled(posterior, DESCENTS, True)
     # Which draws each descent follows: every fourth has the mean of them all.
     shares = np.where(np.arange(DESCENTS)[:, None] % 4, np.eye(DESCENTS), 1 / DESCENTS)
 
@@ -53,6 +52,7 @@ def improve(
 
     Under each draw, a run has to improve on that draw's least f at the known and pending runs.
     """
+    posterior = condensing.quick_draws(posterior)
     values = _values(posterior, pool, loadings)
     best = _values(posterior, known, loadings).min(axis=1) if len(known) else values.mean(axis=1)
     if len(pending):

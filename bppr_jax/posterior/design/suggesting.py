@@ -12,6 +12,7 @@ from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.design import novelty
 from bppr_jax.posterior.design.goals import Explore, Goal, Others
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.run.host.cores import one_blas_thread
 
 MAX_COUNT = 2000
 
@@ -63,7 +64,8 @@ def suggest(
     pool = distinct[novelty.safe(posterior, model, codes[distinct], count)]
     pool = pool[goal.shortlist(codes[pool], count)]
     others = Others(running, novelty.within(failed, codes), model)
-    chosen = pool[goal.choose(codes[pool], count, others)]
+    with one_blas_thread():
+        chosen = pool[goal.choose(codes[pool], count, others)]
     if candidates is None:
         # Exploring is meant to reach into the tails of a distribution.
         is_checked = bool(domain.check_reach(posterior)) or type(goal) is Explore

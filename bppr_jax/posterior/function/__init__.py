@@ -1,1 +1,1 @@
-"""The fitted function, through which every prediction, analysis and export reads f."""
+"""The fitted function f: its posterior draws as basis expansions, and their evaluation."""

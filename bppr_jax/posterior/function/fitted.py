@@ -1,4 +1,4 @@
-"""f as one object: ridges and a background for each component, seen through a transform."""
+"""The draws of f: ridges and a GP for each component of the response, and a transform."""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -8,224 +8,254 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from bppr_jax.data import DataError, InputEncoding
-from bppr_jax.model.draw import Draw, compact, pad_axis
+from bppr_jax.model.draw import Draw, compact
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.problem import BOX, round_up
 from bppr_jax.model.responses import Identity, Response
-from bppr_jax.posterior.function.background import BackgroundDraws, tabulate
-from bppr_jax.posterior.function.paths import Table
-from bppr_jax.posterior.function.ridges import (
-    ROW_BLOCKS,
-    evaluate,
-    evaluate_in_blocks,
-    stacked_ridges,
+from bppr_jax.model.terms import FAMILY_OF_KIND
+from bppr_jax.posterior.function.evaluation import evaluate_functions, evaluate_slopes
+from bppr_jax.posterior.function.expansions import Expansion, Functions
+from bppr_jax.posterior.function.gp import GPDraws
+from bppr_jax.posterior.function.leave_one_out import leave_one_out, typical_sd
+from bppr_jax.posterior.function.paths import draw_paths, path_expansions
+from bppr_jax.posterior.function.terms import (
+    DRAWS_AT_A_TIME,
+    sum_terms,
+    take_draws,
+    term_functions,
 )
 from bppr_jax.run.host.settings import double_precision
 
 # The most numbers in one intermediate array.
 BLOCK_SIZE = 2**23
-# So few draws at so few rows, as a calibration code asks for again and again, stay on the device.
-FEW_DRAWS, FEW_ROWS = 16, (1, 8, 64)
+# Draws that share a kernel are evaluated together, up to this many.
+MAX_GROUP = 128
+# A calibration code asks for so few draws again and again, so their functions are kept.
+FEW_DRAWS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class FittedFunction:
-    """Draws of the standardised scores. A new term of f is added here, in `traced.py`
-    and in `pointwise.py`."""
+    """Posterior draws of the standardised scores, each of which is one function of x."""
 
     inputs: InputEncoding
     transform: Response  # between the scores and the working response, which the terms add up to
     # For each component, NumPy draws of its ridges. Their leading axis runs over the
     # draws of the first chain, then the second, and so on; the active ridges come first.
     ridges: tuple[Draw, ...]
-    _backgrounds: tuple[BackgroundDraws | None, ...]
-    _index: np.ndarray  # of these draws among the backgrounds'
+    gps: tuple[GPDraws | None, ...]  # for each component; None where no draw has a GP
+    index: np.ndarray  # (draws, component): the positions of these draws among those in `gps`
 
     @property
     def sigma(self) -> np.ndarray:
-        """(draws, component)."""
-        return np.stack([each.sigma for each in self.ridges], axis=-1)
+        """σ by draw and component."""
+        return np.stack([draws.sigma for draws in self.ridges], axis=-1)
 
     @property
-    def neighbours(self) -> int:
-        return max(each.neighbours if each else 0 for each in self._backgrounds)
+    def width(self) -> int:
+        """The number of design columns."""
+        return len(self.inputs.column_feature)
 
-    @property
-    def background_rows(self) -> int:
-        """The most that a component's background is conditioned on, with padding."""
-        return max(len(each.problem.y) if each else 0 for each in self._backgrounds)
+    def gp(self, component: int) -> tuple[GPDraws | None, np.ndarray]:
+        """Return a component's GP, and the positions of these draws among its draws."""
+        return self.gps[component], self.index[:, component]
 
-    def background(self, component: int) -> tuple[BackgroundDraws | None, np.ndarray]:
-        """With the places of these draws among its own."""
-        return self._backgrounds[component], self._index
+    def gp_paths(self, component: int) -> list[tuple[np.ndarray, tuple[Expansion, ...]]]:
+        """Return the positions of groups of draws that share a kernel, each with its GP's paths."""
+        gp, index = self.gp(component)
+        if gp is None:
+            return [(draws, ()) for draws in _split(np.arange(len(index)), DRAWS_AT_A_TIME)]
+        draw_paths(gp, index)
+        kernel_of = gp.kernel_run_of[index]
+        groups = (np.flatnonzero(kernel_of == kernel) for kernel in np.unique(kernel_of))
+        groups = (part for group in groups for part in _split(group, MAX_GROUP))
+        return [(draws, path_expansions(gp, index[draws])) for draws in groups]
+
+    @functools.cached_property
+    def functions(self) -> tuple[list[Functions], np.ndarray]:
+        """Every component's draws of the working response, in groups, and their order.
+
+        The order (draws, component) says where each draw lies among the functions.
+        """
+        functions, order = [], np.empty(self.index.shape, int)
+        count = 0
+        for component, ridges in enumerate(self.ridges):
+            for draws, paths in self.gp_paths(component):
+                terms = term_functions(take_draws(ridges, draws), self.width)
+                functions.append(terms._replace(expansions=terms.expansions + paths))
+                order[draws, component] = count + np.arange(len(draws))
+                count += len(draws)
+        return functions, order
 
     def at(self, design: np.ndarray) -> np.ndarray:
-        """(draws, m, component): the working response, for any rows that `row_blocks` takes."""
-        parts = []
-        for ridges, background in zip(self.ridges, self._backgrounds, strict=True):
-            if design.ndim > 2:
-                ridges = ridges._replace(intercept=0 * ridges.intercept)
-            parts.append(evaluate_in_blocks(ridges, design))
-            if background:
-                background.add_to(parts[-1], self._index, design)
-        return parts[0][:, :, None] if len(parts) == 1 else np.stack(parts, axis=-1)
+        """Return the working response at the design rows, (draws, m, component)."""
+        return self._by_component(evaluate_functions(self.functions[0], design))
 
     def draws(self, codes: np.ndarray) -> np.ndarray:
-        """(draws, m, component)."""
-        return self.transform.expected(self.at(self.inputs.design(codes)), self.sigma[:, None])
+        """Return the scores, (draws, m, component)."""
+        working = self.at(self.inputs.design(codes))
+        if self.transform.linear:
+            return working
+        return self.transform.expected(working, self.sigma[:, None])
 
     def blocks(self, codes: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
-        """`draws` for one block of rows after another, checked for overflow."""
-        fitting = 2 * BLOCK_SIZE // (len(self._index) * len(self.ridges))
-        unit = ROW_BLOCKS[fitting >= ROW_BLOCKS[1]]
-        height = max(min(fitting // unit, 4), 1) * unit
+        """Yield `draws` for one block of rows after another, checked for overflow."""
+        fitting = 2 * BLOCK_SIZE // (len(self.index) * len(self.ridges))
+        # A power of two fills whole blocks of the compiled evaluator.
+        height = min(max(1 << fitting.bit_length() >> 1, 64), 4096)
         for start in range(0, len(codes), height):
             block = self.draws(codes[start : start + height])
             require_finite(block, start)
             yield slice(start, start + height), block
 
-    def moments(self, codes: np.ndarray) -> np.ndarray:
-        """(2, m, component): the mean and the variance."""
-        found = np.empty((2, len(codes), len(self.ridges)))
-        for rows, block in self.blocks(codes):
-            with np.errstate(over="ignore"):
-                found[:, rows] = block.mean(axis=0), block.var(axis=0)
-        return found
-
     def gradients(self, codes: np.ndarray, features: np.ndarray) -> np.ndarray:
-        """(draws, m, feature, component): the derivatives in these numeric features."""
+        """Return the derivatives in these numeric features, (draws, m, feature, component)."""
         with double_precision():
-            design, slopes = _with_slopes(lambda each: self.inputs.design(each, jnp), codes)
+            design, slopes = _with_slopes(lambda values: self.inputs.design(values, jnp), codes)
         directions = slopes[:, None] * (self.inputs.column_feature == features[:, None])
-        rows = np.stack(np.broadcast_arrays(design[:, None], directions))
-        found = self.at(rows.reshape(2, -1, design.shape[1]))
-        found = found.reshape(len(found), *directions.shape[:2], -1)
+        rows = np.repeat(design, len(features), axis=0)
+        gradients = evaluate_slopes(self.functions[0], rows, directions.reshape(rows.shape))
+        gradients = self._by_component(gradients).reshape(
+            len(self.index), *directions.shape[:2], -1
+        )
         if not self.transform.linear:
+            expected = functools.partial(self.transform.expected, sd=self.sigma[:, None], xp=jnp)
             with double_precision():
-                expected = functools.partial(
-                    self.transform.expected, sd=self.sigma[:, None], xp=jnp
-                )
-                found *= _with_slopes(expected, self.at(design))[1][:, :, None]
-        require_finite(found.sum(axis=2), 0)
-        return found
+                gradients *= _with_slopes(expected, self.at(design))[1][:, :, None]
+        require_finite(gradients.sum(axis=2), 0)
+        return gradients
 
     def held_out(self, component: int, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """(draws, n): the working response at each training row, given the ridges and other rows.
+        """Return the working response at each training row, given the ridges and the other rows.
 
-        With a background it is uncertain, and its sd comes second.
+        It is (draws, n). With a GP it is uncertain, and its sd comes second.
         """
-        if background := self._backgrounds[component]:
-            mean, sd = background.held_out()[:, self._index]
+        if gp := self.gps[component]:
+            mean, sd = leave_one_out(gp)[:, self.index[:, component]]
             return mean, sd * self.sigma[:, component, None]
-        return evaluate_in_blocks(self.ridges[component], self.inputs.design(codes)), None
+        return sum_terms(self.ridges[component], self.inputs.design(codes)), None
 
     def pick(self, codes: np.ndarray, index: np.ndarray) -> np.ndarray:
-        """(draws, m, component): those at `index`."""
-        if len(index) > FEW_DRAWS or not 0 < len(codes) <= FEW_ROWS[-1]:
+        """Return the scores of the draws at `index`, (draws, m, component)."""
+        if len(index) > FEW_DRAWS:
             scores = self.take(index).draws(codes)
         else:
-            design = pad_axis(
-                self.inputs.design(codes), 0, min(h for h in FEW_ROWS if h >= len(codes))
-            )
-            with double_precision():
-                found = [_one(*self._on_device, i, design, self.neighbours) for i in index.tolist()]
-            scores = np.array([np.asarray(each)[: len(codes)] for each in found])
-            if not self.transform.linear:
-                scores = self.transform.expected(scores, self.sigma[index, None])
+            scores = np.concatenate([self._one_draw(draw).draws(codes) for draw in index.tolist()])
         if not np.isfinite(scores).all():
             require_finite(scores, 0)
         return scores
 
-    def table(self) -> Table | None:
-        """The backgrounds, if there are any, for a JAX program."""
-        return tabulate(self._backgrounds, self._index) if any(self._backgrounds) else None
-
     def kernels(self, component: int) -> Kernel:
-        """Each draw's. One without a background has no rates and no variances."""
-        if background := self._backgrounds[component]:
-            found = Kernel(*(array[self._index] for array in background.kernels))
-            return found._replace(rates=found.rates * background.present[self._index, None])
-        blank: list[Any] = [np.zeros((len(self._index), k)) for k in (len(self.inputs.terms), 1, 3)]
-        return Kernel(*blank)
+        """Return each draw's kernel. Without a GP its inverse length scales are all zero."""
+        gp, index = self.gp(component)
+        if gp:
+            inverse_length_scales, *others = (array[index] for array in gp.kernels)
+            return Kernel(inverse_length_scales * gp.present[index, None], *others)
+        return Kernel(*(np.zeros((len(self.index), size)) for size in (self.width, 1, 3)))
 
     def background_reads(self, component: int, features: Sequence[int]) -> np.ndarray:
-        """Whether each draw has a background that depends on all of `features`."""
-        rates = self.kernels(component).rates
+        """Return whether each draw has a GP that depends on all of these features."""
+        inverse_length_scales = self.kernels(component).inverse_length_scales
         columns = (list(self.inputs.features[feature].columns) for feature in features)
-        return np.all([rates[:, each].any(axis=1) for each in columns], axis=0)
+        return np.all([inverse_length_scales[:, some].any(axis=1) for some in columns], axis=0)
 
     def resolution(self, component: int) -> np.ndarray:
-        """For each draw, the sd of what it cannot tell about one row from the others.
+        """Return, for each draw, the sd of what it cannot tell about one row from the others.
 
-        It is σ without a background. With one, σ can be far below anything that the data resolve.
+        It is σ without a GP. With one, σ can be far below anything that the data resolve.
         """
-        background = self._backgrounds[component]
-        return self.sigma[:, component] * (background.spreads[self._index] if background else 1.0)
+        gp, index = self.gp(component)
+        return self.sigma[:, component] * (typical_sd(gp)[index] if gp else 1.0)
 
     def owners(self, draws: Draw) -> np.ndarray:
-        """The feature in each place of each ridge, shaped like `draws.inputs`; -1 if unused."""
+        """Return the feature behind each entry of `draws.inputs`, or -1 where it is not in use."""
         used = np.arange(draws.inputs.shape[-1]) < np.asarray(draws.size)[..., None]
         return np.append(self.inputs.column_feature, -1)[np.where(used, draws.inputs, -1)]
 
     def working(self) -> "FittedFunction":
-        """The function whose scores are this one's working response."""
-        return replace(self, transform=Identity())
+        """Return the function whose scores are this one's working response."""
+        return self if self.transform.linear else self._untransformed
 
     def take(self, index: np.ndarray | slice) -> "FittedFunction":
-        ridges = tuple(Draw(*(array[index] for array in draws)) for draws in self.ridges)
-        return replace(self, ridges=ridges, _index=self._index[index])
+        """Return the draws at `index`."""
+        ridges = tuple(take_draws(draws, index) for draws in self.ridges)
+        return replace(self, ridges=ridges, index=self.index[index])
 
-    def component(self, place: int) -> "FittedFunction":
-        return replace(self, ridges=(self.ridges[place],), _backgrounds=(self._backgrounds[place],))
+    def component(self, position: int) -> "FittedFunction":
+        """Return the function of one component."""
+        return self.components([position])
+
+    def components(self, positions: Sequence[int]) -> "FittedFunction":
+        """Return the function of these components."""
+        if list(positions) == list(range(len(self.ridges))):
+            return self
+        ridges = tuple(self.ridges[position] for position in positions)
+        gps = tuple(self.gps[position] for position in positions)
+        return replace(self, ridges=ridges, gps=gps, index=self.index[:, list(positions)])
 
     def terms_with(self, features: Sequence[int]) -> "FittedFunction":
-        """The terms that read all of `features`; no other survives a difference in them."""
+        """Keep the terms that depend on all of `features`, since differencing cancels the rest."""
         if not self.transform.linear:
             return self
-        held = map(self.owners, self.ridges)
-        keep = (np.all([np.any(each == f, axis=-1) for f in features], axis=0) for each in held)
-        backgrounds = tuple(
-            each if self.background_reads(c, features).any() else None
-            for c, each in enumerate(self._backgrounds)
-        )
-        return replace(self, ridges=tuple(map(_only, self.ridges, keep)), _backgrounds=backgrounds)
+        ridges, gps = [], []
+        for component, draws in enumerate(self.ridges):
+            owners = self.owners(draws)
+            depends = np.all([np.any(owners == feature, axis=-1) for feature in features], axis=0)
+            ridges.append(_keep_terms(draws, depends))
+            gps.append(
+                self.gps[component] if self.background_reads(component, features).any() else None
+            )
+        return replace(self, ridges=tuple(ridges), gps=tuple(gps))
 
     def blurred(self, width: float) -> "FittedFunction":
-        """With no edge of a box narrower than this, in standard deviations of a numeric input."""
-        most = np.append(np.where(self.inputs.is_dummy, np.inf, 1 / width), np.inf)
+        """Widen every sharp edge along a numeric input to `width` of the input's sd."""
+        steepest = np.append(np.where(self.inputs.is_dummy, np.inf, 1 / width), np.inf)
 
-        def one(draws: Draw) -> Draw:
-            own = np.where(np.asarray(draws.kind)[..., None] == BOX, most[draws.inputs], np.inf)
-            weights: Any = np.clip(draws.weights, -own, own)
+        def blur(draws: Draw) -> Draw:
+            weights: Any = np.array(draws.weights)
+            for kind, family in FAMILY_OF_KIND.items():
+                of_kind = (draws.kind == kind) & (draws.size > 0)
+                limits = steepest[draws.inputs[of_kind]]
+                weights[of_kind] = family.smoothed_weights(weights[of_kind], limits)
             return draws._replace(weights=weights)
 
-        return replace(self, ridges=tuple(map(one, self.ridges)))
+        return replace(self, ridges=tuple(map(blur, self.ridges)))
 
     def background_alone(self) -> "FittedFunction":
-        ridges = tuple(_only(each, np.zeros(each.size.shape, bool)) for each in self.ridges)
+        """Return the GP's part of the working response."""
+        ridges = tuple(
+            _keep_terms(draws, np.zeros(draws.size.shape, bool)) for draws in self.ridges
+        )
         return replace(self.working(), ridges=ridges)
 
+    def _by_component(self, values: np.ndarray) -> np.ndarray:
+        """Turn the values of `functions` into (draws, m, component)."""
+        order = self.functions[1]
+        if np.array_equal(order, np.arange(len(order))[:, None]):
+            return values[:, :, None]
+        return np.stack([values[positions] for positions in order.T], axis=-1)
+
     @functools.cached_property
-    def _on_device(self) -> tuple[Draw, Table | None]:
-        def padded(array: np.ndarray) -> np.ndarray:
-            """So that fits of like size share a program."""
-            return pad_axis(array, 2, round_up(array.shape[2], 32)) if array.ndim > 2 else array
+    def _untransformed(self) -> "FittedFunction":
+        return replace(self, transform=Identity())
 
-        return jax.device_put((jax.tree.map(padded, stacked_ridges(self.ridges)), self.table()))
+    @functools.cached_property
+    def _single_draws(self) -> dict[int, "FittedFunction"]:
+        return {}
 
-
-@functools.partial(jax.jit, static_argnums=4)
-def _one(ridges: Draw, table: Table | None, index: Array, design: Array, neighbours: int) -> Array:
-    own = Draw(*(array[index] for array in ridges))
-    values = evaluate(own, design, jnp.max(jnp.sum(own.size > 0, axis=1)))
-    return (values if table is None else values + table.one(index, design, neighbours)).T
+    def _one_draw(self, draw: int) -> "FittedFunction":
+        if draw not in self._single_draws:
+            self._single_draws[draw] = self.take(np.array([draw]))
+        return self._single_draws[draw]
 
 
-def _only(draws: Draw, keep: np.ndarray) -> Draw:
-    """These ridges, without the intercept."""
+def _split(draws: np.ndarray, most: int) -> list[np.ndarray]:
+    return [draws[start : start + most] for start in range(0, len(draws), most)]
+
+
+def _keep_terms(draws: Draw, keep: np.ndarray) -> Draw:
+    """Return the terms that `keep` marks, without the intercept."""
     kept = draws._replace(
         intercept=0 * draws.intercept,
         size=draws.size * keep,
@@ -235,11 +265,12 @@ def _only(draws: Draw, keep: np.ndarray) -> Draw:
 
 
 def _with_slopes(function: Any, values: np.ndarray) -> Any:
-    """For a function each of whose results depends on one value."""
+    """Return the results and slopes of a function, each of whose results depends on one value."""
     return jax.device_get(jax.jvp(function, (jnp.asarray(values),), (jnp.ones(values.shape),)))
 
 
 def require_finite(values: np.ndarray, first_row: int) -> None:
+    """Refuse a row at which the values (draws, rows, any) have overflowed."""
     with np.errstate(over="ignore", invalid="ignore"):
         finite = np.isfinite(values.sum(axis=0)).all(axis=-1)
     if not finite.all():

@@ -1,119 +1,121 @@
-"""Draws of a background as pure JAX functions: a prior draw, corrected to fit the training rows.
+"""Sample paths of the Gaussian process, for uses that need one function at many points.
 
-This is the pathwise conditioning of Wilson and others (2020). Its terms are far larger than their
-sum, so it needs float64.
+A path is a draw from the prior, corrected to fit the training rows (Wilson and others, 2020). Its
+random numbers follow from the seed and from the draw's place in its chain, so a file needs to
+keep only the kernels.
 """
 
-import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import functools
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
-from jaxtyping import Float, Int
 
-from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.gp.neighbours import nearest
-from bppr_jax.model.gp.spectrum import Cosines
-from bppr_jax.model.numerics.dense import inverse_root
-from bppr_jax.posterior.function.patches import Windows
-
-# The Taylor series of cos 2πt in t², which is exact to rounding for |t| ≤ 1/2.
-_COSINE = [(-4 * math.pi**2) ** k / math.factorial(2 * k) for k in range(15)]
-
-
-class Paths(NamedTuple):
-    """Draws that share a kernel."""
-
-    kernel: Kernel
-    cosines: Cosines
-    x: Float[Array, "n p"]
-    root: Float[Array, " n"]  # of the rows' weights
-    prior: Float[Any, "draws features"]  # the weights of the cosines
-    # What each prior draw leaves of the training rows; times (I + ρK)⁻¹ unless by neighbours.
-    misfit: Float[Any, "draws n"]
-    windows: Windows | None = None  # if the rows are those of one patch after another
-
-    def take(self, index: Any) -> "Paths":
-        return self._replace(prior=self.prior[index], misfit=self.misfit[index])
-
-    def parts(self, design: np.ndarray) -> Iterator[tuple["Paths", np.ndarray]]:
-        """Paths that add up to these, each with the rows of `design` where it is not zero."""
-        if self.windows is None:
-            yield self, np.arange(len(design))
-            return
-        bare = self._replace(root=self.root[:0], x=self.x[:0], misfit=self.misfit[:, :0])
-        yield bare._replace(windows=None), np.arange(len(design))
-        bare = bare._replace(
-            cosines=Cosines(*(a[:0] for a in self.cosines)), prior=self.prior[:, :0]
-        )
-        size = len(self.x) // len(self.windows.offsets)
-        for patch in range(len(self.windows.offsets)):
-            window = Windows(*(array[patch, None] for array in self.windows))
-            own = slice(patch * size, (patch + 1) * size)
-            part = bare._replace(x=self.x[own], misfit=self.misfit[:, own], windows=window)
-            yield part, np.flatnonzero(window(design, np)[0] != 0)
+from bppr_jax.model.draw import pad_axis
+from bppr_jax.model.gp.spectrum import draw_cosines
+from bppr_jax.model.padding import round_up
+from bppr_jax.posterior.function.evaluation import choose_evaluator
+from bppr_jax.posterior.function.expansions import Expansion
+from bppr_jax.posterior.function.gp import GPDraws
+from bppr_jax.posterior.function.gp_bases import FourierBasis, KernelBasis, LocalBasis, Windows
+from bppr_jax.posterior.function.inducing import InducingPoints
+from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
 
-def prior_values(cosines: Cosines, weights: Array, design: Array) -> Float[Array, "draws m"]:
-    turns = (cosines.frequencies @ design.T + cosines.phases[:, None]) / (2 * math.pi)
-    # A CPU takes XLA's own cosines in double precision one at a time, and these in vectors.
-    squares, waves = (turns - jnp.floor(turns + 0.5)) ** 2, _COSINE[-1]
-    for coefficient in _COSINE[-2::-1]:
-        waves = waves * squares + coefficient
-    return (weights * cosines.amplitudes) @ waves
+def draw_paths(gp: GPDraws, draws: np.ndarray) -> None:
+    """Make sure that `gp.paths` holds the paths of these draws."""
+    runs = [gp.kernel_runs[k] for k in np.unique(gp.kernel_run_of[draws[gp.present[draws]]])]
+    missing = [run for run in runs if run.start not in gp.paths]
+    if missing:
+        with one_blas_thread():
+            paths = in_threads(functools.partial(_draw_run, gp), missing)
+        gp.paths.update(zip((run.start for run in missing), paths, strict=True))
 
 
-def evaluate_paths(paths: Paths, design: Array, neighbours: int) -> Float[Array, "draws m"]:
-    """With no `neighbours` it is exact, on the whole table or on each patch."""
-    kernel, spare = paths.kernel, paths.x.shape[1] - design.shape[1]
-    design = jnp.pad(design, ((0, 0), (0, spare)))
-    prior = prior_values(paths.cosines, paths.prior, design)
-    if paths.windows:
-        shares = paths.windows(design, jnp)
-        shares = jnp.repeat(shares, len(paths.x) // len(shares), axis=0)
-        return prior + paths.misfit @ (kernel(paths.x, design) * shares)
-    if not neighbours:
-        return prior + paths.misfit @ kernel(paths.x, design)
-
-    def correction(point: Array) -> Array:
-        distances = lax.stop_gradient(kernel.distances(point[None], paths.x)[0])
-        index = nearest(jnp.where(paths.root > 0, distances, jnp.inf), neighbours)
-        near, root = paths.x[index], paths.root[index]
-        # Products, since a caller's `vmap` would batch a triangular solve; see numerics/dense.py.
-        factor = root[:, None] * inverse_root(kernel.covariance(near, root))
-        return paths.misfit[:, index] @ (factor @ (kernel(point[None], near)[0] @ factor))
-
-    return prior + lax.map(correction, design).T
+def path_expansions(gp: GPDraws, draws: np.ndarray) -> tuple[Expansion, ...]:
+    """Return the prior draws and their corrections, for draws from one kernel's run."""
+    if not gp.present[draws[0]]:
+        return ()
+    first = gp.kernel_runs[gp.kernel_run_of[draws[0]]].start
+    return tuple(Expansion(basis, whole[draws - first]) for basis, whole in gp.paths[first])
 
 
-class Table(NamedTuple):
-    """The paths of all the components, for programs that take the draw as an argument."""
+def _draw_run(gp: GPDraws, run: slice) -> tuple[Expansion, ...]:
+    num_features = gp.process.features
+    padded_rows, padded_columns = gp.padded_design.shape
+    chain, place = divmod(run.start, len(gp.present) // gp.num_chains)
+    key = (gp.component, chain, 1, place) if place else (gp.component, chain, 1)
+    randoms = _StableRandoms(gp.seed, key)
+    frequencies, phases, amplitudes = draw_cosines(
+        gp.kernel(run.start), randoms.uniform(padded_columns), randoms.uniform(num_features)
+    )
+    sigma = np.asarray(gp.ridges.sigma)[run, None]
+    normals = sigma * randoms.normal(len(sigma), num_features + padded_rows)
+    basis = FourierBasis(frequencies[:, : gp.width] / (2 * np.pi), phases / (2 * np.pi))
+    prior = Expansion(basis, normals[:, :num_features] * amplitudes)
 
-    paths: Paths  # a leading axis runs over the kernels; the first is blank
-    kernel: Int[Any, "draws components"]  # each draw's place along that axis,
-    place: Int[Any, "draws components"]  # and among that kernel's draws
+    sqrt_weights = gp.sqrt_weights[run, : gp.num_rows]
+    noise = normals[:, num_features:][:, : gp.num_rows]
+    noise = noise / np.where(sqrt_weights > 0, sqrt_weights, 1.0)
+    prior_values = choose_evaluator(gp.num_rows, num_features)(prior, gp.x)
+    misfits = gp.residuals(run) - prior_values - noise
+    correct = _exact_correction if gp.is_exact else _approximate_correction
+    return prior, correct(gp, run, misfits)
 
-    def one(self, index: Array, design: Array, neighbours: int) -> Float[Array, "components m"]:
-        paths, kernels, places = jax.tree.map(jnp.asarray, self)
-        shared = paths._replace(prior=None, misfit=None)
 
-        def component(at: tuple[Array, Array]) -> Array:
-            own = jax.tree.map(lambda array: array[at[0]], shared)
-            own = own._replace(prior=paths.prior[at][None], misfit=paths.misfit[at][None])
-            return evaluate_paths(own, design, neighbours)[0]
+def _solve(gp: GPDraws, run: slice, misfits: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Condition a run's draws on these rows alone."""
+    parts = []
+    for part in gp.weight_runs(run):
+        of_part = misfits[part.start - run.start : part.stop - run.start]
+        parts.append(gp.covariance(part.start, rows).solve(of_part[:, rows]))
+    return np.vstack(parts)
 
-        return lax.map(component, (kernels[index], places[index]))
 
-    def every(self, design: Array, neighbours: int) -> Float[Array, "draws components m"]:
-        values = lax.map(lambda paths: evaluate_paths(paths, design, neighbours), self.paths)
-        return values[self.kernel, self.place]
+def _exact_correction(gp: GPDraws, run: slice, misfits: np.ndarray) -> Expansion:
+    size = round_up(gp.num_rows, 32)
+    basis = KernelBasis.of(gp.kernel(run.start), pad_axis(gp.x, 0, size))
+    return Expansion(basis, pad_axis(_solve(gp, run, misfits, np.arange(gp.num_rows)), 1, size))
 
-    def pooled(self) -> "Table":
-        """One draw for each kernel, the mean of its own. Host arrays."""
-        counts = np.maximum(np.bincount(self.kernel.ravel()), 1)[:, None, None]
-        drawn = self.paths.prior, self.paths.misfit
-        prior, misfit = (array.sum(axis=1, keepdims=True) / counts for array in drawn)
-        return Table(self.paths._replace(prior=prior, misfit=misfit), self.kernel, 0 * self.place)
+
+def _approximate_correction(gp: GPDraws, run: slice, misfits: np.ndarray) -> Expansion:
+    """Use local GPs, or inducing points if those leave less variance under this kernel."""
+    kernel, (local_rows, windows) = gp.kernel(run.start), gp.local_gps
+    size = local_rows.shape[1]
+    points = InducingPoints.of(kernel, gp.x, size // 4)
+    if points.error(gp.sqrt_weights[run.start, : gp.num_rows]) < _local_error(gp, run.start):
+        parts = []
+        for part in gp.weight_runs(run):
+            of_part = misfits[part.start - run.start : part.stop - run.start]
+            parts.append(points.solve(gp.sqrt_weights[part.start, : gp.num_rows], of_part))
+        # They are stored as one local GP whose window is 1 everywhere.
+        everywhere = Windows(np.zeros_like(windows.slopes[:1]), np.zeros_like(windows.offsets[:1]))
+        basis = LocalBasis(KernelBasis.of(kernel, gp.x[: size // 4]), everywhere)
+        return Expansion(basis, np.vstack(parts))
+    bases = [KernelBasis.of(kernel, gp.x[rows]) for rows in local_rows]
+    kernels = KernelBasis(*map(np.concatenate, zip(*bases, strict=True)))
+    coefficients = np.hstack([_solve(gp, run, misfits, rows) for rows in local_rows])
+    return Expansion(LocalBasis(kernels, windows), coefficients)
+
+
+def _local_error(gp: GPDraws, draw: int) -> float:
+    """Estimate the variance that a local GP leaves at its rows, over the noise's.
+
+    It is 1 less the mean diagonal of the inverse of I + ρK, by Hutchinson's estimator.
+    """
+    rows = gp.local_gps.rows[0]
+    probes = np.sign(_StableRandoms(0, ()).normal(16, len(rows))) / gp.sqrt_weights[draw, rows]
+    return float(1 - np.mean(probes * gp.covariance(draw, rows).solve(probes)))
+
+
+class _StableRandoms:
+    """Random numbers from PCG64's raw bits, which NumPy promises never to change."""
+
+    def __init__(self, seed: int, key: tuple[int, ...]) -> None:
+        self._bits = np.random.PCG64(np.random.SeedSequence(seed, spawn_key=key))
+
+    def uniform(self, *shape: int) -> np.ndarray:
+        return ((self._bits.random_raw(shape) >> 12) + 0.5) * 2.0**-52
+
+    def normal(self, *shape: int) -> np.ndarray:
+        from scipy.special import ndtri
+
+        return ndtri(self.uniform(*shape))

@@ -1,97 +1,128 @@
-"""From a job's finished lanes to its posterior."""
+"""Gathering a job's finished chains into its posterior."""
 
-import functools
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from bppr_jax.config.job import Job
-from bppr_jax.mcmc.tempering import heats
+from bppr_jax.mcmc.tempering import inverse_temperatures
 from bppr_jax.model.draw import Draw, join_draws
-from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.noise import Named
-from bppr_jax.model.tabulate import row_order
+from bppr_jax.model.gp.kernel import STORED_NAMES, Kernel
+from bppr_jax.model.noise import NamedArrays
+from bppr_jax.model.padding import shuffled_order
 from bppr_jax.posterior.draws import NoiseDraws, Posterior, SamplerStats, Settings
-from bppr_jax.posterior.function.background import BackgroundDraws
 from bppr_jax.posterior.function.fitted import FittedFunction
-from bppr_jax.run.engine.lane import Progress, Stretch
+from bppr_jax.posterior.function.gp import GPDraws
+from bppr_jax.run.engine.tasks import Progress, RunOfDraws
 
 
-def gather(job: Job, lanes: list[Progress]) -> Posterior:
-    chains, method = job.options.num_chains, job.options.method
-    results = [lane.result() for lane in lanes]
-    components = tuple(
-        join_draws([result.draws for result in results[first : first + chains]])
-        for first in range(0, len(results), chains)
+def gather(job: Job, chains: list[Progress]) -> Posterior:
+    """Pool the draws of the chains, which run through one component after another."""
+    num_chains = job.options.num_chains
+    results = [chain.result() for chain in chains]
+    ridges, parameters = [], []
+    for first in range(0, len(chains), num_chains):
+        component = slice(first, first + num_chains)
+        ridges.append(join_draws([result.draws for result in results[component]]))
+        by_chain = map(_parameters, chains[component], results[component])
+        parameters.append(jax.tree.map(lambda *parts: np.concatenate(parts), *by_chain))
+    total = len(ridges[0].sigma)
+    function = FittedFunction(
+        inputs=job.inputs,
+        transform=job.options.method.response,
+        ridges=tuple(ridges),
+        gps=_gps(job, ridges, parameters),
+        index=np.tile(np.arange(total)[:, None], len(ridges)),
     )
-
-    def table(values: list[Any]) -> np.ndarray:
-        stacked = np.stack(values)
-        return stacked.reshape(len(components), chains, *stacked.shape[1:]).swapaxes(0, 1)
-
-    tallies = [result.tally for result in results]
-    stats = SamplerStats(
-        move_names=method.move_names,
-        proposed=table([tally.moves[0] for tally in tallies]),
-        accepted=table([tally.moves[1] for tally in tallies]),
-        acceptance=table([result.acceptance for result in results]),
-        swap_rates=table([tally.swap_rates / tally.sweeps for tally in tallies]),
-        round_trips=table([tally.round_trips for tally in tallies]),
-        heats=table([heats(lane.chain.ladder, np) for lane in lanes]),
-        warmup=table([job.options.num_warmup + lane.warmup.extra for lane in lanes]),
-    )
-    by_lane = list(map(_parameters, lanes, results))
-    parameters = [
-        jax.tree.map(lambda *parts: np.concatenate(parts), *by_lane[first : first + chains])
-        for first in range(0, len(lanes), chains)
-    ]
-    backgrounds = tuple(_backgrounds(job, components, parameters))
-    index = np.arange(len(components[0].sigma))
     return Posterior(
-        function=FittedFunction(job.inputs, method.response, components, backgrounds, index),
-        noise=_noise(job, parameters[0], len(index)),
+        function=function,
+        noise=_noise(job, parameters[0], total),
         response=job.response,
         codes=job.codes,
         Y=job.Y,
-        num_chains=chains,
-        stats=stats,
+        num_chains=num_chains,
+        stats=_sampler_stats(job, chains, results),
         settings=Settings(*(getattr(job.options, name) for name in Settings._fields)),
     )
 
 
-def _parameters(lane: Progress, result: Stretch) -> Named:
-    """The residual's, by draw. A kernel that the draws do not keep was held."""
-    held = {name: value for name, value in lane.chain.latent.items() if name.startswith("kernel_")}
-    count = len(result.acceptance)
-    return jax.tree.map(lambda a: np.broadcast_to(a, (count, *a.shape)), held) | result.parameters
+def _sampler_stats(job: Job, chains: list[Progress], results: list[RunOfDraws]) -> SamplerStats:
+    def by_chain_and_component(values: list[Any]) -> np.ndarray:
+        stacked = np.stack(values)
+        num_chains = job.options.num_chains
+        shape = (len(stacked) // num_chains, num_chains, *stacked.shape[1:])
+        return stacked.reshape(shape).swapaxes(0, 1)
+
+    tallies = [result.tally for result in results]
+    statistics = {
+        "proposed": [tally.moves[0] for tally in tallies],
+        "accepted": [tally.moves[1] for tally in tallies],
+        "acceptance": [result.acceptance for result in results],
+        "swap_rates": [tally.swap_rates / tally.sweeps for tally in tallies],
+        "round_trips": [tally.round_trips for tally in tallies],
+        "inverse_temperatures": [inverse_temperatures(done.chain.ladder, np) for done in chains],
+        "warmup": [job.options.num_warmup + done.warmup.extra_iterations for done in chains],
+    }
+    arrays = {name: by_chain_and_component(values) for name, values in statistics.items()}
+    return SamplerStats(job.options.method.move_names, **arrays)
 
 
-def _backgrounds(
-    job: Job, components: tuple[Draw, ...], parameters: list[Named]
-) -> Iterator[BackgroundDraws | None]:
-    """For each component; None where no draw has one."""
-    options, problems = job.options, functools.cache(lambda: job.problems(screened=False)[1])
-    process, (counted, places) = options.method.residual.background, job.rows.counted(len(job.Y))
-    places = np.argsort(row_order(len(counted)))[places]
-    for c, (ridges, own) in enumerate(zip(components, parameters, strict=True)):
-        if not (process and (kernels := Kernel.from_named(own)).variances.any()):
-            yield None
-            continue
-        problem = problems()[c]
-        roots, targets = (
-            np.broadcast_to(own.get(name, usual), (len(ridges.tau), len(problem.y)))
-            for name, usual in (("row_roots", problem.root), ("row_targets", problem.target))
+def _parameters(progress: Progress, result: RunOfDraws) -> NamedArrays:
+    """Return the noise's and the kernel's parameters by draw. A fixed kernel is repeated."""
+    count, unknowns = len(result.acceptance), progress.chain.unknowns
+    fixed = {
+        name: np.broadcast_to(unknowns[name], (count, *unknowns[name].shape))
+        for name in STORED_NAMES
+        if name in unknowns
+    }
+    return fixed | result.parameters
+
+
+def _gps(job: Job, ridges: list[Draw], parameters: list[NamedArrays]) -> tuple[GPDraws | None, ...]:
+    """Return each component's draws of the GP, or None where no draw has one."""
+    process = job.options.method.residual.gp
+    kernels = [Kernel.from_named(arrays) for arrays in parameters] if process else []
+    if not process or not any(kernel.variances.any() for kernel in kernels):
+        return (None,) * len(ridges)
+    (_, problems), row_positions = job.problems(), _row_positions(job)
+
+    def of_component(component: int) -> GPDraws | None:
+        if not kernels[component].variances.any():
+            return None
+        data, arrays = problems[component].data, parameters[component]
+        # A draw keeps the rows' weights and targets only if its noise changes them.
+        by_draw = (len(ridges[component].sigma), len(data.target))
+        return GPDraws(
+            process=process,
+            padded_design=np.asarray(data.x).T,
+            num_rows=int(data.num_rows),
+            width=len(job.inputs.column_feature),
+            row_positions=row_positions,
+            ridges=ridges[component],
+            kernels=kernels[component],
+            sqrt_weights=np.broadcast_to(arrays.get("row_roots", data.sqrt_weights), by_draw),
+            targets=np.broadcast_to(arrays.get("row_targets", data.target), by_draw),
+            num_chains=job.options.num_chains,
+            seed=job.options.seed,
+            component=component,
         )
-        seeds = options.num_chains, options.seed, c
-        yield BackgroundDraws(process, problem, places, ridges, kernels, roots, targets, *seeds)
+
+    return tuple(map(of_component, range(len(ridges))))
 
 
-def _noise(job: Job, parameters: Named, count: int) -> NoiseDraws:
-    kind, weights, squares = job.options.method.residual.noise, job.precisions()[0], np.zeros(count)
+def _row_positions(job: Job) -> np.ndarray:
+    """Return where each of the job's rows lies among the sampler's, which are shuffled."""
+    counted, positions = job.rows.counted(len(job.Y))
+    return np.argsort(shuffled_order(len(counted)))[positions]
+
+
+def _noise(job: Job, parameters: NamedArrays, total: int) -> NoiseDraws:
+    kind, (weights, _) = job.options.method.residual.noise, job.precisions()
+    sum_of_squares = np.zeros(total)
     for start in range(0, len(weights), 1024):
         rows = slice(start, start + 1024)
         scales = kind.scales(parameters, job.inputs.design(job.codes[rows]))
-        squares += np.sum(scales**2 / weights[rows], axis=1)
-    return NoiseDraws(kind, parameters, job.rows, weights**-0.5, np.sqrt(squares / len(weights)))
+        sum_of_squares += np.sum(scales**2 / weights[rows], axis=1)
+    spread = np.sqrt(sum_of_squares / len(weights))
+    return NoiseDraws(kind, parameters, job.rows, row_scales=weights**-0.5, spread=spread)

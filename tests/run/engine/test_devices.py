@@ -169,8 +169,7 @@ jax.config.update("jax_num_cpu_devices", 2)
 from bppr_jax.config import presets
 from tests.support import quick_fit
 
-by_neighbours = {"exact_prediction_rows": 0, "prediction_neighbours": 48}
-presets.GaussianProcess = partial(presets.GaussianProcess, **by_neighbours)
+presets.GaussianProcess = partial(presets.GaussianProcess, exact_prediction_rows=48)
 x = np.random.default_rng(0).random((64, 3))
 fit = quick_fit(x, np.sin(4 * x[:, 0] * x[:, 1]))
 found = jax.pmap(jax.vmap(fit.as_function()))(x.reshape(2, 32, 3))
@@ -179,6 +178,6 @@ np.testing.assert_allclose(found.ravel(), fit.predict(x), atol=1e-4)
 
 
 @pytest.mark.slow
-def test_prediction_by_neighbours_does_not_hang_under_pmap():
+def test_prediction_by_local_gps_does_not_hang_under_pmap():
     root = Path(__file__).parents[3]
     assert subprocess.run([sys.executable, "-c", PMAP], cwd=root, timeout=600).returncode == 0

@@ -19,10 +19,11 @@ from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.presets import PRESETS
 from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.posterior import intervals, predict
 from bppr_jax.posterior.analysis.shares import ridge_share
-from bppr_jax.posterior.function.anchors import Anchors
-from bppr_jax.posterior.function.background import tabulate
-from bppr_jax.posterior.function.patches import cover
+from bppr_jax.posterior.function.draw_table import DrawTable
+from bppr_jax.posterior.function.inducing import InducingPoints
+from bppr_jax.posterior.function.local import partition
 from bppr_jax.run.engine.run import run_chains
 from tests import reference
 from tests.posterior.analysed import background_of, kernel_of, plain_scores
@@ -111,60 +112,47 @@ def test_the_log_likelihood_and_the_predictive_are_each_rows_distribution_given_
     assert z.std() == pytest.approx(1, abs=0.03)
 
 
-def test_prediction_by_neighbours_converges_on_the_exact_draws(noisy):
-    exact = background_of(noisy)
-
-    def values(**constants):
-        results, design = np.zeros((400, 50)), noisy._posterior.inputs.encode(X_NEW[:50])
-        replace(exact, process=replace(exact.process, **constants)).add_to(
-            results, np.arange(400), design
-        )
-        return results
-
-    few, some, every = (
-        np.std(values(exact_prediction_rows=0, prediction_neighbours=count) - values())
-        for count in (4, 24, 64)
-    )
-    assert few > 2 * some > 1e-4 and every < 1e-8
-
-
-def test_anchors_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x64):
+def test_inducing_points_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x64):
     rng = np.random.default_rng(0)
     x, sqrt_weights, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))
     smooth = Kernel(np.ones(2), np.ones(()), np.array([5.0, 0, 0]))
-    anchors, exact = (
-        Anchors.of(smooth, x, 64),
-        ExactSolver.factorise(smooth, x, sqrt_weights).solve(y) @ smooth(x, x),
-    )
-    np.testing.assert_allclose(anchors.solve(sqrt_weights, y) @ smooth(x[:64], x), exact, atol=1e-4)
+    points = InducingPoints.of(smooth, x, 64)
+    exact = ExactSolver.factorise(smooth, x, sqrt_weights).solve(y) @ smooth(x, x)
+    np.testing.assert_allclose(points.solve(sqrt_weights, y) @ smooth(x[:64], x), exact, atol=1e-4)
     fitted_share = 1 - np.trace(np.linalg.inv(smooth.covariance(x, sqrt_weights))) / 300
-    assert anchors.error(sqrt_weights) == pytest.approx(fitted_share, rel=0.1)
-    assert (
-        Anchors.of(smooth._replace(inverse_length_scales=np.full(2, 30.0)), x, 64).error(
-            sqrt_weights
-        )
-        > 1
-    )
+    assert points.error(sqrt_weights) == pytest.approx(fitted_share, rel=0.1)
+    rough = smooth._replace(inverse_length_scales=np.full(2, 30.0))
+    assert InducingPoints.of(rough, x, 64).error(sqrt_weights) > 1
 
 
-@pytest.mark.parametrize("error", [0.0, np.inf], ids=["anchors", "patches"])
+@pytest.mark.parametrize("error", [0.0, np.inf], ids=["inducing points", "local GPs"])
 def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, monkeypatch, error):
-    monkeypatch.setattr(Anchors, "error", lambda self, sqrt_weights: error)
+    monkeypatch.setattr(InducingPoints, "error", lambda self, sqrt_weights: error)
     exact = background_of(noisy)
-    patched = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
-    ends, index = noisy._posterior.inputs.encode(X_NEW[:2]), np.arange(8)
+    long = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
+    function = replace(noisy._posterior.function, gps=(long,))
+    ends = noisy._posterior.inputs.encode(X_NEW[:2])
     line = ends[0] + np.linspace(-1, 2, 2001)[:, None] * (ends[1] - ends[0])
-    whole, blended = np.zeros((2, 8, len(line)))
-    exact.add_to(whole, index, line)
-    patched.add_to(blended, index, line)
-    shares = patched.patches[1](line, np)
+    whole, blended = (
+        f.take(np.arange(8)).background_alone().at(line)[..., 0]
+        for f in (noisy._posterior.function, function)
+    )
+    shares = long.local_gps.windows(line, np)
     assert len(shares) > 1 and np.any((shares > 0.1) & (shares < 0.9))
     assert 0 < np.std(blended - whole) < 0.5 * np.std(whole)
     fine, coarse = (np.abs(np.diff(blended[:, ::step])).max() for step in (1, 2))
     assert fine < 0.55 * coarse
     with jax.enable_x64(True):
-        traced = tabulate([patched], index).every(line[::40], 0)[:, 0]
-    np.testing.assert_allclose(traced, blended[:, ::40], atol=1e-9)
+        traced = DrawTable.of(function.take(np.arange(8)).background_alone(), 0)(line[::40], 7)
+    np.testing.assert_allclose(traced, blended[7, ::40], atol=1e-9)
+
+    posterior = replace(noisy._posterior, function=function).take(np.arange(40))
+    draws = predict.draws(posterior, X_NEW)[0]
+    np.testing.assert_allclose(predict.mean(posterior, X_NEW), draws.mean(axis=0), atol=1e-9)
+    bounds = np.quantile(draws, [0.1, 0.9], axis=0, method="hazen")
+    np.testing.assert_allclose(intervals.interval(posterior, X_NEW, 0.8, None), bounds, atol=1e-9)
+    compiled = predict.mean(posterior, np.tile(X_NEW, (21, 1)))[-200:]
+    np.testing.assert_allclose(compiled, draws.mean(axis=0), atol=1e-9)
 
 
 @settings(derandomize=True, deadline=None, max_examples=30)
@@ -172,7 +160,7 @@ def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, mo
 def test_the_windows_of_patches_add_up_to_one(seed, rows, levels):
     rng = np.random.default_rng(seed)
     x = np.floor(levels * rng.random((rows, 3)) ** 3) / levels
-    patches, windows = cover(x, rng.random(3) * [1, 1, 0], 40)
+    patches, windows = partition(x, rng.random(3) * [1, 1, 0], 40)
     shares = windows(np.vstack([x, 3 * rng.normal(size=(50, 3))]), np)
     np.testing.assert_allclose(shares.sum(axis=0), 1)
     assert shares.min() >= 0 and all(len(set(each)) == 40 for each in patches)
