@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.model.responses import Response
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.emulator import Emulator, MemberNoise, Pairing
 from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
@@ -21,6 +22,8 @@ NUM_PROBES = 512
 # draws, and so many draws from each.
 COARSE_KERNELS, COARSE_STRETCHES, DRAWS_IN_A_STRETCH = 2, 4, 8
 NUM_QUICK_DRAWS = 400
+# Under a transform, f's variance at a probe point counts as at least this share of its average.
+LEAST_VARIANCE_SHARE = 0.01
 # The number of joint draws of several components, when there are few outputs and when many.
 JOINT_DRAWS, JOINT_DRAWS_OF_A_FIELD, MANY_OUTPUTS = 128, 32, 100
 
@@ -175,14 +178,34 @@ def _thinned(posterior: Posterior, component: int, whole: Mixture, max_additions
         members = Mixture.of(whole.function, in_group / in_group.sum())
         means[in_group], variances[in_group] = members.members(design, np, evaluate_in_numpy)
 
-    noise = posterior.noise.take(whole.draws)
-    noise_sds = whole.sigma[:, None] * noise.kind.scales(noise.parameters, design)
-    moments = means, variances, np.broadcast_to(noise_sds**2, means.shape)
-    weights = np.zeros(posterior.total_draws)
     with one_blas_thread():
         in_threads(fill, np.unique(groups))
-        weights[whole.draws] = choose_weights(*moments, groups, whole.weights, max_additions)
+    noise = posterior.noise.take(whole.draws)
+    noise_sds = whole.sigma[:, None] * noise.kind.scales(noise.parameters, design)
+    noise_variances = np.broadcast_to(noise_sds**2, means.shape)
+    if not posterior.transform.linear:
+        score_means, score_variances = _moments_of_f(posterior.transform, whole, means, variances)
+        means, variances = np.hstack([means, score_means]), np.hstack([variances, score_variances])
+        noise_variances = np.hstack([noise_variances, np.zeros_like(score_means)])
+    weights = np.zeros(posterior.total_draws)
+    with one_blas_thread():
+        weights[whole.draws] = choose_weights(
+            means, variances, noise_variances, groups, whole.weights, max_additions
+        )
     return Mixture.of(posterior.function.component(component), weights)
+
+
+def _moments_of_f(
+    transform: Response, whole: Mixture, means: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each member's mean and variance of f, given those of the working response."""
+    sds, sigma = np.sqrt(variances), whole.sigma[:, None]
+    # Two points, one sd on either side, are a quadrature rule that is good enough here.
+    low, high = (transform.expected(means + side * sds, sigma) for side in (-1, 1))
+    means, variances = (low + high) / 2, ((high - low) / 2) ** 2
+    # Where f is all but certain, as far beyond a limit, its error need not be as small as its sd.
+    typical_variance = np.mean(whole.weights @ ((means - whole.weights @ means) ** 2 + variances))
+    return means, variances + LEAST_VARIANCE_SHARE * typical_variance
 
 
 def _probe_points(posterior: Posterior) -> np.ndarray:

@@ -205,3 +205,10 @@ def test_a_few_weighted_draws_match_the_mean_at_points_that_were_not_probed(seed
 def test_the_normal_cdf_is_scipys():
     t = np.linspace(-36, 10, 4001)
     np.testing.assert_allclose(normal_cdf(t), ndtr(t), rtol=1e-11)
+
+
+@pytest.mark.parametrize("case", EVERY_CASE)
+def test_leave_one_out_results_are_in_the_order_of_the_users_rows(case):
+    posterior = fitted(case)._posterior
+    gp = posterior.function.gps[0]
+    np.testing.assert_allclose(gp.x[gp.row_positions], posterior.design)

@@ -112,9 +112,11 @@ def _gps(job: Job, ridges: list[Draw], parameters: list[NamedArrays]) -> tuple[G
 
 
 def _row_positions(job: Job) -> np.ndarray:
-    """Return where each of the job's rows lies among the sampler's, which are shuffled."""
-    counted, positions = job.rows.counted(len(job.Y))
-    return np.argsort(shuffled_order(len(counted)))[positions]
+    """Return where each of the job's rows lies among the sampler's, which are reordered."""
+    (counted, positions), method = job.rows.counted(len(job.Y)), job.options.method
+    targets = method.response.working(job.response.scores(job.Y[counted]))
+    order = method.residual.noise.row_order(job.inputs.design(job.codes[counted]), targets)
+    return np.argsort(order[shuffled_order(len(counted))])[positions]
 
 
 def _noise(job: Job, parameters: NamedArrays, total: int) -> NoiseDraws:
