@@ -111,7 +111,8 @@ class PortableModel:
     def read_columns(self, X: Any) -> list[np.ndarray]:
         """Return the inputs' columns: by name where both sides have names, or else by position."""
         names = list(self.input_names)
-        if hasattr(X, "columns") or hasattr(X, "keys"):
+        is_the_only_column = len(names) == 1 and getattr(X, "ndim", None) == 1
+        if hasattr(X, "columns") or (hasattr(X, "keys") and not is_the_only_column):
             labels = list(X.columns if hasattr(X, "columns") else X.keys())
             by_name = {str(label): label for label in labels}
             missing = [name for name in names if name not in by_name]
