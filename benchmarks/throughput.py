@@ -75,7 +75,7 @@ def proposals() -> None:
     for rows in (300, 3000):
         for preset in ("paper", "default"):
             fit = _short_fit(friedman(rows, 6, seed=0), preset, num_chains=1)
-            task, progress = fit._job.tasks()[0], fit._lanes[0]
+            task, progress = fit._job.tasks()[0], fit._chains[0]
             with jax.enable_x64(True):
                 problem, state = jax.device_put(task.problem), _last_state(task, progress)
                 weights = task.proposal_weights
@@ -122,7 +122,7 @@ def precision() -> None:
     for name in ("friedman300", "borehole500", "piston3000"):
         for preset in ("paper", "default"):
             fit = _short_fit(core_problem(name, 0), preset, num_chains=4)
-            errors = map(_single_precision_error, fit._job.tasks(), fit._lanes)
+            errors = map(_single_precision_error, fit._job.tasks(), fit._chains)
             row(name, preset, ", ".join(f"{error:.2g}" for error in errors))
 
 

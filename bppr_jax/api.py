@@ -163,7 +163,7 @@ def _fit_jobs(
     stopped_early = {
         position
         for position, (job, run) in enumerate(zip(jobs, runs, strict=True))
-        if job.options.may_go_on and run.job.options.num_samples == job.options.num_samples
+        if job.options.may_sample_longer and run.job.options.num_samples == job.options.num_samples
     }
     warn_if_doubtful([result._posterior for result in fits], stacklevel + 1, stopped_early)
     return fits

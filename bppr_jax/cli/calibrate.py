@@ -18,7 +18,7 @@ from bppr_jax.cli.options import (
     Encoding,
     Header,
     Model,
-    OwnSeed,
+    OptionalSeed,
     Quiet,
     Sheet,
     check_output,
@@ -53,7 +53,7 @@ def calibrate(
     figures: Annotated[
         Path | None, Option(metavar="FOLDER", help="Write pairs.png and agreement.png here.")
     ] = None,
-    seed: OwnSeed = None,
+    seed: OptionalSeed = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     decimal: Decimal = None,
@@ -76,10 +76,10 @@ def calibrate(
         header=header,
         sheet=sheet,
     )
-    seen = read_observations(fit, observed, frame, noise_sd, discrepancy)
+    observations = read_observations(fit, observed, frame, noise_sd, discrepancy)
     limits = read_bounds(fit, bounds)
     folder = figures and make_folder(figures)
-    calibrated = fit.calibrate(seen, bounds=limits, seed=seed, progress_bar=not quiet)
+    calibrated = fit.calibrate(observations, bounds=limits, seed=seed, progress_bar=not quiet)
     say(calibrated.posterior.attrs["assumed"])
     draws = _draws(calibrated.posterior)
     print(_summary(draws, prob))

@@ -16,7 +16,9 @@ from bppr_jax.run.host.atomic import check_writable, write_atomically
 Model = Annotated[Path, Argument(metavar="MODEL", help="A file written by bppr fit --out.")]
 Preset = Annotated[str, Option(metavar="|".join(PRESETS), help="The model and its sampler.")]
 Seed = Annotated[int, Option(metavar="N", help="The same seed gives the same result.")]
-OwnSeed = Annotated[int | None, Option(metavar="N", help="The random seed. Default: the model's.")]
+OptionalSeed = Annotated[
+    int | None, Option(metavar="N", help="The random seed. Default: the model's.")
+]
 Folds = Annotated[int, Option(metavar="N", help="Cross-validation folds, if no test data.")]
 Quiet = Annotated[bool, Option("--quiet", "-q", help="Show no progress.")]
 Weights = Annotated[

@@ -17,15 +17,20 @@ from bppr_jax.data import (
     training_rows,
 )
 from bppr_jax.data.censoring import Limits, check_within, hint_at_limits, on_limits, read_limits
-from bppr_jax.data.doubts import RowName, warn_of_conflicts, warn_of_copies, warn_of_fill_values
 from bppr_jax.data.errors import listing, warn
+from bppr_jax.data.informative import capped, informative_rows
 from bppr_jax.data.missing import failed_runs, readable_codes
 from bppr_jax.data.repeats import originals
 from bppr_jax.data.scaling import is_constant
 from bppr_jax.data.space import Space
 from bppr_jax.data.space.attaching import matched, with_space
+from bppr_jax.data.suspect_values import (
+    RowName,
+    warn_of_conflicts,
+    warn_of_copies,
+    warn_of_fill_values,
+)
 from bppr_jax.data.tables import as_table
-from bppr_jax.data.trust import capped, informative_rows
 from bppr_jax.model.responses import Limited, Power
 
 # On fewer rows, y may have only two values by chance.

@@ -71,7 +71,7 @@ class Options:
     request: Request = field(compare=False)
 
     @property
-    def may_go_on(self) -> bool:
+    def may_sample_longer(self) -> bool:
         """Whether sampling may continue after `num_samples`, should the chains disagree."""
         return self.num_samples < self.max_samples
 

@@ -9,8 +9,8 @@ import numpy as np
 from bppr_jax.config.job import Job
 from bppr_jax.config.presets import PRESETS
 from bppr_jax.data import ResponseEncoding, Rows, fit_response
+from bppr_jax.data.informative import informative_rows, inlier_rows
 from bppr_jax.data.scaling import is_constant
-from bppr_jax.data.trust import informative_rows, tame_rows
 
 
 def encode_outputs(
@@ -22,7 +22,7 @@ def encode_outputs(
     return fit_response(
         y,
         count,
-        trust=partial(_trusted_rows, rows, likelihood),
+        scale_rows=partial(_trusted_rows, rows, likelihood),
         # Known noise is in one unit for all the outputs, so they must not be rescaled.
         rescue=not is_paper and not has_known_noise,
         noiseless=not is_paper and rows.noise_sd is not None and not has_known_noise,
@@ -71,5 +71,5 @@ def _trusted_rows(rows: Rows, likelihood: str, Y: np.ndarray) -> np.ndarray:
     if weights is not None:
         trusted = informative_rows(Y, weights)
     if likelihood == "student":
-        trusted[trusted] = tame_rows(Y[trusted])
+        trusted[trusted] = inlier_rows(Y[trusted])
     return trusted

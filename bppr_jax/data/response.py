@@ -140,7 +140,7 @@ def fit_response(
     num_components: int | float | None = None,
     basis: Any = None,
     scale_outputs: bool = False,
-    trust: Callable[[np.ndarray], np.ndarray] | None = None,
+    scale_rows: Callable[[np.ndarray], np.ndarray] | None = None,
     power: float | None = None,
     rescue: bool = False,
     noiseless: bool = False,
@@ -156,7 +156,7 @@ def fit_response(
             must reach. None means 0.99, or more if y is `noiseless`.
         basis: A (D, C) matrix with orthogonal columns to use instead of principal components.
         scale_outputs: Divide each output by its standard deviation before it is projected.
-        trust: A function of Y that picks the rows to compute the scale and the components from.
+        scale_rows: A function of Y that picks the rows from which to find scales and components.
         power: The power by which several outputs are transformed, with 0 for the log.
         rescue: If the default components would lose one of a few outputs, standardise them, and
             fit them separately unless they are redundant.
@@ -173,7 +173,7 @@ def fit_response(
         directions = components.orthonormal_rows(_in_output_order(basis, table), absent)
     link = None if power is None or Y.shape[1] == 1 else Link.for_outputs(Y, power)
     working = link(Y) if link else Y
-    trusted = working[trust(working)] if trust else working
+    trusted = working[scale_rows(working)] if scale_rows else working
     trusted = working if is_constant(trusted).all() else trusted
     center, sd = center_and_scale(trusted)
     if len(sd) == 1 or not sd.any():

@@ -64,7 +64,7 @@ def not_ruled_out(
 
     axes, values = [], []
     for column in columns:
-        marginal = domain.sides[column].law
+        marginal = domain.dimensions[column].marginal
         levels = marginal.given() if isinstance(marginal, Levels) else []
         all_values = marginal.ppf(all_points[:, column])
         name = fit.input_names[column]

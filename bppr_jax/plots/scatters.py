@@ -119,7 +119,7 @@ def active_subspace(fit: Fit, *, prob: float = 0.95, output: str | int | None = 
 def _inputs_in_unit_cube(fit: Fit, names: list[str], rows: np.ndarray) -> np.ndarray:
     """Scale the named inputs of some training rows to (0, 1), with 0.5 for a missing value."""
     posterior = fit._posterior
-    input_ranges = Domain.of(posterior.inputs).bounded().sides
+    input_ranges = Domain.of(posterior.inputs).bounded().dimensions
     scaled = []
     for name in names:
         column = posterior.inputs.index(name)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
 
-from bppr_jax.posterior.analysis.shares import noise_doubt
+from bppr_jax.posterior.analysis.shares import noise_advice
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.batch_draws import pointwise_draws
 
@@ -220,7 +220,7 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
             "The chains differ, but their pooled prediction is stable. Use the pooled predictions "
             "and intervals; do not rely on a single chain or on its ridges."
         )
-    message = f"{message} {noise_doubt(posterior)}".rstrip()
+    message = f"{message} {noise_advice(posterior)}".rstrip()
     tables = [rhat, ess, _sampler_table(posterior)]
     if not posterior.response.multivariate:
         tables = [table.isel(component=0, drop=True) for table in tables]

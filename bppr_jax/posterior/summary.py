@@ -7,7 +7,7 @@ import numpy as np
 
 from bppr_jax.data import Feature
 from bppr_jax.data.censoring import on_limits
-from bppr_jax.posterior.analysis.shares import noise_doubt, ridge_share
+from bppr_jax.posterior.analysis.shares import noise_advice, ridge_share
 from bppr_jax.posterior.draws import Posterior
 
 MAX_NAMES = 8
@@ -53,7 +53,7 @@ def _facts(posterior: Posterior) -> list[tuple[str, str]]:
         ("outputs" if len(response.names) > 1 else "output", _outputs(posterior)),
         ("model", _model(posterior)),
         ("draws", _draws(posterior)),
-        ("note", noise_doubt(posterior)),
+        ("note", noise_advice(posterior)),
     ]
     return [(label, text) for label, text in facts if text]
 

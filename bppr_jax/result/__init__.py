@@ -88,8 +88,8 @@ class Fit(Predictions, Validation, Analyses, Calibration):
                 f"keeps one in {options.thinning}."
             )
         job = replace(self._job, options=replace(options, num_samples=total, max_samples=total))
-        lanes = [lane._replace(tail=None) for lane in self._lanes]
-        return Fit(*complete_runs([job], [lanes], origin=self, progress_bar=progress_bar)[0])
+        chains = [chain._replace(tail=None) for chain in self._chains]
+        return Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
 
     def update(
         self,
@@ -109,8 +109,8 @@ class Fit(Predictions, Validation, Analyses, Calibration):
             weights, noise_sd: Those of the new rows. They can be left out if the old rows all had
                 the same.
         """
-        job, lanes = plan_update(self._job, self._lanes, X, y, weights, noise_sd)
-        result = Fit(*complete_runs([job], [lanes], origin=self, progress_bar=progress_bar)[0])
+        job, chains = plan_update(self._job, self._chains, X, y, weights, noise_sd)
+        result = Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
         diagnostics.warn_if_doubtful([result._posterior], stacklevel=2)
         return result
 
@@ -153,7 +153,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         """Write the fit to one NetCDF file, which `load` opens."""
         from bppr_jax.storage import save_fit
 
-        save_fit(path, self._job, self._lanes, condensing.draw_weights(self._posterior))
+        save_fit(path, self._job, self._chains, condensing.draw_weights(self._posterior))
 
     @cached_property
     def _failures(self) -> Posterior | None:

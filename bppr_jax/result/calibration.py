@@ -34,9 +34,11 @@ class Calibration(Core):
                 even over the training ranges and levels, in the log where the runs were.
             seed: By default the fit's own.
         """
-        seen = read(self._posterior, observations)
+        measurements = read(self._posterior, observations)
         domain = Domain.as_prior(self._posterior, bounds, distributions)
-        return calibrating.calibrate(self._emulation, seen, domain, self._rng(seed), progress_bar)
+        return calibrating.calibrate(
+            self._emulation, measurements, domain, self._rng(seed), progress_bar
+        )
 
     def implausibility(self, X: Any, observations: Observations) -> np.ndarray:
         """How far each row's prediction is from the observations, in sds. Above 3 rules it out.
@@ -44,10 +46,12 @@ class Calibration(Core):
         Several values are judged together, with their errors' correlation. X needs only the
         unknown inputs.
         """
-        seen = read(self._posterior, observations)
-        codes = read_unknown(self._posterior, seen, X)
-        seen.check_reach(self._reach, codes, "X, in the experiments," if seen.known.any() else "X")
-        return matching.implausibility(self._emulation, seen, codes)
+        measurements = read(self._posterior, observations)
+        codes = read_unknown(self._posterior, measurements, X)
+        measurements.check_reach(
+            self._reach, codes, "X, in the experiments," if measurements.known.any() else "X"
+        )
+        return matching.implausibility(self._emulation, measurements, codes)
 
     @cached_property
     def _emulation(self) -> Emulation:

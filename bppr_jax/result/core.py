@@ -16,15 +16,15 @@ from bppr_jax.run.fitting.gathering import gather
 
 
 class Core:
-    def __init__(self, job: Job, lanes: list[Progress], weights: np.ndarray | None = None) -> None:
+    def __init__(self, job: Job, chains: list[Progress], weights: np.ndarray | None = None) -> None:
         """`weights` are those by which a saved fit predicted, which spares choosing them again."""
         self._weights = weights
         self._job = job
-        self._lanes = lanes
+        self._chains = chains
 
     @cached_property
     def _posterior(self) -> Posterior:
-        posterior = gather(self._job, self._lanes)
+        posterior = gather(self._job, self._chains)
         if self._weights is not None:
             condensing.restore_weights(posterior, self._weights)
         return posterior
@@ -34,7 +34,7 @@ class Core:
         return Reach(self._job.inputs, self._job.codes)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_job": self._job, "_lanes": self._lanes, "_weights": self._weights}
+        return {"_job": self._job, "_chains": self._chains, "_weights": self._weights}
 
     def _codes(self, X: Any) -> np.ndarray:
         codes = self._job.inputs.codes(X)

@@ -168,7 +168,7 @@ def test_intervals_hold_inputs_from_the_prior():
     for _ in range(25):
         truth, seen = problem.observe(rng)
         with pytest.MonkeyPatch.context() as patch:
-            patch.setattr("bppr_jax.posterior.calibration.doubts.warn", lambda note: None)
+            patch.setattr("bppr_jax.posterior.calibration.checks.warn", lambda note: None)
             found = fit.calibrate(seen, **QUIET).posterior
         ranks += [float((found[n] < v).mean()) for n, v in zip(problem.unknown, truth, strict=True)]
     distances = np.abs(np.array(ranks) - 0.5)

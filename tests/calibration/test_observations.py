@@ -33,35 +33,40 @@ def of_curves(*arguments, **options):
     ],
 )
 def test_a_row_of_outputs_may_come_in_any_container(values):
-    seen = of_curves(values, values)
-    np.testing.assert_array_equal([seen.values, seen.noise_sd], [[ROW]] * 2)
+    measurements = of_curves(values, values)
+    np.testing.assert_array_equal([measurements.values, measurements.noise_sd], [[ROW]] * 2)
 
 
 def test_outputs_that_are_left_out_are_not_observed():
     for values in ({"y3": 2.0, "y1": 5.0}, pd.Series({"y3": 2.0, "y1": 5.0})):
-        seen = of_curves(values, {"y1": 0.1, "y3": 0.2}, 0.3)
-        assert np.flatnonzero(seen.observed).tolist() == [0, 2] and seen.values[0, 2] == 2
-        np.testing.assert_allclose(seen.stated_sd[seen.observed], np.hypot([0.1, 0.2], 0.3))
+        measurements = of_curves(values, {"y1": 0.1, "y3": 0.2}, 0.3)
+        assert (
+            np.flatnonzero(measurements.observed).tolist() == [0, 2]
+            and measurements.values[0, 2] == 2
+        )
+        np.testing.assert_allclose(
+            measurements.stated_sd[measurements.observed], np.hypot([0.1, 0.2], 0.3)
+        )
 
 
 def test_one_output_has_a_value_for_each_experiment():
     posterior = study()._posterior
     at = {"place": [0.2, 0.4], "coat": "zinc"}
-    seen = read(posterior, Observations([1.0, 2.0], [0.1, 0.2], at=at))
-    assert seen.known.tolist() == [True, False, False, True]
-    assert seen.codes[:, seen.known].tolist() == [[0.2, 1], [0.4, 1]]
-    assert seen.noise_sd.tolist() == [[0.1], [0.2]]
+    measurements = read(posterior, Observations([1.0, 2.0], [0.1, 0.2], at=at))
+    assert measurements.known.tolist() == [True, False, False, True]
+    assert measurements.codes[:, measurements.known].tolist() == [[0.2, 1], [0.4, 1]]
+    assert measurements.noise_sd.tolist() == [[0.1], [0.2]]
     for one in (3.0, [3.0], np.float32(3), {"sag": 3.0}, pd.Series({"sag": 3.0})):
         assert read(posterior, Observations(one)).values.tolist() == [[3.0]]
 
 
 def test_rows_to_judge_need_only_the_unknown_inputs():
     posterior, X = study()._posterior, bppr.design(study().space, 6, seed=1)
-    seen, expected = read(posterior, observed()), posterior.inputs.codes(X)[:, 1:]
+    measurements, expected = read(posterior, observed()), posterior.inputs.codes(X)[:, 1:]
     for rows in (X, X.drop(columns="place"), X.to_numpy(), X.to_numpy()[:, 1:]):
-        np.testing.assert_array_equal(read_unknown(posterior, seen, rows)[:, 1:], expected)
+        np.testing.assert_array_equal(read_unknown(posterior, measurements, rows)[:, 1:], expected)
     with pytest.raises(DataError, match=r"missing the column.*layers"):
-        read_unknown(posterior, seen, X[[LOAD, "coat"]])
+        read_unknown(posterior, measurements, X[[LOAD, "coat"]])
 
 
 @pytest.mark.parametrize(

@@ -62,13 +62,13 @@ def test_a_mixture_fits_any_cloud_however_collapsed(seed, size, distinct, log_wi
 
 def test_the_traced_inputs_are_those_that_are_reported(x64):
     posterior = study()._posterior
-    seen = read(posterior, observed())
+    measurements = read(posterior, observed())
     domain = Domain.of(posterior.inputs, distributions={LOAD: stats.norm(0, 0.3)})
     unknowns, z = (
-        Unknowns.of(posterior.inputs, domain, seen),
+        Unknowns.of(posterior.inputs, domain, measurements),
         np.random.default_rng(0).normal(size=(500, 3)),
     )
-    codes = seen.in_experiments(domain.codes(unknowns.points(z, seen)))
+    codes = measurements.in_experiments(domain.codes(unknowns.points(z, measurements)))
     traced = Unknowns(*map(jnp.asarray, unknowns)).design(z)
     np.testing.assert_allclose(traced, posterior.inputs.design(codes), atol=1e-5)
 
@@ -77,24 +77,24 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
     """Three experiments, with gaps, a learnt discrepancy and what the components leave out."""
     fit, X, Y = curves()
     values = np.where(np.random.default_rng(0).random((3, 12)) < 0.2, np.nan, Y[:3])
-    seen = read(fit._posterior, Observations(values, 0.05, "learn", {"x1": X[:3, 0]}))
-    emulation, present = fit._emulation, seen.observed.ravel()
-    likelihood = Likelihood.of(emulation, Domain.of(fit._posterior.inputs), seen)
+    measurements = read(fit._posterior, Observations(values, 0.05, "learn", {"x1": X[:3, 0]}))
+    emulation, present = fit._emulation, measurements.observed.ravel()
+    likelihood = Likelihood.of(emulation, Domain.of(fit._posterior.inputs), measurements)
     # The last but one leaves no white discrepancy, whose covariance is only approximate.
-    further, codes = (
+    nuisance, codes = (
         np.array([[0.5, 1.0, -9.0, 0.3], [-1.0, 0.0, -9.0, -1.0]]),
-        seen.in_experiments(X[5:7]),
+        measurements.in_experiments(X[5:7]),
     )
-    found = likelihood.at(emulation.form, fit._posterior.inputs.design(codes), further)
+    found = likelihood.at(emulation.output_transform, fit._posterior.inputs.design(codes), nuisance)
 
     (factors, rest), loadings = emulation.missed, emulation.surrogate.loadings
     root, shapes = (
         across_experiments(likelihood.spread),
-        discrepancy.Shapes.of(fit._posterior, seen),
+        discrepancy.Shapes.of(fit._posterior, measurements),
     )
     fixed = np.kron(root.T @ root, factors.T @ factors)
     fixed += np.diag(np.tile(0.05**2 + rest**2 + (RESOLUTION * emulation.sizes) ** 2, 3))
-    smooth, expected = np.asarray(discrepancy.sds(further, shapes.spectrum)[1]), []
+    smooth, expected = np.asarray(discrepancy.sds(nuisance, shapes.spectrum)[1]), []
     for rows, scales, sds in zip(codes, found.scales, smooth, strict=True):
         parts = likelihood.spread.roots, scales, emulation.coupling, loadings
         errors = np.einsum("cef,c,cd,co->fdeo", *parts).reshape(-1, 36)
@@ -126,10 +126,10 @@ def test_the_sampler_weighs_modes_of_unequal_width_and_mass(seed):
         np.array([0.01, 0.03]),
         np.array([0.3, 0.7]),
     )
-    cloud = tempering.sample(narrow_modes, None, arrays, 3, 4, np.random.default_rng(seed))
-    z = cloud.z.reshape(-1, 3)
+    samples = tempering.sample(narrow_modes, None, arrays, 3, 4, np.random.default_rng(seed))
+    z = samples.z.reshape(-1, 3)
     for centre, sd, share in zip(*arrays, strict=True):
         own = z[z[:, 0] * centre[0] > 0]
-        assert len(own) / len(z) == pytest.approx(share, abs=0.05) and cloud.mixed
+        assert len(own) / len(z) == pytest.approx(share, abs=0.05) and samples.mixed
         np.testing.assert_allclose(own.mean(axis=0), centre, atol=0.2 * sd)
         np.testing.assert_allclose(own.std(axis=0), sd, rtol=0.15)

@@ -137,7 +137,10 @@ def test_a_basis_bounds_and_the_inputs_that_a_space_named_are_matched_by_label()
     with pytest.raises(DataError, match="has 'c' and lacks the input"):
         inputs.codes(X.set_axis(["b", "c"], axis=1))
     bounds = xr.DataArray([[2, 3], [0, 1]], {"input": ["b", "a"]}, ("input", "end"))
-    assert [side.law.given() for side in Domain.of(inputs, bounds).sides] == [(0, 1), (2, 3)]
+    assert [dim.marginal.given() for dim in Domain.of(inputs, bounds).dimensions] == [
+        (0, 1),
+        (2, 3),
+    ]
 
 
 @pytest.mark.parametrize(

@@ -126,7 +126,7 @@ def test_a_space_names_an_arrays_columns_and_declares_levels():
 def test_a_domain_goes_between_the_cube_and_the_runs_and_says_what_it_assumed():
     job = prepare_job(X, Y, space=SPACE)
     domain = Domain.of(job.inputs)
-    again = domain.to_frame(domain.codes(domain.places(job.codes)))
+    again = domain.to_frame(domain.codes(domain.points(job.codes)))
     pd.testing.assert_frame_equal(again, X, rtol=1e-9)
     narrow = Domain.of(prepare_job(X, Y, space={"rate": SPACE["rate"]}).inputs, {"load": (2, 3)})
     assert len(narrow.locate(job.codes)) == 8

@@ -43,7 +43,7 @@ def assert_same_fit(first, second):
     assert first._job.inputs == second._job.inputs
 
     def arrays(fit):
-        states = [(lane.chain, lane.sweep) for lane in fit._lanes]
+        states = [(lane.chain, lane.sweep) for lane in fit._chains]
         posterior = fit._posterior
         parts = posterior.function.ridges, posterior.stats, posterior.codes, posterior.Y
         return jax.tree.leaves((parts, states, fit._job.response.to_dict()))

@@ -148,7 +148,7 @@ class Distribution(Marginal):
 
     name: str
     parameters: tuple[tuple[str, float], ...]
-    law: Any = field(compare=False, repr=False)  # SciPy's frozen distribution
+    frozen: Any = field(compare=False, repr=False)  # SciPy's frozen distribution
 
     @classmethod
     def named(cls, name: str, /, **parameters: float) -> "Distribution":
@@ -183,7 +183,7 @@ class Distribution(Marginal):
 
     @property
     def whole(self) -> bool:
-        return hasattr(self.law.dist, "pmf")
+        return hasattr(self.frozen.dist, "pmf")
 
     @cached_property
     def logarithmic(self) -> bool:
@@ -192,13 +192,13 @@ class Distribution(Marginal):
         return is_even_in_log(self.ppf(np.linspace(TAIL, 1 - TAIL, 100)))
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
-        return np.clip(self.law.ppf(u), *self.law.support())
+        return np.clip(self.frozen.ppf(u), *self.frozen.support())
 
     def cdf(self, numbers: np.ndarray) -> np.ndarray:
-        return self.law.cdf(numbers) - (self.law.pmf(numbers) / 2 if self.whole else 0)
+        return self.frozen.cdf(numbers) - (self.frozen.pmf(numbers) / 2 if self.whole else 0)
 
     def given(self) -> Any:
-        return self.law
+        return self.frozen
 
 
 @dataclass(frozen=True)

@@ -162,7 +162,7 @@ def _read_distribution(distribution: Any) -> Marginal:
     if any(np.ndim(value) for value in parameters.values()):
         raise ValueError("each parameter of the distribution must be one number.")
     plain = {key: np.asarray(value).item() for key, value in parameters.items()}
-    return replace(Distribution.named(name, **plain), law=distribution)
+    return replace(Distribution.named(name, **plain), frozen=distribution)
 
 
 def _read_random_variable(variable: Any) -> Marginal:

@@ -78,7 +78,7 @@ def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list
     inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).inverse_length_scales[0]
     if not inverse_length_scales.any():
         return []
-    values = draw.background_alone().draws(posterior.codes).ravel()
+    values = draw.gp_alone().draws(posterior.codes).ravel()
     values = unit * (values - values.mean())
     columns = np.argsort(-inverse_length_scales)[: np.count_nonzero(inverse_length_scales)]
     owners = inputs.column_feature[columns]

@@ -44,7 +44,7 @@ def sobol(
 
     response, domain = posterior.response, Domain.of(posterior.inputs, bounds, distributions)
     thinned, coords = subsets.thin(posterior, num_draws)
-    quantiles = [side.codes for side in domain.sides]
+    quantiles = [dimension.codes for dimension in domain.dimensions]
     A, B = sample_pair(quantiles, whole_number("num_points", num_points, 2), rng)
     with np.errstate(over="ignore", invalid="ignore"):
         variance, *parts = _decompose(_without_rounding_error(thinned), A, B)

@@ -33,7 +33,7 @@ def ridge_share(posterior: Posterior, component: int | None = None) -> float:
     return float(np.clip(carried / whole, 0, 1)) if whole > 0 else 1.0
 
 
-def noise_doubt(posterior: Posterior) -> str:
+def noise_advice(posterior: Posterior) -> str:
     """Return advice if the fit cannot tell noise from signal, and otherwise ""."""
     settings, codes = posterior.settings, posterior.codes
     unknown = settings.likelihood == "gaussian" and posterior.noise.rows.noise_sd is None

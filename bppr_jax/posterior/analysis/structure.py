@@ -78,7 +78,7 @@ def _in_one_term(posterior: Posterior, component: int, order: int, threshold: fl
     if function.kernels(component).variances.any():
         count = len(posterior.inputs.names)
         included: Sets = {
-            (f,): np.flatnonzero(function.background_reads(component, [f])) for f in range(count)
+            (f,): np.flatnonzero(function.gp_includes(component, [f])) for f in range(count)
         }
         if order > 1:
             # The background holds every pair, so only those of active inputs are measured.

@@ -29,7 +29,7 @@ def active_subspace(
     import xarray as xr
 
     domain = Domain.of(posterior.inputs, bounds).bounded()
-    if not (size := len(domain.smooth)):
+    if not (size := len(domain.numeric)):
         raise ValueError("An active subspace needs a numeric input, and this fit has none.")
     thinned, coords = subsets.thin(posterior, num_draws)
     thinned = replace(thinned, function=thinned.function.blurred(EDGE_WIDTH))
@@ -55,7 +55,10 @@ def active_subspace(
     pooled = pooled * np.sign(pooled[np.abs(pooled).argmax(axis=0), np.arange(size)])
     overlaps = np.cumsum(np.cumsum((pooled.T @ vectors[..., ::-1]) ** 2, axis=1), axis=2)
     alignment = np.sqrt(np.diagonal(overlaps, axis1=1, axis2=2) / np.arange(1, size + 1))
-    dims, names = ("chain", "draw", "direction"), [posterior.inputs.names[i] for i in domain.smooth]
+    dims, names = (
+        ("chain", "draw", "direction"),
+        [posterior.inputs.names[i] for i in domain.numeric],
+    )
     variables = {
         "eigenvalues": (dims, thinned.by_chain(np.maximum(values[:, ::-1], 0))),
         "eigenvectors": (("feature", "direction"), pooled),

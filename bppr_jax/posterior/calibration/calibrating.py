@@ -13,8 +13,8 @@ from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import checks, discrepancy, export, tempering
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood, across_experiments
-from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.surrogate import Form
+from bppr_jax.posterior.calibration.observations import Measurements
+from bppr_jax.posterior.calibration.surrogate import OutputTransform
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.run.host.settings import double_precision
 
@@ -24,57 +24,65 @@ MAX_PREDICTED = 2**25
 
 
 def calibrate(
-    emulation: Emulation, seen: Seen, domain: Domain, rng: np.random.Generator, progress_bar: bool
+    emulation: Emulation,
+    measurements: Measurements,
+    domain: Domain,
+    rng: np.random.Generator,
+    progress_bar: bool,
 ) -> Any:
-    likelihood = Likelihood.of(emulation, domain.bounded(), seen)
-    unknowns = Unknowns.of(emulation.posterior.inputs, domain, seen)
-    arrays, size = (likelihood, unknowns), len(unknowns.stepped) + likelihood.num_further
+    likelihood = Likelihood.of(emulation, domain.bounded(), measurements)
+    unknowns = Unknowns.of(emulation.posterior.inputs, domain, measurements)
+    arrays, size = (likelihood, unknowns), len(unknowns.stepped) + likelihood.num_nuisance
     with _progress(progress_bar) as report:
-        cloud = tempering.sample(_log_likelihood, emulation.form, arrays, size, ROUNDS, rng, report)
+        samples = tempering.sample(
+            _log_likelihood, emulation.output_transform, arrays, size, ROUNDS, rng, report
+        )
     # A chain is a run of neighbours, so that R-hat and ESS see any reliance on a few ancestors.
-    z = cloud.z.swapaxes(0, 1).reshape(-1, size)
-    points = unknowns.points(z, seen)
-    codes, further = domain.codes(points), z[:, -likelihood.num_further :]
+    z = samples.z.swapaxes(0, 1).reshape(-1, size)
+    points = unknowns.points(z, measurements)
+    codes, nuisance = domain.codes(points), z[:, -likelihood.num_nuisance :]
     learnt = None if likelihood.learnt is None else discrepancy.size(z, np)
     notes = checks.warn_if_unreliable(
-        emulation, likelihood, domain, seen, points, learnt, cloud.mixed
+        emulation, likelihood, domain, measurements, points, learnt, samples.mixed
     )
-    every = min(1 << (len(z) * seen.values.size // MAX_PREDICTED).bit_length(), len(z) // CHAINS)
-    f, y = _predictions(emulation, likelihood, seen, codes[::every], further[::every], rng)
-    prior = unknowns.points(rng.standard_normal(z.shape), seen)
+    every = min(
+        1 << (len(z) * measurements.values.size // MAX_PREDICTED).bit_length(), len(z) // CHAINS
+    )
+    f, y = _predictions(emulation, likelihood, measurements, codes[::every], nuisance[::every], rng)
+    prior = unknowns.points(rng.standard_normal(z.shape), measurements)
     draws = export.Draws(CHAINS, codes, domain.codes(prior), learnt, f, y, every)
-    return export.to_arviz(emulation, domain, seen, draws, notes)
+    return export.to_arviz(emulation, domain, measurements, draws, notes)
 
 
-def _log_likelihood(form: Form, arrays: Any, z: Array) -> Array:
+def _log_likelihood(transform: OutputTransform, arrays: Any, z: Array) -> Array:
     likelihood, unknowns = arrays
     count = len(unknowns.stepped)
-    misfit = likelihood.misfits(form, unknowns.design(z[:, :count]), z[:, count:])
+    misfit = likelihood.misfits(transform, unknowns.design(z[:, :count]), z[:, count:])
     return -(misfit.along + misfit.across + misfit.log_det) / 2
 
 
 def _predictions(
     emulation: Emulation,
     likelihood: Likelihood,
-    seen: Seen,
+    measurements: Measurements,
     codes: np.ndarray,
-    further: np.ndarray,
+    nuisance: np.ndarray,
     rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(draw, experiment, output): runs of the simulator, and new measurements of them."""
-    form, normal = emulation.form, rng.standard_normal
-    design = emulation.posterior.inputs.design(seen.in_experiments(codes))
-    mean, scales = likelihood.at(form, design, further)[:2]
+    transform, normal = emulation.output_transform, rng.standard_normal
+    design = emulation.posterior.inputs.design(measurements.in_experiments(codes))
+    mean, scales = likelihood.at(transform, design, nuisance)[:2]
     coupled = normal(mean.shape) @ likelihood.coupling.T * scales[:, None]
     working = mean + np.einsum("cef,mfc->mec", likelihood.spread.roots, coupled)
-    (factors, rest), shape = emulation.missed, (len(codes), *seen.values.shape)
+    (factors, rest), shape = emulation.missed, (len(codes), *measurements.values.shape)
     missed = across_experiments(likelihood.spread).T @ normal((*shape[:2], len(factors))) @ factors
-    f = emulation.surrogate.outputs(form, working, missed + rest * normal(shape), np)
-    y = f + seen.stated_sd * normal(shape)
+    f = emulation.surrogate.outputs(transform, working, missed + rest * normal(shape), np)
+    y = f + measurements.stated_sd * normal(shape)
     if likelihood.learnt is not None:
-        shapes = discrepancy.Shapes.of(emulation.posterior, seen)
+        shapes = discrepancy.Shapes.of(emulation.posterior, measurements)
         with double_precision():
-            white, smooth = jax.device_get(discrepancy.sds(further, shapes.spectrum))
+            white, smooth = jax.device_get(discrepancy.sds(nuisance, shapes.spectrum))
         smooth = np.tensordot(smooth * normal(smooth.shape), shapes.values, 1)
         y += emulation.sizes * (smooth + white[:, None, None] * normal(shape))
     absent = emulation.posterior.response.absent

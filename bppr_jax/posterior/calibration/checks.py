@@ -12,7 +12,7 @@ from bppr_jax.posterior.analysis.domain import CHECKED_POINTS, Domain
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
 from bppr_jax.posterior.calibration.matching import CUTOFF, in_sds, sums_of_squares
-from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.observations import Measurements
 from bppr_jax.posterior.diagnostics import ConvergenceWarning
 from bppr_jax.posterior.draws import Posterior
 
@@ -30,16 +30,18 @@ def warn_if_unreliable(
     emulation: Emulation,
     likelihood: Likelihood,
     domain: Domain,
-    seen: Seen,
+    measurements: Measurements,
     points: np.ndarray,
     learnt: np.ndarray | None,
     mixed: bool,
 ) -> list[str]:
     """Issue the warnings, and return them. `learnt` has the draws of a discrepancy's size."""
     codes = domain.codes(points)
-    notes = [*_leaning(domain, seen, points)]
+    notes = [*_leaning(domain, measurements, points)]
     if learnt is None:
-        notes[:0] = _unexplained(emulation, likelihood, domain, seen, codes[:: len(codes) // TRIED])
+        notes[:0] = _unexplained(
+            emulation, likelihood, domain, measurements, codes[:: len(codes) // TRIED]
+        )
     elif (share := np.median(learnt)) > 1:
         notes[:0] = [
             f"No input explains the observations: the discrepancy is {share:.2g} times as large as "
@@ -47,7 +49,7 @@ def warn_if_unreliable(
         ]
     for note in notes:
         warn(note)
-    if extrapolation := _extrapolation(emulation.posterior, domain, seen, codes):
+    if extrapolation := _extrapolation(emulation.posterior, domain, measurements, codes):
         notes.append(extrapolation)
     if not mixed:
         notes.append(
@@ -58,28 +60,34 @@ def warn_if_unreliable(
     return notes
 
 
-def _extrapolation(posterior: Posterior, domain: Domain, seen: Seen, codes: np.ndarray) -> str:
+def _extrapolation(
+    posterior: Posterior, domain: Domain, measurements: Measurements, codes: np.ndarray
+) -> str:
     """Warn if the posterior draws in `codes`, or the experiments, lie beyond the runs."""
     reach = Reach(posterior.inputs, posterior.codes)
-    subject = "The posterior, in the experiments," if seen.known.any() else "The posterior"
-    if warning := seen.check_reach(reach, codes, subject, TAIL_SHARE):
+    subject = "The posterior, in the experiments," if measurements.known.any() else "The posterior"
+    if warning := measurements.check_reach(reach, codes, subject, TAIL_SHARE):
         return warning
     # A level without runs can also be ruled out wrongly, so the prior's levels count too.
     prior = domain.bounded().codes(domain.sample(CHECKED_POINTS, np.random.default_rng(0)))
-    return seen.check_reach(reach, prior, "The prior", 1.0)
+    return measurements.check_reach(reach, prior, "The prior", 1.0)
 
 
 def _unexplained(
-    emulation: Emulation, likelihood: Likelihood, domain: Domain, seen: Seen, codes: np.ndarray
+    emulation: Emulation,
+    likelihood: Likelihood,
+    domain: Domain,
+    measurements: Measurements,
+    codes: np.ndarray,
 ) -> Iterator[str]:
     def least(likelihood: Likelihood) -> tuple[float, float]:
-        along, across = sums_of_squares(emulation, likelihood, seen, codes).min(axis=1)
+        along, across = sums_of_squares(emulation, likelihood, measurements, codes).min(axis=1)
         count, size = likelihood.basis.shape
         return float(in_sds(along, count)), float(size > count and in_sds(across, size - count))
 
     along, across = least(likelihood)
     if across > CUTOFF_ACROSS:
-        across = least(Likelihood.of(emulation, domain.bounded(), seen, SLACK))[1]
+        across = least(Likelihood.of(emulation, domain.bounded(), measurements, SLACK))[1]
     if along > CUTOFF or across > CUTOFF_ACROSS:
         yield (
             f"No input explains the observations: the best misses them by {max(along, across):.3g} "
@@ -88,19 +96,28 @@ def _unexplained(
         )
 
 
-def _leaning(domain: Domain, seen: Seen, points: np.ndarray) -> Iterator[str]:
+def _leaning(domain: Domain, measurements: Measurements, points: np.ndarray) -> Iterator[str]:
     cases = []
-    for side, u, known in zip(domain.sides, points.T, seen.known, strict=True):
-        if known or isinstance(side.law, Levels) or side.law.whole or not np.ptp(side.law.ends):
+    for dimension, u, known in zip(domain.dimensions, points.T, measurements.known, strict=True):
+        if (
+            known
+            or isinstance(dimension.marginal, Levels)
+            or dimension.marginal.whole
+            or not np.ptp(dimension.marginal.ends)
+        ):
             continue
         ends = zip(
-            ("lower", "upper"), side.law.ends, side.law.bounded().ends, (u, 1 - u), strict=True
+            ("lower", "upper"),
+            dimension.marginal.ends,
+            dimension.marginal.bounded().ends,
+            (u, 1 - u),
+            strict=True,
         )
         for name, end, cut, gaps in ends:
             if end != cut and np.median(gaps) < FAR_TAIL:
-                cases.append((side.feature.name, f"the far {name} tail of its prior"))
+                cases.append((dimension.feature.name, f"the far {name} tail of its prior"))
             elif end == cut and gaps.mean() < min(NEAR, LEANING * gaps.std()):
-                cases.append((side.feature.name, f"its {name} bound, {end:.4g}"))
+                cases.append((dimension.feature.name, f"its {name} bound, {end:.4g}"))
     if cases:
         named = "; ".join(f"{listing([name])} on {place}" for name, place in cases)
         yield (

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtr
 
-from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.observations import Measurements
 from bppr_jax.posterior.draws import Posterior
 
 MAX_SHAPES = 24
@@ -25,19 +25,19 @@ class Shapes(NamedTuple):
     spectrum: np.ndarray
 
     @classmethod
-    def of(cls, posterior: Posterior, seen: Seen) -> "Shapes":
+    def of(cls, posterior: Posterior, measurements: Measurements) -> "Shapes":
         """The leading eigenfunctions of an exponential kernel along each axis."""
-        design, layout = posterior.inputs.design(seen.codes), posterior.response.layout
+        design, layout = posterior.inputs.design(measurements.codes), posterior.response.layout
         distances = np.linalg.norm(design[:, None] - design, axis=2)
         spectrum, vectors = np.linalg.eigh(np.exp(-distances / LENGTH))
         shapes = cls(vectors.T * np.sqrt(len(design)), spectrum / spectrum[-1])._leading()
-        for size in layout.shape if layout else seen.values.shape[1:]:
+        for size in layout.shape if layout else measurements.values.shape[1:]:
             orders = np.arange(min(size, MAX_SHAPES))
             waves = np.cos(np.pi * np.outer(orders, np.arange(size) + 0.5) / size)
             waves[1:] *= np.sqrt(2)
             products = np.kron(shapes.values, waves), np.kron(shapes.spectrum, 1 / (1 + orders**2))
             shapes = cls(*products)._leading()
-        return shapes._replace(values=shapes.values.reshape(-1, *seen.values.shape))
+        return shapes._replace(values=shapes.values.reshape(-1, *measurements.values.shape))
 
     def _leading(self) -> "Shapes":
         order = np.argsort(-self.spectrum, kind="stable")[:MAX_SHAPES]

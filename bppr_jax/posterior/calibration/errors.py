@@ -12,8 +12,8 @@ import numpy as np
 from bppr_jax.data.scaling import root_mean_square
 from bppr_jax.posterior import condensing, predict
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.surrogate import Form, Surrogate
+from bppr_jax.posterior.calibration.observations import Measurements
+from bppr_jax.posterior.calibration.surrogate import OutputTransform, Surrogate
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
 
@@ -51,8 +51,8 @@ class Emulation:
         return Surrogate.of(self.posterior)
 
     @cached_property
-    def form(self) -> Form:
-        return Form.of(self.posterior)
+    def output_transform(self) -> OutputTransform:
+        return OutputTransform.of(self.posterior)
 
     @cached_property
     def sizes(self) -> np.ndarray:
@@ -112,10 +112,10 @@ class Emulation:
     def _spreads(self) -> dict[bytes, Spread]:
         return {}
 
-    def spread(self, domain: Domain, seen: Seen) -> Spread:
+    def spread(self, domain: Domain, measurements: Measurements) -> Spread:
         """Return the errors' covariance. The latest is cached, since studies are often repeated."""
         reference = domain.codes(domain.sample(NUM_REFERENCE_POINTS, np.random.default_rng(0)))
-        codes = seen.in_experiments(reference)
+        codes = measurements.in_experiments(reference)
         if (key := codes.tobytes()) not in self._spreads:
             self._spreads.clear()
             self._spreads[key] = self._spread(codes)

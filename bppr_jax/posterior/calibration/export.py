@@ -8,7 +8,7 @@ import numpy as np
 from bppr_jax.data.space import Levels
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration.errors import Emulation
-from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.observations import Measurements
 from bppr_jax.posterior.export import LIBRARY, as_numbers, in_groups
 
 SAMPLE = ("chain", "draw")
@@ -28,7 +28,7 @@ class Draws(NamedTuple):
 
 
 def to_arviz(
-    emulation: Emulation, domain: Domain, seen: Seen, draws: Draws, notes: list[str]
+    emulation: Emulation, domain: Domain, measurements: Measurements, draws: Draws, notes: list[str]
 ) -> Any:
     import xarray as xr
 
@@ -41,27 +41,29 @@ def to_arviz(
     def columns(codes: np.ndarray, wanted: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
         numbers, variables_by_name = as_numbers(inputs, codes), {}
         for place in np.flatnonzero(wanted):
-            side, values, attrs = domain.sides[place], numbers[:, place], {}
-            levels = side.feature.known_levels
+            dimension, values, attrs = domain.dimensions[place], numbers[:, place], {}
+            levels = dimension.feature.known_levels
             if levels and isinstance(levels[0], str):
                 values, attrs = values.astype(int), {"levels": json.dumps(levels)}
-            elif dims == SAMPLE and not isinstance(side.law, Levels):
-                values = side.values(codes[:, place])
-                attrs = {"scale": "log"} if side.law.logarithmic else {}
-            if (name := _variable_name(side.feature.name, inputs.names)) != side.feature.name:
-                attrs["input"] = side.feature.name
+            elif dims == SAMPLE and not isinstance(dimension.marginal, Levels):
+                values = dimension.values(codes[:, place])
+                attrs = {"scale": "log"} if dimension.marginal.logarithmic else {}
+            if (
+                name := _variable_name(dimension.feature.name, inputs.names)
+            ) != dimension.feature.name:
+                attrs["input"] = dimension.feature.name
             variables_by_name[name] = dims, by_chain(values) if dims == SAMPLE else values, attrs
         return variables_by_name
 
     groups: dict[str, dict[str, Any]] = {
-        "posterior": columns(draws.posterior, ~seen.known, SAMPLE),
-        "prior": columns(draws.prior, ~seen.known, SAMPLE),
+        "posterior": columns(draws.posterior, ~measurements.known, SAMPLE),
+        "prior": columns(draws.prior, ~measurements.known, SAMPLE),
         "posterior_predictive": {"y": (SAMPLE + grid, by_chain(draws.y))},
         "predictions": {"f": (SAMPLE + grid, by_chain(draws.f))},
-        "observed_data": {"y": (grid, seen.values)},
-        "constant_data": columns(seen.codes, seen.known, grid[:1]),
+        "observed_data": {"y": (grid, measurements.values)},
+        "constant_data": columns(measurements.codes, measurements.known, grid[:1]),
     }
-    groups["constant_data"]["noise_sd"] = grid, seen.noise_sd
+    groups["constant_data"]["noise_sd"] = grid, measurements.noise_sd
     if draws.discrepancy is not None:
         shared = np.ptp(emulation.sizes) == 0
         sizes = emulation.sizes[0] if shared else emulation.sizes
@@ -78,11 +80,15 @@ def to_arviz(
         data = data.assign_coords(labels)
         if not response.multivariate:
             data = data.isel(output=0, drop=True, missing_dims="ignore")
-        if len(seen.values) == 1 and not seen.known.any():
+        if len(measurements.values) == 1 and not measurements.known.any():
             data = data.isel(experiment=0, drop=True, missing_dims="ignore")
         datasets[name] = data
     unknown = Domain(
-        [side for side, known in zip(domain.sides, seen.known, strict=True) if not known]
+        [
+            dimension
+            for dimension, known in zip(domain.dimensions, measurements.known, strict=True)
+            if not known
+        ]
     )
     datasets["posterior"].attrs |= {"assumed": str(unknown), "warnings": "\n".join(notes)}
     if not response.multivariate:

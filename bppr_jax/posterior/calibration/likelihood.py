@@ -16,8 +16,8 @@ from bppr_jax.model.draw import pad_axis
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import discrepancy
 from bppr_jax.posterior.calibration.errors import Emulation, Spread
-from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.surrogate import Form, Surrogate
+from bppr_jax.posterior.calibration.observations import Measurements
+from bppr_jax.posterior.calibration.surrogate import OutputTransform, Surrogate
 from bppr_jax.run.host.settings import double_precision
 
 # The emulator's errors have longer tails than its draws. So their size has a log-normal factor
@@ -77,42 +77,55 @@ class Likelihood(NamedTuple):
 
     @classmethod
     def of(
-        cls, emulation: Emulation, domain: Domain, seen: Seen, slack: float = 1.0
+        cls, emulation: Emulation, domain: Domain, measurements: Measurements, slack: float = 1.0
     ) -> "Likelihood":
         """Prepare the likelihood. `slack` multiplies the sd of what the components leave out."""
-        spread, places = emulation.spread(domain, seen), np.flatnonzero(seen.observed)
-        slopes, (factors, rest) = emulation.slopes(seen.values), emulation.missed
-        experiment, output = np.nonzero(seen.observed)
+        spread, places = (
+            emulation.spread(domain, measurements),
+            np.flatnonzero(measurements.observed),
+        )
+        slopes, (factors, rest) = emulation.slopes(measurements.values), emulation.missed
+        experiment, output = np.nonzero(measurements.observed)
         slopes, sizes = slopes[experiment, output], emulation.sizes[output]
-        factors = factors[: max(MAX_FACTORS // len(seen.values), 1), output] * slopes * slack
+        factors = (
+            factors[: max(MAX_FACTORS // len(measurements.values), 1), output] * slopes * slack
+        )
         missed = across_experiments(spread)[:, None, experiment] * factors
-        sd = np.hypot(seen.stated_sd[experiment, output], slack * rest[output] * slopes)
+        sd = np.hypot(measurements.stated_sd[experiment, output], slack * rest[output] * slopes)
         whitening = Whitening.of(np.hypot(sd, RESOLUTION * sizes), missed.reshape(-1, len(sd)))
         loadings = emulation.surrogate.loadings[:, None, output] * slopes
         errors = spanning = whitening(loadings * spread.roots[..., experiment])
         spanning = spanning.reshape(-1, len(sd))
-        if seen.discrepancy is None:
-            smooth = discrepancy.Shapes.of(emulation.posterior, seen)
+        if measurements.discrepancy is None:
+            smooth = discrepancy.Shapes.of(emulation.posterior, measurements)
             shapes = whitening(smooth.values[:, experiment, output] * sizes)
             spanning = np.vstack([spanning, shapes])
         basis, learnt = _span(spanning), None
-        if seen.discrepancy is None:
+        if measurements.discrepancy is None:
             learnt = Learnt(basis @ shapes.T, smooth.spectrum, np.mean((sizes / whitening.sd) ** 2))
         inside = np.einsum("kv,cev->kce", basis, errors)
-        parts = emulation.surrogate, spread, emulation.coupling, places, seen.values.flat[places]
+        parts = (
+            emulation.surrogate,
+            spread,
+            emulation.coupling,
+            places,
+            measurements.values.flat[places],
+        )
         return cls(*parts, whitening, basis, inside, learnt)
 
     @property
-    def num_further(self) -> int:
+    def num_nuisance(self) -> int:
         """The unknowns that follow the inputs: the size of the errors, and any discrepancy's."""
         return 1 + discrepancy.NUM_UNKNOWNS * (self.learnt is not None)
 
-    def misfit(self, form: Form, design: Float[Array, "m experiments p"], further: Array) -> Misfit:
-        """`further` (m, num_further) holds the scores of the unknowns that follow the inputs."""
+    def misfit(
+        self, transform: OutputTransform, design: Float[Array, "m experiments p"], nuisance: Array
+    ) -> Misfit:
+        """`nuisance` (m, num_nuisance) holds the scores of the unknowns that follow the inputs."""
         mean, variances = self.surrogate.moments(design)
-        error_size = jnp.exp(ERROR_LOG_SD * (further[:, :1] - ERROR_LOG_SD))
+        error_size = jnp.exp(ERROR_LOG_SD * (nuisance[:, :1] - ERROR_LOG_SD))
         scales = jnp.sqrt(self.spread.factors(variances)) * error_size
-        predicted = self.surrogate.outputs(form, mean).reshape(len(mean), -1)[:, self.places]
+        predicted = self.surrogate.outputs(transform, mean).reshape(len(mean), -1)[:, self.places]
         residuals = self.whitening(self.values - predicted)
         inside, (count, size) = residuals @ self.basis.T, self.basis.shape
         outside = jnp.sum((residuals - inside @ self.basis) ** 2, axis=1)
@@ -120,7 +133,7 @@ class Likelihood(NamedTuple):
         roots = jnp.einsum("kce,mcd->mkde", self.errors, mixing).reshape(len(mean), count, -1)
         level = jnp.ones(len(mean))
         if self.learnt is not None:
-            white, smooth = discrepancy.sds(further, self.learnt.spectrum)
+            white, smooth = discrepancy.sds(nuisance, self.learnt.spectrum)
             roots = jnp.concatenate([roots, self.learnt.shapes * smooth[:, None]], axis=2)
             level += self.learnt.white * white**2
         covariance = roots @ roots.swapaxes(1, 2)
@@ -132,23 +145,25 @@ class Likelihood(NamedTuple):
         log_det += (size - count) * jnp.log(level)
         return Misfit(mean, scales, jnp.sum(solved**2, axis=1), outside / level, log_det)
 
-    def misfits(self, form: Form, design: Array, further: Array) -> Misfit:
+    def misfits(self, transform: OutputTransform, design: Array, nuisance: Array) -> Misfit:
         """Evaluate `misfit` in blocks of rows that fit in the CPU's cache."""
         count, components, experiments = self.errors.shape
         size_per_row = experiments * max(len(self.surrogate.center), count * components)
         most = max(min(CACHED_ROWS // experiments, MAX_SIZE // size_per_row), 1)
         height = 1 << most.bit_length() - 1
         rows = np.arange(len(design) + -len(design) % height).reshape(-1, height) % len(design)
-        blocks = lax.map(lambda block: self.misfit(form, *block), (design[rows], further[rows]))
+        blocks = lax.map(
+            lambda block: self.misfit(transform, *block), (design[rows], nuisance[rows])
+        )
         return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[: len(design)], blocks)
 
-    def at(self, form: Form, design: np.ndarray, further: np.ndarray) -> Misfit:
+    def at(self, transform: OutputTransform, design: np.ndarray, nuisance: np.ndarray) -> Misfit:
         """Evaluate `misfits` for NumPy arrays of any length, with one compiled function."""
         with double_precision():
             arrays, results = jax.device_put(self), []
             for start in range(0, max(len(design), 1), HEIGHT):
-                block = (pad_axis(a[start : start + HEIGHT], 0, HEIGHT) for a in (design, further))
-                results.append(jax.device_get(_misfits(arrays, form, *block)))
+                block = (pad_axis(a[start : start + HEIGHT], 0, HEIGHT) for a in (design, nuisance))
+                results.append(jax.device_get(_misfits(arrays, transform, *block)))
         return jax.tree.map(lambda *blocks: np.concatenate(blocks)[: len(design)], *results)
 
 

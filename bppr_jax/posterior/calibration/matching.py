@@ -10,8 +10,8 @@ from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import tempering
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
-from bppr_jax.posterior.calibration.observations import Seen
-from bppr_jax.posterior.calibration.surrogate import Form
+from bppr_jax.posterior.calibration.observations import Measurements
+from bppr_jax.posterior.calibration.surrogate import OutputTransform
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.posterior.function.fitted import require_finite
 
@@ -24,15 +24,21 @@ SOFTNESS = 0.1
 ROWS = 4096
 
 
-def implausibility(emulation: Emulation, seen: Seen, codes: np.ndarray) -> np.ndarray:
+def implausibility(
+    emulation: Emulation, measurements: Measurements, codes: np.ndarray
+) -> np.ndarray:
     """Return each row's implausibility, which does not depend on the domain that is searched."""
-    likelihood = _likelihood(emulation, seen)
-    squares = sums_of_squares(emulation, likelihood, seen, codes)[0]
+    likelihood = _likelihood(emulation, measurements)
+    squares = sums_of_squares(emulation, likelihood, measurements, codes)[0]
     return in_sds(squares, len(likelihood.basis))
 
 
 def not_ruled_out(
-    emulation: Emulation, seen: Seen, domain: Domain, rounds: int, rng: np.random.Generator
+    emulation: Emulation,
+    measurements: Measurements,
+    domain: Domain,
+    rounds: int,
+    rng: np.random.Generator,
 ) -> np.ndarray:
     """Points of the unit cube, spread evenly over what is left of it and a little beyond.
 
@@ -40,22 +46,22 @@ def not_ruled_out(
     """
     from scipy.special import chdtri, ndtr
 
-    likelihood = _likelihood(emulation, seen)
-    unknowns = Unknowns.of(emulation.posterior.inputs, domain, seen)
+    likelihood = _likelihood(emulation, measurements)
+    unknowns = Unknowns.of(emulation.posterior.inputs, domain, measurements)
     radius = np.sqrt(chdtri(len(likelihood.basis), 2 * ndtr(-CUTOFF)))
     arrays, size = (likelihood, unknowns, radius), len(unknowns.stepped)
-    cloud = tempering.sample(_within, emulation.form, arrays, size, rounds, rng)
-    return unknowns.points(cloud.z.reshape(-1, size), seen)
+    samples = tempering.sample(_within, emulation.output_transform, arrays, size, rounds, rng)
+    return unknowns.points(samples.z.reshape(-1, size), measurements)
 
 
 def sums_of_squares(
-    emulation: Emulation, likelihood: Likelihood, seen: Seen, codes: np.ndarray
+    emulation: Emulation, likelihood: Likelihood, measurements: Measurements, codes: np.ndarray
 ) -> np.ndarray:
     """(2, m): of the misfit along the components, and across them."""
     squares, design = np.empty((2, len(codes))), emulation.posterior.inputs.design
     for start in range(0, len(codes), ROWS):
-        rows = design(seen.in_experiments(codes[start : start + ROWS]))
-        misfit = likelihood.at(emulation.form, rows, np.full((len(rows), 1), CAUTION))
+        rows = design(measurements.in_experiments(codes[start : start + ROWS]))
+        misfit = likelihood.at(emulation.output_transform, rows, np.full((len(rows), 1), CAUTION))
         squares[:, start : start + ROWS] = misfit.along, misfit.across
     require_finite(squares[..., None], 0)
     return squares
@@ -73,18 +79,18 @@ def in_sds(squares: np.ndarray, count: int) -> np.ndarray:
         return np.abs(ndtri_exp(np.where(chance > 1e-290, np.log(chance), far) - np.log(2)))
 
 
-def _likelihood(emulation: Emulation, seen: Seen) -> Likelihood:
-    if seen.discrepancy is None:
+def _likelihood(emulation: Emulation, measurements: Measurements) -> Likelihood:
+    if measurements.discrepancy is None:
         raise ValueError(
             'History matching does not work with discrepancy="learn". Give its sd, such as the one '
             "that calibrating finds."
         )
     return Likelihood.of(
-        emulation, Domain.as_prior(emulation.posterior, None, None).bounded(), seen
+        emulation, Domain.as_prior(emulation.posterior, None, None).bounded(), measurements
     )
 
 
-def _within(form: Form, arrays: Any, z: Array) -> Array:
+def _within(transform: OutputTransform, arrays: Any, z: Array) -> Array:
     likelihood, unknowns, radius = arrays
-    misfit = likelihood.misfits(form, unknowns.design(z), jnp.full((len(z), 1), CAUTION))
+    misfit = likelihood.misfits(transform, unknowns.design(z), jnp.full((len(z), 1), CAUTION))
     return -((jnp.maximum(jnp.sqrt(misfit.along) - radius, 0) / SOFTNESS) ** 2) / 2

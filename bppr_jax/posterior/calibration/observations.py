@@ -53,7 +53,7 @@ class Observations:
                 raise ValueError(f"{name} must be finite and at least 0, not {given}.")
 
 
-class Seen(NamedTuple):
+class Measurements(NamedTuple):
     """Observations in the fit's order of outputs. The first three are (experiment, output)."""
 
     values: np.ndarray  # NaN where not observed
@@ -88,7 +88,7 @@ class Seen(NamedTuple):
         return reach.check_sample(rows, subject, np.where(self.known, 0.0, tail_share))
 
 
-def read(posterior: Posterior, observations: Observations) -> Seen:
+def read(posterior: Posterior, observations: Observations) -> Measurements:
     """Check the observations, and align them with the fit's outputs and with one another."""
     if not isinstance(observations, Observations):
         raise TypeError(
@@ -118,19 +118,21 @@ def read(posterior: Posterior, observations: Observations) -> Seen:
     for name, sd in sds.items():
         sds[name] = _checked_sd(response, sd, values, name)
     _check_experiments(table, at, values)
-    return Seen(values, sds["noise_sd"], sds.get("discrepancy"), known, codes)
+    return Measurements(values, sds["noise_sd"], sds.get("discrepancy"), known, codes)
 
 
-def read_unknown(posterior: Posterior, seen: Seen, X: Any) -> np.ndarray:
+def read_unknown(posterior: Posterior, measurements: Measurements, X: Any) -> np.ndarray:
     """The codes of rows that need to hold only the unknown inputs."""
-    inputs, unknown = posterior.inputs, np.flatnonzero(~seen.known)
+    inputs, unknown = posterior.inputs, np.flatnonzero(~measurements.known)
     plain = not isinstance(X, Mapping) and not hasattr(X, "columns")
-    whole = plain and np.shape(X)[-1:] == seen.known.shape and max(np.ndim(X), len(unknown)) > 1
-    if whole or not seen.known.any():
+    whole = (
+        plain and np.shape(X)[-1:] == measurements.known.shape and max(np.ndim(X), len(unknown)) > 1
+    )
+    if whole or not measurements.known.any():
         return inputs.codes(X)
     short = InputEncoding(tuple(inputs.features[i] for i in unknown), inputs.named, inputs.imputes)
     part = short.codes(X)
-    codes = np.tile(seen.codes[0], (len(part), 1))
+    codes = np.tile(measurements.codes[0], (len(part), 1))
     codes[:, unknown] = part
     return codes
 

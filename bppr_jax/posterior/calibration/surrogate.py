@@ -25,7 +25,7 @@ from bppr_jax.posterior.function.mixture import Mixture
 
 
 @dataclass(frozen=True)
-class Form:
+class OutputTransform:
     """The static part of a fit, for which a function of a `Surrogate` is compiled."""
 
     transform: Response
@@ -33,7 +33,7 @@ class Form:
     limits: tuple[Any, ...]
 
     @classmethod
-    def of(cls, posterior: Posterior) -> "Form":
+    def of(cls, posterior: Posterior) -> "OutputTransform":
         response = posterior.response
         return cls(posterior.transform, response.link, tuple(response.limits or ()))
 
@@ -88,11 +88,13 @@ class Surrogate(NamedTuple):
             for by_component in zip(*moments, strict=True)
         ]
 
-    def outputs(self, form: Form, working: Any, missed: Any = 0.0, xp: Any = jnp) -> Any:
+    def outputs(
+        self, transform: OutputTransform, working: Any, missed: Any = 0.0, xp: Any = jnp
+    ) -> Any:
         """Turn (..., component) into y's units. `missed` is what the components leave out."""
-        values = form.transform.observed(working, xp) @ self.loadings + self.center + missed
-        values = form.link.inverse(values, xp) if form.link else values
-        return xp.clip(values, *form.limits) if form.limits else values
+        values = transform.transform.observed(working, xp) @ self.loadings + self.center + missed
+        values = transform.link.inverse(values, xp) if transform.link else values
+        return xp.clip(values, *transform.limits) if transform.limits else values
 
 
 def _in_jax(part: Any, design: Array) -> Array:

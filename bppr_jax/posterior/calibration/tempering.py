@@ -38,7 +38,7 @@ class Particle(NamedTuple):
     memory: Any  # its correlation with where it was when last resampled
 
 
-class Cloud(NamedTuple):
+class Samples(NamedTuple):
     z: np.ndarray  # (round, particle, d). Neighbouring particles are the most closely related.
     scores: np.ndarray
     mixed: bool
@@ -52,7 +52,7 @@ def sample(
     rounds: int,
     rng: np.random.Generator,
     report: Callable[[float], None] = lambda beta: None,
-) -> Cloud:
+) -> Samples:
     """Return `rounds` sets of particles from the posterior. `report` is called with each beta."""
     from scipy.special import ndtri
     from scipy.stats import qmc
@@ -70,7 +70,7 @@ def sample(
             run.advance(1.0)
         kept = [(run.mix(*BEFORE_KEEPING), run.particles) for _ in range(rounds)]
     z, scores = (np.stack([particles[field] for _, particles in kept]) for field in (0, 1))
-    return Cloud(z, scores, max(memory for memory, _ in kept) < BETWEEN[0])
+    return Samples(z, scores, max(memory for memory, _ in kept) < BETWEEN[0])
 
 
 class _Run:

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from bppr_jax.data import InputEncoding
 from bppr_jax.data.space import Levels
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.calibration.observations import Seen
+from bppr_jax.posterior.calibration.observations import Measurements
 
 # SciPy's distributions cannot be traced, so they are tabulated at these scores.
 EDGE, NODES = 5.0, 4097
@@ -27,17 +27,20 @@ class Unknowns(NamedTuple):
     fixed: Float[Any, "experiments p"]
 
     @classmethod
-    def of(cls, inputs: InputEncoding, domain: Domain, seen: Seen) -> "Unknowns":
+    def of(cls, inputs: InputEncoding, domain: Domain, measurements: Measurements) -> "Unknowns":
         from scipy.special import ndtr
 
-        codes = domain.codes(np.outer(ndtr(GRID), np.ones(len(seen.known))))
+        codes = domain.codes(np.outer(ndtr(GRID), np.ones(len(measurements.known))))
         stepped = [
-            isinstance(side.law, Levels) or (side.law.whole and len(set(column)) <= MAX_STEPS)
-            for side, column in zip(domain.sides, codes.T, strict=True)
+            isinstance(dimension.marginal, Levels)
+            or (dimension.marginal.whole and len(set(column)) <= MAX_STEPS)
+            for dimension, column in zip(domain.dimensions, codes.T, strict=True)
         ]
-        owner = np.where(seen.known, -1, np.cumsum(~seen.known) - 1)[inputs.column_feature]
-        table, fixed = inputs.design(codes), inputs.design(seen.codes)
-        return cls(table, np.array(stepped)[~seen.known], owner, fixed)
+        owner = np.where(measurements.known, -1, np.cumsum(~measurements.known) - 1)[
+            inputs.column_feature
+        ]
+        table, fixed = inputs.design(codes), inputs.design(measurements.codes)
+        return cls(table, np.array(stepped)[~measurements.known], owner, fixed)
 
     def design(self, z: Float[Array, "m unknown"]) -> Float[Array, "m experiments p"]:
         """Return the design at the scores z. The interpolation is exact for a uniform prior."""
@@ -52,12 +55,12 @@ class Unknowns(NamedTuple):
         ]
         return jnp.where(self.owner < 0, self.fixed, interpolated[:, None])
 
-    def points(self, z: np.ndarray, seen: Seen) -> np.ndarray:
+    def points(self, z: np.ndarray, measurements: Measurements) -> np.ndarray:
         """(m, features): the same inputs in the domain's unit cube, with ½ for the known ones."""
         from scipy.special import ndtr
 
         z = np.clip(z[:, : len(self.stepped)], -EDGE, EDGE)
         nearest = GRID[np.ceil((z + EDGE) / (GRID[1] - GRID[0]) - 0.5).astype(int)]
-        points = np.full((len(z), len(seen.known)), 0.5)
-        points[:, ~seen.known] = ndtr(np.where(self.stepped, nearest, z))
+        points = np.full((len(z), len(measurements.known)), 0.5)
+        points[:, ~measurements.known] = ndtr(np.where(self.stepped, nearest, z))
         return points

@@ -126,26 +126,30 @@ class Contour(Explore):
 @dataclass(frozen=True, eq=False)
 class Match(Explore):
     emulation: Emulation
-    seen: observations.Seen
+    measurements: observations.Measurements
 
     def within(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
         rounds = max(3, count // 128)
-        points = matching.not_ruled_out(self.emulation, self.seen, domain, rounds, rng)
+        points = matching.not_ruled_out(self.emulation, self.measurements, domain, rounds, rng)
         # Each takes the known inputs of one of the experiments.
-        experiments = self.seen.codes[rng.integers(len(self.seen.codes), size=len(points))]
-        places = domain.places(experiments)
+        experiments = self.measurements.codes[
+            rng.integers(len(self.measurements.codes), size=len(points))
+        ]
+        places = domain.points(experiments)
         if outside := [
-            side.feature.name
-            for side, known, column in zip(domain.sides, self.seen.known, places.T, strict=True)
+            dimension.feature.name
+            for dimension, known, column in zip(
+                domain.dimensions, self.measurements.known, places.T, strict=True
+            )
             if known and np.isnan(column).any()
         ]:
             raise ValueError(
                 f"at has values of {listing(outside)} outside the domain, where the runs would "
                 "have to be. Give bounds that hold them."
             )
-        points = np.where(self.seen.known, places, points)
+        points = np.where(self.measurements.known, places, points)
         return points, super().among(domain.codes(points), rng)
 
     def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
@@ -164,10 +168,10 @@ class Match(Explore):
     def check_reach(self, runs: np.ndarray) -> None:
         reach = Reach(self.posterior.inputs, self.posterior.codes)
         if not reach.check_sample(runs, "The batch", 0.0):
-            self.seen.check_reach(reach, runs, "The batch, in the experiments,")
+            self.measurements.check_reach(reach, runs, "The batch, in the experiments,")
 
     def _least_implausible(self, codes: np.ndarray, least: int) -> tuple[np.ndarray, int]:
-        distances = matching.implausibility(self.emulation, self.seen, codes)
+        distances = matching.implausibility(self.emulation, self.measurements, codes)
         num_plausible = int(np.sum(distances <= matching.CUTOFF))
         return np.sort(
             np.argsort(distances, kind="stable")[: max(num_plausible, least)]
@@ -175,11 +179,14 @@ class Match(Explore):
 
 
 def read_goal(
-    emulation: Emulation, name: str, output: str | int | None, level: Any, seen: Any
+    emulation: Emulation, name: str, output: str | int | None, level: Any, measurements: Any
 ) -> Goal:
     if not isinstance(name, str) or name not in GOALS:
         raise ValueError(f"goal must be one of {listing(GOALS)}, not {name!r}.")
-    for goal, argument, given in (("contour", "level", level), ("match", "observations", seen)):
+    for goal, argument, given in (
+        ("contour", "level", level),
+        ("match", "observations", measurements),
+    ):
         if name == goal and given is None:
             raise ValueError(f'goal="{goal}" needs {argument}.')
         if name != goal and given is not None:
@@ -187,8 +194,8 @@ def read_goal(
     posterior = emulation.posterior
     response, counted = posterior.response, np.flatnonzero(~posterior.response.absent)
     if name == "match":
-        seen = observations.read(posterior, seen)
-        counted = np.flatnonzero(seen.observed.any(axis=0))
+        measurements = observations.read(posterior, measurements)
+        counted = np.flatnonzero(measurements.observed.any(axis=0))
     if output is not None:
         response.require_present(index := output_index(posterior, output))
         truncation.check_output(posterior, index, "the runs suggested for it are unreliable")
@@ -198,7 +205,7 @@ def read_goal(
     if name == "explore":
         return Explore(posterior, loadings)
     if name == "match":
-        return Match(posterior, loadings, emulation, seen)
+        return Match(posterior, loadings, emulation, measurements)
     if len(counted) > 1:
         raise ValueError(
             f'goal="{name}" needs one of the {len(response.names)} outputs. Choose it by name or '
@@ -215,5 +222,5 @@ def read_goal(
 def _towards_faces(domain: Domain, count: int, rng: np.random.Generator) -> np.ndarray:
     points = domain.sample(count, rng)
     wide = points[len(points) // 2 :]
-    wide[:, domain.smooth] = np.clip((1 + 2 * OVERHANG) * wide - OVERHANG, 0, 1)[:, domain.smooth]
+    wide[:, domain.numeric] = np.clip((1 + 2 * OVERHANG) * wide - OVERHANG, 0, 1)[:, domain.numeric]
     return points

@@ -60,12 +60,12 @@ def away_from(domain: Domain, points: np.ndarray, runs: np.ndarray, radius: floa
     """The points that are near no run. Many runs get a smaller radius, so that room is left."""
     from scipy.spatial import KDTree
 
-    corners = np.array([side.codes(_SPAN) for side in domain.sides]).T
+    corners = np.array([dimension.codes(_SPAN) for dimension in domain.dimensions]).T
     corners = np.array([corners.min(axis=0), corners.max(axis=0)])
     located = domain.locate(within(runs, corners, radius))
     if not len(located):
         return points
-    if free := np.count_nonzero(np.diff(corners, axis=0)[0, domain.smooth]):
+    if free := np.count_nonzero(np.diff(corners, axis=0)[0, domain.numeric]):
         radius = min(radius, (0.25 / len(located)) ** (1 / free) / 2)
     tree = KDTree(_places(domain, located))
     distances = tree.query(_places(domain, points), p=np.inf, distance_upper_bound=radius)[0]
@@ -83,6 +83,6 @@ def _places(domain: Domain, points: np.ndarray) -> np.ndarray:
     """Coordinates in which levels are 1 apart, and an input that is held fixed has no extent."""
     places = domain.codes(np.vstack([np.outer([0.0, 1.0], np.ones(points.shape[1])), points]))
     varies = places[0] != places[1]
-    smooth = np.isin(np.arange(len(varies)), domain.smooth)
+    smooth = np.isin(np.arange(len(varies)), domain.numeric)
     # By way of the codes, all the points of one whole number come together.
-    return np.where(smooth, domain.places(places[2:]), places[2:]) * varies
+    return np.where(smooth, domain.points(places[2:]), places[2:]) * varies

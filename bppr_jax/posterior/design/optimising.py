@@ -28,10 +28,10 @@ def descents(
     ranks = np.where(np.arange(DESCENTS) % 4, 0, np.arange(DESCENTS) // 4)
     rows = np.arange(DESCENTS)
     present = points[np.argsort(heights(points), axis=1)[rows, ranks]]
-    for _ in range(STEPS if len(domain.smooth) else 0):
+    for _ in range(STEPS if len(domain.numeric) else 0):
         slopes = np.zeros_like(present)
         gradients = domain.gradients(some, present) @ loadings
-        slopes[:, domain.smooth] = np.einsum("ds,sdk->dk", shares, gradients)
+        slopes[:, domain.numeric] = np.einsum("ds,sdk->dk", shares, gradients)
         slopes *= np.where(slopes > 0, present > 0, present < 1)
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
         tried = np.clip(present[:, None] - np.append(0, LENGTHS)[:, None] * slopes[:, None], 0, 1)

@@ -154,7 +154,7 @@ class FittedFunction:
             return Kernel(inverse_length_scales * gp.present[index, None], *others)
         return Kernel(*(np.zeros((len(self.index), size)) for size in (self.width, 1, 3)))
 
-    def background_reads(self, component: int, features: Sequence[int]) -> np.ndarray:
+    def gp_includes(self, component: int, features: Sequence[int]) -> np.ndarray:
         """Return whether each draw has a GP that depends on all of these features."""
         inverse_length_scales = self.kernels(component).inverse_length_scales
         columns = (list(self.inputs.features[feature].columns) for feature in features)
@@ -203,9 +203,7 @@ class FittedFunction:
             owners = self.owners(draws)
             depends = np.all([np.any(owners == feature, axis=-1) for feature in features], axis=0)
             ridges.append(_keep_terms(draws, depends))
-            gps.append(
-                self.gps[component] if self.background_reads(component, features).any() else None
-            )
+            gps.append(self.gps[component] if self.gp_includes(component, features).any() else None)
         return replace(self, ridges=tuple(ridges), gps=tuple(gps))
 
     def blurred(self, width: float) -> "FittedFunction":
@@ -222,7 +220,7 @@ class FittedFunction:
 
         return replace(self, ridges=tuple(map(blur, self.ridges)))
 
-    def background_alone(self) -> "FittedFunction":
+    def gp_alone(self) -> "FittedFunction":
         """Return the GP's part of the working response."""
         ridges = tuple(
             _keep_terms(draws, np.zeros(draws.size.shape, bool)) for draws in self.ridges

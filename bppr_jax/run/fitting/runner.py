@@ -100,7 +100,7 @@ class _Work:
     def extend_unstable_jobs(self) -> bool:
         """Decide for each job that may stop early whether it does. Return whether any goes on."""
         runs = self.snapshot()
-        undecided = [index for index, run in enumerate(runs) if run.job.options.may_go_on]
+        undecided = [index for index, run in enumerate(runs) if run.job.options.may_sample_longer]
         are_stable = have_settled([gather(*runs[index]) for index in undecided])
         for index, is_stable in zip(undecided, are_stable, strict=True):
             job = self.jobs[index]

@@ -134,7 +134,7 @@ def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, mo
     ends = noisy._posterior.inputs.encode(X_NEW[:2])
     line = ends[0] + np.linspace(-1, 2, 2001)[:, None] * (ends[1] - ends[0])
     whole, blended = (
-        f.take(np.arange(8)).background_alone().at(line)[..., 0]
+        f.take(np.arange(8)).gp_alone().at(line)[..., 0]
         for f in (noisy._posterior.function, function)
     )
     shares = long.local_gps.windows(line, np)
@@ -143,7 +143,7 @@ def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, mo
     fine, coarse = (np.abs(np.diff(blended[:, ::step])).max() for step in (1, 2))
     assert fine < 0.55 * coarse
     with jax.enable_x64(True):
-        traced = DrawTable.of(function.take(np.arange(8)).background_alone(), 0)(line[::40], 7)
+        traced = DrawTable.of(function.take(np.arange(8)).gp_alone(), 0)(line[::40], 7)
     np.testing.assert_allclose(traced, blended[7, ::40], atol=1e-9)
 
     posterior = replace(noisy._posterior, function=function).take(np.arange(40))
@@ -350,7 +350,7 @@ def test_among_many_inputs_the_fixed_kernel_includes_those_that_matter(fixed_ker
 
     def read(y):
         fit = quick_fit(x, y + noise, background=True, num_warmup=3000)
-        return np.array([each.chain.unknowns["kernel_rates"][:24] > 0 for each in fit._lanes])
+        return np.array([each.chain.unknowns["kernel_rates"][:24] > 0 for each in fit._chains])
 
     narrow = read(bump(x))
     assert narrow[:, :2].all() and narrow.sum(axis=1).max() <= 8

@@ -43,7 +43,7 @@ def test_it_fits_all_the_rows_from_the_old_chains_and_leaves_the_old_fit(tmp_pat
 
 
 def test_a_chain_keeps_its_directions_in_the_users_units():
-    job, lanes = plan_update(first()._job, first()._lanes, [[9, 0.5, 0.5]], [1.0], None, None)
+    job, lanes = plan_update(first()._job, first()._chains, [[9, 0.5, 0.5]], [1.0], None, None)
 
     def slopes(job, lane):
         ridges, scales = lane.chain.ridges, np.array([t.scale for t in job.inputs.terms])
@@ -51,13 +51,13 @@ def test_a_chain_keeps_its_directions_in_the_users_units():
         rates = np.exp(lane.chain.kernels.log_rates[0, :3]) / scales
         return np.r_[(raw / np.linalg.norm(raw, axis=1, keepdims=True)).ravel(), rates]
 
-    np.testing.assert_allclose(slopes(job, lanes[0]), slopes(first()._job, first()._lanes[0]))
+    np.testing.assert_allclose(slopes(job, lanes[0]), slopes(first()._job, first()._chains[0]))
 
 
 def test_many_new_rows_keep_the_ridges_and_seek_the_kernel_afresh():
-    old = first()._lanes[0].chain
+    old = first()._chains[0].chain
     for rows, kept in ((62, True), (64, False)):
-        _, lanes = plan_update(first()._job, first()._lanes, X[56:rows], Y[56:rows], None, None)
+        _, lanes = plan_update(first()._job, first()._chains, X[56:rows], Y[56:rows], None, None)
         assert np.array_equal(lanes[0].chain.kernels.log_size, old.kernels.log_size) == kept
         np.testing.assert_array_equal(lanes[0].chain.ridges.size, old.ridges.size)
     fit = first().update(X[56:], Y[56:], progress_bar=False)

@@ -33,7 +33,7 @@ def informative_rows(Y: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return min(ratios, key=deviance) / weights < MAX_NOISE_RATIO**2
 
 
-def tame_rows(Y: np.ndarray) -> np.ndarray:
+def inlier_rows(Y: np.ndarray) -> np.ndarray:
     """Return which rows are not outliers. All are kept if too few would remain."""
     low = np.quantile(Y[:, 0], 0.1, method="higher")
     high = np.quantile(Y[:, 0], 0.9, method="lower")
