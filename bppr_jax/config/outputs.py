@@ -14,9 +14,19 @@ from bppr_jax.data.scaling import is_constant
 
 
 def encode_outputs(
-    y: Any, count: int, rows: Rows, preset: str, likelihood: str, **options: Any
+    y: Any,
+    count: int,
+    rows: Rows,
+    preset: str,
+    likelihood: str,
+    *,
+    refine: bool = True,
+    **options: Any,
 ) -> tuple[ResponseEncoding, np.ndarray]:
-    """Return the response's encoding and Y. The options are those of `fit_response`."""
+    """Return the response's encoding and Y. The options are those of `fit_response`.
+
+    With `refine`, outputs that have no noise get more components by default.
+    """
     is_paper = PRESETS[preset].as_printed
     has_known_noise = bool(np.any(rows.noise_sd))
     return fit_response(
@@ -25,7 +35,7 @@ def encode_outputs(
         scale_rows=partial(_trusted_rows, rows, likelihood),
         # Known noise is in one unit for all the outputs, so they must not be rescaled.
         rescue=not is_paper and not has_known_noise,
-        noiseless=not is_paper and rows.noise_sd is not None and not has_known_noise,
+        noiseless=refine and not is_paper and rows.noise_sd is not None and not has_known_noise,
         **options,
     )[:2]
 
@@ -58,7 +68,28 @@ def with_link(job: Job, power: float) -> Job:
     return replace(job, response=replace(response, names=old.names, layout=old.layout))
 
 
+def has_default_components(job: Job) -> bool:
+    """Return whether a job that has not begun was given neither `num_components` nor `basis`."""
+    request, response = job.options.request, job.response
+    if request.num_components is not None:
+        return False
+    # The request does not record a basis, so the default is computed again for comparison. A basis
+    # of the very same directions still differs in its truncation error.
+    power = response.link.power if response.link else None
+    default = _encode(job, power=power, scale_outputs=request.scale_outputs)
+    return default.loadings.shape == response.loadings.shape and all(
+        np.allclose(getattr(default, name), getattr(response, name), 1e-6, 0, equal_nan=True)
+        for name in ("component_sd", "truncation_sd")
+    )
+
+
+def earlier_default_response(job: Job, power: float | None) -> ResponseEncoding:
+    """Return the default encoding of the releases that kept no more components under noise_sd=0."""
+    return _encode(job, power=power, scale_outputs=job.options.request.scale_outputs, refine=False)
+
+
 def _encode(job: Job, **options: Any) -> ResponseEncoding:
+    """Encode a job's outputs again, with these options of `encode_outputs`."""
     settings = job.options.preset, job.options.likelihood
     return encode_outputs(job.Y, len(job.Y), job.rows, *settings, **options)[0]
 

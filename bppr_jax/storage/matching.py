@@ -1,15 +1,24 @@
 """Checks of whether new jobs can go on from earlier runs, as from a checkpoint."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from typing import Any
 
 import numpy as np
 
 from bppr_jax.config.job import Job
 from bppr_jax.config.options import Options, Request
-from bppr_jax.config.outputs import with_link
+from bppr_jax.config.outputs import earlier_default_response, has_default_components, with_link
+from bppr_jax.data import ResponseEncoding
 from bppr_jax.storage.models import Run
+
+# The options that a request leaves to the preset. The prior is compared field by field, and
+# `num_samples` may be raised.
+_COMPARED_OPTIONS = tuple(
+    declared.name
+    for declared in fields(Request)
+    if declared.name in {option.name for option in fields(Options)} - {"prior", "num_samples"}
+)
 
 
 def differences(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[str]:
@@ -72,10 +81,25 @@ def _data_differences(old: Job, new: Job) -> Iterator[str]:
 
 
 def _same_components(old: Job, new: Job) -> bool:
-    """Return whether two jobs reduce their outputs to the same components, up to rounding."""
+    """Return whether the old job's components are those that the new job's call asks for."""
     before, now = old.response, new.response
     if before.link and not now.link:  # The new job has not yet chosen its power of y.
         now = with_link(new, before.link.power).response
+    if _encodings_agree(before, now):
+        return True
+    # If both calls left the components to the default, the earlier ones stand, even though the
+    # default under noise_sd=0 now keeps more.
+    asked_before, asked_now = old.options.request, new.options.request
+    if asked_before.num_components is not None:
+        return False
+    if asked_before.scale_outputs != asked_now.scale_outputs or not has_default_components(new):
+        return False
+    power = before.link.power if before.link else None
+    return _encodings_agree(before, earlier_default_response(new, power))
+
+
+def _encodings_agree(before: ResponseEncoding, now: ResponseEncoding) -> bool:
+    """Return whether two encodings have the same scales and components, up to rounding."""
     if not _are_close(before.output_scale, now.output_scale):
         return False
     return _are_close(before.loadings / before.output_scale, now.loadings / now.output_scale)
@@ -103,8 +127,7 @@ def _option_differences(old: Job, new: Job) -> Iterator[str]:
 
 def _choices(options: Options | Request) -> dict[str, Any]:
     """Return the options that must agree, with the fields of the prior among them."""
-    names = "num_chains", "num_warmup", "thinning", "init_strategy", "background", "transform"
-    return {name: getattr(options, name) for name in names} | asdict(options.prior)
+    return {name: getattr(options, name) for name in _COMPARED_OPTIONS} | asdict(options.prior)
 
 
 def _both_have_default_length(before: Options, now: Options) -> bool:

@@ -8,8 +8,12 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.config.joining import joined_job
+from bppr_jax.config.outputs import with_link
 from bppr_jax.config.presets import PRESETS
-from bppr_jax.storage import checkpoint, models
+from bppr_jax.run.fitting.folds import fold_jobs
+from bppr_jax.storage import checkpoint, matching, models
 from tests.storage.helpers import LONG, assert_same_fit, mixed_data, small_data, watch_chunks
 from tests.support import quick_fit
 
@@ -130,6 +134,59 @@ def test_other_components_are_refused(change, path, mixed_fit):
     mixed_fit.save(path)
     with pytest.raises(ValueError, match="components differ"):
         quick_fit(*mixed_data(), checkpoint=path, **{"num_components": 2} | change)
+
+
+CURVE_X, TIMES = np.random.default_rng(0).random((30, 2)), np.linspace(0, 1, 30)
+CURVES = 2 + np.sin(4 * CURVE_X[:, :1] * TIMES) + CURVE_X[:, 1:] * TIMES**2
+
+
+def noiseless_job(power=None, *, earlier=False, **options):
+    """A job of exact curves. An `earlier` release kept no more components for such data."""
+    with pytest.MonkeyPatch.context() as patch:
+        if earlier:
+            patch.setattr(
+                "bppr_jax.data.response._with_finer_components", lambda _, encoding, Y: encoding
+            )
+        job = prepare_job(CURVE_X, CURVES, noise_sd=0, **options)
+        return job if power is None else with_link(job, power)
+
+
+@pytest.mark.parametrize(
+    ("options", "power"),
+    [
+        ({}, None),
+        ({"scale_outputs": True}, None),
+        ({"transform": "log"}, None),
+        ({"transform": "auto"}, 0.5),
+    ],
+)
+def test_an_earlier_default_of_fewer_components_stands(options, power):
+    old, new = noiseless_job(power, earlier=True, **options), noiseless_job(**options)
+    count, runs = len(old.response.loadings), [models.Run(old, [])]
+    assert count < len(new.response.loadings)
+    assert not matching.differences(runs, [new])
+    resumed = matching.continued(runs, [new])[0].job
+    updated = joined_job(old, CURVE_X[:1] / 2, CURVES[:1], None, None)
+    for job in (resumed, updated, *fold_jobs(old, np.arange(30) % 2)):
+        assert len(job.response.loadings) == count
+
+
+def test_components_that_either_call_chose_must_still_agree():
+    old, new = noiseless_job(earlier=True), noiseless_job()
+    directions, count = new.response.loadings.T, len(old.response.loadings)
+    choices = [
+        {"num_components": count + 1},
+        {"basis": directions[:, : count + 1]},
+        {"basis": np.eye(30)[:, 1 : count + 1]},
+        {"scale_outputs": True},
+    ]
+    pairs = [(noiseless_job(earlier=True, **choice), new) for choice in choices]
+    pairs.append((noiseless_job(num_components=count), new))
+    choices += [{"num_components": directions.shape[1]}, {"basis": directions}]
+    pairs += [(old, noiseless_job(**choice)) for choice in choices]
+    for stored, wanted in pairs:
+        (reason,) = matching.differences([models.Run(stored, [])], [wanted])
+        assert "components differ" in reason
 
 
 def test_a_foreign_file_is_refused_and_left_intact(path):
