@@ -1,5 +1,6 @@
 """The model as a scikit-learn regressor and classifier."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from numbers import Integral
 from typing import Any, Self
@@ -96,12 +97,15 @@ class BPPRRegressor(MultiOutputMixin, RegressorMixin, _Estimator, RegressionSett
         return self
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Return R², averaged over the outputs that were observed in some training row."""
+        """Return R², averaged over the outputs that were observed in some training row.
+
+        The columns of a frame y are matched to the outputs by label. Its rows pair by position.
+        """
         predicted = np.asarray(self.predict(X))
-        if (
-            predicted.ndim > 2
-        ):  # The response is a field, which is scored as a flat list of outputs.
+        is_labelled = hasattr(y, "columns") or hasattr(y, "dims") or isinstance(y, Mapping)
+        if predicted.ndim > 2 or (predicted.ndim == 2 and is_labelled):
             y = testing.read_response(self.fit_._posterior, None, y, len(predicted))
+            # A field is scored as a flat list of outputs.
             predicted = predicted.reshape(len(predicted), -1)
         absent = self.fit_._job.response.absent
         if absent.any() and np.shape(y) == predicted.shape:

@@ -201,3 +201,13 @@ def test_scikit_learn_is_optional():
     code = "import sys; sys.modules['sklearn'] = None; import bppr_jax; import bppr_jax.sklearn"
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert "pip install scikit-learn" in result.stderr.splitlines()[-1]
+
+
+def test_the_score_matches_a_frames_outputs_by_label(data):
+    X, y = data
+    Y = pd.DataFrame({"head": y, "flow": 3 - 2 * y})
+    model = regressor().fit(X, Y)
+    expected = model.score(X, Y.to_numpy())
+    assert model.score(X, Y[["flow", "head"]]) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="lacks the output.*'flow'"):
+        model.score(X, Y.rename(columns={"flow": "speed"}))
