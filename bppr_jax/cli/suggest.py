@@ -8,7 +8,7 @@ from typer import Option
 from bppr_jax import api
 from bppr_jax.cli.columns import read_inputs
 from bppr_jax.cli.messages import say
-from bppr_jax.cli.observed import Discrepancy, ObservedNoise, read_observations
+from bppr_jax.cli.observed import Discrepancy, ObservedNoise, read_labelled_rows, read_observations
 from bppr_jax.cli.options import (
     Bounds,
     Csv,
@@ -86,8 +86,14 @@ def suggest(
             except DataError as error:
                 raise DataError(f"{path}: {error}") from None
     if observed:
-        frame = read_inputs(
-            fit, observed, encoding, delimiter, decimal, header, sheet, targets=True
+        frame = read_labelled_rows(
+            fit,
+            observed,
+            encoding=encoding,
+            delimiter=delimiter,
+            decimal=decimal,
+            header=header,
+            sheet=sheet,
         )
         tables["observations"] = read_observations(fit, observed, frame, noise_sd, discrepancy)
     ranges = read_bounds(fit, bounds)

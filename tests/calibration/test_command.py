@@ -91,8 +91,12 @@ def test_a_known_input_in_another_case_is_not_passed_over():
     )
 
 
-def test_a_total_is_known_by_a_row_label_that_has_no_heading():
+@pytest.mark.parametrize(
+    "command",
+    ["calibrate model.nc", "suggest model.nc --goal match --observed", "fit --target sag"],
+)
+def test_a_total_is_known_by_a_row_label_that_has_no_heading(command):
     table = AT.assign(sag=observed().values)
     table.loc["Total"] = table.sum()
     table.round(2).to_csv("summed.csv")
-    assert "('Total') sums up" in run("calibrate model.nc summed.csv --noise-sd 1", code=1).stderr
+    assert "('Total') sums up" in run(f"{command} summed.csv --noise-sd 1", code=1).stderr

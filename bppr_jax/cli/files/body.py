@@ -38,8 +38,8 @@ def read_body(
     expected: Collection[str],
     unused: Collection[str] | None,
     is_workbook: bool,
-) -> tuple[list[TextColumn], list[int]]:
-    """Return the columns of data, and the line number of each row.
+) -> tuple[list[TextColumn], list[int], np.ndarray]:
+    """Return the columns of data, each row's line number, and any row labels that were dropped.
 
     `head` holds the first rows below the header, and `rest` yields the others. `expected` and
     `unused` are as for `read_table`.
@@ -70,7 +70,10 @@ def read_body(
             f"{len(names)}, and the first column does not look like row names. Give one name "
             "for each column, or name the right delimiter with --delimiter."
         )
-    return list(_columns_without_row_labels(names, table, expected)), lines
+    columns = list(_columns_without_row_labels(names, table, expected))
+    has_row_labels = bool(columns) and columns[0].position > 0
+    row_labels = table[:, 0].astype(object) if has_row_labels else np.empty(0, object)
+    return columns, lines, row_labels
 
 
 def _data_rows(

@@ -95,7 +95,9 @@ def read_table(
         del content  # It may be hundreds of megabytes.
 
         heading, shape, head = split_off_header(take_head(rows), header_line, delimiter, expected)
-        columns, lines = read_body(head, rows, heading, shape, expected, unused, is_workbook)
+        columns, lines, row_labels = read_body(
+            head, rows, heading, shape, expected, unused, is_workbook
+        )
         used = [column for column in columns if _is_used(column.name, expected, unused)]
         if is_workbook:
             for column in used:
@@ -104,7 +106,7 @@ def read_table(
             refuse_split_vectors([column.cells[0] for column in used], lines[0])
         values = convert_columns(columns, lines, delimiter, decimal, categories or {})
         if unused is not None:
-            refuse_totals(values, lines)
+            refuse_totals([row_labels, *values], lines)
     except DataError as error:
         raise DataError(f"{path}: {error}") from None
     # The columns go in by position, because two of them may have the same name.
