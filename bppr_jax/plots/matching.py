@@ -50,6 +50,7 @@ def not_ruled_out(
         if observed.known[column]:
             name = fit.input_names[column]
             raise ValueError(f"{name!r} is a known input, of which nothing is ruled out.")
+    domain.check_reach(fit._posterior)
 
     def keep_plausible(points: np.ndarray) -> np.ndarray:
         implausibility = matching.implausibility(emulation, observed, domain.codes(points))

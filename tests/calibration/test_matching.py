@@ -51,6 +51,12 @@ def test_a_wave_covers_both_modes_at_the_known_inputs():
 
 
 @pytest.mark.compiles
+def test_the_plot_warns_of_a_domain_far_beyond_the_runs():
+    with pytest.warns(UserWarning, match="The domain"):
+        plt.close(plots.not_ruled_out(study(), observed(), bounds={LOAD: (-10, 10)}))
+
+
+@pytest.mark.compiles
 def test_a_wave_is_found_when_far_under_a_thousandth_is_left():
     X, space = np.random.default_rng(0).random((60, 3)), dict.fromkeys(range(3), (0, 1))
     fit = quick_fit(X, X + X[:, ::-1] ** 2 * [0.3, 0, 0], space=space, noise_sd=0, num_components=3)
