@@ -74,8 +74,9 @@ def fit(call: Call) -> Fit:
             chains already agree.
         thinning: Keep one iteration in this many, so `num_samples // thinning` draws per chain.
         num_components: For several outputs, the principal components to fit: a count, or the
-            share of variance that they must reach. The default is 0.99. If there are few outputs
-            and that would lose one of small scale, they are standardised or each fitted alone.
+            share of variance that they must reach. The default is 0.99. With `noise_sd=0` it is
+            0.9999, and 0.99 of each output's, as far as 12 components allow. If there are few
+            outputs and one of small scale would be lost, they are standardised or fitted alone.
         basis: A (D, C) matrix of orthogonal columns, to use instead of principal components.
         scale_outputs: Standardise each output before finding the components.
         categorical: Names or positions of columns that are categories although they hold numbers.
