@@ -15,9 +15,9 @@ from bppr_jax.posterior.calibration.likelihood import (
     RESOLUTION,
     Likelihood,
     Whitening,
-    across_experiments,
+    truncation_correlation_root,
 )
-from bppr_jax.posterior.calibration.matching import in_sds
+from bppr_jax.posterior.calibration.matching import chi_squared_to_z
 from bppr_jax.posterior.calibration.mixture import Mixture
 from bppr_jax.posterior.calibration.observations import read
 from bppr_jax.posterior.calibration.unknowns import Unknowns
@@ -32,10 +32,14 @@ seeds = st.integers(0, 2**31)
 @quick
 @given(st.floats(0.01, 1e6), st.integers(1, 300))
 def test_sds_are_the_error_itself_for_one_value_and_rise_for_many(z, count):
-    assert in_sds(np.array(z**2), 1) == pytest.approx(z, rel=1e-6)
-    assert in_sds(np.array(1.1 * z**2), count) >= in_sds(np.array(z**2), count) >= 0
+    assert chi_squared_to_z(np.array(z**2), 1) == pytest.approx(z, rel=1e-6)
+    assert (
+        chi_squared_to_z(np.array(1.1 * z**2), count)
+        >= chi_squared_to_z(np.array(z**2), count)
+        >= 0
+    )
     rare = stats.chi2(count).isf(2 * stats.norm.sf(3))
-    assert in_sds(np.array(rare), count) == pytest.approx(3)
+    assert chi_squared_to_z(np.array(rare), count) == pytest.approx(3)
 
 
 @quick
@@ -50,13 +54,15 @@ def test_whitening_inverts_its_covariance(seed, size, rank):
 
 @quick
 @given(seeds, st.integers(1, 20), st.sampled_from([1, 3, 512]), st.floats(-9, 0))
-def test_a_mixture_fits_any_cloud_however_collapsed(seed, size, distinct, log_width):
+def test_a_mixture_fits_any_particles_however_collapsed(seed, size, distinct, log_width):
     rng = np.random.default_rng(seed)
     points = 1 + 10**log_width * rng.normal(size=(distinct, size))[rng.integers(distinct, size=512)]
-    found = Mixture.fitted(points, rng)
-    assert all(np.isfinite(part).all() for part in found) and found.shares.sum() == pytest.approx(1)
+    mixture = Mixture.fitted(points, rng)
+    assert all(
+        np.isfinite(part).all() for part in mixture
+    ) and mixture.weights.sum() == pytest.approx(1)
     # Every point lies well within some part.
-    scores = (points - found.means[:, None]) @ found.inverses.mT
+    scores = (points - mixture.means[:, None]) @ mixture.inverse_choleskys.mT
     assert np.sum(scores**2, axis=2).min(axis=0).max() < 30 + 3 * size
 
 
@@ -85,29 +91,38 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
         np.array([[0.5, 1.0, -9.0, 0.3], [-1.0, 0.0, -9.0, -1.0]]),
         measurements.in_experiments(X[5:7]),
     )
-    found = likelihood.at(emulation.output_transform, fit._posterior.inputs.design(codes), nuisance)
+    misfit = likelihood.misfit_on_host(
+        emulation.output_transform, fit._posterior.inputs.design(codes), nuisance
+    )
 
-    (factors, rest), loadings = emulation.missed, emulation.surrogate.loadings
+    (factors, rest), loadings = emulation.truncation_error, emulation.surrogate.loadings
     root, shapes = (
-        across_experiments(likelihood.spread),
-        discrepancy.Shapes.of(fit._posterior, measurements),
+        truncation_correlation_root(likelihood.error_covariance),
+        discrepancy.SmoothBasis.of(fit._posterior, measurements),
     )
     fixed = np.kron(root.T @ root, factors.T @ factors)
-    fixed += np.diag(np.tile(0.05**2 + rest**2 + (RESOLUTION * emulation.sizes) ** 2, 3))
+    fixed += np.diag(np.tile(0.05**2 + rest**2 + (RESOLUTION * emulation.output_sds) ** 2, 3))
     smooth, expected = np.asarray(discrepancy.sds(nuisance, shapes.spectrum)[1]), []
-    for rows, scales, sds in zip(codes, found.scales, smooth, strict=True):
-        parts = likelihood.spread.roots, scales, emulation.coupling, loadings
+    for rows, scales, sds in zip(codes, misfit.scales, smooth, strict=True):
+        parts = (
+            likelihood.error_covariance.square_roots,
+            scales,
+            emulation.component_cholesky,
+            loadings,
+        )
         errors = np.einsum("cef,c,cd,co->fdeo", *parts).reshape(-1, 36)
         both = np.vstack(
-            [errors, (sds[:, None, None] * shapes.values * emulation.sizes).reshape(-1, 36)]
+            [errors, (sds[:, None, None] * shapes.values * emulation.output_sds).reshape(-1, 36)]
         )
         design = fit._posterior.inputs.encode(rows)
         mixtures = (condensing.coarse_mixture(fit._posterior, c) for c in range(len(loadings)))
         scores = np.transpose([part.mean(design, np, evaluate_in_numpy) for part in mixtures])
         mean = (scores @ loadings + fit._posterior.response.center).ravel()
-        law = stats.multivariate_normal(mean[present], (fixed + both.T @ both)[present][:, present])
-        expected.append(law.logpdf(values.ravel()[present]))
-    ours = -(found.along + found.across + found.log_det) / 2
+        normal = stats.multivariate_normal(
+            mean[present], (fixed + both.T @ both)[present][:, present]
+        )
+        expected.append(normal.logpdf(values.ravel()[present]))
+    ours = -(misfit.inside_squares + misfit.outside_squares + misfit.log_det) / 2
     assert ours[0] - ours[1] == pytest.approx(expected[0] - expected[1], rel=1e-6)
 
 
@@ -129,7 +144,7 @@ def test_the_sampler_weighs_modes_of_unequal_width_and_mass(seed):
     samples = tempering.sample(narrow_modes, None, arrays, 3, 4, np.random.default_rng(seed))
     z = samples.z.reshape(-1, 3)
     for centre, sd, share in zip(*arrays, strict=True):
-        own = z[z[:, 0] * centre[0] > 0]
-        assert len(own) / len(z) == pytest.approx(share, abs=0.05) and samples.mixed
-        np.testing.assert_allclose(own.mean(axis=0), centre, atol=0.2 * sd)
-        np.testing.assert_allclose(own.std(axis=0), sd, rtol=0.15)
+        in_mode = z[z[:, 0] * centre[0] > 0]
+        assert len(in_mode) / len(z) == pytest.approx(share, abs=0.05) and samples.has_mixed
+        np.testing.assert_allclose(in_mode.mean(axis=0), centre, atol=0.2 * sd)
+        np.testing.assert_allclose(in_mode.std(axis=0), sd, rtol=0.15)

@@ -11,18 +11,20 @@ from bppr_jax.data.space import Levels
 from bppr_jax.posterior.analysis.domain import CHECKED_POINTS, Domain
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
-from bppr_jax.posterior.calibration.matching import CUTOFF, in_sds, sums_of_squares
+from bppr_jax.posterior.calibration.matching import CUTOFF, chi_squared_to_z, sums_of_squares
 from bppr_jax.posterior.calibration.observations import Measurements
 from bppr_jax.posterior.diagnostics import ConvergenceWarning
 from bppr_jax.posterior.draws import Posterior
 
-# What the components leave out can be several times its usual size in one run.
-SLACK, CUTOFF_ACROSS = 3.0, 4.0
-TRIED = 256
+# The misfit outside the likelihood's subspace is mostly truncation error, which in one run can be
+# several times its usual size. So it is judged with that error inflated, and by a higher cutoff.
+TRUNCATION_INFLATION, OUTSIDE_CUTOFF = 3.0, 4.0
+# The best fit to the observations is sought among this many posterior draws.
+NUM_TRIED = 256
 # A posterior leans on a bound if its mean is within this share of the prior from it, and within
-# so many of its own sds. A density that is flat at the bound has 1.32 or more.
-NEAR, LEANING = 0.1, 1.25
-# Where the prior has no bound, it is this share of the prior that lies further out.
+# this many posterior sds. A density that is flat at the bound has 1.32 or more.
+MAX_GAP, MAX_GAP_IN_SDS = 0.1, 1.25
+# Where the prior has no bound, its far tail is the outermost share of this size.
 FAR_TAIL = 1e-3
 
 
@@ -32,26 +34,30 @@ def warn_if_unreliable(
     domain: Domain,
     measurements: Measurements,
     points: np.ndarray,
-    learnt: np.ndarray | None,
-    mixed: bool,
+    discrepancy_sd: np.ndarray | None,
+    has_mixed: bool,
 ) -> list[str]:
-    """Issue the warnings, and return them. `learnt` has the draws of a discrepancy's size."""
+    """Warn of every reason not to trust a calibration, and return the messages.
+
+    `points` are the posterior draws in the domain's unit cube. `discrepancy_sd` has the draws of a
+    learnt discrepancy's sd, over that of the outputs.
+    """
     codes = domain.codes(points)
-    notes = [*_leaning(domain, measurements, points)]
-    if learnt is None:
-        notes[:0] = _unexplained(
-            emulation, likelihood, domain, measurements, codes[:: len(codes) // TRIED]
-        )
-    elif (share := np.median(learnt)) > 1:
-        notes[:0] = [
-            f"No input explains the observations: the discrepancy is {share:.2g} times as large as "
+    notes: list[str] = []
+    if discrepancy_sd is None:
+        tried = codes[:: len(codes) // NUM_TRIED]
+        notes += _misfit_notes(emulation, likelihood, domain, measurements, tried)
+    elif (ratio := np.median(discrepancy_sd)) > 1:
+        notes.append(
+            f"No input explains the observations: the discrepancy is {ratio:.2g} times as large as "
             "the outputs' variation over the runs. Check the units, and the order of the outputs."
-        ]
+        )
+    notes += _bound_notes(domain, measurements, points)
     for note in notes:
         warn(note)
-    if extrapolation := _extrapolation(emulation.posterior, domain, measurements, codes):
+    if extrapolation := _warn_of_extrapolation(emulation.posterior, domain, measurements, codes):
         notes.append(extrapolation)
-    if not mixed:
+    if not has_mixed:
         notes.append(
             "The calibration's particles moved too little, so its intervals may be too narrow. "
             "Compare another seed, or narrow the bounds."
@@ -60,7 +66,7 @@ def warn_if_unreliable(
     return notes
 
 
-def _extrapolation(
+def _warn_of_extrapolation(
     posterior: Posterior, domain: Domain, measurements: Measurements, codes: np.ndarray
 ) -> str:
     """Warn if the posterior draws in `codes`, or the experiments, lie beyond the runs."""
@@ -73,51 +79,50 @@ def _extrapolation(
     return measurements.check_reach(reach, prior, "The prior", 1.0)
 
 
-def _unexplained(
+def _misfit_notes(
     emulation: Emulation,
     likelihood: Likelihood,
     domain: Domain,
     measurements: Measurements,
     codes: np.ndarray,
 ) -> Iterator[str]:
-    def least(likelihood: Likelihood) -> tuple[float, float]:
-        along, across = sums_of_squares(emulation, likelihood, measurements, codes).min(axis=1)
-        count, size = likelihood.basis.shape
-        return float(in_sds(along, count)), float(size > count and in_sds(across, size - count))
+    """Yield a message if even the best of these codes is far from explaining the observations."""
 
-    along, across = least(likelihood)
-    if across > CUTOFF_ACROSS:
-        across = least(Likelihood.of(emulation, domain.bounded(), measurements, SLACK))[1]
-    if along > CUTOFF or across > CUTOFF_ACROSS:
+    def least_misfits(likelihood: Likelihood) -> tuple[float, float]:
+        """Return the least misfit inside the subspace and outside it, each as a z-score."""
+        inside, outside = sums_of_squares(emulation, likelihood, measurements, codes).min(axis=1)
+        rank, num_values = likelihood.basis.shape
+        outside_z = chi_squared_to_z(outside, num_values - rank) if num_values > rank else 0.0
+        return float(chi_squared_to_z(inside, rank)), float(outside_z)
+
+    inside, outside = least_misfits(likelihood)
+    if outside > OUTSIDE_CUTOFF:
+        lenient = Likelihood.of(emulation, domain.bounded(), measurements, TRUNCATION_INFLATION)
+        _, outside = least_misfits(lenient)
+    if inside > CUTOFF or outside > OUTSIDE_CUTOFF:
+        misfit = max(inside, outside)
         yield (
-            f"No input explains the observations: the best misses them by {max(along, across):.3g} "
+            f"No input explains the observations: the best misses them by {misfit:.3g} "
             "sds, so the posterior cannot be trusted. Check their units and noise_sd, widen the "
             'bounds, or allow for the simulator\'s own error with discrepancy="learn".'
         )
 
 
-def _leaning(domain: Domain, measurements: Measurements, points: np.ndarray) -> Iterator[str]:
+def _bound_notes(domain: Domain, measurements: Measurements, points: np.ndarray) -> Iterator[str]:
+    """Yield a message if the posterior piles up at a bound, or in a far tail, of its prior."""
     cases = []
     for dimension, u, known in zip(domain.dimensions, points.T, measurements.known, strict=True):
-        if (
-            known
-            or isinstance(dimension.marginal, Levels)
-            or dimension.marginal.whole
-            or not np.ptp(dimension.marginal.ends)
-        ):
+        marginal, name = dimension.marginal, dimension.feature.name
+        if known or isinstance(marginal, Levels) or marginal.whole or not np.ptp(marginal.ends):
             continue
-        ends = zip(
-            ("lower", "upper"),
-            dimension.marginal.ends,
-            dimension.marginal.bounded().ends,
-            (u, 1 - u),
-            strict=True,
-        )
-        for name, end, cut, gaps in ends:
-            if end != cut and np.median(gaps) < FAR_TAIL:
-                cases.append((dimension.feature.name, f"the far {name} tail of its prior"))
-            elif end == cut and gaps.mean() < min(NEAR, LEANING * gaps.std()):
-                cases.append((dimension.feature.name, f"its {name} bound, {end:.4g}"))
+        # A draw's gap is the prior probability between it and that end.
+        for index, (side, gaps) in enumerate((("lower", u), ("upper", 1 - u))):
+            end = marginal.ends[index]
+            is_bound = end == marginal.bounded().ends[index]
+            if not is_bound and np.median(gaps) < FAR_TAIL:
+                cases.append((name, f"the far {side} tail of its prior"))
+            elif is_bound and gaps.mean() < min(MAX_GAP, MAX_GAP_IN_SDS * gaps.std()):
+                cases.append((name, f"its {side} bound, {end:.4g}"))
     if cases:
         named = "; ".join(f"{listing([name])} on {place}" for name, place in cases)
         yield (

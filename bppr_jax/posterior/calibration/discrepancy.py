@@ -1,4 +1,7 @@
-"""A discrepancy that is learnt: a smooth part along outputs and known inputs, and a white one."""
+"""A learnt discrepancy between the simulator and reality.
+
+It is white noise plus a Gaussian process that is smooth along the outputs and the known inputs.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,49 +12,64 @@ from jax.scipy.special import ndtr
 from bppr_jax.posterior.calibration.observations import Measurements
 from bppr_jax.posterior.draws import Posterior
 
-MAX_SHAPES = 24
+# The smooth part is expanded in at most this many basis functions.
+MAX_FUNCTIONS = 24
 # The prior of its sd is lognormal, with this share of the outputs' sd as its median.
-USUAL_SHARE, LOG_SD = 0.05, 1.5
+MEDIAN_SHARE, LOG_SD = 0.05, 1.5
 # The kernel's length scale, in training sds of the known inputs.
-LENGTH = 2.0
-# The unknowns that it adds: its size, the share of it that is white, and its smoothness.
+LENGTH_SCALE = 2.0
+# It adds three unknowns, whose normal scores are the last columns of z: its sd, the share of it
+# that is white, and its smoothness.
 NUM_UNKNOWNS = 3
+_SD, _WHITE_SHARE, _SMOOTHNESS = range(-NUM_UNKNOWNS, 0)
 
 
-class Shapes(NamedTuple):
-    """The smooth part is a sum of these, whose variances fall as a power of `spectrum`."""
+class SmoothBasis(NamedTuple):
+    """The smooth part's basis functions. Their variances fall as a power of `spectrum`."""
 
-    values: np.ndarray  # (shape, experiment, output), each with a mean square of 1
-    spectrum: np.ndarray
+    values: np.ndarray  # (function, experiment, output), each with a mean square of 1
+    spectrum: np.ndarray  # (function,): their eigenvalues, over the largest
 
     @classmethod
-    def of(cls, posterior: Posterior, measurements: Measurements) -> "Shapes":
-        """The leading eigenfunctions of an exponential kernel along each axis."""
+    def of(cls, posterior: Posterior, measurements: Measurements) -> "SmoothBasis":
+        """Return products of the leading eigenfunctions of an exponential kernel on each axis.
+
+        One axis runs over the experiments, and the others over the outputs. The outputs are taken
+        to be evenly spaced, so their eigenfunctions are close to cosines.
+        """
         design, layout = posterior.inputs.design(measurements.codes), posterior.response.layout
         distances = np.linalg.norm(design[:, None] - design, axis=2)
-        spectrum, vectors = np.linalg.eigh(np.exp(-distances / LENGTH))
-        shapes = cls(vectors.T * np.sqrt(len(design)), spectrum / spectrum[-1])._leading()
-        for size in layout.shape if layout else measurements.values.shape[1:]:
-            orders = np.arange(min(size, MAX_SHAPES))
-            waves = np.cos(np.pi * np.outer(orders, np.arange(size) + 0.5) / size)
-            waves[1:] *= np.sqrt(2)
-            products = np.kron(shapes.values, waves), np.kron(shapes.spectrum, 1 / (1 + orders**2))
-            shapes = cls(*products)._leading()
-        return shapes._replace(values=shapes.values.reshape(-1, *measurements.values.shape))
+        eigenvalues, eigenvectors = np.linalg.eigh(np.exp(-distances / LENGTH_SCALE))
+        basis = cls(eigenvectors.T * np.sqrt(len(design)), eigenvalues / eigenvalues[-1])._leading()
+        output_shape = layout.shape if layout else measurements.values.shape[1:]
+        for length in output_shape:
+            frequencies = np.arange(min(length, MAX_FUNCTIONS))
+            cosines = np.cos(np.pi * np.outer(frequencies, np.arange(length) + 0.5) / length)
+            cosines[1:] *= np.sqrt(2)
+            spectrum = 1 / (1 + frequencies**2)
+            basis = cls(
+                np.kron(basis.values, cosines), np.kron(basis.spectrum, spectrum)
+            )._leading()
+        return basis._replace(values=basis.values.reshape(-1, *measurements.values.shape))
 
-    def _leading(self) -> "Shapes":
-        order = np.argsort(-self.spectrum, kind="stable")[:MAX_SHAPES]
+    def _leading(self) -> "SmoothBasis":
+        """Keep the functions that have the largest eigenvalues, unless those are negligible."""
+        order = np.argsort(-self.spectrum, kind="stable")[:MAX_FUNCTIONS]
         order = order[self.spectrum[order] > 1e-9]
-        return Shapes(self.values[order], self.spectrum[order])
+        return SmoothBasis(self.values[order], self.spectrum[order])
 
 
-def size(z: Any, xp: Any = jnp) -> Any:
-    """Return the discrepancy's sd over the outputs' sd. Its three scores end z (m, unknowns)."""
-    return USUAL_SHARE * xp.exp(LOG_SD * z[:, -3])
+def relative_sd(z: Any, xp: Any = jnp) -> Any:
+    """Return the discrepancy's sd over that of the outputs, at the scores z (m, unknown)."""
+    return MEDIAN_SHARE * xp.exp(LOG_SD * z[:, _SD])
 
 
 def sds(z: Any, spectrum: Any) -> tuple[Any, Any]:
-    """Return the sd of the white part (m,), and that of each shape (m, shape)."""
-    white, weights = ndtr(z[:, -2]) ** 2, spectrum ** (3 * ndtr(z[:, -1:]))
-    weights *= (1 - white[:, None]) / weights.sum(axis=1, keepdims=True)
-    return size(z) * jnp.sqrt(white), size(z)[:, None] * jnp.sqrt(weights)
+    """Return the relative sd of the white part (m,), and of each basis function (m, function)."""
+    white_share = ndtr(z[:, _WHITE_SHARE]) ** 2
+    # The exponent is uniform from 0 to 3. The larger it is, the less the rough functions count.
+    exponent = 3 * ndtr(z[:, _SMOOTHNESS, None])
+    smooth_shares = spectrum**exponent
+    smooth_shares *= (1 - white_share[:, None]) / smooth_shares.sum(axis=1, keepdims=True)
+    sd = relative_sd(z)
+    return sd * jnp.sqrt(white_share), sd[:, None] * jnp.sqrt(smooth_shares)

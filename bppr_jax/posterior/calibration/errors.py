@@ -1,6 +1,7 @@
 """The emulator's error: how far a new run lies from the mean of the surrogate.
 
-It is on the working scale, before any transform of y is undone.
+It is on the working scale, before any transform of y is undone. It has two parts: the error in
+each component's score, and the truncation error, which is what the components leave out.
 """
 
 from dataclasses import dataclass
@@ -19,138 +20,159 @@ from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
 
 # The errors' covariance across experiments is averaged over so many values of the unknown inputs.
 NUM_REFERENCE_POINTS = 64
-# So many directions of what the components leave out keep their correlation across outputs.
-MAX_MISSED = 32
-# A row that is further from its held-out prediction, in sds, counts as this far.
+# The truncation error keeps its correlation across outputs along this many directions.
+MAX_TRUNCATION_FACTORS = 32
+# Standardised leave-one-out errors are clipped to this, so that no single row sets a variance.
 MAX_Z = 4.0
 
 
-class Spread(NamedTuple):
+class ErrorCovariance(NamedTuple):
     """The covariance of each component's error over the experiments, averaged over the prior."""
 
-    roots: np.ndarray  # (component, experiment, experiment): symmetric roots of its covariance
+    square_roots: np.ndarray  # (component, experiment, experiment): symmetric, of the covariances
     nugget: np.ndarray  # (experiment, component): the variance of a run round f
-    usual: np.ndarray  # (experiment, component): the surrogate's variance, with the nugget
+    average_variance: np.ndarray  # (experiment, component): the surrogate's, plus the nugget
 
-    def factors(self, variances: Any) -> Any:
-        """Return (m, component): by how much the covariance is scaled at each of m inputs.
+    def variance_ratios(self, variances: Any) -> Any:
+        """Return (m, component): the factor on the covariance at each of m values of the inputs.
 
         `variances` (m, experiment, component) are those of the surrogate.
         """
-        return ((variances + self.nugget) / self.usual).mean(axis=1)
+        return ((variances + self.nugget) / self.average_variance).mean(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class Emulation:
-    """What calibration needs of a fit, whatever was observed."""
+    """The parts of a fit that calibration needs, whatever was observed. Each is computed once."""
 
     posterior: Posterior
 
     @cached_property
     def surrogate(self) -> Surrogate:
+        """The cheap approximation of f's posterior that the sampler evaluates."""
         return Surrogate.of(self.posterior)
 
     @cached_property
     def output_transform(self) -> OutputTransform:
+        """The map from the working scale to y's units."""
         return OutputTransform.of(self.posterior)
 
     @cached_property
-    def sizes(self) -> np.ndarray:
-        """(output,): a typical variation in y's units, which the points of a curve share."""
+    def output_sds(self) -> np.ndarray:
+        """The typical sd of each output over the runs, in y's units.
+
+        Outputs that were not scaled separately, such as the points of a curve, share one value.
+        """
         Y, scale = np.nan_to_num(self.posterior.Y), self.posterior.output_scale
-        common = float(np.hypot.reduce(root_mean_square(Y - Y.mean(axis=0)) / scale))
-        return scale * (common / np.sqrt(len(scale)) or 1.0)
+        scaled_sds = root_mean_square(Y - Y.mean(axis=0)) / scale
+        pooled_sd = float(np.hypot.reduce(scaled_sds)) / np.sqrt(len(scale))
+        return scale * (pooled_sd or 1.0)
 
     @cached_property
-    def coupling(self) -> np.ndarray:
-        """A square root of the covariance of the components' standardised errors.
+    def component_cholesky(self) -> np.ndarray:
+        """The Cholesky factor of the covariance between the components' standardised errors.
 
-        It comes from the training rows, each predicted from the others. That still flatters the
-        fit, so it may raise a variance but never lowers one.
+        It is estimated from leave-one-out predictions of the training rows. Those still flatter the
+        fit, so a variance below 1 is raised to 1.
         """
         posterior = condensing.quick_draws(self.posterior)
-        function, scales = posterior.function, posterior.noise.row_scales
+        function, row_scales = posterior.function, posterior.noise.row_scales
         targets = posterior.transform.working(posterior.response.scores(posterior.Y))
         z = np.empty_like(targets)
-        for c, sigma in enumerate(root_mean_square(function.sigma)):
-            mean, sd = function.held_out(c, posterior.codes)
-            variance = mean.var(axis=0) + (0.0 if sd is None else np.mean(sd**2, axis=0))
-            z[:, c] = (targets[:, c] - mean.mean(axis=0)) / np.sqrt(
-                variance + (sigma * scales) ** 2
-            )
+        for component, sigma in enumerate(root_mean_square(function.sigma)):
+            means, sds = function.held_out(component, posterior.codes)
+            f_variance = means.var(axis=0) + (0.0 if sds is None else np.mean(sds**2, axis=0))
+            predictive_sd = np.sqrt(f_variance + (sigma * row_scales) ** 2)
+            z[:, component] = (targets[:, component] - means.mean(axis=0)) / predictive_sd
         z = np.clip(np.nan_to_num(z), -MAX_Z, MAX_Z)
-        # As many imagined rows as components, with independent errors, keep it well conditioned.
-        count = z.shape[1]
-        moments = (z.T @ z + count * np.eye(count)) / (len(z) + count)
-        return np.linalg.cholesky(moments) / np.sqrt(np.minimum(np.diag(moments), 1))[:, None]
+        # Shrink towards the identity, with the weight of one row for each component, so that the
+        # matrix is well conditioned.
+        num_rows, num_components = z.shape
+        prior_scatter = num_components * np.eye(num_components)
+        covariance = (z.T @ z + prior_scatter) / (num_rows + num_components)
+        shortfall = np.sqrt(np.minimum(np.diag(covariance), 1))
+        return np.linalg.cholesky(covariance) / shortfall[:, None]
 
     @cached_property
-    def missed(self) -> tuple[np.ndarray, np.ndarray]:
-        """What the components leave out: factors (direction, output), and the sd of the rest."""
+    def truncation_error(self) -> tuple[np.ndarray, np.ndarray]:
+        """The truncation error's covariance F'F + diag(sd²), as F (factor, output) and sd."""
         response, Y = self.posterior.response, self.posterior.Y
-        sd = np.nan_to_num(response.truncation_sd)
-        if not sd.any():
-            return np.zeros((0, len(sd))), sd
+        held_out_sd = np.nan_to_num(response.truncation_sd)
+        if not held_out_sd.any():
+            return np.zeros((0, len(held_out_sd))), held_out_sd
         working = response.link(np.nan_to_num(Y)) if response.link else Y
-        residuals = np.nan_to_num(
-            working - response.center - response.scores(Y) @ response.loadings
-        )
-        # The training rows give the shapes. Their sizes are those measured on held-out rows.
-        unit = response.output_scale * np.max(sd / response.output_scale)
-        training_sd, sd = root_mean_square(residuals), sd / unit
-        residuals = (
-            residuals / np.where(training_sd > 0, training_sd, 1.0) * sd / np.sqrt(len(residuals))
-        )
-        _, values, directions = np.linalg.svd(residuals, full_matrices=False)
-        factors, minor = np.split(values[:, None] * directions, [MAX_MISSED])
-        # A new run has shapes that no training row had, the more so if they were few.
-        unseen = (sd**2 + np.mean(sd**2)) * 2 / len(residuals)
-        rest = np.sum(minor**2, axis=0) + unseen
-        return factors * unit, np.sqrt(rest) * unit
+        reconstructed = response.scores(Y) @ response.loadings
+        residuals = np.nan_to_num(working - response.center - reconstructed)
+        # The training residuals give the correlations. They are too small, so they are rescaled to
+        # the sds that were measured on held-out rows.
+        unit = response.output_scale * np.max(held_out_sd / response.output_scale)
+        training_sd, sd, num_rows = root_mean_square(residuals), held_out_sd / unit, len(Y)
+        standardised = residuals / np.where(training_sd > 0, training_sd, 1.0)
+        rescaled = standardised * sd / np.sqrt(num_rows)
+        _, singular_values, directions = np.linalg.svd(rescaled, full_matrices=False)
+        all_factors = singular_values[:, None] * directions
+        factors, minor_factors = np.split(all_factors, [MAX_TRUNCATION_FACTORS])
+        # A new run varies along directions that no training row did, the more so if they were few.
+        novel_variance = (sd**2 + np.mean(sd**2)) * 2 / num_rows
+        independent_variance = np.sum(minor_factors**2, axis=0) + novel_variance
+        return factors * unit, np.sqrt(independent_variance) * unit
 
     @cached_property
-    def _spreads(self) -> dict[bytes, Spread]:
+    def _covariance_cache(self) -> dict[bytes, ErrorCovariance]:
+        """The latest error covariance, under the bytes of the codes that it was estimated at."""
         return {}
 
-    def spread(self, domain: Domain, measurements: Measurements) -> Spread:
+    def error_covariance(self, domain: Domain, measurements: Measurements) -> ErrorCovariance:
         """Return the errors' covariance. The latest is cached, since studies are often repeated."""
         reference = domain.codes(domain.sample(NUM_REFERENCE_POINTS, np.random.default_rng(0)))
         codes = measurements.in_experiments(reference)
-        if (key := codes.tobytes()) not in self._spreads:
-            self._spreads.clear()
-            self._spreads[key] = self._spread(codes)
-        return self._spreads[key]
+        if (key := codes.tobytes()) not in self._covariance_cache:
+            self._covariance_cache.clear()
+            self._covariance_cache[key] = self._estimate_covariance(codes)
+        return self._covariance_cache[key]
 
-    def _spread(self, codes: np.ndarray) -> Spread:
-        posterior, flat = condensing.quick_draws(self.posterior), codes.reshape(-1, codes.shape[-1])
-        draws = np.hstack([block for _, block in posterior.function.working().blocks(flat)])
-        draws = draws.reshape(len(draws), *codes.shape[:2], -1)
+    def _estimate_covariance(self, codes: np.ndarray) -> ErrorCovariance:
+        """Estimate the errors' covariance from draws of f at codes (point, experiment, input)."""
+        posterior = condensing.quick_draws(self.posterior)
+        num_points, num_experiments, num_inputs = codes.shape
+        rows = codes.reshape(-1, num_inputs)
+        draws = np.hstack([block for _, block in posterior.function.working().blocks(rows)])
+        draws = draws.reshape(len(draws), num_points, num_experiments, -1)
+        num_components = draws.shape[-1]
         design = posterior.inputs.design(codes)
         means, variances = self.surrogate.moments(design, np, evaluate_in_numpy)
-        noise = np.mean(predict.working_sd(posterior, flat) ** 2, axis=0)
-        noise = np.broadcast_to(noise, (len(flat), means.shape[-1])).reshape(means.shape).mean(0)
-        # Known noise is that of the runs, while any other may be the emulator's failure to fit.
-        nugget = noise * (not np.any(posterior.noise.rows.noise_sd)) + 1e-14
-        spread = Spread(np.empty(0), nugget, variances.mean(axis=0) + nugget)
-        errors = draws - means
+
+        noise_variance = np.mean(predict.working_sd(posterior, rows) ** 2, axis=0)
+        noise_variance = np.broadcast_to(noise_variance, (len(rows), num_components))
+        nugget = noise_variance.reshape(means.shape).mean(axis=0)
+        # Estimated noise may be the emulator's failure to fit. Known noise belongs to the runs.
+        if np.any(posterior.noise.rows.noise_sd):
+            nugget = np.zeros_like(nugget)
+        nugget = nugget + 1e-14
+        average = ErrorCovariance(np.empty(0), nugget, variances.mean(axis=0) + nugget)
+
         # The reference points are weighted to count equally. Otherwise the few that are least known
         # would set the correlations, and a rare extreme draw that the surrogate lacks would set
         # the size.
-        sizes = ((np.mean(errors**2, axis=0) + nugget) / spread.usual).mean(axis=1)
-        weights = np.exp(np.log(sizes / spread.factors(variances)).mean(axis=0)) / sizes
+        errors = draws - means
+        observed_ratios = average.variance_ratios(np.mean(errors**2, axis=0))
+        log_excess = np.log(observed_ratios / average.variance_ratios(variances))
+        weights = np.exp(log_excess.mean(axis=0)) / observed_ratios  # (point, component)
         errors *= np.sqrt(weights)[:, None]
-        errors = np.moveaxis(errors, -1, 0).reshape(means.shape[-1], -1, len(nugget))
+        errors = np.moveaxis(errors, -1, 0).reshape(num_components, -1, num_experiments)
         covariance = errors.mT @ errors / errors.shape[1]
-        covariance += (nugget * weights.mean(axis=0)).T[..., None] * np.eye(len(nugget))
-        values, vectors = np.linalg.eigh(covariance)
-        return spread._replace(roots=vectors * np.sqrt(np.maximum(values, 0))[:, None] @ vectors.mT)
+        covariance += (nugget * weights.mean(axis=0)).T[..., None] * np.eye(num_experiments)
+
+        eigenvalues, eigenvectors = np.linalg.eigh(covariance)
+        scaled_vectors = eigenvectors * np.sqrt(np.maximum(eigenvalues, 0))[:, None]
+        return average._replace(square_roots=scaled_vectors @ eigenvectors.mT)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
         """Return the derivative of y in the transformed outputs, at the observed values."""
         posterior, Y = self.posterior, np.nan_to_num(self.posterior.Y)
-        near = np.clip(np.nan_to_num(values), Y.min(axis=0), Y.max(axis=0))
+        clipped = np.clip(np.nan_to_num(values), Y.min(axis=0), Y.max(axis=0))
         if link := posterior.response.link:
-            return link.slope(link(near), np.zeros(1))
+            return link.slope(link(clipped), np.zeros(1))
         if posterior.transform.linear:
-            return np.ones_like(near)
-        return np.exp(-posterior.transform.log_jacobian(posterior.response.scores(near)))
+            return np.ones_like(clipped)
+        return np.exp(-posterior.transform.log_jacobian(posterior.response.scores(clipped)))

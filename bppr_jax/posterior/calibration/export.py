@@ -12,24 +12,26 @@ from bppr_jax.posterior.calibration.observations import Measurements
 from bppr_jax.posterior.export import LIBRARY, as_numbers, in_groups
 
 SAMPLE = ("chain", "draw")
+# No input's variable may take these names.
 RESERVED = (*SAMPLE, "experiment", "output", "discrepancy", "noise_sd")
 
 
 class Draws(NamedTuple):
-    """The leading axis of each array runs through one chain after another."""
+    """The draws of a calibration. The first axis of each array runs through one chain at a time."""
 
     num_chains: int
-    posterior: np.ndarray  # codes
-    prior: np.ndarray
-    discrepancy: np.ndarray | None  # over the outputs' variation
-    f: np.ndarray  # (..., experiment, output)
-    y: np.ndarray
-    every: int  # the last two are of one draw in so many
+    posterior: np.ndarray  # (draw, input): codes
+    prior: np.ndarray  # likewise
+    discrepancy: np.ndarray | None  # (draw,): a learnt discrepancy's sd over that of the outputs
+    f: np.ndarray  # (draw, experiment, output): the simulator's outputs
+    y: np.ndarray  # likewise: new measurements of them
+    thinning: int  # f and y have one draw in this many
 
 
 def to_arviz(
     emulation: Emulation, domain: Domain, measurements: Measurements, draws: Draws, notes: list[str]
 ) -> Any:
+    """Arrange the draws and the observations in ArviZ's groups, with any warnings as `notes`."""
     import xarray as xr
 
     posterior, response = emulation.posterior, emulation.posterior.response
@@ -38,15 +40,18 @@ def to_arviz(
     def by_chain(values: np.ndarray) -> np.ndarray:
         return values.reshape(draws.num_chains, -1, *values.shape[1:])
 
-    def columns(codes: np.ndarray, wanted: np.ndarray, dims: tuple[str, ...]) -> dict[str, Any]:
+    def input_variables(
+        codes: np.ndarray, is_wanted: np.ndarray, dims: tuple[str, ...]
+    ) -> dict[str, Any]:
+        """Return an xarray variable (dims, values, attrs) for each input that is wanted."""
         numbers, variables_by_name = as_numbers(inputs, codes), {}
-        for place in np.flatnonzero(wanted):
-            dimension, values, attrs = domain.dimensions[place], numbers[:, place], {}
+        for column in np.flatnonzero(is_wanted):
+            dimension, values, attrs = domain.dimensions[column], numbers[:, column], {}
             levels = dimension.feature.known_levels
             if levels and isinstance(levels[0], str):
                 values, attrs = values.astype(int), {"levels": json.dumps(levels)}
             elif dims == SAMPLE and not isinstance(dimension.marginal, Levels):
-                values = dimension.values(codes[:, place])
+                values = dimension.values(codes[:, column])
                 attrs = {"scale": "log"} if dimension.marginal.logarithmic else {}
             if (
                 name := _variable_name(dimension.feature.name, inputs.names)
@@ -56,17 +61,17 @@ def to_arviz(
         return variables_by_name
 
     groups: dict[str, dict[str, Any]] = {
-        "posterior": columns(draws.posterior, ~measurements.known, SAMPLE),
-        "prior": columns(draws.prior, ~measurements.known, SAMPLE),
+        "posterior": input_variables(draws.posterior, ~measurements.known, SAMPLE),
+        "prior": input_variables(draws.prior, ~measurements.known, SAMPLE),
         "posterior_predictive": {"y": (SAMPLE + grid, by_chain(draws.y))},
         "predictions": {"f": (SAMPLE + grid, by_chain(draws.f))},
         "observed_data": {"y": (grid, measurements.values)},
-        "constant_data": columns(measurements.codes, measurements.known, grid[:1]),
+        "constant_data": input_variables(measurements.codes, measurements.known, grid[:1]),
     }
     groups["constant_data"]["noise_sd"] = grid, measurements.noise_sd
     if draws.discrepancy is not None:
-        shared = np.ptp(emulation.sizes) == 0
-        sizes = emulation.sizes[0] if shared else emulation.sizes
+        shared = np.ptp(emulation.output_sds) == 0
+        sizes = emulation.output_sds[0] if shared else emulation.output_sds
         sd = by_chain(np.multiply.outer(draws.discrepancy, sizes))
         groups["posterior"]["discrepancy"] = (*SAMPLE, "output")[: sd.ndim], sd
     datasets = {}
@@ -74,10 +79,11 @@ def to_arviz(
         data = xr.Dataset(variables, attrs=LIBRARY)
         labels: dict[Any, Any] = {dim: np.arange(size) for dim, size in data.sizes.items()}
         if name in ("posterior_predictive", "predictions"):
-            labels["draw"] *= draws.every
+            labels["draw"] *= draws.thinning
         if "output" in labels:
             labels["output"] = list(response.names)
         data = data.assign_coords(labels)
+        # A dimension that the caller's data did not have is dropped.
         if not response.multivariate:
             data = data.isel(output=0, drop=True, missing_dims="ignore")
         if len(measurements.values) == 1 and not measurements.known.any():

@@ -54,7 +54,10 @@ class Observations:
 
 
 class Measurements(NamedTuple):
-    """Observations in the fit's order of outputs. The first three are (experiment, output)."""
+    """Checked observations, in the fit's order of outputs.
+
+    `values`, `noise_sd` and `discrepancy` each have the shape (experiment, output).
+    """
 
     values: np.ndarray  # NaN where not observed
     noise_sd: np.ndarray
@@ -64,15 +67,16 @@ class Measurements(NamedTuple):
 
     @property
     def observed(self) -> np.ndarray:
+        """Whether each (experiment, output) has a value."""
         return ~np.isnan(self.values)
 
     @property
     def stated_sd(self) -> np.ndarray:
-        """Of all the errors that the caller has put a number on."""
+        """The combined sd of the noise and of any discrepancy that the caller stated."""
         return np.hypot(self.noise_sd, 0.0 if self.discrepancy is None else self.discrepancy)
 
     def in_experiments(self, codes: np.ndarray) -> np.ndarray:
-        """(m, experiment, features): these rows, with each experiment's known inputs."""
+        """Return (m, experiment, input): each row, with each experiment's known inputs put in."""
         return np.where(self.known, self.codes, codes[:, None])
 
     def check_reach(
@@ -122,36 +126,41 @@ def read(posterior: Posterior, observations: Observations) -> Measurements:
 
 
 def read_unknown(posterior: Posterior, measurements: Measurements, X: Any) -> np.ndarray:
-    """The codes of rows that need to hold only the unknown inputs."""
+    """Return the codes of X, which may hold all the inputs or only the unknown ones."""
     inputs, unknown = posterior.inputs, np.flatnonzero(~measurements.known)
-    plain = not isinstance(X, Mapping) and not hasattr(X, "columns")
-    whole = (
-        plain and np.shape(X)[-1:] == measurements.known.shape and max(np.ndim(X), len(unknown)) > 1
-    )
-    if whole or not measurements.known.any():
+    is_unlabelled = not isinstance(X, Mapping) and not hasattr(X, "columns")
+    is_full_width = is_unlabelled and np.shape(X)[-1:] == measurements.known.shape
+    # With one unknown input, a vector holds values of it, whatever its length.
+    has_every_input = is_full_width and (np.ndim(X) > 1 or len(unknown) > 1)
+    if has_every_input or not measurements.known.any():
         return inputs.codes(X)
-    short = InputEncoding(tuple(inputs.features[i] for i in unknown), inputs.named, inputs.imputes)
-    part = short.codes(X)
-    codes = np.tile(measurements.codes[0], (len(part), 1))
-    codes[:, unknown] = part
+    features = tuple(inputs.features[column] for column in unknown)
+    unknown_codes = InputEncoding(features, inputs.named, inputs.imputes).codes(X)
+    codes = np.tile(measurements.codes[0], (len(unknown_codes), 1))
+    codes[:, unknown] = unknown_codes
     return codes
 
 
 def _as_rows(response: ResponseEncoding, given: Any, name: str) -> Table:
-    """Under one output a vector has a value for each experiment. Under several it is one row."""
+    """View values or sds as a table with a row for each experiment.
+
+    With one output, a vector has a value for each experiment. With several, it is one experiment.
+    """
     labels = getattr(given, "index", None) if hasattr(given, "to_frame") else None
     if labels is not None and np.ndim(given) == 1 and tuple(labels) == response.names:
-        given = dict(given)
+        given = dict(given)  # a Series that is labelled by output
     try:
-        whole = isinstance(given, Mapping) or np.ndim(given) > len(_row_shape(response))
-        return new_outputs(response, given, 2 if whole else 1)
+        has_row_axis = isinstance(given, Mapping) or np.ndim(given) > len(_row_shape(response))
+        return new_outputs(response, given, 2 if has_row_axis else 1)
     except ValueError as error:
         raise DataError(f"In {name}: {error}") from None
 
 
 def _row_shape(response: ResponseEncoding) -> list[int]:
-    several = len(response.names) > 1
-    return response.layout.shape if response.layout else [len(response.names)] * several
+    """Return the shape of one experiment's outputs, which is empty if there is one output."""
+    if response.layout:
+        return response.layout.shape
+    return [len(response.names)] if len(response.names) > 1 else []
 
 
 def _by_output(
@@ -199,7 +208,7 @@ def _read_sd(
 def _refuse_ambiguous_order(
     response: ResponseEncoding, sd: np.ndarray, name: str, value_positions: list[int | None]
 ) -> None:
-    """Unlabelled sds could follow the order of the values or the fit's, so the two must agree."""
+    """Refuse unlabelled sds whose meaning depends on whether they follow the values or the fit."""
     if None in value_positions:
         return
     in_order_of_values = sd[:, np.argsort(np.argsort(np.array(value_positions)))]
@@ -226,6 +235,7 @@ def _checked_sd(
 
 
 def _at_table(inputs: InputEncoding, at: Any, num_experiments: int) -> Table | None:
+    """View the known inputs as a table with names, and check its number of rows."""
     if at is None:
         return None
     is_series = np.ndim(at) == 1 and hasattr(at, "to_frame") and hasattr(at, "index")
@@ -259,10 +269,10 @@ def _read_at(
         return np.zeros(len(filler), bool), codes
     for position, name in enumerate(at.names):
         try:
-            place = inputs.index(name)
+            column = inputs.index(name)
         except DataError as error:
             raise DataError(f"In at: {error}") from None
-        codes[:, place] = inputs.features[place].read(at.column(position), inputs.imputes)
+        codes[:, column] = inputs.features[column].read(at.column(position), inputs.imputes)
     known = np.isin(inputs.names, at.names)
     if known.all():
         raise DataError("at gives every input, which leaves none to find. Leave out the unknown.")

@@ -26,7 +26,7 @@ from bppr_jax.posterior.function.mixture import Mixture
 
 @dataclass(frozen=True)
 class OutputTransform:
-    """The static part of a fit, for which a function of a `Surrogate` is compiled."""
+    """The transforms and limits between the working scale and y. It is static under `jit`."""
 
     transform: Response
     link: Link | None
@@ -34,6 +34,7 @@ class OutputTransform:
 
     @classmethod
     def of(cls, posterior: Posterior) -> "OutputTransform":
+        """Collect them from a fit."""
         response = posterior.response
         return cls(posterior.transform, response.link, tuple(response.limits or ()))
 
@@ -47,8 +48,10 @@ class MixtureArrays(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Mixture) -> "MixtureArrays":
+        """Pad a mixture's members and terms. The added members have no weight."""
         weights, functions, gp = mixture.weights, mixture.member_functions, mixture.conditional_gp
-        if len(functions) > 1:  # the sample paths of a long data set
+        # Only the sample paths of a long data set come in several batches. They are not padded.
+        if len(functions) > 1:
             return cls(weights, functions, gp)
         count, (intercepts, expansions) = round_up(len(weights), 16, steps=1), functions[0]
         padded = tuple(pad_functions(pad_terms(part), count) for part in expansions)
@@ -71,8 +74,12 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Surrogate":
+        """Condense each component's posterior to a coarse mixture."""
         response = posterior.response
-        mixtures = (condensing.coarse_mixture(posterior, c) for c in range(len(response.loadings)))
+        mixtures = (
+            condensing.coarse_mixture(posterior, component)
+            for component in range(len(response.loadings))
+        )
         components = tuple(map(MixtureArrays.of, mixtures))
         return cls(components, response.loadings, np.nan_to_num(response.center))
 
@@ -89,13 +96,18 @@ class Surrogate(NamedTuple):
         ]
 
     def outputs(
-        self, transform: OutputTransform, working: Any, missed: Any = 0.0, xp: Any = jnp
+        self, transform: OutputTransform, working: Any, truncation_error: Any = 0.0, xp: Any = jnp
     ) -> Any:
-        """Turn (..., component) into y's units. `missed` is what the components leave out."""
-        values = transform.transform.observed(working, xp) @ self.loadings + self.center + missed
+        """Turn working values (..., component) into outputs (..., output) in y's units."""
+        values = (
+            transform.transform.observed(working, xp) @ self.loadings
+            + self.center
+            + truncation_error
+        )
         values = transform.link.inverse(values, xp) if transform.link else values
         return xp.clip(values, *transform.limits) if transform.limits else values
 
 
 def _in_jax(part: Any, design: Array) -> Array:
+    """Evaluate one part of a mixture's members with `jax.numpy`."""
     return part(design, jnp)

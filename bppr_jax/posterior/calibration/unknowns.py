@@ -14,53 +14,70 @@ from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration.observations import Measurements
 
 # SciPy's distributions cannot be traced, so they are tabulated at these scores.
-EDGE, NODES = 5.0, 4097
-GRID = np.linspace(-EDGE, EDGE, NODES)
+MAX_SCORE, NUM_NODES = 5.0, 4097
+GRID = np.linspace(-MAX_SCORE, MAX_SCORE, NUM_NODES)
+SPACING = GRID[1] - GRID[0]
 # Whole numbers with more values than this are treated as continuous, and rounded at the end.
-MAX_STEPS = 256
+MAX_DISCRETE_VALUES = 256
 
 
 class Unknowns(NamedTuple):
-    table: Float[Any, "nodes p"]  # each design column, at each node of its input's score
-    stepped: Bool[Any, " unknown"]  # levels and whole numbers, which take their nearest node
-    owner: Int[Any, " p"]  # each column's place among the unknowns; -1 if its input is known
-    fixed: Float[Any, "experiments p"]
+    """The map from the unknown inputs' normal scores to the design, in a form JAX can trace."""
+
+    design_at_nodes: Float[Any, "nodes p"]  # when every input's score is at that node of GRID
+    is_discrete: Bool[Any, " unknown"]  # levels and whole numbers take their nearest node
+    unknown_of_column: Int[Any, " p"]  # the input's position among the unknowns, or -1 if known
+    known_design: Float[Any, "experiments p"]  # only the known inputs' columns are used
 
     @classmethod
     def of(cls, inputs: InputEncoding, domain: Domain, measurements: Measurements) -> "Unknowns":
+        """Tabulate the design under the prior `domain`."""
         from scipy.special import ndtr
 
-        codes = domain.codes(np.outer(ndtr(GRID), np.ones(len(measurements.known))))
-        stepped = [
-            isinstance(dimension.marginal, Levels)
-            or (dimension.marginal.whole and len(set(column)) <= MAX_STEPS)
-            for dimension, column in zip(domain.dimensions, codes.T, strict=True)
-        ]
-        owner = np.where(measurements.known, -1, np.cumsum(~measurements.known) - 1)[
-            inputs.column_feature
-        ]
-        table, fixed = inputs.design(codes), inputs.design(measurements.codes)
-        return cls(table, np.array(stepped)[~measurements.known], owner, fixed)
+        known = measurements.known
+        codes = domain.codes(np.outer(ndtr(GRID), np.ones(len(known))))
+        is_discrete = []
+        for dimension, column in zip(domain.dimensions, codes.T, strict=True):
+            has_few_values = dimension.marginal.whole and len(set(column)) <= MAX_DISCRETE_VALUES
+            is_discrete.append(isinstance(dimension.marginal, Levels) or has_few_values)
+        unknown_of_input = np.where(known, -1, np.cumsum(~known) - 1)
+        return cls(
+            design_at_nodes=inputs.design(codes),
+            is_discrete=np.array(is_discrete)[~known],
+            unknown_of_column=unknown_of_input[inputs.column_feature],
+            known_design=inputs.design(measurements.codes),
+        )
+
+    @property
+    def num_inputs(self) -> int:
+        """The number of unknown inputs."""
+        return len(self.is_discrete)
 
     def design(self, z: Float[Array, "m unknown"]) -> Float[Array, "m experiments p"]:
-        """Return the design at the scores z. The interpolation is exact for a uniform prior."""
-        z, step = jnp.clip(z, -EDGE, EDGE), GRID[1] - GRID[0]
-        place = (z + EDGE) / step
-        node = jnp.minimum(place.astype(int), NODES - 2)
-        below, above = ndtr(node * step - EDGE), ndtr((node + 1) * step - EDGE)
-        share = jnp.where(self.stepped, place - node > 0.5, (ndtr(z) - below) / (above - below))
-        node, share, columns = node[:, self.owner], share[:, self.owner], np.arange(len(self.owner))
-        interpolated = (1 - share) * self.table[node, columns] + share * self.table[
-            node + 1, columns
-        ]
-        return jnp.where(self.owner < 0, self.fixed, interpolated[:, None])
+        """Return the design of every experiment at the scores z.
+
+        It is interpolated linearly in the probability Φ(z), which is exact for a uniform prior.
+        """
+        z = jnp.clip(z, -MAX_SCORE, MAX_SCORE)
+        position = (z + MAX_SCORE) / SPACING
+        node = jnp.minimum(position.astype(int), NUM_NODES - 2)
+        u_below, u_above = ndtr(node * SPACING - MAX_SCORE), ndtr((node + 1) * SPACING - MAX_SCORE)
+        fraction = (ndtr(z) - u_below) / (u_above - u_below)
+        fraction = jnp.where(self.is_discrete, position - node > 0.5, fraction)
+
+        # A category has several design columns, which all follow its one score.
+        node, fraction = node[:, self.unknown_of_column], fraction[:, self.unknown_of_column]
+        columns = np.arange(len(self.unknown_of_column))
+        below, above = self.design_at_nodes[node, columns], self.design_at_nodes[node + 1, columns]
+        interpolated = (1 - fraction) * below + fraction * above
+        return jnp.where(self.unknown_of_column < 0, self.known_design, interpolated[:, None])
 
     def points(self, z: np.ndarray, measurements: Measurements) -> np.ndarray:
-        """(m, features): the same inputs in the domain's unit cube, with ½ for the known ones."""
+        """Return the points (m, input) of the unit cube at the scores z. Known inputs get ½."""
         from scipy.special import ndtr
 
-        z = np.clip(z[:, : len(self.stepped)], -EDGE, EDGE)
-        nearest = GRID[np.ceil((z + EDGE) / (GRID[1] - GRID[0]) - 0.5).astype(int)]
+        z = np.clip(z[:, : self.num_inputs], -MAX_SCORE, MAX_SCORE)
+        nearest = GRID[np.ceil((z + MAX_SCORE) / SPACING - 0.5).astype(int)]
         points = np.full((len(z), len(measurements.known)), 0.5)
-        points[:, ~measurements.known] = ndtr(np.where(self.stepped, nearest, z))
+        points[:, ~measurements.known] = ndtr(np.where(self.is_discrete, nearest, z))
         return points
