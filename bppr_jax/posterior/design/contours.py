@@ -10,40 +10,50 @@ from bppr_jax.posterior.draws import Posterior
 
 # The search uses this many draws.
 NUM_DRAWS = 32
-# Their sd is taken to be this much too small.
-CAUTION = 1.5
-# A row within so many of those sds could lie on either side.
-DOUBTFUL = 1.0
-# The level is out of reach if every row lies on one side of it, by more than so many of those sds.
-OUT_OF_REACH = 2.0
+# So few draws tend to understate the sd of f, so their sd is multiplied by this.
+SD_INFLATION = 1.5
+# A row within this many sds of the level could lie on either side of it.
+UNCERTAIN_Z = 1.0
+# The level is out of reach if every row lies on one side of it, by more than this many sds.
+OUT_OF_REACH_Z = 2.0
 
 
 class Contour(NamedTuple):
+    """The set of inputs at which one output equals a level."""
+
     posterior: Posterior  # of a few draws, and one output
     level: float
 
     @classmethod
     def of(cls, posterior: Posterior, output: int, level: float) -> "Contour":
+        """Return the contour of an output, as a few of the posterior's draws see it."""
         return cls(condensing.resampled(posterior, NUM_DRAWS, True).only_output(output), level)
 
-    def along(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Positions of rows along the contour, which are drawn by f's density at the level."""
+    def sample_rows(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Draw positions of rows, in proportion to the density of f at the level.
+
+        It warns if f never comes near the level.
+        """
         z, sd = self._distances(codes)
-        if z.min() > OUT_OF_REACH or z.max() < -OUT_OF_REACH:
+        if z.min() > OUT_OF_REACH_Z or z.max() < -OUT_OF_REACH_Z:
             f = self.level + z * sd * predict.output_unit(self.posterior)
             warn(
                 f"f never reaches the level {self.level:.4g}: it runs from {f.min():.4g} to "
                 f"{f.max():.4g} over the points that were tried. There is no contour to follow, so "
                 "check the level and its units, or widen the choice."
             )
-        logs = -(z**2) / 2 - np.log(sd)
-        chances = np.exp(logs - logs.max())
-        return rng.choice(len(codes), count, p=chances / chances.sum())
+        log_densities = -(z**2) / 2 - np.log(sd)
+        densities = np.exp(log_densities - log_densities.max())
+        return rng.choice(len(codes), count, p=densities / densities.sum())
 
-    def near(self, codes: np.ndarray, least: int, most: int) -> np.ndarray:
-        """Positions of the rows whose side is in doubt, or else of the `least` most doubtful."""
-        z = np.abs(self._distances(codes)[0])
-        return np.argsort(z, kind="stable")[: max(min(np.sum(z < DOUBTFUL), most), least)]
+    def uncertain_rows(self, codes: np.ndarray, min_count: int, max_count: int) -> np.ndarray:
+        """Return the positions of the rows that could lie on either side, the nearest first.
+
+        Their number is kept between `min_count` and `max_count`.
+        """
+        z, _ = self._distances(codes)
+        count = max(min(np.sum(np.abs(z) < UNCERTAIN_Z), max_count), min_count)
+        return np.argsort(np.abs(z), kind="stable")[:count]
 
     def _distances(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return how far f lies above the level, in sds, and those sds."""
@@ -51,6 +61,6 @@ class Contour(NamedTuple):
         unit = predict.output_unit(self.posterior)
         for rows, block in predict.output_blocks(self.posterior, codes):
             gaps = ((block - self.level) / unit)[..., 0]
-            sd[rows] = CAUTION * gaps.std(axis=0) + 1e-12
+            sd[rows] = SD_INFLATION * gaps.std(axis=0) + 1e-12
             z[rows] = gaps.mean(axis=0) / sd[rows]
         return z, sd

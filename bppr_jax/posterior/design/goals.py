@@ -16,50 +16,53 @@ from bppr_jax.posterior.calibration import matching, observations
 from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.design import contours, novelty
 from bppr_jax.posterior.design.exploring import explore
-from bppr_jax.posterior.design.optimising import descents, improve
+from bppr_jax.posterior.design.optimising import best_by_expected_improvement, local_minima
 from bppr_jax.posterior.draws import Posterior
 
 GOALS = ("explore", "minimize", "maximize", "contour", "match")
-POOL, REFERENCE = 2048, 1024
+# The number of candidates that are sampled, and of reference points at which f is judged.
+POOL_SIZE, REFERENCE_SIZE = 2048, 1024
 # Half of the pool comes from a cube that is wider by this much on each side, and is moved back onto
 # its faces, where f is least known.
 OVERHANG = 0.15
-# So many points are searched for those near a contour.
-SEARCHED = 2**15
+# A contour is thin, so this many points are searched for those near it.
+CONTOUR_POOL_SIZE = 2**15
 
 
-class Others(NamedTuple):
+class Attempts(NamedTuple):
     """The runs that have no result, as codes, and the model of where runs fail."""
 
     pending: np.ndarray
     failed: np.ndarray
-    failures: Posterior | None
+    failure_model: Posterior | None
 
 
 @dataclass(frozen=True, eq=False)
 class Goal(ABC):
+    """A purpose of new runs. It proposes candidates, and chooses among them."""
+
     posterior: Posterior
     loadings: np.ndarray  # (component, output), in some unit, of the outputs that count
-    # The codes at which f is judged, once `within` or `among` has set them.
+    # The codes at which f is judged, once `for_domain` or `for_candidates` has set them.
     reference: Any = field(default=None, kw_only=True)
 
     @abstractmethod
-    def within(
+    def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
-        """Points to try, and this goal for that domain."""
+        """Return candidate points of the unit cube, and this goal with its reference points."""
 
     @abstractmethod
-    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
-        """This goal, where these candidates are the domain."""
+    def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        """Return this goal with its reference points, when the caller gives the candidates."""
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
-        """The positions of the rows that are worth a closer look; at least `count` of them."""
+        """Return the positions of the rows that are worth a closer look; at least `count`."""
         return np.arange(len(codes))
 
     @abstractmethod
-    def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
-        """Positions, the best first."""
+    def choose(self, codes: np.ndarray, count: int, attempts: Attempts) -> np.ndarray:
+        """Return the positions of the `count` best rows, the best first."""
 
     def check_reach(self, runs: np.ndarray) -> None:
         """Warn if the codes of the chosen runs lie far from the runs that have been made."""
@@ -67,68 +70,87 @@ class Goal(ABC):
 
 
 class Explore(Goal):
-    in_sds = False
+    """Reduce the variance of f, summed over reference points that fill the domain."""
 
-    def within(
+    reduce_sd = False
+
+    def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
-        points = _towards_faces(domain, max(POOL, 2 * count), rng)
-        return points, replace(self, reference=domain.codes(domain.sample(REFERENCE, rng)))
+        points = _sample_with_faces(domain, max(POOL_SIZE, 2 * count), rng)
+        return points, replace(self, reference=domain.codes(domain.sample(REFERENCE_SIZE, rng)))
 
-    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
-        return replace(self, reference=codes[rng.permutation(len(codes))[:REFERENCE]])
+    def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        return replace(self, reference=codes[rng.permutation(len(codes))[:REFERENCE_SIZE]])
 
-    def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
+    def choose(self, codes: np.ndarray, count: int, attempts: Attempts) -> np.ndarray:
         # Where runs fail there is no f to learn.
-        reference = self.reference[novelty.safe(self.posterior, others.failures, self.reference, 1)]
-        sizes, made = np.sum(self.loadings**2, axis=1), np.vstack([others.failed, others.pending])
-        return explore(self.posterior, codes, reference, count, sizes, made, self.in_sds)
+        safe = novelty.safe_rows(self.posterior, attempts.failure_model, self.reference, 1)
+        weights = np.sum(self.loadings**2, axis=1)
+        attempted = np.vstack([attempts.failed, attempts.pending])
+        return explore(
+            self.posterior, codes, self.reference[safe], count, weights, attempted, self.reduce_sd
+        )
 
 
 class Minimize(Goal):
-    def within(
+    """Find a lower f than at the finished runs, which are the reference points.
+
+    To maximise f, the loadings are negated.
+    """
+
+    def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
-        points = _towards_faces(domain, max(POOL, 2 * count), rng)
-        inside = domain.locate(self.posterior.codes)
-        ends = descents(self.posterior, domain, np.vstack([inside, points]), self.loadings[:, 0])
-        points = np.vstack([novelty.thinned(domain, ends), points])
-        return points, replace(self, reference=domain.codes(inside))
+        points = _sample_with_faces(domain, max(POOL_SIZE, 2 * count), rng)
+        finished = domain.locate(self.posterior.codes)
+        minima = local_minima(
+            self.posterior, domain, np.vstack([finished, points]), self.loadings[:, 0]
+        )
+        points = np.vstack([novelty.without_near_duplicates(domain, minima), points])
+        return points, replace(self, reference=domain.codes(finished))
 
-    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+    def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
         return replace(self, reference=self.posterior.codes)
 
-    def choose(self, codes: np.ndarray, count: int, others: Others) -> np.ndarray:
+    def choose(self, codes: np.ndarray, count: int, attempts: Attempts) -> np.ndarray:
         loadings = self.loadings[:, 0]
-        return improve(self.posterior, codes, count, loadings, self.reference, others.pending)
+        return best_by_expected_improvement(
+            self.posterior, codes, count, loadings, self.reference, attempts.pending
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Contour(Explore):
-    """The volume on the wrong side of a contour is in proportion to the sd of f along it."""
+    """Learn where f crosses a level, by reducing its sd at reference points along the contour.
+
+    The volume that is put on the wrong side of a contour is in proportion to that sd.
+    """
 
     contour: contours.Contour
-    in_sds = True
+    reduce_sd = True
 
-    def within(
+    def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
-        points = domain.sample(SEARCHED, rng)
-        return points, self.among(domain.codes(points), rng)
+        points = domain.sample(CONTOUR_POOL_SIZE, rng)
+        return points, self.for_candidates(domain.codes(points), rng)
 
-    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
-        return replace(self, reference=codes[self.contour.along(codes, REFERENCE, rng)])
+    def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        return replace(self, reference=codes[self.contour.sample_rows(codes, REFERENCE_SIZE, rng)])
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
-        return self.contour.near(codes, 4 * count, POOL)
+        return self.contour.uncertain_rows(codes, 4 * count, POOL_SIZE)
 
 
 @dataclass(frozen=True, eq=False)
 class Match(Explore):
+    """Explore only the inputs that some observations do not rule out."""
+
     emulation: Emulation
     measurements: observations.Measurements
 
-    def within(
+    def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
         rounds = max(3, count // 128)
@@ -137,30 +159,27 @@ class Match(Explore):
         experiments = self.measurements.codes[
             rng.integers(len(self.measurements.codes), size=len(points))
         ]
-        places = domain.points(experiments)
-        if outside := [
-            dimension.feature.name
-            for dimension, known, column in zip(
-                domain.dimensions, self.measurements.known, places.T, strict=True
-            )
-            if known and np.isnan(column).any()
-        ]:
+        experiment_points = domain.points(experiments)
+        is_outside = self.measurements.known & np.isnan(experiment_points).any(axis=0)
+        if is_outside.any():
+            outside = [self.posterior.inputs.names[column] for column in np.flatnonzero(is_outside)]
             raise ValueError(
                 f"at has values of {listing(outside)} outside the domain, where the runs would "
                 "have to be. Give bounds that hold them."
             )
-        points = np.where(self.measurements.known, places, points)
-        return points, super().among(domain.codes(points), rng)
+        points = np.where(self.measurements.known, experiment_points, points)
+        return points, super().for_candidates(domain.codes(points), rng)
 
-    def among(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
-        return super().among(codes[self._least_implausible(codes, 1)[0]], rng)
+    def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
+        plausible, _ = self._least_implausible(codes, 1)
+        return super().for_candidates(codes[plausible], rng)
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
-        chosen, kept = self._least_implausible(codes, count)
-        if kept < count:
+        chosen, num_plausible = self._least_implausible(codes, count)
+        if num_plausible < count:
             warn(
-                f"The observations rule out all but {kept} of the inputs that were tried, so "
-                f"{count - kept} of the runs are only the least implausible. Check the "
+                f"The observations rule out all but {num_plausible} of the inputs that were tried, "
+                f"so {count - num_plausible} of the runs are only the least implausible. Check the "
                 "observations' units and noise_sd, allow a discrepancy, or widen the choice."
             )
         return chosen
@@ -170,17 +189,21 @@ class Match(Explore):
         if not reach.check_sample(runs, "The batch", 0.0):
             self.measurements.check_reach(reach, runs, "The batch, in the experiments,")
 
-    def _least_implausible(self, codes: np.ndarray, least: int) -> tuple[np.ndarray, int]:
-        distances = matching.implausibility(self.emulation, self.measurements, codes)
-        num_plausible = int(np.sum(distances <= matching.CUTOFF))
-        return np.sort(
-            np.argsort(distances, kind="stable")[: max(num_plausible, least)]
-        ), num_plausible
+    def _least_implausible(self, codes: np.ndarray, min_count: int) -> tuple[np.ndarray, int]:
+        """Return the positions of the plausible rows, and how many of them there are.
+
+        If they are fewer than `min_count`, the positions include the next least implausible.
+        """
+        implausibility = matching.implausibility(self.emulation, self.measurements, codes)
+        num_plausible = int(np.sum(implausibility <= matching.CUTOFF))
+        best = np.argsort(implausibility, kind="stable")[: max(num_plausible, min_count)]
+        return np.sort(best), num_plausible
 
 
 def read_goal(
     emulation: Emulation, name: str, output: str | int | None, level: Any, measurements: Any
 ) -> Goal:
+    """Check the arguments of `Fit.suggest` that describe its goal, and return that goal."""
     if not isinstance(name, str) or name not in GOALS:
         raise ValueError(f"goal must be one of {listing(GOALS)}, not {name!r}.")
     for goal, argument, given in (
@@ -192,21 +215,21 @@ def read_goal(
         if name != goal and given is not None:
             raise ValueError(f'{argument} works only with goal="{goal}", not with goal="{name}".')
     posterior = emulation.posterior
-    response, counted = posterior.response, np.flatnonzero(~posterior.response.absent)
+    response, outputs = posterior.response, np.flatnonzero(~posterior.response.absent)
     if name == "match":
         measurements = observations.read(posterior, measurements)
-        counted = np.flatnonzero(measurements.observed.any(axis=0))
+        outputs = np.flatnonzero(measurements.observed.any(axis=0))
     if output is not None:
         response.require_present(index := output_index(posterior, output))
         truncation.check_output(posterior, index, "the runs suggested for it are unreliable")
-        counted = np.array([index])
-    loadings = (response.loadings / response.output_scale)[:, counted]
+        outputs = np.array([index])
+    loadings = (response.loadings / response.output_scale)[:, outputs]
     loadings /= np.abs(loadings).max() or 1.0
     if name == "explore":
         return Explore(posterior, loadings)
     if name == "match":
         return Match(posterior, loadings, emulation, measurements)
-    if len(counted) > 1:
+    if len(outputs) > 1:
         raise ValueError(
             f'goal="{name}" needs one of the {len(response.names)} outputs. Choose it by name or '
             f"by position, such as output={response.names[0]!r}."
@@ -215,12 +238,14 @@ def read_goal(
         return Minimize(posterior, -loadings if name == "maximize" else loadings)
     if isinstance(level, bool) or not isinstance(level, Real) or not np.isfinite(float(level)):
         raise ValueError(f"level must be a finite number, not {level!r}.")
-    contour = contours.Contour.of(posterior, int(counted[0]), float(level))
+    contour = contours.Contour.of(posterior, int(outputs[0]), float(level))
     return Contour(posterior, loadings, contour)
 
 
-def _towards_faces(domain: Domain, count: int, rng: np.random.Generator) -> np.ndarray:
+def _sample_with_faces(domain: Domain, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Sample the unit cube, with many of the points on its faces."""
     points = domain.sample(count, rng)
-    wide = points[len(points) // 2 :]
-    wide[:, domain.numeric] = np.clip((1 + 2 * OVERHANG) * wide - OVERHANG, 0, 1)[:, domain.numeric]
+    half, numeric = len(points) // 2, domain.numeric
+    widened = (1 + 2 * OVERHANG) * points[half:, numeric] - OVERHANG
+    points[half:, numeric] = np.clip(widened, 0, 1)
     return points

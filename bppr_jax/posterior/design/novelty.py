@@ -14,42 +14,54 @@ NEGLIGIBLE_NOISE = 0.02
 NEAR_FINISHED, NEAR_FAILED = 1e-3, 0.05
 # A candidate is risky if its chance of failing is higher by this than in the safest places. Runs
 # that fail at random, wherever they are, then rule nothing out.
-ADDED_RISK, SAFEST = 0.1, 0.05
+ADDED_RISK, SAFEST_QUANTILE = 0.1, 0.05
 # The ends of the unit interval, and a point in every level's share of it.
-_SPAN = np.linspace(0, 1, MAX_LEVELS + 2)
+_UNIT_GRID = np.linspace(0, 1, MAX_LEVELS + 2)
 
 
-def spent_runs(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
-    """The codes of the finished runs that would give the same result again, and of failed ones."""
-    codes, rows, sizes = posterior.codes, posterior.noise.rows, posterior.response.component_sd
+def runs_not_to_repeat(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """Return the codes of the finished runs that have next to no noise, and of failed runs."""
+    codes, rows, component_sd = (
+        posterior.codes,
+        posterior.noise.rows,
+        posterior.response.component_sd,
+    )
     if rows.noise_sd is not None:
-        exact = rows.noise_sd <= NEGLIGIBLE_NOISE * sizes.max()
+        is_noiseless = rows.noise_sd <= NEGLIGIBLE_NOISE * component_sd.max()
     else:
-        shares = np.median(predict.working_sd(posterior, codes[:256]), axis=(0, 1))
-        quiet = np.hypot.reduce(shares * sizes) <= NEGLIGIBLE_NOISE * np.hypot.reduce(sizes)
-        exact = np.full(len(codes), quiet)
-    return codes[exact], codes[:0] if rows.failed is None else rows.failed
+        relative_noise = np.median(predict.working_sd(posterior, codes[:256]), axis=(0, 1))
+        noise_sd, y_sd = (
+            np.hypot.reduce(relative_noise * component_sd),
+            np.hypot.reduce(component_sd),
+        )
+        is_noiseless = np.full(len(codes), noise_sd <= NEGLIGIBLE_NOISE * y_sd)
+    return codes[is_noiseless], codes[:0] if rows.failed is None else rows.failed
 
 
-def fresh(codes: np.ndarray, spent: np.ndarray) -> np.ndarray:
-    """The positions of the rows that repeat neither an earlier row nor a spent run."""
-    first = np.unique(input_groups(np.vstack([spent, codes])), return_index=True)[1]
-    return np.sort(first[first >= len(spent)]) - len(spent)
+def new_rows(codes: np.ndarray, excluded: np.ndarray) -> np.ndarray:
+    """Return the positions of the rows that repeat neither an earlier row nor an excluded run."""
+    first = np.unique(input_groups(np.vstack([excluded, codes])), return_index=True)[1]
+    return np.sort(first[first >= len(excluded)]) - len(excluded)
 
 
-def safe(
-    posterior: Posterior, failures: Posterior | None, codes: np.ndarray, least: int
+def safe_rows(
+    posterior: Posterior, failure_model: Posterior | None, codes: np.ndarray, min_count: int
 ) -> np.ndarray:
-    """The positions of the rows that are not risky, or else of the `least` safest."""
-    if failures is None:
+    """Return the positions of the rows that are unlikely to fail; at least `min_count` of them."""
+    if failure_model is None:
         return np.arange(len(codes))
-    risk = predict.mean(failures, failures.inputs.codes(posterior.inputs.design(codes)))[:, 0]
-    limit = np.quantile(risk, SAFEST) + ADDED_RISK
-    return np.flatnonzero(risk <= max(limit, np.sort(risk)[least - 1]))
+    # The inputs of the failure model are the columns of the fit's design.
+    failure_codes = failure_model.inputs.codes(posterior.inputs.design(codes))
+    risk = predict.mean(failure_model, failure_codes)[:, 0]
+    limit = np.quantile(risk, SAFEST_QUANTILE) + ADDED_RISK
+    return np.flatnonzero(risk <= max(limit, np.sort(risk)[min_count - 1]))
 
 
-def within(runs: np.ndarray, codes: np.ndarray, margin: float = NEAR_FAILED) -> np.ndarray:
-    """The runs in the box round `codes`. Those just outside, as by rounding, move onto it."""
+def runs_in_box(runs: np.ndarray, codes: np.ndarray, margin: float = NEAR_FAILED) -> np.ndarray:
+    """Return the runs that lie in the bounding box of `codes`.
+
+    A run that is outside it by at most `margin` of its width, or by rounding, is moved onto it.
+    """
     low, high = np.fmin.reduce(codes), np.fmax.reduce(codes)
     moved = np.clip(runs, low, high)
     slack = np.maximum(margin * (high - low), 1e-6 * np.abs(moved))
@@ -57,32 +69,36 @@ def within(runs: np.ndarray, codes: np.ndarray, margin: float = NEAR_FAILED) -> 
 
 
 def away_from(domain: Domain, points: np.ndarray, runs: np.ndarray, radius: float) -> np.ndarray:
-    """The points that are near no run. Many runs get a smaller radius, so that room is left."""
+    """Return the points that are more than `radius` from every run, in the maximum norm."""
     from scipy.spatial import KDTree
 
-    corners = np.array([dimension.codes(_SPAN) for dimension in domain.dimensions]).T
-    corners = np.array([corners.min(axis=0), corners.max(axis=0)])
-    located = domain.locate(within(runs, corners, radius))
+    grid_codes = np.array([dimension.codes(_UNIT_GRID) for dimension in domain.dimensions]).T
+    corners = np.array([grid_codes.min(axis=0), grid_codes.max(axis=0)])
+    located = domain.locate(runs_in_box(runs, corners, radius))
     if not len(located):
         return points
-    if free := np.count_nonzero(np.diff(corners, axis=0)[0, domain.numeric]):
-        radius = min(radius, (0.25 / len(located)) ** (1 / free) / 2)
-    tree = KDTree(_places(domain, located))
-    distances = tree.query(_places(domain, points), p=np.inf, distance_upper_bound=radius)[0]
+    if num_varying := np.count_nonzero(np.diff(corners, axis=0)[0, domain.numeric]):
+        # The radius shrinks so that the runs' neighbourhoods fill at most a quarter of the cube.
+        radius = min(radius, (0.25 / len(located)) ** (1 / num_varying) / 2)
+    tree = KDTree(_distance_coordinates(domain, located))
+    distances = tree.query(
+        _distance_coordinates(domain, points), p=np.inf, distance_upper_bound=radius
+    )[0]
     return points[np.isinf(distances)]
 
 
-def thinned(domain: Domain, points: np.ndarray) -> np.ndarray:
-    """Of a few points, those that are not nearly an earlier one."""
-    places = _places(domain, points)
-    near = np.abs(places[:, None] - places).max(axis=2) < NEAR_FINISHED
+def without_near_duplicates(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """Return the points that are not nearly an earlier one. It compares every pair."""
+    coordinates = _distance_coordinates(domain, points)
+    near = np.abs(coordinates[:, None] - coordinates).max(axis=2) < NEAR_FINISHED
     return points[~np.tril(near, -1).any(axis=1)]
 
 
-def _places(domain: Domain, points: np.ndarray) -> np.ndarray:
-    """Coordinates in which levels are 1 apart, and an input that is held fixed has no extent."""
-    places = domain.codes(np.vstack([np.outer([0.0, 1.0], np.ones(points.shape[1])), points]))
-    varies = places[0] != places[1]
-    smooth = np.isin(np.arange(len(varies)), domain.numeric)
-    # By way of the codes, all the points of one whole number come together.
-    return np.where(smooth, domain.points(places[2:]), places[2:]) * varies
+def _distance_coordinates(domain: Domain, points: np.ndarray) -> np.ndarray:
+    """Return coordinates in which levels are 1 apart, and a fixed input has no extent."""
+    lowest, highest = domain.codes(np.outer([0.0, 1.0], np.ones(points.shape[1])))
+    codes = domain.codes(points)
+    is_numeric = np.isin(np.arange(points.shape[1]), domain.numeric)
+    # Going to codes and back brings together all the points that round to one whole number.
+    coordinates = np.where(is_numeric, domain.points(codes), codes)
+    return coordinates * (lowest != highest)

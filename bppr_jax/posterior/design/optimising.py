@@ -1,4 +1,4 @@
-"""Runs that promise the least f: the expected improvement of a batch, built up one by one."""
+"""Runs that minimise f, chosen one at a time for the expected improvement of the batch."""
 
 import numpy as np
 
@@ -6,69 +6,84 @@ from bppr_jax.posterior import condensing
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
 
-# Each of so many draws is followed downhill, for so many steps, trying these lengths in each.
-DESCENTS, STEPS = 40, 12
-LENGTHS = 0.4 * 0.3 ** np.arange(6)
+# This many gradient descents run at once, each for this many steps.
+NUM_DESCENTS, NUM_STEPS = 40, 12
+# Each step takes the best of these lengths, in the unit cube. The first stays in place.
+STEP_LENGTHS = np.append(0, 0.4 * 0.3 ** np.arange(6))
+# One descent in this many follows the mean of the draws. Each of the others follows one draw.
+MEAN_INTERVAL = 4
 
 
-def descents(
+def local_minima(
     posterior: Posterior, domain: Domain, points: np.ndarray, loadings: np.ndarray
 ) -> np.ndarray:
-    """The minima in the unit cube of some draws, from the best of `points`, and of their mean.
+    """Return points of the unit cube that minimise single draws of the objective, or their mean.
 
-    `loadings` turn the scores into what is to be minimised.
+    Projected gradient descent starts from the best of `points`. The objective is the components'
+    scores times `loadings`.
     """
-    some = condensing.resampled(posterior, DESCENTS, True)
-    # Which draws each descent follows: every fourth has the mean of them all.
-    shares = np.where(np.arange(DESCENTS)[:, None] % 4, np.eye(DESCENTS), 1 / DESCENTS)
+    few_draws = condensing.resampled(posterior, NUM_DESCENTS, True)
+    descents = np.arange(NUM_DESCENTS)
+    follows_mean = descents % MEAN_INTERVAL == 0
+    draw_weights = np.where(follows_mean[:, None], 1 / NUM_DESCENTS, np.eye(NUM_DESCENTS))
 
-    def heights(tried: np.ndarray) -> np.ndarray:
-        return shares @ _values(some, domain.codes(tried), loadings)
+    def objectives(points: np.ndarray) -> np.ndarray:
+        """Return every descent's objective at every point: (descent, point)."""
+        return draw_weights @ _objective(few_draws, domain.codes(points), loadings)
 
-    ranks = np.where(np.arange(DESCENTS) % 4, 0, np.arange(DESCENTS) // 4)
-    rows = np.arange(DESCENTS)
-    present = points[np.argsort(heights(points), axis=1)[rows, ranks]]
-    for _ in range(STEPS if len(domain.numeric) else 0):
-        slopes = np.zeros_like(present)
-        gradients = domain.gradients(some, present) @ loadings
-        slopes[:, domain.numeric] = np.einsum("ds,sdk->dk", shares, gradients)
-        slopes *= np.where(slopes > 0, present > 0, present < 1)
+    # The descents of the mean start from its best point, its second best, and so on.
+    start_ranks = np.where(follows_mean, descents // MEAN_INTERVAL, 0)
+    current = points[np.argsort(objectives(points), axis=1)[descents, start_ranks]]
+    if not len(domain.numeric):
+        return current
+    for _ in range(NUM_STEPS):
+        slopes = np.zeros_like(current)
+        gradients = domain.gradients(few_draws, current) @ loadings
+        slopes[:, domain.numeric] = np.einsum("ds,sdk->dk", draw_weights, gradients)
+        # An input that is on a face of the cube cannot move through it.
+        slopes *= np.where(slopes > 0, current > 0, current < 1)
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
-        tried = np.clip(present[:, None] - np.append(0, LENGTHS)[:, None] * slopes[:, None], 0, 1)
-        values = heights(tried.reshape(-1, points.shape[1])).reshape(DESCENTS, *tried.shape[:2])
-        present = tried[rows, values[rows, rows].argmin(axis=1)]
-    return present
+        trials = np.clip(current[:, None] - STEP_LENGTHS[:, None] * slopes[:, None], 0, 1)
+        values = objectives(trials.reshape(-1, points.shape[1]))
+        values = values.reshape(NUM_DESCENTS, NUM_DESCENTS, len(STEP_LENGTHS))
+        # Each descent looks only at its own trials.
+        current = trials[descents, values[descents, descents].argmin(axis=1)]
+    return current
 
 
-def improve(
+def best_by_expected_improvement(
     posterior: Posterior,
     pool: np.ndarray,
     count: int,
     loadings: np.ndarray,
-    known: np.ndarray,
+    finished: np.ndarray,
     pending: np.ndarray,
 ) -> np.ndarray:
     """Return the positions in the pool of the runs with the greatest expected improvement.
 
-    Under each draw, a run has to improve on that draw's least f at the known and pending runs.
+    Under each draw, a run has to improve on that draw's least f at the finished and pending runs.
     """
     posterior = condensing.quick_draws(posterior)
-    values = _values(posterior, pool, loadings)
-    best = _values(posterior, known, loadings).min(axis=1) if len(known) else values.mean(axis=1)
+    values = _objective(posterior, pool, loadings)
+    best = (
+        _objective(posterior, finished, loadings).min(axis=1)
+        if len(finished)
+        else values.mean(axis=1)
+    )
     if len(pending):
-        best = np.minimum(best, _values(posterior, pending, loadings).min(axis=1))
+        best = np.minimum(best, _objective(posterior, pending, loadings).min(axis=1))
     chosen = np.zeros(count, int)
-    for turn in range(count):
+    for step in range(count):
         gain = np.maximum(best[:, None] - values, 0).mean(axis=0)
-        gain[chosen[:turn]] = -np.inf
+        gain[chosen[:step]] = -np.inf
         if not gain.max() > 0:
-            # No draw hopes for better, so take the most hopeful place, with room for surprise.
+            # No draw improves anywhere, so choose by the lower confidence bound, mean - 3 sd.
             gain += 3 * values.std(axis=0) - values.mean(axis=0)
-        chosen[turn] = np.argmax(gain)
-        best = np.minimum(best, values[:, chosen[turn]])
+        chosen[step] = np.argmax(gain)
+        best = np.minimum(best, values[:, chosen[step]])
     return chosen
 
 
-def _values(posterior: Posterior, codes: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+def _objective(posterior: Posterior, codes: np.ndarray, loadings: np.ndarray) -> np.ndarray:
     """Return the objective at these codes, under every draw: (draws, m)."""
     return np.hstack([block @ loadings for _, block in posterior.function.blocks(codes)])

@@ -10,7 +10,7 @@ from bppr_jax.data.errors import DataError
 from bppr_jax.data.reach import Reach
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.design import novelty
-from bppr_jax.posterior.design.goals import Explore, Goal, Others
+from bppr_jax.posterior.design.goals import Attempts, Explore, Goal
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.run.host.cores import one_blas_thread
 
@@ -24,12 +24,13 @@ def suggest(
     bounds: Any,
     candidates: Any,
     pending: Any,
-    failures: Callable[[], Posterior | None],
+    fit_failure_model: Callable[[], Posterior | None],
     rng: np.random.Generator,
 ) -> Any:
-    """Choose the next runs.
+    """Choose the next runs, from the caller's candidates or else from the domain.
 
-    `failures` fits the model of where runs fail. It is called only once the request is checked.
+    `fit_failure_model` returns a classifier of where runs fail, if any have. It is slow, so it is
+    called only once the request has been checked.
     """
     if (count := whole_number("count", count, 1)) > MAX_COUNT:
         raise ValueError(f"count is {count:,}, and the limit is {MAX_COUNT:,}. Ask in rounds.")
@@ -37,10 +38,10 @@ def suggest(
         raise ValueError(
             "bounds does not work with candidates. Give only the candidates within them."
         )
-    finished, failed = novelty.spent_runs(posterior)
+    finished, failed = novelty.runs_not_to_repeat(posterior)
     running, domain = _read_pending(posterior, pending), Domain.for_runs(posterior, bounds)
     if candidates is None:
-        points, goal = goal.within(domain, count, rng)
+        points, goal = goal.for_domain(domain, count, rng)
         points = novelty.away_from(
             domain, points, np.vstack([finished, running]), novelty.NEAR_FINISHED
         )
@@ -48,24 +49,25 @@ def suggest(
         codes = domain.codes(points)
     else:
         codes = posterior.inputs.codes(candidates)
-        goal = goal.among(codes, rng)
-    distinct = novelty.fresh(codes, np.vstack([finished, failed, running]))
+        goal = goal.for_candidates(codes, rng)
+    distinct = novelty.new_rows(codes, np.vstack([finished, failed, running]))
     if count > len(distinct):
-        spent = ""
+        qualifier = ""
         if len(finished) or len(failed):
-            spent = " that have not failed or been run without noise"
+            qualifier = " that have not failed or been run without noise"
         if len(running):
-            spent += ", besides the pending runs"
+            qualifier += ", besides the pending runs"
         raise ValueError(
-            f"count is {count}, but there are only {len(distinct)} distinct candidates{spent}. Ask "
-            "for fewer, or widen the choice."
+            f"count is {count}, but there are only {len(distinct)} distinct candidates{qualifier}. "
+            "Ask for fewer, or widen the choice."
         )
-    model, running = failures(), novelty.within(running, codes)
-    pool = distinct[novelty.safe(posterior, model, codes[distinct], count)]
+    failure_model, running = fit_failure_model(), novelty.runs_in_box(running, codes)
+    pool = distinct[novelty.safe_rows(posterior, failure_model, codes[distinct], count)]
     pool = pool[goal.shortlist(codes[pool], count)]
-    others = Others(running, novelty.within(failed, codes), model)
+    attempts = Attempts(running, novelty.runs_in_box(failed, codes), failure_model)
     with one_blas_thread():
-        chosen = pool[goal.choose(codes[pool], count, others)]
+        chosen = pool[goal.choose(codes[pool], count, attempts)]
+    # The chosen runs are checked for extrapolation only if their source has drawn no warning.
     if candidates is None:
         # Exploring is meant to reach into the tails of a distribution.
         is_checked = bool(domain.check_reach(posterior)) or type(goal) is Explore
@@ -78,6 +80,7 @@ def suggest(
 
 
 def _read_pending(posterior: Posterior, pending: Any) -> np.ndarray:
+    """Return the codes of the runs that are under way."""
     try:
         return posterior.codes[:0] if pending is None else posterior.inputs.codes(pending)
     except DataError as error:
@@ -87,7 +90,10 @@ def _read_pending(posterior: Posterior, pending: Any) -> np.ndarray:
 def _as_table(
     posterior: Posterior, domain: Domain, codes: np.ndarray, chosen: np.ndarray, candidates: Any
 ) -> Any:
-    """Rows of a pandas frame keep their labels and further columns."""
+    """Return the chosen rows as a frame, or as an array if the fit's inputs have no names.
+
+    Candidates from a pandas frame keep their labels and any other columns.
+    """
     import pandas as pd
 
     if isinstance(candidates, pd.DataFrame):
