@@ -209,5 +209,5 @@ def test_the_score_matches_a_frames_outputs_by_label(data):
     model = regressor().fit(X, Y)
     expected = model.score(X, Y.to_numpy())
     assert model.score(X, Y[["flow", "head"]]) == pytest.approx(expected)
-    with pytest.raises(ValueError, match="lacks the output.*'flow'"):
+    with pytest.raises(ValueError, match=r"lacks the output.*'flow'"):
         model.score(X, Y.rename(columns={"flow": "speed"}))
