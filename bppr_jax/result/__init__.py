@@ -76,7 +76,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         return len(self._job.response.loadings)
 
     def resume(self, num_samples: int, *, progress_bar: bool = True) -> "Fit":
-        """A new fit that holds these draws and those of `num_samples` further iterations a chain.
+        """Return a new fit with these draws and those of `num_samples` more iterations a chain.
 
         It equals a fit that had run for that long from the start, with the same thinning.
         """
@@ -88,6 +88,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
                 f"keeps one in {options.thinning}."
             )
         job = replace(self._job, options=replace(options, num_samples=total, max_samples=total))
+        # A longer run repeats the chunk that the shorter one ended inside.
         chains = [chain._replace(tail=None) for chain in self._chains]
         return Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
 
@@ -100,7 +101,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         noise_sd: Any = None,
         progress_bar: bool = True,
     ) -> "Fit":
-        """A new fit of this one's rows and these, whose chains start where this one's ended.
+        """Return a new fit of the old rows and these, whose chains start where this one's ended.
 
         It has the options that this fit was given. If at most a quarter of all the rows are new, it
         warms up briefly and, unless the run's length was given, takes fewer samples.
@@ -127,7 +128,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         observations: Observations | None = None,
         seed: int | None = None,
     ) -> Any:
-        """Inputs for the next runs, the best first: a pandas frame if X had names, or an array.
+        """Return inputs for the next runs, the best first: a frame if X had names, or an array.
 
         They keep away from where runs have failed. A frame's `attrs["assumed"]` gives the domain.
 
@@ -144,9 +145,16 @@ class Fit(Predictions, Validation, Analyses, Calibration):
             seed: For the points that are tried; by default it follows from the fit.
         """
         rng = self._rng(seed, len(self._job.Y))
-        aim = read_goal(self._emulation, goal, output, level, observations)
+        checked_goal = read_goal(self._emulation, goal, output, level, observations)
         return suggesting.suggest(
-            self._posterior, count, aim, bounds, candidates, pending, lambda: self._failures, rng
+            self._posterior,
+            count,
+            checked_goal,
+            bounds,
+            candidates,
+            pending,
+            lambda: self._failures,
+            rng,
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -157,4 +165,5 @@ class Fit(Predictions, Validation, Analyses, Calibration):
 
     @cached_property
     def _failures(self) -> Posterior | None:
+        """A classifier of the inputs at which runs fail, or None if there is none to fit."""
         return failure_model(self._job)

@@ -13,6 +13,8 @@ if TYPE_CHECKING:
 
 
 class Analyses(Core):
+    """The methods of `Fit` that describe the fitted function and the chains."""
+
     def diagnose(self, X: Any = None) -> Diagnosis:
         """Judge convergence from f at the inputs X, by default 50 spread over the data."""
         codes = None if X is None else self._job.inputs.codes(X)
@@ -29,7 +31,7 @@ class Analyses(Core):
         num_draws: int | None = 50,
         output: str | int | None = None,
     ) -> "xr.DataArray":
-        """The accumulated local effect of one input, or the interaction of two, in y's units.
+        """Return the accumulated local effect of one input, or interaction of two, in y's units.
 
         The dimensions are chain, draw, a grid named after each input and, if y had two
         dimensions, output. The effect has mean zero over the training rows.
@@ -52,7 +54,7 @@ class Analyses(Core):
         num_draws: int | None = 50,
         seed: int | None = None,
     ) -> "xr.Dataset":
-        """Sobol indices as shares of variance: `first_order` and `total` (chain, draw, feature).
+        """Return the Sobol indices `first_order` and `total`, each (chain, draw, feature).
 
         The inputs vary independently: by default as in the fit's space, or else uniformly over
         their training ranges or levels. `attrs["assumed"]` says how. It warns if that goes far
@@ -83,19 +85,19 @@ class Analyses(Core):
         num_draws: int | None = 25,
         seed: int | None = None,
     ) -> "xr.Dataset":
-        """The eigenvalues and directions of E[∇f ∇f′], with each numeric input scaled to (0, 1).
+        """Return the eigenvalues and directions of E[∇f ∇f′], with numeric inputs scaled to (0, 1).
 
         `eigenvalues` (chain, draw, direction) descend. `eigenvectors` (feature, direction) are
         those of the posterior mean matrix. `alignment` (chain, draw, direction) is the root mean
         square cosine between their span, up to that direction, and the draw's own. Several outputs
-        are summed. The arguments are those of `sobol`. An input that the space makes even in its
-        log is scaled on its log.
+        are summed. The arguments are those of `sobol`. An input with a log-uniform or lognormal
+        distribution in the space is scaled on a log scale.
         """
         rng = self._rng(seed)
         return subspace.active_subspace(self._posterior, bounds, num_points, num_draws, rng)
 
     def outliers(self) -> "pd.DataFrame":
-        """How likelihood="student" took each training row, by its position in X.
+        """Return how likelihood="student" weighed each training row, by its position in X.
 
         Beside `y` and `f`, `weight` is the factor by which the row counted. `probability` is that
         of its lying over five sigmas from f, and `outlier` says whether that is above a half.
@@ -103,7 +105,7 @@ class Analyses(Core):
         return outliers.table(self._posterior)
 
     def inclusion(self, *, threshold: float = 10.0) -> "xr.DataArray":
-        """The posterior probability that each input is active, by feature.
+        """Return the posterior probability that each input is active, by feature.
 
         Args:
             threshold: An input is active in a draw if dropping it from the ridges changes f on the
@@ -113,7 +115,7 @@ class Analyses(Core):
         return structure.inclusion(self._posterior, threshold)
 
     def interactions(self, *, threshold: float = 10.0) -> "xr.DataArray":
-        """The posterior probability that two inputs act together in a ridge: (feature, other).
+        """Return the posterior probability that two inputs interact: (feature, other).
 
         Args:
             threshold: As for `inclusion`, applied to the part of the pair's effect that is not
@@ -122,7 +124,7 @@ class Analyses(Core):
         return structure.interactions(self._posterior, threshold)
 
     def ridges(self, chain: int = 0, draw: int = -1, *, component: int = 0) -> "pd.DataFrame":
-        """One draw's ridges, the largest first: their `kind`, `inputs`, `formula` and `sd`.
+        """Return one draw's ridges, the largest first: their `kind`, `inputs`, `formula` and `sd`.
 
         The formula is the projection, or what holds inside a box, in the inputs' own units. `sd`
         is the term's standard deviation on the training rows.
@@ -137,7 +139,7 @@ class Analyses(Core):
         posterior_predictive: bool | None = None,
         seed: int | None = None,
     ) -> Any:
-        """The draws for ArviZ: a DataTree under ArviZ 1, and an InferenceData before it.
+        """Return the draws for ArviZ: a DataTree under ArviZ 1, and an InferenceData before it.
 
         The posterior holds `sigma` (in y's units), `tau` and `num_ridges`, by component if y had
         two dimensions, and under "student" `nu`.

@@ -13,6 +13,8 @@ from bppr_jax.result.core import Core
 
 
 class Calibration(Core):
+    """The methods of `Fit` that compare it with observations."""
+
     def calibrate(
         self,
         observations: Observations,
@@ -22,7 +24,7 @@ class Calibration(Core):
         seed: int | None = None,
         progress_bar: bool = True,
     ) -> Any:
-        """The posterior of the unknown inputs, for ArviZ, with the emulator's error carried.
+        """Sample the unknown inputs' posterior, for ArviZ, allowing for the emulator's error.
 
         `posterior` and `prior` have a variable for each unknown input, by its name. A category of
         text has the index of its level in sorted order. `posterior_predictive` has `y`, new
@@ -31,7 +33,8 @@ class Calibration(Core):
 
         Args:
             bounds, distributions: The prior, as for `sobol`; by default the fit's space, or else
-                even over the training ranges and levels, in the log where the runs were.
+                uniform over the training ranges and levels. An input whose runs were spread evenly
+                on a log scale is log-uniform.
             seed: By default the fit's own.
         """
         measurements = read(self._posterior, observations)
@@ -41,7 +44,7 @@ class Calibration(Core):
         )
 
     def implausibility(self, X: Any, observations: Observations) -> np.ndarray:
-        """How far each row's prediction is from the observations, in sds. Above 3 rules it out.
+        """Return each row's distance from the observations, in sds. Above 3 rules it out.
 
         Several values are judged together, with their errors' correlation. X needs only the
         unknown inputs.
@@ -55,4 +58,5 @@ class Calibration(Core):
 
     @cached_property
     def _emulation(self) -> Emulation:
+        """The surrogate and its errors, which are kept between calls."""
         return Emulation(self._posterior)

@@ -16,14 +16,21 @@ from bppr_jax.run.fitting.gathering import gather
 
 
 class Core:
+    """A fit's job and finished chains, and the helpers that its groups of methods share."""
+
     def __init__(self, job: Job, chains: list[Progress], weights: np.ndarray | None = None) -> None:
-        """`weights` are those by which a saved fit predicted, which spares choosing them again."""
+        """Hold a finished run.
+
+        `weights` are those of the draws by which a saved fit predicted. Passing them spares
+        choosing them again.
+        """
         self._weights = weights
         self._job = job
         self._chains = chains
 
     @cached_property
     def _posterior(self) -> Posterior:
+        """The pooled draws of all the chains."""
         posterior = gather(self._job, self._chains)
         if self._weights is not None:
             condensing.restore_weights(posterior, self._weights)
@@ -31,17 +38,21 @@ class Core:
 
     @cached_property
     def _reach(self) -> Reach:
+        """The region that the runs cover, for warnings of extrapolation."""
         return Reach(self._job.inputs, self._job.codes)
 
     def __getstate__(self) -> dict[str, Any]:
+        """Leave the cached properties out of a pickle, since they can be computed again."""
         return {"_job": self._job, "_chains": self._chains, "_weights": self._weights}
 
     def _codes(self, X: Any) -> np.ndarray:
+        """Read new inputs as codes, and warn if they lie far from the runs."""
         codes = self._job.inputs.codes(X)
         self._reach.check(codes)
         return codes
 
     def _rng(self, seed: int | None, stream: int = 1) -> np.random.Generator:
+        """Return one stream of random numbers from `seed`, which by default is the fit's."""
         return np.random.default_rng(
             [whole_number("seed", seed, 0, self._job.options.seed), stream]
         )
@@ -52,7 +63,7 @@ class Core:
         """Return a generator that repeats for the same call, but not for other rows or draws."""
         if seed is not None and index is None:
             return self._rng(seed)
-        call = hashlib.sha256(b"" if index is None else index.astype("<i8").tobytes())
+        digest = hashlib.sha256(b"" if index is None else index.astype("<i8").tobytes())
         if seed is None:
-            call.update(codes.astype("<f8").tobytes())
-        return self._rng(seed, stream=int.from_bytes(call.digest()[:8]))
+            digest.update(codes.astype("<f8").tobytes())
+        return self._rng(seed, stream=int.from_bytes(digest.digest()[:8]))

@@ -15,14 +15,18 @@ from bppr_jax.result.core import Core
 
 
 class Predictions(Core):
+    """The methods of `Fit` that predict at new inputs, or export the emulator."""
+
     def predict(self, X: Any, *, output: str | int | None = None) -> np.ndarray:
         """Return the posterior mean of f at new inputs: (m,), or m rows shaped as y's were.
 
         Args:
             output: One output, by name or by position. The result is then (m,).
         """
-        chosen = self._output_position(output)
-        return self._shaped(predict.mean(self._posterior, self._codes(X), chosen), X, chosen)
+        output_position = self._output_position(output)
+        return self._shaped(
+            predict.mean(self._posterior, self._codes(X), output_position), X, output_position
+        )
 
     def predict_draws(
         self,
@@ -47,13 +51,13 @@ class Predictions(Core):
                 it differs with `draws`, so that a loop of calls gets independent noise.
             output: As for `predict`.
         """
-        chosen, codes = self._output_position(output), self._codes(X)
+        output_position, codes = self._output_position(output), self._codes(X)
         posterior = self._posterior
         index = None if draws is None else subsets.checked_draws(draws, posterior.total_draws)
         if index is not None and noise:
             posterior = posterior.take(index.ravel())
         row_noise = _row_noise(posterior, X, len(codes), noise, weights, noise_sd)
-        posterior = posterior.only_output(chosen)
+        posterior = posterior.only_output(output_position)
         if noise:
             values = predict.draws(posterior, codes, self._noise_rng(seed, codes, index), row_noise)
         elif index is None:
@@ -62,9 +66,9 @@ class Predictions(Core):
             scores = posterior.function.pick(codes, index.ravel())
             values = predict.of_scores(posterior, scores, index.ravel())
         if index is None:
-            return self._shaped(values, X, chosen, ("chain", "draw"))
+            return self._shaped(values, X, output_position, ("chain", "draw"))
         values = values.reshape(index.shape + values.shape[-2:])
-        return self._shaped(values, X, chosen, ("draw",) * index.ndim)
+        return self._shaped(values, X, output_position, ("draw",) * index.ndim)
 
     def predict_interval(
         self,
@@ -83,11 +87,11 @@ class Predictions(Core):
                 square of the training rows' or, under "heteroscedastic", what was learnt for it.
             output: As for `predict`.
         """
-        prob, chosen = intervals.check_prob(prob), self._output_position(output)
+        prob, output_position = intervals.check_prob(prob), self._output_position(output)
         codes = self._codes(X)
         row_noise = _row_noise(self._posterior, X, len(codes), noise, weights, noise_sd)
-        lower, upper = intervals.interval(self._posterior, codes, prob, row_noise, chosen)
-        return self._shaped(lower, X, chosen), self._shaped(upper, X, chosen)
+        lower, upper = intervals.interval(self._posterior, codes, prob, row_noise, output_position)
+        return self._shaped(lower, X, output_position), self._shaped(upper, X, output_position)
 
     def predict_noise(self, X: Any) -> np.ndarray:
         """Return the sd of a new observation round f, shaped as `predict` is.
@@ -118,6 +122,7 @@ class Predictions(Core):
         export(self._posterior, path)
 
     def _output_position(self, output: str | int | None) -> int | None:
+        """Return the position of the output that the caller chose, or None for all of them."""
         if output is None:
             return None
         position = subsets.output_index(self._posterior, output)
@@ -140,6 +145,7 @@ class Predictions(Core):
 def _row_noise(
     posterior: Posterior, X: Any, count: int, noise: bool, weights: Any, noise_sd: Any
 ) -> RowNoise | None:
+    """Return the noise of `count` new rows, or None if the caller asked for f alone."""
     if noise:
         return of_new_rows(posterior, count, weights, noise_sd, X)
     if weights is not None or noise_sd is not None:

@@ -16,6 +16,8 @@ if TYPE_CHECKING:
 
 
 class Validation(Core):
+    """The method of `Fit` that scores it on held-out rows."""
+
     def validate(
         self,
         X: Any = None,

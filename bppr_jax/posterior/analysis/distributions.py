@@ -22,7 +22,10 @@ def given_marginals(inputs: InputEncoding, bounds: Any, distributions: Any) -> d
             f"{{{inputs.names[0]!r}: scipy.stats.norm(0, 1)}}, not {type(distributions).__name__}."
         )
     given: dict[int, Marginal] = {}
-    for build, specs in ((_bounded, _by_input(inputs, bounds)), (_distributed, distributions)):
+    for build, specs in (
+        (_read_range, _bounds_by_input(inputs, bounds)),
+        (_read_distribution, distributions),
+    ):
         for key, spec in () if specs is None else specs.items():
             index = inputs.index(key)
             if index in given:
@@ -34,7 +37,7 @@ def given_marginals(inputs: InputEncoding, bounds: Any, distributions: Any) -> d
 
 
 @dataclass(frozen=True)
-class Foreign(Marginal):
+class CallerDistribution(Marginal):
     """A caller's object with a `ppf` or an `icdf` method. It serves one call, and is not saved."""
 
     name: str  # of the input
@@ -44,13 +47,8 @@ class Foreign(Marginal):
         try:
             return str(read_marginal(self.distribution))
         except (TypeError, ValueError):  # it is not one that a space could hold
-            return str(
-                getattr(
-                    getattr(self.distribution, "dist", None),
-                    "name",
-                    type(self.distribution).__name__,
-                )
-            )
+            scipy_family = getattr(self.distribution, "dist", None)
+            return str(getattr(scipy_family, "name", type(self.distribution).__name__))
 
     def ppf(self, u: np.ndarray) -> np.ndarray:
         inverse = getattr(self.distribution, "ppf", None) or self.distribution.icdf
@@ -72,7 +70,7 @@ class Foreign(Marginal):
         return self.distribution
 
 
-def _by_input(inputs: InputEncoding, bounds: Any) -> Any:
+def _bounds_by_input(inputs: InputEncoding, bounds: Any) -> Any:
     """Return any form of `bounds` as a mapping from inputs to pairs, which are not yet checked."""
     if hasattr(bounds, "dims") and np.ndim(bounds) == 2 and bounds.dims[0] in bounds.indexes:
         return dict(zip(bounds.indexes[bounds.dims[0]], bounds.values, strict=True))
@@ -91,11 +89,13 @@ def _by_input(inputs: InputEncoding, bounds: Any) -> Any:
 
 
 def _is_one_pair(bounds: Any) -> bool:
+    """Return whether `bounds` is two numbers, which then apply to every numeric input."""
     is_sequence = isinstance(bounds, list | tuple) or np.ndim(bounds) == 1
     return is_sequence and len(bounds) == 2 and all(isinstance(end, Real) for end in bounds)
 
 
-def _bounded(feature: Feature, pair: Any) -> Marginal:
+def _read_range(feature: Feature, pair: Any) -> Marginal:
+    """Check one input's bounds, and return the uniform distribution between them."""
     _require_numeric(feature)
     try:
         lower, upper = map(float, pair)
@@ -109,7 +109,8 @@ def _bounded(feature: Feature, pair: Any) -> Marginal:
     return Uniform(lower, upper)
 
 
-def _distributed(feature: Feature, spec: Any) -> Marginal:
+def _read_distribution(feature: Feature, spec: Any) -> Marginal:
+    """Check one entry of `distributions`: a distribution, or the weights of some levels."""
     if feature.levels and hasattr(spec, "items"):
         return _weighted_levels(feature, dict(spec.items()))
     _require_numeric(feature)
@@ -118,10 +119,11 @@ def _distributed(feature: Feature, spec: Any) -> Marginal:
             f"The distribution of {feature.name!r} needs a ppf or icdf method, as those of SciPy "
             f"and NumPyro have, but it is {spec!r}. For a range, use bounds."
         )
-    return Foreign(feature.name, spec)
+    return CallerDistribution(feature.name, spec)
 
 
 def _weighted_levels(feature: Feature, given: Mapping[Any, Any]) -> Levels:
+    """Check the weights of a category's levels. A level that is left out has none."""
     levels = feature.known_levels
     if unknown := [level for level in given if level not in levels]:
         raise ValueError(
@@ -141,6 +143,7 @@ def _weighted_levels(feature: Feature, given: Mapping[Any, Any]) -> Levels:
 
 
 def _require_numeric(feature: Feature) -> None:
+    """Refuse a range or a continuous distribution for a categorical input."""
     if feature.levels and not feature.interpolates:
         raise ValueError(
             f"{feature.name!r} is categorical. Give weights for its levels, as in "

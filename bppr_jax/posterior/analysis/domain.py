@@ -1,4 +1,8 @@
-"""The distribution of a fit's inputs, as a map between the unit cube and the inputs' codes."""
+"""The distribution of a fit's inputs, as a map between the unit cube and the inputs' codes.
+
+A *point* of the unit cube holds each input's cumulative probability under its distribution. A
+*code* is an input as the fit stores it: a number as it is, and a category as its level's index.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -16,7 +20,9 @@ from bppr_jax.data.warps import is_even_in_log
 from bppr_jax.posterior.analysis.distributions import given_marginals
 from bppr_jax.posterior.draws import Posterior
 
+# Where an input's distribution came from, in the words that describe a domain.
 GIVEN, SPACE, TRAINING = "as given", "from the space", "from the training rows"
+# A description names at most this many inputs from each source.
 MAX_DESCRIBED = 12
 # The number of points by which a domain is compared with the runs.
 CHECKED_POINTS = 1024
@@ -24,7 +30,7 @@ CHECKED_POINTS = 1024
 
 @dataclass(frozen=True)
 class Dimension:
-    """One input's distribution, `marginal`, and where that came from."""
+    """One input, with its marginal distribution and where that came from."""
 
     feature: Feature
     marginal: Marginal
@@ -37,15 +43,17 @@ class Dimension:
             return self._level_codes[numbers.astype(int)]
         return feature.level_codes(numbers, np, np.nan) if feature.interpolates else numbers
 
-    def points(self, codes: np.ndarray) -> np.ndarray:
-        """Invert `codes`. A code that the distribution cannot give has NaN."""
+    def probabilities(self, codes: np.ndarray) -> np.ndarray:
+        """Return the probabilities at which `codes` gives these, or NaN where it never does."""
         if isinstance(self.marginal, Levels):
-            same = codes[:, None] == self._level_codes
-            return np.where(same.any(axis=1), self.marginal.cdf(same.argmax(axis=1)), np.nan)
+            is_level = codes[:, None] == self._level_codes
+            return np.where(
+                is_level.any(axis=1), self.marginal.cdf(is_level.argmax(axis=1)), np.nan
+            )
         numbers, (low, high) = self.feature.values(codes), self.marginal.ends
-        slack = 1e-9 * (
-            np.abs([low, high]) if self.marginal.logarithmic else np.full(2, high - low)
-        )
+        # Rounding may have taken a value slightly past an end.
+        magnitudes = np.abs([low, high]) if self.marginal.logarithmic else np.full(2, high - low)
+        slack = 1e-9 * magnitudes
         slack[np.isinf(slack)] = 0
         inside = (low - slack[0] <= numbers) & (numbers <= high + slack[1])
         return np.where(inside, self.marginal.cdf(numbers), np.nan)
@@ -71,11 +79,12 @@ class Dimension:
 
     @cached_property
     def _level_codes(self) -> np.ndarray:
+        """The code of each level of the marginal, in the marginal's order."""
         return np.array(match_levels(self.marginal.given(), self.feature.known_levels), float)
 
 
 class Domain:
-    """The inputs vary independently: as given, else as in the space, else as in training."""
+    """The joint distribution of a fit's inputs, which are independent of one another."""
 
     def __init__(self, dimensions: list[Dimension]) -> None:
         self.dimensions = dimensions
@@ -86,10 +95,11 @@ class Domain:
 
     @classmethod
     def of(cls, inputs: InputEncoding, bounds: Any = None, distributions: Any = None) -> "Domain":
+        """Give each input the caller's distribution, else the space's, else its training range."""
         given, dimensions = given_marginals(inputs, bounds, distributions), []
-        for place, feature in enumerate(inputs.features):
-            if place in given:
-                dimensions.append(Dimension(feature, given[place], GIVEN))
+        for column, feature in enumerate(inputs.features):
+            if column in given:
+                dimensions.append(Dimension(feature, given[column], GIVEN))
             elif marginal := inputs.space.get(feature.name):
                 dimensions.append(Dimension(feature, marginal, SPACE))
             else:
@@ -103,9 +113,10 @@ class Domain:
 
     @classmethod
     def for_runs(cls, posterior: Posterior, bounds: Any) -> "Domain":
-        """Return the domain of new runs.
+        """Return the domain from which new runs are chosen.
 
-        Here bounds and training ranges only limit an input, which stays whole or on its log.
+        Here bounds and training ranges only limit an input. One that takes whole numbers, or is
+        spread evenly on a log scale, stays so.
         """
         inputs, dimensions = posterior.inputs, []
         for dimension, codes in zip(
@@ -115,7 +126,9 @@ class Domain:
                 described = inputs.space.get(dimension.feature.name)
                 dimension = replace(
                     dimension,
-                    marginal=_between(dimension.feature, dimension.marginal, described, codes),
+                    marginal=_marginal_between(
+                        dimension.feature, dimension.marginal, described, codes
+                    ),
                 )
             dimensions.append(dimension)
         return cls(dimensions).bounded()
@@ -127,10 +140,13 @@ class Domain:
         An input that nothing describes is uniform, on its log if its runs were.
         """
         dimensions = cls.of(posterior.inputs, bounds, distributions).dimensions
-        for place, (dimension, codes) in enumerate(zip(dimensions, posterior.codes.T, strict=True)):
+        for column, (dimension, codes) in enumerate(
+            zip(dimensions, posterior.codes.T, strict=True)
+        ):
             if dimension.source == TRAINING and isinstance(dimension.marginal, Uniform):
-                dimensions[place] = replace(
-                    dimension, marginal=_between(dimension.feature, dimension.marginal, None, codes)
+                dimensions[column] = replace(
+                    dimension,
+                    marginal=_marginal_between(dimension.feature, dimension.marginal, None, codes),
                 )
         return cls(dimensions)
 
@@ -144,20 +160,24 @@ class Domain:
         )
 
     def __str__(self) -> str:
-        """What was assumed."""
-        parts = []
+        """Describe the assumed distributions, grouped by where they came from."""
+        sentences = ["The inputs vary independently."]
         for source in (GIVEN, SPACE, TRAINING):
-            dimensions = [dimension for dimension in self.dimensions if dimension.source == source]
-            plain = [s for s in dimensions if source == TRAINING and not s.marginal.logarithmic]
-            described = [f"{s.feature.name} is {s.marginal}" for s in dimensions if s not in plain]
+            described, uniform = [], []
+            for dimension in self.dimensions:
+                if dimension.source != source:
+                    continue
+                if source == TRAINING and not dimension.marginal.logarithmic:
+                    uniform.append(dimension.feature.name)
+                else:
+                    described.append(f"{dimension.feature.name} is {dimension.marginal}")
             if len(described) > MAX_DESCRIBED:
                 described[MAX_DESCRIBED:] = [f"and {len(described) - MAX_DESCRIBED} more"]
             if described:
-                parts.append(f"{source.capitalize()}: {'; '.join(described)}.")
-            if plain:
-                names = listing(dimension.feature.name for dimension in plain)
-                parts.append(f"Uniform over the training range or levels: {names}.")
-        return " ".join(["The inputs vary independently.", *parts])
+                sentences.append(f"{source.capitalize()}: {'; '.join(described)}.")
+            if uniform:
+                sentences.append(f"Uniform over the training range or levels: {listing(uniform)}.")
+        return " ".join(sentences)
 
     def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """Return 2ᵏ ≥ `count` points of a scrambled Sobol sequence in the unit cube."""
@@ -182,19 +202,22 @@ class Domain:
         )
 
     def codes(self, points: np.ndarray) -> np.ndarray:
-        return np.column_stack([s.codes(u) for s, u in zip(self.dimensions, points.T, strict=True)])
+        """Return the codes (m, input) at points of the unit cube."""
+        columns = zip(self.dimensions, points.T, strict=True)
+        return np.column_stack([dimension.codes(u) for dimension, u in columns])
 
     def points(self, codes: np.ndarray) -> np.ndarray:
-        """The points of these rows, with NaN where an input lies outside the domain."""
-        return np.column_stack([s.points(c) for s, c in zip(self.dimensions, codes.T, strict=True)])
+        """Return the points of these rows, with NaN where an input lies outside the domain."""
+        columns = zip(self.dimensions, codes.T, strict=True)
+        return np.column_stack([dimension.probabilities(column) for dimension, column in columns])
 
     def locate(self, codes: np.ndarray) -> np.ndarray:
-        """The points of those rows that lie in the domain."""
+        """Return the points of those rows that lie in the domain."""
         points = self.points(codes)
         return points[~np.isnan(points).any(axis=1)]
 
     def to_frame(self, codes: np.ndarray) -> Any:
-        """Rows of the domain in the user's names, units and levels."""
+        """Return rows of the domain as a frame, in the user's names, units and levels."""
         import pandas as pd
 
         columns = zip(self.dimensions, codes.T, strict=True)
@@ -209,10 +232,14 @@ class Domain:
         return posterior.function.gradients(codes, self.numeric) * widths[..., None]
 
 
-def _between(
+def _marginal_between(
     feature: Feature, ends: Uniform, described: Marginal | None, codes: np.ndarray
 ) -> Marginal:
-    """Return the distribution between `ends` that keeps an input whole, or on its log."""
+    """Return a distribution between `ends` that keeps an input whole, or on a log scale.
+
+    `described` is the input's distribution in the space, if it has one. Otherwise its training
+    `codes` decide the scale.
+    """
     lower, upper = ends.given()
     if described and described.whole:
         start, step = (described.start, described.step) if isinstance(described, Whole) else (0, 1)
@@ -222,7 +249,9 @@ def _between(
                 f"The bounds of {feature.name!r} hold none of its values: it is {described}."
             )
         return Whole(first, math.floor(upper) + 1, step)
-    logged = described.logarithmic if described else feature.logarithmic or is_even_in_log(codes)
-    if logged and 0 < lower < upper:
+    is_logarithmic = (
+        described.logarithmic if described else feature.logarithmic or is_even_in_log(codes)
+    )
+    if is_logarithmic and 0 < lower < upper:
         return Distribution.named("loguniform", a=lower, b=upper)
     return ends

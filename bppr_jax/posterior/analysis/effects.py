@@ -29,8 +29,9 @@ class Axis(NamedTuple):
 
     column: int
     nodes: np.ndarray  # codes, in the order of accumulation
-    places: np.ndarray  # of the nodes, from 0 to 1
-    # (2, n): each row's bin, twice; but a row of a category is in the bins on both sides of it.
+    positions: np.ndarray  # of the nodes, from 0 to 1
+    # (2, n): the two bins that hold each row. A level of a category is a node, so its rows are in
+    # the bins on both sides of it. For a numeric input the two are the same.
     bins: np.ndarray
     fraction: np.ndarray  # (n,): how far each row is through the first of its bins
 
@@ -42,6 +43,7 @@ def ale(
     num_draws: int | None,
     output: str | int | None,
 ) -> "xr.DataArray":
+    """Return the effect of the one or two inputs in `keys`, as `Fit.ale` describes it."""
     import xarray as xr
 
     inputs, response = posterior.inputs, posterior.response
@@ -58,7 +60,9 @@ def ale(
     if chosen is not None:
         truncation.check_output(posterior, chosen, "its effects are unreliable")
         loadings = loadings[:, [chosen]]
-    if response.link:  # no term can be left out, and the outputs take the components' place
+    # Under a link, f is not a sum of its terms. So all of them are evaluated, and the effect is
+    # that on the outputs themselves.
+    if response.link:
         predictor = partial(predict.output_blocks, thinned.only_output(chosen))
 
     is_category = np.array([feature.kind == "categorical" for feature in inputs.features])
@@ -70,18 +74,19 @@ def ale(
     if all(len(axis.nodes) > 1 for axis in axes):
         scores = accumulate(predictor, codes, axes)
         values = scores if response.link else scores @ loadings
-    else:
+    else:  # An input that has one value has no effect.
         grid = (len(axis.nodes) for axis in axes)
         values = np.zeros((thinned.total_draws, *grid, len(loadings))) @ loadings
 
     for dim, axis in enumerate(axes, 1):
         feature = inputs.features[axis.column]
         name = feature.name
+        # The name must not clash with that of another dimension.
         while name in coords or (name == "output" and response.multivariate):
             name += "_"
-        shown = np.arange(len(axis.nodes)) if feature.order else np.argsort(axis.nodes)
-        values = values.take(shown, axis=dim)
-        coords[name] = _labels(feature, axis.nodes[shown])
+        display_order = np.arange(len(axis.nodes)) if feature.order else np.argsort(axis.nodes)
+        values = values.take(display_order, axis=dim)
+        coords[name] = _labels(feature, axis.nodes[display_order])
     if response.multivariate and chosen is None:
         coords["output"] = list(response.names)
     else:
@@ -96,9 +101,10 @@ def build_axis(
     num_bins: int,
     ordered: Sequence[int] = (),
 ) -> Axis:
-    """Nodes at quantiles that are values in the data, so that ties leave no bin empty.
+    """Return the grid of one input.
 
-    A category's nodes are its levels, in the order of `ordered` if the category is ordered.
+    A numeric input's nodes are quantiles that occur in the data, so ties leave no bin empty. A
+    category's nodes are its levels, in the order of `ordered` if it has one.
     """
     values = codes[:, column]
     nodes = np.unique(values)
@@ -113,21 +119,21 @@ def build_axis(
         bins = np.clip([rank - 1, rank], 0, len(nodes) - 2)
         return Axis(column, nodes[order], np.linspace(0, 1, len(nodes)), bins, 1.0 * rank - bins[0])
     if len(nodes) > num_bins + 1:
-        # In whole numbers, since a rounded share can fall on the wrong side of a row.
+        # The ranks are computed in integers, since a rounded quantile could pick the next row.
         ranks = np.maximum(np.arange(num_bins + 1) * len(values) - 1, 0) // num_bins
         nodes = np.unique(np.sort(values)[ranks])
     below = np.maximum(np.searchsorted(nodes, values) - 1, 0)
     fraction = (values - nodes[below]) / np.diff(nodes)[below]
-    places = (nodes - nodes[0]) / np.ptp(nodes)
-    return Axis(column, nodes, places, np.stack([below, below]), fraction)
+    positions = (nodes - nodes[0]) / np.ptp(nodes)
+    return Axis(column, nodes, positions, np.stack([below, below]), fraction)
 
 
 def accumulate(predictor: Predictor, codes: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """(draws, *nodes, component): the effect of any predictor, with mean zero over the rows.
+    """Return a predictor's effect (draws, *nodes, component), with mean zero over the rows.
 
     Between nodes the effect is linear. A two-way effect has no one-way effects left in it.
     """
-    rows, bins = _memberships(axes)
+    rows, bins = _cells_of_rows(axes)
     effect = _local_effects(predictor, codes, axes, rows, bins)
     for dim in range(len(axes)):
         effect = _running_sum(effect, dim)
@@ -135,15 +141,17 @@ def accumulate(predictor: Predictor, codes: np.ndarray, axes: Sequence[Axis]) ->
         first = _main_effect(effect, axes[1], rows, bins[0])
         second = _main_effect(effect.swapaxes(0, 1), axes[0], rows, bins[1])
         effect = effect - first[:, None] - second[None]
+    # Centre the effect, by the total weight that interpolating the rows gives each node.
     weights = np.zeros(effect.shape[: len(axes)])
-    for corner in itertools.product(*map(_neighbours, axes)):
+    for corner in itertools.product(*map(_interpolation_weights, axes)):
         nodes, shares = zip(*corner, strict=True)
         np.add.at(weights, nodes, np.prod(shares, axis=0) / len(codes))
-    return np.moveaxis(effect - np.tensordot(weights, effect, len(axes)), -2, 0)
+    mean = np.tensordot(weights, effect, len(axes))
+    return np.moveaxis(effect - mean, -2, 0)
 
 
-def _memberships(axes: Sequence[Axis]) -> tuple[np.ndarray, np.ndarray]:
-    """Each pair of a row and a cell that holds it: the rows, and the cells' bins (axis, pair)."""
+def _cells_of_rows(axes: Sequence[Axis]) -> tuple[np.ndarray, np.ndarray]:
+    """Return every pair of a row and a cell that holds it, as rows and bins (axis, pair)."""
     rows = np.arange(len(axes[0].fraction))
     pairs = [np.stack([rows, *bins]) for bins in itertools.product(*(axis.bins for axis in axes))]
     unique = np.unique(np.concatenate(pairs, axis=1), axis=1)
@@ -157,13 +165,14 @@ def _local_effects(
     rows: np.ndarray,
     bins: np.ndarray,
 ) -> np.ndarray:
-    """(*bins, draws, component): the mean difference, or second difference, across each cell."""
+    """Return f's mean difference, or second difference, by cell: (*bins, draws, component)."""
     shape = tuple(len(axis.nodes) - 1 for axis in axes)
     cells = np.ravel_multi_index(tuple(bins), shape)
     kept = _sample_by_cell(cells)
     rows, bins, cells = rows[kept], bins[:, kept], cells[kept]
     counts = np.bincount(cells, minlength=np.prod(shape))
 
+    # Every row is moved to each corner of its cell. The signed sum of f there is the difference.
     sums = np.empty(0)
     for corner in itertools.product((0, 1), repeat=len(axes)):
         moved = codes[rows]
@@ -180,51 +189,55 @@ def _local_effects(
 
 
 def _sample_by_cell(cells: np.ndarray) -> np.ndarray:
-    """Positions sorted by cell: all of them, or about MAX_ROWS with some from every cell."""
+    """Return positions sorted by cell: all of them, or about MAX_ROWS that cover every cell."""
     shuffled = np.random.default_rng(0).permutation(len(cells))
     order = shuffled[np.argsort(cells[shuffled], kind="stable")]
+    # A row's rank is its position within its cell. Every cell keeps the same ranks.
     rank = np.arange(len(cells)) - np.searchsorted(cells[order], cells[order])
-    return order[rank <= np.sort(rank)[:MAX_ROWS][-1]]
+    max_rank = np.sort(rank)[:MAX_ROWS][-1]
+    return order[rank <= max_rank]
 
 
 def _fill_empty(means: np.ndarray, filled: np.ndarray, axes: Sequence[Axis]) -> np.ndarray:
-    """An empty cell takes the local effect per unit of area of the nearest cell with data."""
+    """Give each empty cell the local effect, per unit of area, of the nearest cell with data."""
     if filled.all():
         return means
     from scipy.spatial import KDTree
 
-    middles = np.meshgrid(*((a.places[1:] + a.places[:-1]) / 2 for a in axes), indexing="ij")
+    middles = np.meshgrid(*((a.positions[1:] + a.positions[:-1]) / 2 for a in axes), indexing="ij")
     centres = np.stack(middles, axis=-1).reshape(len(filled), -1)
-    areas = np.outer(*(np.diff(axis.places) for axis in axes)).ravel()
-    nearest = np.flatnonzero(filled)[KDTree(centres[filled]).query(centres[~filled])[1]]
+    areas = np.outer(*(np.diff(axis.positions) for axis in axes)).ravel()
+    _, nearest_filled = KDTree(centres[filled]).query(centres[~filled])
+    nearest = np.flatnonzero(filled)[nearest_filled]
     means[~filled] = means[nearest] * (areas[~filled] / areas[nearest])[:, None, None]
     return means
 
 
 def _main_effect(effect: np.ndarray, other: Axis, rows: np.ndarray, bins: np.ndarray) -> np.ndarray:
-    """The one-way effect along the first axis of a surface on the grid."""
+    """Return the one-way effect along the first axis of a surface on the grid."""
     bins, rows = np.unique(np.stack([bins, rows]), axis=1)
     weights = np.zeros((len(effect) - 1, len(other.nodes)))
-    for nodes, shares in _neighbours(other):
+    for nodes, shares in _interpolation_weights(other):
         np.add.at(weights, (bins, nodes[rows]), shares[rows])
     weights /= weights.sum(axis=1, keepdims=True)
     return _running_sum(np.einsum("ij,ij...->i...", weights, np.diff(effect, axis=0)), 0)
 
 
-def _neighbours(axis: Axis) -> list[tuple[np.ndarray, np.ndarray]]:
-    """The nodes on each side of every row, with their weights in linear interpolation."""
+def _interpolation_weights(axis: Axis) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the nodes below and above every row, with their weights in linear interpolation."""
     return [(axis.bins[0], 1 - axis.fraction), (axis.bins[0] + 1, axis.fraction)]
 
 
 def _running_sum(steps: np.ndarray, dim: int) -> np.ndarray:
+    """Sum the steps across the bins into values at the nodes, starting from zero."""
     return np.cumulative_sum(steps, axis=dim, include_initial=True)
 
 
 def _similarity_order(codes: np.ndarray, is_category: np.ndarray, column: int) -> np.ndarray:
-    """An order of the levels in which neighbours have similar values of the other inputs.
+    """Order a category's levels so that neighbours have similar values of the other inputs.
 
-    A step between such levels stays near the data. Distances between levels are summed over the
-    inputs (Kolmogorov–Smirnov, or total variation for a category), then scaled to one dimension.
+    A step between such levels stays near the data. The distance between two levels is summed over
+    the other inputs: Kolmogorov–Smirnov for a number, and total variation for a category.
     """
     level = np.unique(codes[:, column], return_inverse=True)[1]
     counts = np.bincount(level)
@@ -232,7 +245,9 @@ def _similarity_order(codes: np.ndarray, is_category: np.ndarray, column: int) -
     for other in np.delete(np.arange(codes.shape[1]), column):
         # A missing value counts as one below all the others.
         values = np.nan_to_num(codes[:, other], nan=np.fmin.reduce(codes[:, other], initial=0) - 1)
-        edges = np.unique(values if is_category[other] else np.quantile(values, np.r_[0:1:101j]))
+        edges = np.unique(
+            values if is_category[other] else np.quantile(values, np.linspace(0, 1, 101))
+        )
         shares = np.zeros((len(counts), len(edges)))
         np.add.at(shares, (level, np.searchsorted(edges, values)), 1 / counts[level])
         if is_category[other]:
@@ -240,10 +255,12 @@ def _similarity_order(codes: np.ndarray, is_category: np.ndarray, column: int) -
         else:
             below = shares.cumsum(axis=1)
             distance += [np.abs(below - row).max(axis=1) for row in below]
+    # Classical multidimensional scaling puts the levels on a line.
     centring = np.eye(len(counts)) - 1 / len(counts)
-    place = np.linalg.eigh(-centring @ distance**2 @ centring)[1][:, -1]
-    return np.argsort(place, kind="stable")
+    coordinate = np.linalg.eigh(-centring @ distance**2 @ centring).eigenvectors[:, -1]
+    return np.argsort(coordinate, kind="stable")
 
 
 def _labels(feature: Feature, nodes: np.ndarray) -> np.ndarray:
+    """Return the nodes as the user knows them: as levels, or as numbers."""
     return np.array(feature.levels)[nodes.astype(int)] if feature.levels else nodes

@@ -1,4 +1,4 @@
-"""One draw's ridges and background, written in the user's names and units."""
+"""One draw's terms and Gaussian process, written in the user's names and units."""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 class RidgeView(NamedTuple):
     """A ridge as a function of the projection that `formula` states.
 
-    A box's projection is 1 inside it and 0 outside. A background has no projection, and is shown
-    along the first of its inputs.
+    A box's projection is 1 inside it and 0 outside. A Gaussian process has no projection, and is
+    shown along the first of its inputs.
     """
 
     kind: str
@@ -31,6 +31,7 @@ class RidgeView(NamedTuple):
 
 
 def table(posterior: Posterior, chain: int, draw: int, component: int) -> "pd.DataFrame":
+    """Return a frame with a row for each term of one draw, the largest first."""
     import pandas as pd
 
     columns = ["kind", "inputs", "formula", "sd"]
@@ -43,37 +44,39 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     index = position("chain", chain, posterior.num_chains) * posterior.num_draws
     index += position("draw", draw, posterior.num_draws)
     component = position("component", component, len(posterior.function.ridges))
-    whole = Draw._make(np.asarray(array[index]) for array in posterior.function.ridges[component])
-    count = int(np.sum(whole.size > 0))
+    state = Draw._make(np.asarray(array[index]) for array in posterior.function.ridges[component])
+    count = int(np.sum(state.size > 0))
     # Treat every ridge as a separate draw, so that all are evaluated in one call.
-    alone = Draw._make(array[:count, None] if array.ndim else np.zeros(count) for array in whole)
+    single_terms = Draw._make(
+        array[:count, None] if array.ndim else np.zeros(count) for array in state
+    )
     inputs = posterior.inputs
     design = posterior.design
-    scores = sum_terms(alone, design)
+    scores = sum_terms(single_terms, design)
     scores -= scores.mean(axis=1, keepdims=True)
     unit = posterior.units[component]
 
     labels = [_column_label(posterior, column) for column in range(design.shape[1])]
     result = []
     for slot, values in enumerate(scores):
-        kind, used = int(whole.kind[slot]), slice(whole.size[slot])
+        kind, used = int(state.kind[slot]), slice(state.size[slot])
         columns, weights = (
-            np.asarray(whole.inputs[slot, used]),
-            np.asarray(whole.weights[slot, used]),
+            np.asarray(state.inputs[slot, used]),
+            np.asarray(state.weights[slot, used]),
         )
         family = FAMILY_OF_KIND[kind]
-        term = StoredTerm(kind, columns, weights, np.asarray(whole.knots[slot]))
+        term = StoredTerm(kind, columns, weights, np.asarray(state.knots[slot]))
         formula, projection = family.describe(term, labels, design)
         features = inputs.column_feature[np.sort(columns)]
         names = tuple(dict.fromkeys(inputs.names[feature] for feature in features))
         sd = float(unit * values.std())
         result.append(RidgeView(family.kinds[kind], names, formula, sd, projection, unit * values))
     one_draw = posterior.function.component(component).take(np.array([index]))
-    result += _background(posterior, one_draw, unit)
+    result += _gp_view(posterior, one_draw, unit)
     return sorted(result, key=lambda view: -view.sd)
 
 
-def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list[RidgeView]:
+def _gp_view(posterior: Posterior, draw: FittedFunction, unit: float) -> list[RidgeView]:
     """Describe the Gaussian process, with its inputs from the shortest length scale up."""
     inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).inverse_length_scales[0]
     if not inverse_length_scales.any():
@@ -81,10 +84,12 @@ def _background(posterior: Posterior, draw: FittedFunction, unit: float) -> list
     values = draw.gp_alone().draws(posterior.codes).ravel()
     values = unit * (values - values.mean())
     columns = np.argsort(-inverse_length_scales)[: np.count_nonzero(inverse_length_scales)]
-    owners = inputs.column_feature[columns]
-    names = tuple(dict.fromkeys(inputs.names[owner] for owner in owners))
-    along = posterior.codes[:, owners[0]]
-    return [RidgeView("background", names, "Gaussian process", float(values.std()), along, values)]
+    features = inputs.column_feature[columns]
+    names = tuple(dict.fromkeys(inputs.names[owner] for owner in features))
+    first_input = posterior.codes[:, features[0]]
+    return [
+        RidgeView("background", names, "Gaussian process", float(values.std()), first_input, values)
+    ]
 
 
 def _column_label(posterior: Posterior, column: int) -> ColumnLabel:
@@ -95,6 +100,7 @@ def _column_label(posterior: Posterior, column: int) -> ColumnLabel:
         expression = term.warp.formula(term.name)
 
     def format_value(design_value: float) -> str:
+        """Write a value of the design column in the input's units, undoing any warp."""
         codes = posterior.codes[:, posterior.inputs.column_feature[column]]
         present = ~np.isnan(codes)
         values, rows = np.unique(codes[present], return_index=True)

@@ -1,4 +1,8 @@
-"""Sobol indices under each draw, by quasi-Monte Carlo."""
+"""Sobol indices under each draw, by quasi-Monte Carlo.
+
+A and B are two independent samples of the inputs. An input's *mixed sample* is A with that input's
+column taken from B.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,9 +27,9 @@ if TYPE_CHECKING:
 MIN_VARIANCE = 1e-24
 # Draws are evaluated in multiples of this many.
 DRAW_BLOCK = 20
-# With a GP, only so many draws are evaluated at every point. The others take a quarter of the
-# points, but no fewer than the second figure.
-CONTROL_DRAWS, LEAST_POINTS = 4, 1024
+# With a GP, only CONTROL_DRAWS draws are evaluated at every point. The others take a quarter of the
+# points, but at least MIN_POINTS.
+CONTROL_DRAWS, MIN_POINTS = 4, 1024
 
 Quantile = Callable[[np.ndarray], np.ndarray]
 # The arguments of `covariances`.
@@ -40,6 +44,7 @@ def sobol(
     num_draws: int | None,
     rng: np.random.Generator,
 ) -> "xr.Dataset":
+    """Return the first-order and total indices of every input, as `Fit.sobol` describes them."""
     import xarray as xr
 
     response, domain = posterior.response, Domain.of(posterior.inputs, bounds, distributions)
@@ -56,12 +61,14 @@ def sobol(
     domain.check_reach(posterior)
     unknown_outputs = truncation.unknown_outputs(posterior)
 
-    dims, whole = ("chain", "draw", "feature"), variance[:, None]
+    dims, total_variance = ("chain", "draw", "feature"), variance[:, None]
     coords["feature"] = list(posterior.inputs.names)
     data = xr.Dataset(coords=coords, attrs={"assumed": str(domain)})
     indices = {}
     for name, part in zip(("first_order", "total"), parts, strict=True):
-        indices[name] = np.divide(part, whole, out=np.zeros_like(part), where=whole > MIN_VARIANCE)
+        indices[name] = np.divide(
+            part, total_variance, out=np.zeros_like(part), where=total_variance > MIN_VARIANCE
+        )
         indices[name][:, domain.never_varied] = np.nan
         data[name] = dims, thinned.by_chain(indices[name][..., 0])
     if response.multivariate:
@@ -90,76 +97,87 @@ def _decompose(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.nd
     few draws measure the error of the first quarter of the points, as a control variate, and the
     others use that quarter alone.
     """
-    estimate = _through_link if posterior.response.link else _through_loadings
-    count, total = max(len(A) // 4, LEAST_POINTS), posterior.total_draws
-    if count >= len(A) or total <= 2 * CONTROL_DRAWS or not any(posterior.function.gps):
+    estimate = _decompose_linked if posterior.response.link else _decompose_linear
+    num_rough, num_draws = max(len(A) // 4, MIN_POINTS), posterior.total_draws
+    if num_rough >= len(A) or num_draws <= 2 * CONTROL_DRAWS or not any(posterior.function.gps):
         return estimate(posterior, A, B)
-    controls = np.linspace(0, total - 1, CONTROL_DRAWS).astype(int)
-    rough, precise = (
-        estimate(posterior, A[:count], B[:count]),
-        estimate(posterior.take(controls), A, B),
-    )
-    variance, first_order, total_part = (
+    controls = np.linspace(0, num_draws - 1, CONTROL_DRAWS).astype(int)
+    rough = estimate(posterior, A[:num_rough], B[:num_rough])
+    precise = estimate(posterior.take(controls), A, B)
+    variance, first_order, total = (
         of_all + np.median(of_controls - of_all[controls], axis=0)
         for of_all, of_controls in zip(rough, precise, strict=True)
     )
     # A draw that ignores an input keeps indices of zero.
-    ignored = rough[2] == 0
+    _, _, rough_total = rough
+    is_ignored = rough_total == 0
     return [
         np.maximum(variance, 0),
-        np.where(ignored, 0.0, first_order),
-        np.where(ignored, 0.0, np.maximum(total_part, 0)),
+        np.where(is_ignored, 0.0, first_order),
+        np.where(is_ignored, 0.0, np.maximum(total, 0)),
     ]
 
 
-def _through_loadings(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
-    """The variance (draws, k), and its first-order and total parts (draws, feature, k).
+def _decompose_linear(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+    """Return the variance (draws, k), and its first-order and total parts (draws, feature, k).
 
-    The last axis has the sum over the outputs and then each output, each in its own unit.
+    The last axis has the sum over the outputs and then each output, each in a unit of its own. The
+    outputs are linear in the scores, so all of these follow from the scores' covariances.
     """
     response, function = posterior.response, posterior.function
     has_gp = any(function.gps)
-    values_a_draw = len(A) * len(response.loadings) * (A.shape[1] + 2 if has_gp else 1)
-    step = max(BLOCK_SIZE // (values_a_draw * DRAW_BLOCK), 1) * DRAW_BLOCK
-    groups = (function.take(slice(s, s + step)) for s in range(0, posterior.total_draws, step))
-    differences = _differences_of_whole if has_gp else _differences_of_terms
-    parts = [covariances(*differences(group, A, B)) for group in groups]
-    scaled = _normalised(response.loadings / response.output_scale, axis=None)
-    unit = _normalised(response.loadings, axis=0)
-    forms = np.dstack([scaled @ scaled.T, unit[:, None] * unit])
-    return [np.tensordot(np.concatenate(part), forms) for part in zip(*parts, strict=True)]
+    samples_at_once = A.shape[1] + 2 if has_gp else 1
+    values_per_draw = len(A) * len(response.loadings) * samples_at_once
+    batch_size = max(BLOCK_SIZE // (values_per_draw * DRAW_BLOCK), 1) * DRAW_BLOCK
+    differences = _differences_of_function if has_gp else _differences_of_terms
+    batches = []
+    for start in range(0, posterior.total_draws, batch_size):
+        draws = function.take(slice(start, start + batch_size))
+        batches.append(covariances(*differences(draws, A, B)))
+
+    # An output with loadings w has the variance w'Σw, which is the inner product of Σ and ww'.
+    pooled = _normalised(response.loadings / response.output_scale, axis=None)
+    by_output = _normalised(response.loadings, axis=0)
+    outer_products = np.dstack([pooled @ pooled.T, by_output[:, None] * by_output])
+    parts = map(np.concatenate, zip(*batches, strict=True))
+    return [np.tensordot(part, outer_products) for part in parts]
 
 
-def _through_link(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
-    """As `_through_loadings`, where f is not linear in the scores and each output is formed."""
-    sd = center_and_scale(np.nan_to_num(posterior.Y))[1]
-    weights, unit = _normalised(sd / posterior.output_scale, axis=None) ** 2, np.where(sd, sd, 1.0)
-    size, present, parts = A.shape[1], ~posterior.response.absent, []
-    rows = np.vstack([A, B, *_mixed_samples(A, B)])
+def _decompose_linked(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+    """Return what `_decompose_linear` does, for outputs that are not linear in the scores.
+
+    Every output has to be computed at every point, so this takes one draw at a time.
+    """
+    _, sd = center_and_scale(np.nan_to_num(posterior.Y))
+    output_weights = _normalised(sd / posterior.output_scale, axis=None) ** 2
+    unit, is_present = np.where(sd, sd, 1.0), ~posterior.response.absent
+    samples = [A, B, *_mixed_samples(A, B)]
+    rows, by_output = np.vstack(samples), []
     for start in range(0, posterior.total_draws, DRAW_BLOCK):
-        some = posterior.take(slice(start, start + DRAW_BLOCK))
-        for draw, scores in enumerate(some.function.draws(rows)):
-            at_A, at_B = (
-                predict.of_scores(some, block, slice(draw, draw + 1))[0] / unit
-                for block in np.split(scores[None, : 2 * len(A)], 2, axis=1)
+        batch = posterior.take(slice(start, start + DRAW_BLOCK))
+        for draw, scores in enumerate(batch.function.draws(rows)):
+            outputs = (
+                predict.of_scores(batch, sample, slice(draw, draw + 1))[0] / unit
+                for sample in np.split(scores[None], len(samples), axis=1)
             )
-            middle = (at_A + at_B).mean(axis=0) / 2
-            moments = [np.mean((at_A - middle) ** 2 + (at_B - middle) ** 2, axis=0) / 2]
-            for block in np.split(scores[None, 2 * len(A) :], size, axis=1):
-                change = predict.of_scores(some, block, slice(draw, draw + 1))[0] / unit - at_A
-                moments += [
-                    np.mean((at_B - middle) * change, axis=0),
-                    np.mean(change**2, axis=0) / 2,
-                ]
-            parts.append(np.where(present, moments, 0.0))
-    stacked = np.dstack([np.array(parts) @ weights, parts])
-    return [stacked[:, 0], stacked[:, 1::2], stacked[:, 2::2]]
+            at_A, at_B = next(outputs), next(outputs)
+            mean = (at_A + at_B).mean(axis=0) / 2
+            # The variance comes first, and then each input's first-order and total parts.
+            moments = [np.mean((at_A - mean) ** 2 + (at_B - mean) ** 2, axis=0) / 2]
+            for at_mixed in outputs:
+                change = at_mixed - at_A
+                moments.append(np.mean((at_B - mean) * change, axis=0))
+                moments.append(np.mean(change**2, axis=0) / 2)
+            by_output.append(np.where(is_present, moments, 0.0))
+    stacked = np.dstack([np.array(by_output) @ output_weights, by_output])
+    variance, first_order, total = stacked[:, 0], stacked[:, 1::2], stacked[:, 2::2]
+    return [variance, first_order, total]
 
 
 def sample_pair(
     quantiles: Sequence[Quantile], num_points: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Two independent samples of codes, from one scrambled Sobol sequence of 2ᵏ ≥ `num_points`."""
+    """Return the codes A and B, from one scrambled Sobol sequence of 2ᵏ ≥ `num_points` points."""
     from scipy.stats import qmc
 
     sequence = qmc.Sobol(2 * len(quantiles), bits=30, rng=rng)
@@ -183,6 +201,7 @@ def covariances(
     """
 
     def moment(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return the mean over the rows of the outer products: (draws, C, C)."""
         sums = np.einsum("dmi,dmj->dij", left, right, optimize=left.shape[-1] > 1)
         return sums / left.shape[1]
 
@@ -202,15 +221,18 @@ def _mixed_samples(A: np.ndarray, B: np.ndarray) -> Iterator[np.ndarray]:
     return (np.where(features == feature, B, A) for feature in features)
 
 
-def _differences_of_whole(function: FittedFunction, A: np.ndarray, B: np.ndarray) -> Differences:
-    """Evaluate f on every sample, since a GP depends on nearly all the features."""
+def _differences_of_function(function: FittedFunction, A: np.ndarray, B: np.ndarray) -> Differences:
+    """Return the arguments of `covariances` by evaluating the whole of f on every sample.
+
+    A GP depends on nearly all the inputs, so nothing could be saved by leaving terms out.
+    """
     values = function.draws(np.vstack([A, B, *_mixed_samples(A, B)]))
     at_A, at_B, *at_mixed = np.split(values, A.shape[1] + 2, axis=1)
     return at_A, at_B, (values - at_A for values in at_mixed)
 
 
 def _differences_of_terms(function: FittedFunction, A: np.ndarray, B: np.ndarray) -> Differences:
-    """Evaluate, for each feature, only the terms that depend on it."""
+    """Return the arguments of `covariances`, evaluating only the terms that each input is in."""
 
     def change(feature: int, mixed: np.ndarray) -> np.ndarray:
         both = function.terms_with([feature]).draws(np.vstack([mixed, A]))
@@ -221,5 +243,6 @@ def _differences_of_terms(function: FittedFunction, A: np.ndarray, B: np.ndarray
 
 
 def _normalised(loadings: np.ndarray, axis: int | None) -> np.ndarray:
+    """Divide by the largest magnitude along an axis, so that squares cannot overflow."""
     largest = np.abs(loadings).max(axis=axis)
     return loadings / np.where(largest > 0, largest, 1.0)

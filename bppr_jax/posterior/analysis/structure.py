@@ -16,14 +16,16 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # Sums of squares over more rows than this are estimated from a sample.
-MAX_ROWS, MAX_BACKGROUND_ROWS = 1024, 256
+MAX_ROWS, MAX_ROWS_WITH_GP = 1024, 256
+# The sample has this many rows of every level, if there are that many.
 ROWS_PER_LEVEL = 8
 
-# From ascending sets of features to draws.
-Sets = dict[tuple[int, ...], np.ndarray]
+# For each set of inputs, as ascending positions, the indices of some draws.
+DrawsBySet = dict[tuple[int, ...], np.ndarray]
 
 
 def inclusion(posterior: Posterior, threshold: float) -> "xr.DataArray":
+    """Return the posterior probability that each input is active."""
     import xarray as xr
 
     coords = {"feature": list(posterior.inputs.names)}
@@ -31,6 +33,7 @@ def inclusion(posterior: Posterior, threshold: float) -> "xr.DataArray":
 
 
 def interactions(posterior: Posterior, threshold: float) -> "xr.DataArray":
+    """Return the posterior probability that each pair of inputs interacts, as a matrix."""
     import xarray as xr
 
     upper, names = _probabilities(posterior, 2, threshold), list(posterior.inputs.names)
@@ -38,95 +41,107 @@ def interactions(posterior: Posterior, threshold: float) -> "xr.DataArray":
 
 
 def _probabilities(posterior: Posterior, order: int, threshold: float) -> np.ndarray:
-    """For each ascending set of `order` features, the share of draws in which it counts."""
+    """Return the share of draws in which each ascending set of `order` inputs is active."""
     if isinstance(threshold, bool) or not isinstance(threshold, Real):
         raise TypeError(f"threshold must be a number, not {threshold!r}.")
     if not 0 <= threshold < math.inf:
         raise ValueError(f"threshold must be finite and not negative, not {threshold}.")
-    working, counted = untransformed(posterior), defaultdict(set)
+    working, active_draws = untransformed(posterior), defaultdict(set)
     for component in range(len(posterior.function.ridges)):
-        for features, draws in _active(working, component, order, threshold).items():
-            counted[features].update(draws.tolist())
+        for features, draws in _active_draws(working, component, order, threshold).items():
+            active_draws[features].update(draws.tolist())
     shares = np.zeros((len(posterior.inputs.names),) * order)
-    for features, index in counted.items():
+    for features, index in active_draws.items():
         shares[features] = len(index) / posterior.total_draws
     return shares
 
 
-def _active(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
+def _active_draws(posterior: Posterior, component: int, order: int, threshold: float) -> DrawsBySet:
     """Return the draws in which each set of features changes a component by over the threshold."""
-    held = _in_one_term(posterior, component, order, threshold)
+    draws_by_set = _draws_with_set(posterior, component, order, threshold)
     if not threshold:
-        return held
+        return draws_by_set
     function = posterior.function.component(component)
-    smooth = function.kernels(0).variances.any()
-    design, weights = _weighted_rows(posterior, MAX_BACKGROUND_ROWS if smooth else MAX_ROWS)
-    least = threshold * function.resolution(0) ** 2
-    for features, draws in held.items():
+    has_gp = function.kernels(0).variances.any()
+    design, weights = _weighted_rows(posterior, MAX_ROWS_WITH_GP if has_gp else MAX_ROWS)
+    min_squares = threshold * function.resolution(0) ** 2
+    for features, draws in draws_by_set.items():
         change = _difference(function.take(draws).terms_with(features), features, design)
         change -= np.average(change, axis=1, weights=weights, keepdims=True)
-        held[features] = draws[change**2 @ weights > least[draws]]
-    return held
+        draws_by_set[features] = draws[change**2 @ weights > min_squares[draws]]
+    return draws_by_set
 
 
-def _in_one_term(posterior: Posterior, component: int, order: int, threshold: float) -> Sets:
+def _draws_with_set(
+    posterior: Posterior, component: int, order: int, threshold: float
+) -> DrawsBySet:
     """Return the draws in which each set of features is in one ridge, or in the GP."""
     draws_by_set, function = defaultdict(set), posterior.function
-    uses = _uses(function.owners(function.ridges[component]), order)
+    uses = _sets_in_terms(function.owners(function.ridges[component]), order)
     for draw, *features in uses.tolist():
         draws_by_set[tuple(features)].add(draw)
     if function.kernels(component).variances.any():
         count = len(posterior.inputs.names)
-        included: Sets = {
+        included: DrawsBySet = {
             (f,): np.flatnonzero(function.gp_includes(component, [f])) for f in range(count)
         }
         if order > 1:
-            # The background holds every pair, so only those of active inputs are measured.
-            active = _active(posterior, component, 1, threshold)
+            # The GP holds every pair, so only those of active inputs are measured.
+            active = _active_draws(posterior, component, 1, threshold)
             included = {f: np.intersect1d(included[f], draws) for f, draws in active.items()}
         for singles in itertools.combinations(sorted(included), order):
-            draws_by_set[sum(singles, ())] |= set.intersection(
-                *(set(included[f].tolist()) for f in singles)
-            )
+            features = [feature for (feature,) in singles]
+            draws_of_singles = [set(included[single].tolist()) for single in singles]
+            draws_by_set[tuple(features)] |= set.intersection(*draws_of_singles)
     return {features: np.array(sorted(draws)) for features, draws in draws_by_set.items() if draws}
 
 
-def _uses(held: np.ndarray, order: int) -> np.ndarray:
-    """Sorted rows (draw, *features): one for each set of features that a ridge holds."""
-    held = np.sort(held, axis=-1)
+def _sets_in_terms(term_features: np.ndarray, order: int) -> np.ndarray:
+    """Return a row (draw, *features) for each set of `order` features that share a term.
+
+    `term_features` (draw, term, slot) has the feature in each of a term's slots, or -1 for none.
+    """
+    term_features = np.sort(term_features, axis=-1)
     uses = [np.empty((0, order + 1), int)]
-    for places in itertools.combinations(range(held.shape[-1]), order):
-        features = held[..., list(places)]
-        draw, slot = np.nonzero(np.all(np.diff(features, prepend=-1) > 0, axis=-1))
-        uses.append(np.column_stack([draw, features[draw, slot]]))
+    for slots in itertools.combinations(range(term_features.shape[-1]), order):
+        features = term_features[..., list(slots)]
+        # A strict rise from -1 rules out both padding and two dummies of one category.
+        is_set = np.all(np.diff(features, prepend=-1) > 0, axis=-1)
+        draw, term = np.nonzero(is_set)
+        uses.append(np.column_stack([draw, features[draw, term]]))
     return np.unique(np.concatenate(uses), axis=0)
 
 
 def _difference(
     function: FittedFunction, features: tuple[int, ...], design: np.ndarray
 ) -> np.ndarray:
-    """(draws, rows): what f loses when a feature is dropped, or for two the second difference.
+    """Return (draws, rows): f's change on dropping one feature, or its second difference in two.
 
-    Zero in the design holds a number at its mean, and a category at its first level.
+    A feature is dropped by setting its design columns to zero. That holds a number at its mean, and
+    a category at its first level.
     """
-    owner = function.inputs.column_feature
-    drops = [d for size in range(len(features) + 1) for d in itertools.combinations(features, size)]
-    values = function.at(np.vstack([design * ~np.isin(owner, d) for d in drops]))
-    signs = np.array([(-1) ** len(dropped) for dropped in drops])
-    return signs @ values.reshape(len(values), len(drops), -1)
+    feature_of_column = function.inputs.column_feature
+    subsets = [
+        d for size in range(len(features) + 1) for d in itertools.combinations(features, size)
+    ]
+    values = function.at(np.vstack([design * ~np.isin(feature_of_column, d) for d in subsets]))
+    signs = np.array([(-1) ** len(dropped) for dropped in subsets])
+    return signs @ values.reshape(len(values), len(subsets), -1)
 
 
-def _weighted_rows(posterior: Posterior, most: int) -> tuple[np.ndarray, np.ndarray]:
+def _weighted_rows(posterior: Posterior, max_rows: int) -> tuple[np.ndarray, np.ndarray]:
     """Return a sample of the design's rows that has every rare level, and their weights."""
     inputs, codes = posterior.inputs, posterior.codes
-    if len(codes) <= most:
+    if len(codes) <= max_rows:
         return inputs.design(codes), np.ones(len(codes))
-    certain = np.zeros(len(codes), bool)
+    is_certain = np.zeros(len(codes), bool)
     for column, feature in zip(codes.T, inputs.features, strict=True):
-        certain[np.flatnonzero(np.isnan(column))[:ROWS_PER_LEVEL]] = True
+        is_certain[np.flatnonzero(np.isnan(column))[:ROWS_PER_LEVEL]] = True
         for level in range(len(feature.levels)):
-            certain[np.flatnonzero(column == level)[:ROWS_PER_LEVEL]] = True
-    rest = np.random.default_rng(0).permutation(np.flatnonzero(~certain))
-    sample = rest[: max(most - certain.sum(), most // 2)]
-    weights = np.r_[np.ones(certain.sum()), np.full(len(sample), len(rest) / max(len(sample), 1))]
-    return inputs.design(codes[np.r_[np.flatnonzero(certain), sample]]), weights
+            is_certain[np.flatnonzero(column == level)[:ROWS_PER_LEVEL]] = True
+    rest = np.random.default_rng(0).permutation(np.flatnonzero(~is_certain))
+    sample = rest[: max(max_rows - is_certain.sum(), max_rows // 2)]
+    # A sampled row stands for the rows that were not drawn too.
+    sample_weight = len(rest) / max(len(sample), 1)
+    weights = np.r_[np.ones(is_certain.sum()), np.full(len(sample), sample_weight)]
+    return inputs.design(codes[np.r_[np.flatnonzero(is_certain), sample]]), weights

@@ -11,10 +11,11 @@ from bppr_jax.posterior.draws import Posterior
 
 
 def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[str, Any]]:
-    """At most `num_draws` evenly spaced draws a chain, with their chain and draw coordinates."""
+    """Keep at most `num_draws` evenly spaced draws a chain, and return their coordinates too."""
     available = posterior.num_draws
     count = min(whole_number("num_draws", num_draws, 1, available), available)
-    chains, kept = np.arange(posterior.num_chains), np.arange(1, count + 1) * available // count - 1
+    chains = np.arange(posterior.num_chains)
+    kept = np.arange(1, count + 1) * available // count - 1
     index = (chains[:, None] * available + kept).ravel()
     return posterior.take(index, len(chains)), {"chain": chains, "draw": kept}
 
@@ -33,7 +34,7 @@ def checked_draws(draws: Any, total: int) -> np.ndarray:
 
 
 def output_index(posterior: Posterior, output: str | int) -> int:
-    """The position of an output that is given by name or by position."""
+    """Return the position of an output that is given by name or by position."""
     names = posterior.response.names
     if not isinstance(output, str):
         return position("output", output, len(names))
@@ -43,7 +44,7 @@ def output_index(posterior: Posterior, output: str | int) -> int:
 
 
 def position(name: str, value: Any, count: int) -> int:
-    """A checked position among `count` things; a negative one counts from the end."""
+    """Check a position among `count` things, and return it. A negative one counts from the end."""
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be a position, a whole number, not {value!r}.")
     if not -count <= int(value) < count:

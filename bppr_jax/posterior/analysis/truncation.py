@@ -6,9 +6,9 @@ from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.scaling import center_and_scale, varies_by_rounding
 from bppr_jax.posterior.draws import Posterior
 
-# An output is poorly represented if the components miss this share of its signal,
+# An output is poorly represented if the components miss this share of its signal.
 POOR_SHARE = 0.1
-# and lost if they miss this share.
+# It is lost, and gets no Sobol indices, if they miss this share.
 LOST_SHARE = 0.5
 # Among more outputs than this, which form a curve or a field, one whose sd is under this share of
 # the largest is a quiet part. Its loss is usual, and more components seldom prevent it.
@@ -31,7 +31,7 @@ def missed_shares(posterior: Posterior) -> np.ndarray:
 
 
 def unknown_outputs(posterior: Posterior) -> np.ndarray:
-    """Return the outputs that get no Sobol indices, and warn of those that matter."""
+    """Return a mask of the outputs that get no Sobol indices, and warn of any that matter."""
     shares = missed_shares(posterior)
     sd = center_and_scale(np.nan_to_num(posterior.Y))[1] / posterior.output_scale
     is_quiet = (sd < QUIET_SHARE * sd.max()) & (len(sd) > MANY_OUTPUTS)

@@ -16,15 +16,15 @@ from bppr_jax.posterior.draws import Posterior
 
 # The number of points of the domain, and the most held-out rows of a fold, that are compared.
 NUM_POINTS = 128
-# The folds do not represent the domain if its points have so many times the held-out rows'
-# predictive sd, or lie so many times as far from the nearest fitted row.
+# The folds do not represent the domain if its points have this many times the held-out rows'
+# predictive sd, or lie this many times as far from the nearest fitted row.
 MAX_SD_RATIO, MAX_DISTANCE_RATIO = 2.5, 3.0
-# Shared runs are sought among at most so many inputs.
+# With more numeric inputs than this, the search for runs of several rows is skipped.
 MAX_INPUTS = 50
 
 
 class Comparison(NamedTuple):
-    """What one fold's fit says of its held-out rows, and of points of the domain."""
+    """One fold's predictive sds and distances, at its held-out rows and over the domain."""
 
     held_out_sd: np.ndarray  # (rows, output)
     domain_sd: np.ndarray
@@ -41,9 +41,9 @@ class Comparison(NamedTuple):
         sd = predict.moments(fold, codes)[1]
         design = fold.inputs.design(codes)
         # A dummy is left as it is, or a rare level would outweigh every other input.
-        spread = np.where(fold.inputs.is_dummy, 1.0, design[len(chosen) :].std(axis=0))
-        spread = np.where(spread > 0, spread, 1.0)
-        distances = cdist(design / spread, fold.design / spread).min(axis=1)
+        scale = np.where(fold.inputs.is_dummy, 1.0, design[len(chosen) :].std(axis=0))
+        scale = np.where(scale > 0, scale, 1.0)
+        distances = cdist(design / scale, fold.design / scale).min(axis=1)
         return cls(*np.split(sd, [len(chosen)]), *np.split(distances, [len(chosen)]))
 
 
@@ -59,7 +59,7 @@ def ratios(comparisons: list[Comparison]) -> tuple[float, float]:
     return float(np.median(domain_sd[varies] / held_out_sd[varies])), float(distance_ratio)
 
 
-def reason_for_doubt(
+def why_unrepresentative(
     inputs: InputEncoding,
     codes: np.ndarray,
     folds: np.ndarray,
@@ -95,25 +95,27 @@ def split_runs(inputs: InputEncoding, codes: np.ndarray, folds: np.ndarray) -> l
     numeric = np.flatnonzero([feature.kind == "numeric" for feature in inputs.features])
     if not 2 <= len(numeric) <= MAX_INPUTS:
         return []
-    ranks = np.column_stack([input_groups(codes[:, [place]]) for place in numeric])
-    num_values = ranks.max(axis=0) + 1
+    # Each input's distinct values are numbered from 0.
+    value_ids = np.column_stack([input_groups(codes[:, [column]]) for column in numeric])
+    num_values = value_ids.max(axis=0) + 1
     num_distinct = input_groups(codes).max() + 1
-    for chosen in _candidate_sets(ranks):
-        runs = np.unique(ranks[:, chosen], axis=0, return_inverse=True)[1].ravel()
+    for chosen in _candidate_sets(value_ids):
+        runs = np.unique(value_ids[:, chosen], axis=0, return_inverse=True)[1].ravel()
         num_runs = runs.max() + 1
         # In a grid or a sweep, each value of an input comes with many values of the others.
         identifies_runs = np.count_nonzero(2 * num_values[chosen] > num_runs) >= 2
         if identifies_runs and 2 * num_runs <= num_distinct:
-            folds_of_run = np.bincount(np.unique(np.column_stack([runs, folds]), axis=0)[:, 0])
-            if np.mean(folds_of_run[runs] > 1) > 0.5:
-                return [inputs.names[place] for place in numeric[chosen]]
+            run_fold_pairs = np.unique(np.column_stack([runs, folds]), axis=0)
+            is_split = np.bincount(run_fold_pairs[:, 0]) > 1
+            if np.mean(is_split[runs]) > 0.5:
+                return [inputs.names[column] for column in numeric[chosen]]
     return []
 
 
-def _candidate_sets(ranks: np.ndarray) -> list[np.ndarray]:
+def _candidate_sets(value_ids: np.ndarray) -> list[np.ndarray]:
     """Return masks of inputs: for each input, all those whose values it determines."""
     masks = []
-    for rank in ranks.T:
-        first_rows = np.unique(rank, return_index=True)[1]
-        masks.append(np.all(ranks == ranks[first_rows[rank]], axis=0))
+    for ids in value_ids.T:
+        first_rows = np.unique(ids, return_index=True)[1]
+        masks.append(np.all(value_ids == value_ids[first_rows[ids]], axis=0))
     return [mask for mask in np.unique(masks, axis=0) if mask.sum() >= 2]

@@ -47,12 +47,14 @@ def on_test_rows(
     if len(rows) < len(Y):
         warn(f"Left out {len(Y) - len(rows)} of {len(Y)} test rows that lack a response.")
     codes, Y = codes[rows], np.where(absent, np.nan, Y[rows])
-    if seen := count_seen(posterior, codes, Y):
+    if num_seen := count_seen(posterior, codes, Y):
         warn(
-            f"{seen} of the {len(rows)} test rows are training rows, which flatter the fit. Leave "
-            "them out, or validate without test rows, which refits in folds."
+            f"{num_seen} of the {len(rows)} test rows are training rows, which flatter the fit. "
+            "Leave them out, or validate without test rows, which refits in folds."
         )
     noise = noise._replace(by_row=noise.by_row[rows])
     predicted = predictions(posterior, codes, Y, noise, prob, rng)
-    data = scores(posterior.response, Y, predicted, rows, prob, method="test rows", num_seen=seen)
+    data = scores(
+        posterior.response, Y, predicted, rows, prob, method="test rows", num_seen=num_seen
+    )
     return data.assign_attrs(verdict=verdict(data, posterior.settings.likelihood == "student"))

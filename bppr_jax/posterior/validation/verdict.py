@@ -9,40 +9,40 @@ from bppr_jax.data.errors import listing
 if TYPE_CHECKING:
     import xarray as xr
 
-# A coverage is wrong if a binomial test rejects it at this level, and if the share of rows that are
-# missed is also off by FACTOR. On very many rows, the test alone would reject every fit.
-CHANCE, FACTOR = 0.025, 1.5
+# A coverage is wrong if a binomial test rejects it at the level SIGNIFICANCE, and the share of rows
+# that are missed is also off by MISS_FACTOR. On very many rows, the test alone rejects every fit.
+SIGNIFICANCE, MISS_FACTOR = 0.025, 1.5
 # On fewer rows than this, a coverage that passes says little.
-LEAST_ROWS = 20
-# An error of so many predicted sds qualifies the verdict, unless normal errors would give one in
-# this share of the validations of that size.
+MIN_ROWS = 20
+# An error of this many predicted sds qualifies the verdict. With very many values the limit rises,
+# so that normal errors pass it with at most this probability.
 LARGE_ERROR, LARGE_ERROR_CHANCE = 5.0, 1e-3
 
 
-def verdict(data: "xr.Dataset", heavy_tails: bool = False, doubt: str = "") -> str:
+def verdict(data: "xr.Dataset", heavy_tails: bool = False, caveat: str = "") -> str:
     """Judge the scores of a validation.
 
     Args:
         heavy_tails: The likelihood expects outliers, so they are no sign of a fault.
-        doubt: Any reason why the held-out rows do not represent the domain.
+        caveat: Any reason why the held-out rows do not represent the domain.
     """
-    if seen := data.attrs.get("num_seen"):
+    if num_seen := data.attrs.get("num_seen"):
         return (
-            f"These scores cannot be trusted: the fit was trained on {seen:,} of the "
+            f"These scores cannot be trusted: the fit was trained on {num_seen:,} of the "
             f"{data.sizes['row']:,} rows."
         )
     if "output" not in data.dims:
         data = data.expand_dims(output=[data.attrs["output"]], axis=-1)
     if "log_loss" in data:
-        sentence = _of_classes(data)
+        sentence = _judge_probabilities(data)
     else:
-        sentence = _of_intervals(data, "" if heavy_tails else _large_errors(data))
-    if not doubt:
+        sentence = _judge_intervals(data, "" if heavy_tails else _large_errors(data))
+    if not caveat:
         return sentence
     # A failure near the runs stands, but a success there says nothing of the domain.
     near_the_runs = sentence if "to be trusted" in sentence else sentence.partition(": ")[2]
     return (
-        f"The folds do not represent the domain, so these scores may be far too good: {doubt}. "
+        f"The folds do not represent the domain, so these scores may be far too good: {caveat}. "
         f"Near the runs, {near_the_runs[:1].lower()}{near_the_runs[1:]}"
     )
 
@@ -62,7 +62,8 @@ def _large_errors(data: "xr.Dataset") -> str:
     )
 
 
-def _of_intervals(data: "xr.Dataset", large_errors: str) -> str:
+def _judge_intervals(data: "xr.Dataset", large_errors: str) -> str:
+    """Judge the intervals by their coverage. `large_errors` describes any gross misses."""
     from scipy.stats import binom
 
     # An output that is absent, or constant and predicted so, has no interval to judge.
@@ -75,43 +76,47 @@ def _of_intervals(data: "xr.Dataset", large_errors: str) -> str:
     if len(names) > 1:
         fact += f", on average over {len(names):,} outputs"
 
-    def too_low(shares: np.ndarray | float, chance: float) -> np.ndarray:
-        unlikely = binom.cdf(np.round(shares * count), count, prob) < chance
-        return unlikely & (1 - shares > FACTOR * (1 - prob))
+    def too_low(shares: np.ndarray | float, significance: float) -> np.ndarray:
+        """Return whether coverages are below the nominal one, both significantly and by much."""
+        unlikely = binom.cdf(np.round(shares * count), count, prob) < significance
+        return unlikely & (1 - shares > MISS_FACTOR * (1 - prob))
 
-    if too_low(mean, CHANCE):
+    if too_low(mean, SIGNIFICANCE):
         return f"The intervals are too narrow to be trusted: {fact}."
-    if (narrow := too_low(coverage, CHANCE / len(names))).any():
+    # Bonferroni's correction allows for testing every output.
+    if (narrow := too_low(coverage, SIGNIFICANCE / len(names))).any():
         return (
             f"The intervals of {listing(names[narrow].tolist(), 5)} are too narrow to be trusted, "
             f"down to a coverage of {coverage.min():.0%}; {fact}."
         )
     if large_errors:
         return f"The intervals are too narrow in places: {fact}, but {large_errors}."
-    if count < LEAST_ROWS:
+    if count < MIN_ROWS:
         return f"There are too few rows to say whether the intervals can be trusted: {fact}."
-    if 1 - mean > FACTOR * (1 - prob):
+    if 1 - mean > MISS_FACTOR * (1 - prob):
         return f"The intervals may be somewhat narrow: {fact}, which could still be chance."
-    if binom.sf(round(mean * count) - 1, count, prob) < CHANCE and FACTOR * (1 - mean) < 1 - prob:
+    is_significantly_high = binom.sf(round(mean * count) - 1, count, prob) < SIGNIFICANCE
+    if is_significantly_high and MISS_FACTOR * (1 - mean) < 1 - prob:
         return f"The intervals can be trusted, but are wider than they need be: {fact}."
     return f"The intervals can be trusted: {fact}."
 
 
-def _of_classes(data: "xr.Dataset") -> str:
+def _judge_probabilities(data: "xr.Dataset") -> str:
     """Judge probabilities by Spiegelhalter's (1986) test of the Brier score."""
     from scipy.special import entr, ndtri
 
     y, p, loss = data["y"].values[:, 0], data["mean"].values[:, 0], data["log_loss"].item()
-    base = entr(y.mean()) + entr(1 - y.mean())
+    baseline_loss = entr(y.mean()) + entr(1 - y.mean())
     fact = (
-        f"the log loss on {len(y):,} held-out rows is {loss:.3g}, against {base:.3g} from the "
-        "classes' shares alone"
+        f"the log loss on {len(y):,} held-out rows is {loss:.3g}, against {baseline_loss:.3g} "
+        "from the classes' shares alone"
     )
+    # This is the Brier score less its expectation if the probabilities are right, times the rows.
     excess = np.sum((y - p) * (1 - 2 * p))
-    limit = -ndtri(CHANCE) * np.sqrt(np.sum((1 - 2 * p) ** 2 * p * (1 - p)))
+    limit = -ndtri(SIGNIFICANCE) * np.sqrt(np.sum((1 - 2 * p) ** 2 * p * (1 - p)))
     if excess > max(limit, 0.1 * np.sum(p * (1 - p))):
         return f"The probabilities are too confident to be trusted: {fact}."
-    if len(y) < LEAST_ROWS:
+    if len(y) < MIN_ROWS:
         return f"There are too few rows to say whether the probabilities can be trusted: {fact}."
     if excess < -limit:
         return f"The probabilities can be trusted, but are more cautious than they need be: {fact}."

@@ -26,12 +26,12 @@ if TYPE_CHECKING:
     import xarray as xr
 
 # A fold is fitted with half as many chains as the fit, and this share of its samples.
-SAMPLES = 0.6
+SAMPLE_SHARE = 0.6
 # It keeps at least so many draws, since fewer would give intervals that are too short.
-LEAST_DRAWS = 100
+MIN_DRAWS = 100
 # With fewer distinct inputs than this, new rows are taken to repeat them, so replicates may be
 # split among the folds.
-LEAST_INPUTS = 20
+MIN_DISTINCT_INPUTS = 20
 
 
 def cross_validate(
@@ -51,25 +51,25 @@ def cross_validate(
     scales, predicted = job.precisions()[0] ** -0.5, np.empty((5, *job.Y.shape))
     comparisons = []
     for fold, run in enumerate(runs):
-        posterior, held = gather(*run), assigned == fold
-        codes = posterior.inputs.codes(job.inputs.to_frame(job.codes[held]))
+        posterior, held_out = gather(*run), assigned == fold
+        codes = posterior.inputs.codes(job.inputs.to_frame(job.codes[held_out]))
         # A fold's σ belongs to the mean weight of the rows that it was fitted to.
-        unit = np.median(posterior.noise.row_scales / scales[~held])
-        noise = RowNoise(posterior.noise.kind, unit * scales[held])
-        predicted[:, held] = predictions(posterior, codes, job.Y[held], noise, prob, rng)
+        unit = np.median(posterior.noise.row_scales / scales[~held_out])
+        noise = RowNoise(posterior.noise.kind, unit * scales[held_out])
+        predicted[:, held_out] = predictions(posterior, codes, job.Y[held_out], noise, prob, rng)
         domain_codes = posterior.inputs.codes(new_runs)
         comparisons.append(representation.Comparison.of(posterior, codes, domain_codes))
     sd_ratio, distance_ratio = representation.ratios(comparisons)
-    doubt = representation.reason_for_doubt(
+    caveat = representation.why_unrepresentative(
         job.inputs, job.codes, assigned, sd_ratio, distance_ratio
     )
     method = f"{folds}-fold cross-validation" + ("" if groups is None else " by group")
     rows = job.rows.positions(len(job.Y))
     data = scores(job.response, job.Y, predicted, rows, prob, method=method, sd_ratio=sd_ratio)
-    data.attrs["verdict"] = verdict(data, job.options.likelihood == "student", doubt)
-    if doubt:
+    data.attrs["verdict"] = verdict(data, job.options.likelihood == "student", caveat)
+    if caveat:
         warn(
-            f"The folds do not represent the domain, so their scores may be far too good: {doubt}."
+            f"The folds do not represent the domain, so their scores may be far too good: {caveat}."
         )
     return data.assign_coords(fold=("row", assigned))
 
@@ -98,7 +98,7 @@ def assign_folds(
 def _replicates(job: Job, folds: int) -> np.ndarray:
     """Return the default groups: the runs at one input, or with few inputs only exact copies."""
     groups = input_groups(job.codes)
-    if groups.max() + 1 >= max(LEAST_INPUTS, folds):
+    if groups.max() + 1 >= max(MIN_DISTINCT_INPUTS, folds):
         return groups
     if job.response.classes:  # a row that has a count was repeated
         first_rows = job.rows.positions(len(job.Y))
@@ -142,7 +142,7 @@ def _shortened(options: Options) -> Options:
     """Return the options of a fold's shorter fit."""
     chains = math.ceil(options.num_chains / 2)
     share = options.num_chains / (2 * chains)
-    samples = math.ceil(SAMPLES * share * options.num_samples)
+    samples = math.ceil(SAMPLE_SHARE * share * options.num_samples)
     return replace(
         options,
         num_chains=chains,
@@ -150,5 +150,5 @@ def _shortened(options: Options) -> Options:
         max_warmup=round(share * options.max_warmup),
         num_samples=samples,
         max_samples=samples,
-        thinning=max(min(options.thinning, samples // math.ceil(LEAST_DRAWS / chains)), 1),
+        thinning=max(min(options.thinning, samples // math.ceil(MIN_DRAWS / chains)), 1),
     )
