@@ -175,8 +175,8 @@ def test_components_that_either_call_chose_must_still_agree():
     old, new = noiseless_job(earlier=True), noiseless_job()
     directions, count = new.response.loadings.T, len(old.response.loadings)
     choices = [
-        {"num_components": count + 1},
-        {"basis": directions[:, : count + 1]},
+        {"num_components": directions.shape[1] + 1},
+        {"basis": directions[:, : count - 1]},
         {"basis": np.eye(30)[:, 1 : count + 1]},
         {"scale_outputs": True},
     ]

@@ -18,7 +18,7 @@ from bppr_jax.posterior.calibration.surrogate import OutputTransform, Surrogate
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
 
-# The errors' covariance across experiments is averaged over so many values of the unknown inputs.
+# The errors' covariance across experiments is averaged over this many values of the unknown inputs.
 NUM_REFERENCE_POINTS = 64
 # The truncation error keeps its correlation across outputs along this many directions.
 MAX_TRUNCATION_FACTORS = 32
