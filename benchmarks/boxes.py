@@ -13,7 +13,7 @@ from benchmarks.harness.measure import geometric_mean, header, remembered, row, 
 from benchmarks.harness.scoring import Draws
 from benchmarks.problems.simulators import SIMULATORS
 from bppr_jax.config.presets import PRESETS
-from bppr_jax.mcmc.schedule import BOX_MOVES, GUIDED_MOVES
+from bppr_jax.mcmc.schedule import DEFAULT_MOVES, RIDGE_MOVES
 
 SMOOTH = ("borehole", "piston", "circuit", "wingweight", "banana", "ishigami", "grlee2", "robot")
 
@@ -22,7 +22,7 @@ SMOOTH = ("borehole", "piston", "circuit", "wingweight", "banana", "ishigami", "
 def _with_and_without(name: str, rows: int, noise: float, seed: int) -> list[list[float]]:
     """CRPS against f, and seconds."""
     split, found = SIMULATORS[name].split(rows, noise, seed), []
-    for schedule in (BOX_MOVES, GUIDED_MOVES):
+    for schedule in (DEFAULT_MOVES, RIDGE_MOVES):
         with mock.patch.dict(PRESETS, default=PRESETS["default"]._replace(schedule=schedule)):
             fit, seconds = timed_fit(split, seed=seed)
         draws = np.concatenate(fit.predict_draws(split.X_test))

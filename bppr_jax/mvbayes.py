@@ -45,7 +45,7 @@ def bayes_model(X: Any, y: Any, **options: Any) -> BayesModel:
     preset = PRESETS.get(options.get("preset", "default"))
     if preset and options.get("num_samples") is None:
         # mvBayes needs the same number of draws for every component, so none may stop early.
-        options["num_samples"] = preset.for_table(len(y), False).num_samples
+        options["num_samples"] = preset.for_data(len(y), False).num_samples
     options.setdefault("progress_bar", False)
     checksum_of_y = zlib.crc32(np.asarray(y).astype(str).tobytes())
     entropy = [whole_number("seed", options.get("seed", 0), 0), checksum_of_y]

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from bppr_jax.posterior.function.patches import Windows
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.stages import Compiled
 
@@ -19,10 +18,9 @@ from bppr_jax.mcmc.initialisation.start import MAX_PURSUIT_RIDGES
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.gp.process import GaussianProcess
-from bppr_jax.model.gp.spectrum import Cosines
 from bppr_jax.model.terms.box import Boxes
-from bppr_jax.posterior.function import pointwise, ridges
-from bppr_jax.posterior.function.paths import Paths, evaluate_paths
+from bppr_jax.posterior.function import ridges
+from bppr_jax.posterior.function.gp_bases import Windows
 from bppr_jax.run.engine import memory
 from bppr_jax.run.engine.compiled import compile_for_batch
 from bppr_jax.run.engine.tasks import Progress, Task
@@ -109,25 +107,38 @@ def kernel_fit(rows: int, chains: int, inputs: int = 6) -> Case:
     return Case(name, build, chains * memory.working_bytes(task, progress))
 
 
-def background_prediction(rows: int, patches: int) -> Case:
-    features, inputs, draws = GaussianProcess().features, 8, 192
-    paths = Paths(
-        Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3)),
-        Cosines(np.zeros((features, inputs)), *np.zeros((2, features))),
-        x=np.zeros((rows, inputs)),
-        root=np.zeros(rows),
-        prior=np.zeros((draws, features)),
-        misfit=np.zeros((draws, rows)),
-        windows=Windows(np.zeros((patches, 4, inputs)), np.zeros((patches, 4)))
-        if patches
-        else None,
+def _evaluation(name: str, part: Any, inputs: int) -> Case:
+    """One block of a basis, at as many rows as prediction gives a GPU."""
+    batches, rows = evaluation.GPU_SHAPES[-1]
+    design = np.zeros((1, batches, rows, inputs))
+    moments = (2,) if isinstance(part, ConditionalGP) else ()
+    total = np.zeros((batches, *moments, len(part.coefficients), rows))
+    return Case(name, partial(_compile_stored, evaluation.add_block, (), (total, part, design)))
+
+
+def _kernel_basis(rows: int, inputs: int) -> KernelBasis:
+    kernel = Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3))
+    return KernelBasis.of(kernel, np.zeros((rows, inputs)))
+
+
+def exact_gp(rows: int, inputs: int = 8, draws: int = 48) -> Case:
+    shapes = (draws, rows), (1, rows, rows), (1,), (draws, 1)
+    part = ConditionalGP(_kernel_basis(rows, inputs), *map(np.zeros, shapes))
+    return _evaluation(f"the GP's mean and variance, on {rows:,} rows", part, inputs)
+
+
+def local_gp(rows: int, inputs: int = 8, draws: int = 128) -> Case:
+    windows = Windows(np.zeros((1, 4, inputs)), np.zeros((1, 4)))
+    part = Expansion(LocalBasis(_kernel_basis(rows, inputs), windows), np.zeros((draws, rows)))
+    return _evaluation(f"a local GP of {rows:,} rows", part, inputs)
+
+
+def prior_paths(inputs: int = 8, draws: int = 8) -> Case:
+    features = GaussianProcess().features
+    basis = FourierBasis(np.zeros((features, inputs)), np.zeros(features))
+    return _evaluation(
+        "the GP's prior draws", Expansion(basis, np.zeros((draws, features))), inputs
     )
-
-    def build(mesh: Mesh) -> Compiled:
-        arguments = _placed((paths, np.zeros((512, inputs))), mesh)
-        return jax.jit(partial(evaluate_paths, neighbours=0)).lower(*arguments).compile()
-
-    return Case(f"prediction of a background on {rows:,} rows", build)
 
 
 def warm_start(rows: int) -> Case:
@@ -149,28 +160,30 @@ def _draws(slots: tuple[int, ...], most_inputs: int) -> Draw:
     )
 
 
-def prediction(rows: int, inputs: int) -> Case:
-    draws = _draws((ridges.DRAW_BLOCK, 32), min(inputs, 16))
-    arguments = draws, np.zeros((rows, inputs)), np.int32(0)
-    build = partial(_compile_stored, ridges._evaluate_block, (True,), arguments)
-    return Case(f"prediction, {rows:,} × {inputs}", build)
+def ridges(inputs: int, draws: int = 64) -> Case:
+    count = evaluation.TERMS_IN_A_BLOCK
+    basis = SplineRidges.of(_draws((count,), min(inputs, 16)), inputs)
+    return _evaluation(
+        f"ridges in {inputs} inputs", Expansion(basis, np.zeros((draws, count))), inputs
+    )
 
 
 def check_of_convergence(rows: int) -> Case:
-    stretches, length, inputs = pointwise.MANY, pointwise.LENGTHS[0], 8
-    kernel = Kernel(np.zeros((stretches, inputs)), np.zeros(stretches), np.zeros((stretches, 3)))
+    runs, length, inputs = batch_draws.RUNS_FOR_A_BATCH, batch_draws.RUN_LENGTHS[0], 8
+    kernel = Kernel(np.zeros((runs, inputs)), np.zeros(runs), np.zeros((runs, 3)))
     shapes = (rows, inputs), (rows,), (length, rows)
-    given = pointwise.Rows(kernel, *(np.zeros((stretches, *shape)) for shape in shapes))
-    points = np.zeros((stretches, pointwise.MAX_POINTS, inputs))
-    whole = pointwise.Stretches(_draws((stretches, length, 16), inputs), points, given)
-    build = partial(_compile_stored, pointwise._mean_and_sd, (), (whole, np.int32(0)))
+    given = batch_draws.TrainingRows(kernel, *(np.zeros((runs, *shape)) for shape in shapes))
+    points = np.zeros((runs, batch_draws.MAX_POINTS, inputs))
+    whole = batch_draws.Runs(_draws((runs, length, 16), inputs), points, given)
+    build = partial(_compile_stored, batch_draws.mean_and_sd, (), (whole, np.int32(0)))
     return Case(f"check of convergence, {rows} rows", build)
 
 
 SHORT: list[Callable[[], Case]] = [
     partial(sampling, "default", 300, 1024, 32, devices=4),
     partial(sampling, "paper", 20_000, 256, 20),
-    partial(prediction, 4096, 8),
+    partial(ridges, 8),
+    partial(exact_gp, 64),
 ]
 ALL: list[Callable[[], Case]] = [
     *SHORT,
@@ -190,9 +203,10 @@ ALL: list[Callable[[], Case]] = [
     partial(sampling, "limits", 3000, 4, 32),
     partial(kernel_fit, 1000, 4),
     partial(kernel_fit, 20_000, 256),
-    partial(background_prediction, 1024, 0),
-    partial(background_prediction, 20_480, 5),
+    partial(exact_gp, 1024),
+    prior_paths,
+    partial(local_gp, 4096),
     partial(warm_start, 3000),
     partial(check_of_convergence, 64),
-    partial(prediction, 64, 48),
+    partial(ridges, 48),
 ]

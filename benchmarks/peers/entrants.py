@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from bppr_jax.mcmc.warmup.pursuit import pursue
 
 import bppr_jax
 from benchmarks import peers
@@ -14,7 +15,6 @@ from benchmarks.harness.scoring import Draws, Gaussian, Prediction
 from benchmarks.peers import gaussian_processes
 from benchmarks.problems import Split
 from bppr_jax.config.intake import prepare_job
-from bppr_jax.mcmc.warmup.pursuit import pursue
 from bppr_jax.posterior.function.terms import sum_terms
 
 Method = Callable[[Split, int], Prediction]

@@ -46,9 +46,7 @@ class Job:
         # Without noise, σ is only a tolerance, which is the same share of every component.
         return weights, np.full(len(sds), variance)
 
-    def problems(
-        self, screened: bool = True
-    ) -> tuple[Structure, list[Problem]]:  # ALIAS -> drop screened
+    def problems(self) -> tuple[Structure, list[Problem]]:
         """Return the structure of the model, and a problem for each component of the response."""
         inputs, prior, method = self.inputs, self.options.prior, self.options.method
         counted_rows, _ = self.rows.counted(len(self.Y))

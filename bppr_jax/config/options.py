@@ -15,7 +15,7 @@ from bppr_jax.data import InputEncoding, Rows
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.censoring import read_limits
 from bppr_jax.data.errors import listing
-from bppr_jax.mcmc.warmup.start import INIT_STRATEGIES
+from bppr_jax.mcmc.initialisation.start import INIT_STRATEGIES
 from bppr_jax.model.prior import Prior, complete_prior
 
 # background="auto" tries a Gaussian process (GP) only on at least this many rows.
@@ -92,7 +92,7 @@ def check_choices(call: Call) -> None:
     limits = "limits" if read_limits(call.limits) is not None else None
     forces_gp = isinstance(call.background, bool | np.bool_) and call.background
     background = "background=True" if forces_gp else None
-    paper = f'preset="{call.preset}"' if PRESETS[call.preset].as_printed else None
+    paper = f'preset="{call.preset}"' if PRESETS[call.preset].is_paper else None
     conflicts = (
         (background, paper, "That preset is the paper's model, which has no Gaussian process."),
         (likelihood, paper, "That preset is the paper's model, whose noise is Gaussian."),
@@ -113,11 +113,11 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
     if rows.noise_sd is not None and not rows.noise_sd.all():
         _check_gp_is_allowed(call)
         background = True  # Only a GP can interpolate rows that have no noise.
-    preset = PRESETS[call.preset].for_table(num_rows, background)
+    preset = PRESETS[call.preset].for_data(num_rows, background)
     init_strategy = _choose_init_strategy(call, preset)
 
     num_warmup = whole_number("num_warmup", call.num_warmup, 0, preset.num_warmup)
-    max_warmup = num_warmup * preset.patience if call.num_warmup is None else num_warmup
+    max_warmup = num_warmup * preset.max_warmup_factor if call.num_warmup is None else num_warmup
     max_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
     default_thinning = max(max_samples // preset.num_draws, 1) if preset.num_draws else 1
     thinning = whole_number("thinning", call.thinning, 1, default_thinning)
@@ -126,10 +126,10 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
             f"thinning={thinning} is above num_samples={max_samples}, so no draw would be kept."
         )
     # With early stopping, the chains are first compared after three fifths of the iterations.
-    may_stop_early = preset.hasty and call.num_samples is None and call.thinning is None
+    may_stop_early = preset.stops_early and call.num_samples is None and call.thinning is None
     num_samples = max_samples * 3 // 5 if may_stop_early else max_samples
 
-    default_prior = preset.usual_prior(num_rows, background)
+    default_prior = preset.prior_defaults(num_rows, background)
     prior = complete_prior(call.prior or Prior(), default_prior, num_rows, inputs.is_dummy)
     prior = replace(prior, input_weights=_weight_for_each_input(prior.input_weights, inputs))
     has_limits = bool(read_limits(call.limits))
@@ -148,7 +148,7 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         transform=preset.transform if call.transform is None else call.transform,
         likelihood=call.likelihood,
         missing=call.missing,
-        warps=not preset.as_printed,
+        warps=not preset.is_paper,
         method=preset.method(num_rows, background, call.likelihood, has_limits),
         updates=0,
         rows_since=0,
@@ -178,9 +178,9 @@ def _record_request(call: Call, completed_prior: Prior) -> Request:
 def _choose_init_strategy(call: Call, preset: Preset) -> str:
     """Return how the chains are to start: the caller's choice if it is valid, or the preset's."""
     if call.init_strategy is None:
-        return "empty" if preset.as_printed else "guided"
+        return "empty" if preset.is_paper else "guided"
     _check_choice("init_strategy", call.init_strategy, INIT_STRATEGIES)
-    if call.init_strategy != "empty" and preset.as_printed:
+    if call.init_strategy != "empty" and preset.is_paper:
         raise ValueError(
             f'init_strategy="{call.init_strategy}" needs another preset: "paper" starts empty.'
         )
@@ -198,7 +198,7 @@ def _choose_gp(call: Call, inputs: InputEncoding, num_rows: int) -> bool | str:
         )
     num_columns = len(inputs.terms)
     suits_data = num_rows >= MIN_ROWS_FOR_GP and num_columns <= min(num_rows, MAX_COLUMNS_FOR_GP)
-    if PRESETS[call.preset].as_printed or not suits_data:
+    if PRESETS[call.preset].is_paper or not suits_data:
         return False
     # A GP would undo a single-index model, or a limit on the order of interactions.
     prior = call.prior or Prior()
@@ -210,7 +210,7 @@ def _choose_gp(call: Call, inputs: InputEncoding, num_rows: int) -> bool | str:
 
 def _check_gp_is_allowed(call: Call) -> None:
     """Refuse options that rule out a GP, for data that need one because some noise_sd is 0."""
-    if PRESETS[call.preset].as_printed:
+    if PRESETS[call.preset].is_paper:
         conflict = 'preset="paper"'
     elif call.background is not None and not call.background:
         conflict = "background=False"

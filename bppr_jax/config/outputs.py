@@ -27,7 +27,7 @@ def encode_outputs(
 
     With `refine`, outputs that have no noise get more components by default.
     """
-    is_paper = PRESETS[preset].as_printed
+    is_paper = PRESETS[preset].is_paper
     has_known_noise = bool(np.any(rows.noise_sd))
     return fit_response(
         y,

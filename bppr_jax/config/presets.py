@@ -72,26 +72,6 @@ class Preset(NamedTuple):
     transform: str = "identity"
     is_paper: bool = False  # if so, nothing is added to the paper's model and sampler
 
-    @property  # ALIAS -> is_paper
-    def as_printed(self) -> Any:
-        return self.is_paper
-
-    @property  # ALIAS -> stops_early
-    def hasty(self) -> Any:
-        return self.stops_early
-
-    @property  # ALIAS -> max_warmup_factor
-    def patience(self) -> Any:
-        return self.max_warmup_factor
-
-    @property  # ALIAS -> for_data
-    def for_table(self) -> Any:
-        return self.for_data
-
-    @property  # ALIAS -> prior_defaults
-    def usual_prior(self) -> Any:
-        return self.prior_defaults
-
     def prior_defaults(self, num_rows: int, background: bool | str) -> dict[str, Any]:
         """Return the fields of `Prior` whose defaults differ from the paper's."""
         defaults = self.ridge_prior.defaults()

@@ -49,9 +49,6 @@ def initial_capacity(structure: Structure, problem: Problem) -> int:
     return min(usual, capacity_for(max_terms)) if max_terms else usual
 
 
-first_capacity = initial_capacity  # ALIAS -> initial_capacity
-
-
 def capacity(chain: ChainState) -> int:
     """Return the number of slots that each of the chain's replicas has."""
     return chain.terms.size.shape[1]

@@ -16,7 +16,6 @@ from bppr_jax.mcmc.state import State, build_state, take
 from bppr_jax.mcmc.step import StepSettings
 from bppr_jax.mcmc.sweep import sweep
 from bppr_jax.mcmc.tempering import Ladder, SwapInfo, inverse_temperatures, swap_rungs, tune_ladder
-from bppr_jax.model.aliases import alias_replace  # ALIAS -> delete
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.gp.hyperprior import Hyperparameters
 from bppr_jax.model.noise import NamedArrays
@@ -33,18 +32,6 @@ class ChainState(NamedTuple):
     log_step: Float[Array, " rungs"]  # the tuned size of a small change of direction
     unknowns: NamedArrays  # the noise's unknowns and any fixed kernel, which the replicas share
     hyperparameters: Hyperparameters | None = None  # of each replica, if the kernel is sampled
-
-    @property  # ALIAS -> terms
-    def ridges(self) -> Any:
-        return self.terms
-
-    @property  # ALIAS -> unknowns
-    def latent(self) -> Any:
-        return self.unknowns
-
-    @property  # ALIAS -> hyperparameters
-    def kernels(self) -> Any:
-        return self.hyperparameters
 
     @property
     def num_replicas(self) -> int:
@@ -186,12 +173,3 @@ def map_batch(sampler: Sampler, function: Callable[..., Any], *arguments: Any) -
         return lax.map(lambda entries: function(*entries), arguments)
     result = function(*jax.tree.map(lambda array: array[0], arguments))
     return jax.tree.map(lambda array: array[None], result)
-
-
-Chain = Any  # ALIAS -> ChainState
-# ALIAS -> the fields terms, unknowns and hyperparameters
-alias_replace(ChainState, ridges="terms", latent="unknowns", kernels="hyperparameters")
-
-
-def initial_chain(*arguments: Any) -> Any:  # ALIAS -> transfer_chain
-    return __import__("bppr_jax.mcmc.aliases", fromlist=[""]).initial_chain(*arguments)

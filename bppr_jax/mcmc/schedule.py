@@ -83,9 +83,6 @@ BIRTHS = jumps.birth, guided.guided_birth, boxes.box_birth
 # Saved files know a move by its name. A move that changes takes a new name, and the old one stays.
 MOVES_BY_NAME = {entry.move.__name__: entry.move for entry in PAPER_MOVES + DEFAULT_MOVES}
 
-GUIDED_MOVES = RIDGE_MOVES  # ALIAS -> RIDGE_MOVES
-BOX_MOVES = DEFAULT_MOVES  # ALIAS -> DEFAULT_MOVES
-
 
 def move_names(schedule: Schedule) -> list[str]:
     """Return the names of a schedule's moves, in order."""

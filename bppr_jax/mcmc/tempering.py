@@ -43,9 +43,6 @@ def inverse_temperatures(ladder: Ladder, xp: Any = jnp) -> Float[Array, " replic
     return xp.exp(-xp.concatenate([xp.zeros(1), xp.cumsum(xp.exp(ladder.log_gaps))]))
 
 
-heats = inverse_temperatures  # ALIAS -> inverse_temperatures
-
-
 def log_swap_ratios(inverse_temperature: Array, log_fit: Array) -> Float[Array, " replicas-1"]:
     """Return the log Metropolis ratio of swapping each pair of rungs. Both arrays are by rung."""
     return (inverse_temperature[:-1] - inverse_temperature[1:]) * (log_fit[1:] - log_fit[:-1])

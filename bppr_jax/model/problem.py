@@ -10,12 +10,10 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float, Int
 
-from bppr_jax.model.padding import round_up as round_up  # ALIAS -> model.padding.round_up
 from bppr_jax.model.whitening import Whitening
 
 # What a design column holds: 0 or 1, too few values for a spline, or anything else.
 DUMMY, DISCRETE, CONTINUOUS = 0, 1, 2
-BOX = 3  # ALIAS -> model.terms.box.BOX
 
 
 class Data(NamedTuple):
@@ -86,30 +84,6 @@ class Problem(NamedTuple):
     data: Data
     whitened: Whitened
     prior: PriorArrays
-
-    @property  # ALIAS -> data.x
-    def x(self) -> Any:
-        return self.data.x
-
-    @property  # ALIAS -> whitened.y
-    def y(self) -> Any:
-        return self.whitened.y
-
-    @property  # ALIAS -> data.sqrt_weights
-    def root(self) -> Any:
-        return self.data.sqrt_weights
-
-    @property  # ALIAS -> data.target
-    def target(self) -> Any:
-        return self.data.target
-
-    @property  # ALIAS -> data.num_rows
-    def num_rows(self) -> Any:
-        return self.data.num_rows
-
-    @property  # ALIAS -> prior.input_weights
-    def input_weights(self) -> Any:
-        return self.prior.input_weights
 
     def whitened_by(self, whitening: Whitening, noise_floor: float) -> "Problem":
         """Return the same problem under another whitening matrix."""

@@ -6,7 +6,7 @@ moves of the terms need not know what it consists of.
 
 from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar
 
 from bppr_jax.model.gp.hyperprior import Hyperparameters, Hyperprior
 from bppr_jax.model.gp.kernel import Kernel
@@ -47,17 +47,6 @@ class Residual:
     def is_sampled(self) -> bool:
         """Return whether the sampler has anything of the residual's to update."""
         return self.noise.has_unknowns or self.hyperprior is not None
-
-    @property  # ALIAS -> gp
-    def background(self) -> Any:
-        return self.gp
-
-    @property  # ALIAS -> hyperprior
-    def kernel_sampler(self) -> Any:
-        return self.hyperprior
-
-    def carried(self, problem: Any, old: Any, moved: Any) -> Any:  # ALIAS -> transfer_chain
-        return __import__("bppr_jax.mcmc.aliases", fromlist=[""]).carried(self, problem, old, moved)
 
     def kernel(
         self, problem: Problem, unknowns: NamedArrays, hyperparameters: Hyperparameters | None

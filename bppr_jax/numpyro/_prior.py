@@ -17,7 +17,7 @@ from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.tables import as_table
 from bppr_jax.mcmc.moves.jumps import death
 from bppr_jax.model.prior import Prior
-from bppr_jax.posterior.function.ridges import evaluate_in_blocks
+from bppr_jax.posterior.function.terms import sum_terms
 from bppr_jax.result import Fit
 from bppr_jax.run.fitting.runner import complete_runs
 
@@ -72,11 +72,11 @@ def prior_draws(
     mass = tau_prior.cdf(ridge_prior.max_tau(len(y)))
     if ridge_prior.has_flat_intercept:
         draws = draws._replace(intercept=0 * draws.intercept)
-        draws = draws._replace(intercept=-evaluate_in_blocks(draws, training).mean(axis=1))
+        draws = draws._replace(intercept=-sum_terms(draws, training).mean(axis=1))
     tau = tau_prior.ppf(mass * np.random.default_rng(seed).random(len(draws.tau)))
     factor = float(sigma) / np.asarray(draws.sigma) * np.sqrt(tau) / np.sqrt(draws.tau)
     with np.errstate(over="ignore", invalid="ignore"):
-        values = (factor[:, None] * evaluate_in_blocks(draws, design))[:num_draws]
+        values = (factor[:, None] * sum_terms(draws, design))[:num_draws]
     if not np.isfinite(values).all():
         raise ValueError(
             "Some draws overflow. Check the values and units of X_new and sigma, or raise the "

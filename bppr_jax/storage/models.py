@@ -19,12 +19,12 @@ class Run(NamedTuple):
     """A job, and how far each of its chains has come."""
 
     job: Job
-    lanes: list[Progress]
+    chains: list[Progress]
 
     @property
     def finished(self) -> bool:
         wanted = self.job.options.max_samples // self.job.options.thinning
-        return all(count_draws(lane) == wanted for lane in self.lanes)
+        return all(count_draws(chain) == wanted for chain in self.chains)
 
 
 def write_runs(path: Path, runs: Sequence[Run]) -> None:
@@ -38,9 +38,9 @@ def read_runs(path: Path) -> list[Run]:
         return list(map(_unpack, records))
 
 
-def save_fit(path: PathLike, job: Job, lanes: list[Progress], weights: np.ndarray | None) -> None:
+def save_fit(path: PathLike, job: Job, chains: list[Progress], weights: np.ndarray | None) -> None:
     """Write a finished fit, with any weights (component, draws) that its prediction uses."""
-    record = _pack(Run(job, lanes))
+    record = _pack(Run(job, chains))
     if weights is not None:
         record.attributes["prediction"] = [
             {"draws": np.flatnonzero(row).tolist(), "weights": row[row > 0].tolist()}
@@ -64,9 +64,9 @@ def load_fit(path: PathLike) -> tuple[Job, list[Progress], np.ndarray | None]:
             f"{path} is the checkpoint of an unfinished fit. Repeat the call or the command that "
             "wrote it, which will pick up from there."
         )
-    job, lanes = runs[0]
+    job, chains = runs[0]
     with _reported_as_damage(as_path(path)):
-        return job, lanes, _unpack_weights(job, records[0])
+        return job, chains, _unpack_weights(job, records[0])
 
 
 @contextmanager
@@ -91,7 +91,7 @@ def _unpack_weights(job: Job, record: netcdf.Record) -> np.ndarray | None:
 
 def _pack(run: Run) -> netcdf.Record:
     attributes, arrays = pack_job(run.job)
-    return netcdf.Record(attributes, arrays | pack_chains(run.job, run.lanes))
+    return netcdf.Record(attributes, arrays | pack_chains(run.job, run.chains))
 
 
 def _unpack(record: netcdf.Record) -> Run:

@@ -6,7 +6,7 @@ from bppr_jax.model.noise import NOISES
 from bppr_jax.model.terms import FAMILIES
 
 FORMAT = "bppr_jax"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 class Variable(NamedTuple):

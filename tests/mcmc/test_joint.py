@@ -35,7 +35,7 @@ from bppr_jax.model.noise import NOISES, Censored, Heteroscedastic, Probit, Stud
 from bppr_jax.model.noise import latent as latent_noise
 from bppr_jax.model.problem import PriorArrays, Problem
 from bppr_jax.model.terms import Term
-from bppr_jax.posterior.function.ridges import evaluate
+from bppr_jax.posterior.function.terms import trace_terms
 from tests import reference
 from tests.sampling import (
     Z_LIMIT,
@@ -219,7 +219,7 @@ def replicate(sampler, problem, proposal_weights, key, chain, noise):
     end, info = run_chunk(
         sampler, sweeps, problem, proposal_weights, jax.random.key_data(keys[2]), chain
     )
-    sampled = evaluate(jax.tree.map(lambda a: a[-1:], info.draw), problem.data.x.T)[0]
+    sampled = trace_terms(jax.tree.map(lambda a: a[-1:], info.draw), problem.data.x.T)[0]
 
     def describe(f, sigma, tau, unknowns):
         if binary:

@@ -20,7 +20,7 @@ from bppr_jax.model.gp.evidence import KernelData, tempered_log_evidence
 from bppr_jax.model.gp.hyperprior import Hyperprior
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.likelihood import log_fit
-from bppr_jax.posterior.function.ridges import evaluate
+from bppr_jax.posterior.function.terms import trace_terms
 from tests import reference
 from tests.sampling import (
     WEIGHTS,
@@ -195,7 +195,8 @@ def test_simulation_based_calibration_of_f_and_the_length_scales(monkeypatch):
     def ridge_sum(ridges, beta):
         shapes = build_columns(structure, problem, ridges)[0]
         draw = make_draw(structure, ridges, shapes, beta, 0.0, 1.0, 1.0)
-        return evaluate(jax.tree.map(lambda a: jnp.asarray(a)[None], draw), jnp.asarray(design))[0]
+        one_draw = jax.tree.map(lambda a: jnp.asarray(a)[None], draw)
+        return trace_terms(one_draw, jnp.asarray(design))[0]
 
     truths, all_ridges = [], prior_terms(job, count, seed=0)
     for i in range(count):

@@ -7,7 +7,7 @@ from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.initialisation.gradient_pursuit import pursue
 from bppr_jax.mcmc.initialisation.screening import screened_weights
 from bppr_jax.mcmc.initialisation.start import MAX_PURSUIT_RIDGES
-from bppr_jax.posterior.function.ridges import evaluate_in_blocks
+from bppr_jax.posterior.function.terms import sum_terms
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
@@ -33,7 +33,7 @@ def test_one_ridge_finds_the_direction(x64):
     assert ridges.active.sum() == 1 and abs(theta[0] - theta[1]) > 0.99 * 2**0.5 * np.linalg.norm(
         theta
     )
-    fitted = evaluate_in_blocks(jax.tree.map(lambda array: array[None], draw), job.inputs.encode(X))
+    fitted = sum_terms(jax.tree.map(lambda array: array[None], draw), job.inputs.encode(X))
     assert np.std(fitted[0] * Y.std() + Y.mean() - Y) < 0.15 * Y.std()
 
 

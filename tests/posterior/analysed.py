@@ -6,7 +6,8 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from bppr_jax.model.problem import BOX, CONTINUOUS, DUMMY
+from bppr_jax.model.problem import CONTINUOUS, DUMMY
+from bppr_jax.model.terms.box import BOX
 from tests.support import quick_fit
 
 SAMPLE = ("chain", "draw")

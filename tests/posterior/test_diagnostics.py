@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bppr_jax as bppr
-from bppr_jax.mcmc.schedule import GUIDED_MOVES, move_names
+from bppr_jax.mcmc.schedule import RIDGE_MOVES, move_names
 from bppr_jax.posterior.diagnostics import diagnose, have_settled, probe_points, warn_if_doubtful
 from bppr_jax.posterior.function.batch_draws import pointwise_draws
 from tests.posterior.analysed import with_ridges
@@ -108,7 +108,7 @@ def test_tempering_is_reported():
     sampler = diagnosis.sampler
     assert (sampler["swap_rate"].mean("chain") > 0.15).all() and (sampler["round_trips"] > 0).all()
     assert (sampler["heat"].diff("rung") < 0).all() and "round trips" in repr(diagnosis)
-    of_ridges = sampler["acceptance"].sel(move=move_names(GUIDED_MOVES))
+    of_ridges = sampler["acceptance"].sel(move=move_names(RIDGE_MOVES))
     assert ((of_ridges > 0) & (of_ridges < 1)).all()
 
 

@@ -229,7 +229,7 @@ def test_an_error_saves_the_work_if_there_is_any(path):
     interrupt(1, error=MemoryError, checkpoint=path)
     assert not path.exists()
     interrupt(4, error=MemoryError, checkpoint=path)
-    assert any(chain.sweep for chain in models.read_runs(path)[0].lanes)
+    assert any(chain.sweep for chain in models.read_runs(path)[0].chains)
 
 
 def test_the_wait_between_saves_grows_with_their_cost(path, monkeypatch):
@@ -284,7 +284,7 @@ def test_a_fit_killed_at_several_moments_gives_the_unbroken_draws(path):
         command = [sys.executable, "-c", KILLED_RUN, str(path.resolve()), moment]
         assert subprocess.run(command, cwd=Path(__file__).parent).returncode == -signal.SIGKILL
         (stored,) = models.read_runs(path)
-        reached.append(sum(chain.sweep for chain in stored.lanes))
+        reached.append(sum(chain.sweep for chain in stored.chains))
         assert reached[-1] > reached[-2]
         assert not stored.finished
     options = LONG | {"num_samples": 150_000}

@@ -21,7 +21,7 @@ from tests.support import quick_fit
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-RARE = ("v1-thorough", "v2-student", "v2-heteroscedastic", "v3-limits")
+RARE = ("v1-thorough", "v2-student", "v2-heteroscedastic", "v3-limits", "v4-limits")
 FOLDERS = [
     pytest.param(path.name, marks=[pytest.mark.compiles] * (path.name in RARE))
     for path in sorted(FIXTURES.iterdir())
@@ -77,6 +77,8 @@ def test_the_model_predicts_as_it_did(folder, expected):
     fit = bppr.load(folder / "model.nc")
     assert fit.input_names == tuple(expected["X"])
     assert fit.output_names == tuple(expected["y"])
+    if "predicted" in expected:  # From format 4 on, a file keeps the weights of its draws.
+        np.testing.assert_allclose(fit.predict(expected["X_new"]), expected["predicted"], atol=1e-9)
     posterior, codes = fit._posterior, fit._job.inputs.codes(expected["X_new"])
     draws = np.concatenate(fit.predict_draws(expected["X_new"]))
     np.testing.assert_allclose(draws.mean(axis=0), expected["mean"], atol=1e-9)
@@ -106,7 +108,7 @@ def test_the_checkpoint_is_picked_up(folder, expected, tmp_path):
     path = tmp_path / "run.ckpt"
     shutil.copyfile(folder / "unfinished.ckpt", path)
     (stored,) = read_runs(path)
-    assert [lane.sweep for lane in stored.lanes] == expected["checkpoint_sweeps"]
+    assert [lane.sweep for lane in stored.chains] == expected["checkpoint_sweeps"]
     assert not stored.finished
     with watch_chunks() as chunks:
         X, y = pd.DataFrame(expected["X"]), pd.DataFrame(expected["y"])

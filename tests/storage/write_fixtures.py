@@ -11,6 +11,8 @@ from pathlib import Path
 from helpers import mixed_data, watch_chunks
 
 import bppr_jax as bppr
+from bppr_jax.posterior.draw_quantiles import interval_of_draws
+from bppr_jax.posterior.noise import of_new_rows
 from bppr_jax.storage.models import read_runs
 from bppr_jax.storage.schema import FORMAT_VERSION
 
@@ -46,16 +48,19 @@ def write(folder, X, y, options):
     with watch_chunks(stop_at=8), contextlib.suppress(KeyboardInterrupt):
         bppr.fit(X, y, progress_bar=False, checkpoint=checkpoint, **options)
 
-    lower, upper = fit.predict_interval(X_new)
+    posterior, codes = fit._posterior, fit._job.inputs.codes(X_new)
+    lower, upper = interval_of_draws(posterior, codes, 0.95, of_new_rows(posterior, len(codes)))
     expected = {
         "X": X.to_dict("list"),
         "y": y.to_dict("list"),
         "options": options,
         "X_new": X_new.to_dict("list"),
-        "mean": fit.predict(X_new).tolist(),
+        "predicted": fit.predict(X_new).tolist(),
+        # The next three are of all the draws.
+        "mean": fit.predict_draws(X_new).mean(axis=(0, 1)).tolist(),
         "lower": lower.tolist(),
         "upper": upper.tolist(),
-        "checkpoint_sweeps": [lane.sweep for lane in read_runs(checkpoint)[0].lanes],
+        "checkpoint_sweeps": [lane.sweep for lane in read_runs(checkpoint)[0].chains],
     }
     lines = ",\n".join(f' "{name}": {json.dumps(value)}' for name, value in expected.items())
     (folder / "expected.json").write_text(f"{{\n{lines}\n}}\n")

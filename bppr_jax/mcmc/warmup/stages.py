@@ -42,14 +42,6 @@ class Warmup(NamedTuple):
             return cls()
         return cls(best_log_evidence=math.inf, stalled_searches=search.patience)
 
-    @property  # ALIAS -> extra_iterations
-    def extra(self) -> Any:
-        return self.extra_iterations
-
-    @classmethod  # ALIAS -> after_new_rows
-    def rested(cls, search: Any) -> "Warmup":
-        return cls.after_new_rows(search)
-
     def extended(self, plan: Plan) -> Plan:
         """Return the plan with this chain's extra iterations of warm-up."""
         return plan._replace(num_warmup=plan.num_warmup + self.extra_iterations)

@@ -58,14 +58,6 @@ class ExactSolver(NamedTuple):
         """Factorise I + ρK + `added`, where `added` is any further covariance matrix."""
         return cls(cholesky(_upper_covariance(kernel, x, sqrt_weights, added)), sqrt_weights)
 
-    @property  # ALIAS -> cholesky
-    def lower(self) -> Any:
-        return self.cholesky
-
-    @classmethod  # ALIAS -> factorise
-    def of(cls, *arguments: Any) -> "ExactSolver":
-        return cls.factorise(*arguments)
-
     def log_det(self) -> Array:
         """Return the log determinant of the weighted rows' covariance."""
         return 2 * jnp.sum(jnp.log(jnp.diag(self.cholesky)))
@@ -101,6 +93,3 @@ def _upper_covariance(kernel: Kernel, x: Array, sqrt_weights: Array, added: Any)
         strip = lax.optimization_barrier(strip)
         covariance = lax.dynamic_update_slice(covariance, strip, (start, start))
     return covariance
-
-
-Exact = ExactSolver  # ALIAS -> ExactSolver

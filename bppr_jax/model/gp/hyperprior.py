@@ -26,14 +26,6 @@ class Hyperparameters(NamedTuple):
     # Of the Matérn components' share of that variance, and of Matérn 3/2's share of theirs.
     log_odds: Float[Any, " 2"]
 
-    @property  # ALIAS -> log_inverse_length_scales
-    def log_rates(self) -> Any:
-        return self.log_inverse_length_scales
-
-    @property  # ALIAS -> log_variance
-    def log_size(self) -> Any:
-        return self.log_variance
-
 
 @dataclass(frozen=True, kw_only=True)
 class Hyperprior:
@@ -64,10 +56,6 @@ class Hyperprior:
     resolution: tuple[float, float] = (0.4, 0.25)
     # With a greater trace, I + ρK could not be factorised.
     max_trace: float = 1e15
-
-    def carried(self, *arguments: Any) -> Any:  # ALIAS -> transfer_chain
-        module = __import__("bppr_jax.mcmc.initialisation.transfer", fromlist=[""])
-        return module.transfer_hyperparameters(*arguments)
 
     def variance(self, problem: Problem, hyperparameters: Hyperparameters) -> Array:
         """Return the GP's variance across the design, over σ². It is zero if the GP is absent."""

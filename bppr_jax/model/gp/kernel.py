@@ -11,8 +11,6 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from bppr_jax.model.aliases import alias_replace  # ALIAS -> delete
-
 # The names that saved files give the fields of a `Kernel`.
 STORED_NAMES = ("kernel_rates", "kernel_roughness", "kernel_variances")
 
@@ -39,18 +37,6 @@ class Kernel(NamedTuple):
     def from_named(cls, arrays: Mapping[str, Any]) -> "Kernel":
         """Read a kernel from arrays under their stored names."""
         return cls(*(arrays[name] for name in STORED_NAMES))
-
-    @property  # ALIAS -> inverse_length_scales
-    def rates(self) -> Any:
-        return self.inverse_length_scales
-
-    def distances(self, a: Array, b: Array) -> Array:  # ALIAS -> squared_distances
-        return self.squared_distances(a, b)
-
-    def _replace(self, **fields: Any) -> "Kernel":  # type: ignore  # ALIAS -> for mypy alone
-        raise NotImplementedError
-
-    del _replace  # type: ignore  # ALIAS -> for mypy alone
 
     def named(self) -> dict[str, Any]:
         """Return the fields under their stored names."""
@@ -95,6 +81,3 @@ class Kernel(NamedTuple):
         A padded row has weight zero, and so is independent of the others.
         """
         return self(x, x) * sqrt_weights * sqrt_weights[:, None] + jnp.eye(len(x))
-
-
-alias_replace(Kernel, rates="inverse_length_scales")  # ALIAS -> inverse_length_scales

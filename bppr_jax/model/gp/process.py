@@ -58,7 +58,6 @@ class GaussianProcess:
     block_rows: int = 2048  # the most in one block, for either approximation
     # Prediction factorises only once, so it is exact on more rows. Beyond, it blends local GPs.
     exact_prediction_rows: int = 4096
-    prediction_neighbours: int = 0  # a fit of format 2 predicts from so many neighbours instead
     features: int = 1024  # the number of random Fourier features in a draw from the prior
     # Rounding can leave ρK indefinite, so this share of its trace is added to draw from it.
     jitter: float = 1e-15
@@ -130,6 +129,3 @@ class GaussianProcess:
         noise_sd = data.row_mask / jnp.where(sqrt_weights > 0, sqrt_weights, 1.0)
         difference = residuals - whitening(((prior_gp + prior_noise) * noise_sd)[None])
         return data.row_mask * prior_noise + noise_sd * whitening.transposed(difference)[0]
-
-
-Background = GaussianProcess  # ALIAS -> GaussianProcess

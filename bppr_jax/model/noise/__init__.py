@@ -17,8 +17,6 @@ from bppr_jax.model.noise.student import Student
 # The option `likelihood` and the arrays of a saved file are both derived from this list.
 NOISES: tuple[type[Noise], ...] = (White, Student, Heteroscedastic, Probit, Censored)
 
-Law = NoiseDistribution  # ALIAS -> NoiseDistribution
-Named = NamedArrays  # ALIAS -> NamedArrays
 
 __all__ = [
     "NOISES",

@@ -83,9 +83,6 @@ class NoiseDistribution:
         """Return `log_density` with f integrated out, where f is normal with the sd `f_sd`."""
         return self.log_density(parameters, y, f, np.hypot(scale, f_sd))
 
-    def log_blurred_density(self, *arguments: Any) -> Any:  # ALIAS -> log_marginal_density
-        return self.log_marginal_density(*arguments)
-
 
 @dataclass(frozen=True, kw_only=True)
 class Noise(NoiseDistribution):

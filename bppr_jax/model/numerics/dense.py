@@ -46,7 +46,3 @@ def solve_lower(lower: Array, columns: Array) -> Array:
 def solve_lower_transposed(lower: Array, columns: Array) -> Array:
     """Return L'⁻¹ @ columns, for a lower triangular L."""
     return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True, transpose_a=True)
-
-
-forward = solve_lower  # ALIAS -> solve_lower
-inverse_root = inverse_factor  # ALIAS -> inverse_factor

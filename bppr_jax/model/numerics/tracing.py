@@ -18,12 +18,16 @@ from contextvars import ContextVar
 from typing import Any
 
 import jax
-from jax.experimental import xla_metadata
+
+try:
+    from jax.experimental.xla_metadata import xla_metadata_call
+except ImportError:  # It serves only speed, and an experimental name may leave JAX.
+    xla_metadata_call = None  # type: ignore[assignment]
 
 Function = Callable[..., Any]
 
 # From this release on, XLA is known to fall back on dispatching where it cannot make one function.
-ONE_FUNCTION_AVAILABLE = jax.__version_info__ >= (0, 12, 1)
+ONE_FUNCTION_AVAILABLE = xla_metadata_call is not None and jax.__version_info__ >= (0, 12, 1)
 # XLA writes out a matrix product itself if neither of its long sides is above this.
 MAX_TILE = 128
 # In one function, ranks are found by comparing all pairs of rows or of inputs, so those are few.
@@ -57,7 +61,7 @@ def as_one_function(function: Function, *arguments: Any) -> Any:
     """Return `function(*arguments)`, and ask XLA to compile that call as one function."""
     tags = {"xla_cpu_small_call": "true", "inlineable": "false"}
     with _switched_on(_is_one_function):
-        return xla_metadata.xla_metadata_call(lambda: function(*arguments), **tags)()
+        return xla_metadata_call(lambda: function(*arguments), **tags)()
 
 
 def _with_second_form(switch: ContextVar[bool], second: Function) -> Callable[[Function], Function]:

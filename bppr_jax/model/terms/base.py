@@ -49,10 +49,6 @@ class Term(NamedTuple):
             family=zeros(shape, np.int32),
         )
 
-    @property  # ALIAS -> transfer_chain
-    def box(self) -> Any:
-        return self.family == 1
-
     @property
     def active(self) -> Bool[Array, "*slots"]:
         """Return which slots hold a term."""

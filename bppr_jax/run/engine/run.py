@@ -201,6 +201,3 @@ def _run_on_threads(
     finally:
         stop.set()
         pool.shutdown()
-
-
-run_lanes = run_chains  # ALIAS -> run_chains

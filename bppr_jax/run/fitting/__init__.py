@@ -1,1 +1,1 @@
-"""From a job to finished lanes, and from those to a posterior."""
+"""From a job to finished chains, and from those to a posterior."""

@@ -39,6 +39,7 @@ _FORMAT_1_LENGTHS = {
 
 def migrate(version: int, attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
     """Return a fit's attributes and arrays in the present format, given those of this version."""
+    # Format 4 only adds to format 3 what a file may also lack, so no step leads to it.
     for step in (_format_1_to_2, _format_2_to_3)[version - 1 :]:
         attributes, arrays = step(attributes, arrays)
     return attributes, arrays

@@ -18,7 +18,7 @@ from bppr_jax.mcmc.chain import ChainState
 from bppr_jax.mcmc.warmup.stages import Warmup
 from bppr_jax.model.numerics.ranks import rank_lookup
 from bppr_jax.model.problem import Problem
-from bppr_jax.posterior.function.ridges import evaluate
+from bppr_jax.posterior.function.terms import trace_terms
 from bppr_jax.run.engine import devices, memory, run
 from bppr_jax.run.engine.batch import Batch
 from bppr_jax.run.engine.compiled import run_chunks
@@ -103,7 +103,9 @@ def test_the_histogram_for_large_data_sets_stays_off_the_gpu(x64):
 
 
 def test_the_predictor_lowers_for_cuda_without_host_callbacks(x64, friedman_fit):
-    assert_stays_on_the_gpu(evaluate, friedman_fit._posterior.function.ridges[0], np.zeros((10, 6)))
+    assert_stays_on_the_gpu(
+        trace_terms, friedman_fit._posterior.function.ridges[0], np.zeros((10, 6))
+    )
 
 
 def test_batches_fit_the_budget_and_separate_chains_of_different_capacity():

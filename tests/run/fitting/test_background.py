@@ -317,7 +317,7 @@ def test_a_warm_up_that_is_not_fixed_goes_on_while_sigma_falls(monkeypatch, tmp_
         num_chains=2, num_warmup=2000, num_samples=1000, num_draws=20
     )
     monkeypatch.setitem(PRESETS, "default", short)
-    monkeypatch.setattr(type(short), "for_table", lambda self, *sizes: self)
+    monkeypatch.setattr(type(short), "for_data", lambda self, *sizes: self)
     options = {"background": False, "prior": bppr.Prior(max_ridges=32), "progress_bar": False}
     fit = bppr.fit(X, bump(X), **options)
     taken = fit._posterior.stats.warmup

@@ -46,9 +46,9 @@ def test_a_chain_keeps_its_directions_in_the_users_units():
     job, lanes = plan_update(first()._job, first()._chains, [[9, 0.5, 0.5]], [1.0], None, None)
 
     def slopes(job, lane):
-        ridges, scales = lane.chain.ridges, np.array([t.scale for t in job.inputs.terms])
+        ridges, scales = lane.chain.terms, np.array([t.scale for t in job.inputs.terms])
         raw = (ridges.direction / scales[ridges.inputs])[ridges.size > 0]
-        rates = np.exp(lane.chain.kernels.log_rates[0, :3]) / scales
+        rates = np.exp(lane.chain.hyperparameters.log_inverse_length_scales[0, :3]) / scales
         return np.r_[(raw / np.linalg.norm(raw, axis=1, keepdims=True)).ravel(), rates]
 
     np.testing.assert_allclose(slopes(job, lanes[0]), slopes(first()._job, first()._chains[0]))
@@ -58,8 +58,13 @@ def test_many_new_rows_keep_the_ridges_and_seek_the_kernel_afresh():
     old = first()._chains[0].chain
     for rows, kept in ((62, True), (64, False)):
         _, lanes = plan_update(first()._job, first()._chains, X[56:rows], Y[56:rows], None, None)
-        assert np.array_equal(lanes[0].chain.kernels.log_size, old.kernels.log_size) == kept
-        np.testing.assert_array_equal(lanes[0].chain.ridges.size, old.ridges.size)
+        assert (
+            np.array_equal(
+                lanes[0].chain.hyperparameters.log_variance, old.hyperparameters.log_variance
+            )
+            == kept
+        )
+        np.testing.assert_array_equal(lanes[0].chain.terms.size, old.terms.size)
     fit = first().update(X[56:], Y[56:], progress_bar=False)
     assert np.abs(fit.predict(X) - first().predict(X)).mean() < 0.04
 
