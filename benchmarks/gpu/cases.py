@@ -19,8 +19,10 @@ from bppr_jax.model.draw import Draw
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.terms.box import Boxes
-from bppr_jax.posterior.function import ridges
-from bppr_jax.posterior.function.gp_bases import Windows
+from bppr_jax.model.terms.fitted_ridges import SplineRidges
+from bppr_jax.posterior.function import batch_draws, evaluation
+from bppr_jax.posterior.function.expansions import ConditionalGP, Expansion
+from bppr_jax.posterior.function.gp_bases import FourierBasis, KernelBasis, LocalBasis, Windows
 from bppr_jax.run.engine import memory
 from bppr_jax.run.engine.compiled import compile_for_batch
 from bppr_jax.run.engine.tasks import Progress, Task
