@@ -12,7 +12,7 @@ import pytest
 import bppr_jax as bppr
 from benchmarks.problems import core_problem, friedman, functional_friedman
 from bppr_jax.posterior import diagnostics
-from bppr_jax.run.engine import program
+from bppr_jax.run.engine import compiled
 from tests.support import quick_fit
 
 RNG = np.random.default_rng(0)
@@ -172,7 +172,7 @@ def test_progress_is_a_bar_in_a_terminal_and_a_few_lines_in_a_log(capsys, monkey
     ],
 )
 def test_an_invalid_option_is_named_before_anything_compiles(monkeypatch, bad):
-    monkeypatch.setattr(program, "_compile", None)
+    monkeypatch.setattr(compiled, "_compile", None)
     with pytest.raises((ValueError, TypeError), match=next(iter(bad))):
         quick_fit(X, Y, **bad)
 
@@ -212,7 +212,7 @@ def test_each_fit_of_a_batch_is_the_fit_it_would_get_alone():
 
 
 def test_a_bad_data_set_is_named_before_any_work(monkeypatch):
-    monkeypatch.setattr(program, "_compile", None)
+    monkeypatch.setattr(compiled, "_compile", None)
     with pytest.raises(ValueError, match=r"Data set 1: .*NaN"):
         bppr.fit_batch([(X, Y), (X, np.where(Y > 1, np.nan, Y))])
     with pytest.raises(TypeError, match="Data set 0: expected a pair"):

@@ -18,9 +18,7 @@ from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
 NUM_PROBES = 512
-# A coarse mixture has at most so many kernels. Without an exact GP it has so many stretches of
-# draws, and so many draws from each.
-COARSE_KERNELS, COARSE_STRETCHES, DRAWS_IN_A_STRETCH = 2, 4, 8
+# So many draws from the mixtures stand for all the draws, where the chains do not matter.
 NUM_QUICK_DRAWS = 400
 # Under a transform, f's variance at a probe point counts as at least this share of its average.
 LEAST_VARIANCE_SHARE = 0.01
@@ -61,16 +59,9 @@ def mixture(posterior: Posterior, component: int) -> Mixture:
 
 
 @_remembered
-def coarse_mixture(posterior: Posterior, component: int) -> Mixture:
-    """Return a mixture of very few kernels, for searches and samplers that allow for its error."""
-    if is_condensed(posterior):
-        return _thinned(posterior, component, mixture(posterior, component), COARSE_KERNELS)
-    # Take some draws from each of a few stretches, whose sample paths share their kernels.
-    stretches = np.array_split(np.arange(posterior.total_draws), COARSE_STRETCHES)
-    weights = np.zeros(posterior.total_draws)
-    for stretch in filter(len, stretches):
-        weights[stretch[np.linspace(0, len(stretch) - 1, DRAWS_IN_A_STRETCH).astype(int)]] = 1
-    return Mixture.of(posterior.function.component(component), weights / weights.sum())
+def coarse_mixture(posterior: Posterior, component: int, num_kernels: int) -> Mixture:
+    """Return a mixture of at most so many kernels, for searches that allow for its error."""
+    return _thinned(posterior, component, mixture(posterior, component), num_kernels)
 
 
 def draw_weights(posterior: Posterior) -> np.ndarray | None:
@@ -126,8 +117,8 @@ def emulator_for_noise(
 
 
 @_remembered
-def resampled(posterior: Posterior, count: int, coarse: bool) -> Posterior:
-    """Return `count` draws from the mixtures, or from the coarse ones, as one chain.
+def resampled(posterior: Posterior, count: int, num_kernels: int | None = None) -> Posterior:
+    """Return `count` draws from the mixtures, or from coarse ones of so many kernels, as one chain.
 
     They share a few kernels, and so their sample paths cost far less than the chains'. A posterior
     that is not condensed gives its evenly spaced draws instead.
@@ -137,7 +128,9 @@ def resampled(posterior: Posterior, count: int, coarse: bool) -> Posterior:
         return posterior.take(np.linspace(0, total - 1, count).astype(int))
     ridges, gps, orders = [], [], []
     for component in range(len(function.ridges)):
-        members = (coarse_mixture if coarse else mixture)(posterior, component)
+        members = mixture(posterior, component)
+        if num_kernels is not None:
+            members = coarse_mixture(posterior, component, num_kernels)
         draws = members.draws[members.resampled_members(count)]
         gp, index = function.gp(component)
         gps.append(gp.resample(index[draws]) if gp else None)
@@ -152,7 +145,7 @@ def resampled(posterior: Posterior, count: int, coarse: bool) -> Posterior:
 
 def quick_draws(posterior: Posterior) -> Posterior:
     """Return draws that stand for all of the posterior's, where their chains do not matter."""
-    return resampled(posterior, NUM_QUICK_DRAWS, False) if is_condensed(posterior) else posterior
+    return resampled(posterior, NUM_QUICK_DRAWS) if is_condensed(posterior) else posterior
 
 
 def output_unit(posterior: Posterior, outputs: slice = slice(None)) -> np.ndarray:

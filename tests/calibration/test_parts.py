@@ -8,9 +8,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from bppr_jax import Observations
-from bppr_jax.posterior import condensing
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.calibration import discrepancy, tempering
+from bppr_jax.posterior.calibration import discrepancy, surrogate, tempering
 from bppr_jax.posterior.calibration.likelihood import (
     RESOLUTION,
     Likelihood,
@@ -23,6 +22,7 @@ from bppr_jax.posterior.calibration.observations import read
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.posterior.function.evaluation import evaluate_in_numpy
 from tests.calibration.studied import LOAD, observed, study
+from tests.posterior import test_mixture as mixtures
 from tests.posterior.analysed import curves
 
 quick = settings(max_examples=30, deadline=None, derandomize=True)
@@ -114,10 +114,7 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
         both = np.vstack(
             [errors, (sds[:, None, None] * shapes.values * emulation.output_sds).reshape(-1, 36)]
         )
-        design = fit._posterior.inputs.encode(rows)
-        mixtures = (condensing.coarse_mixture(fit._posterior, c) for c in range(len(loadings)))
-        scores = np.transpose([part.mean(design, np, evaluate_in_numpy) for part in mixtures])
-        mean = (scores @ loadings + fit._posterior.response.center).ravel()
+        mean = fit.predict(rows).ravel()
         normal = stats.multivariate_normal(
             mean[present], (fixed + both.T @ both)[present][:, present]
         )
@@ -148,3 +145,17 @@ def test_the_sampler_weighs_modes_of_unequal_width_and_mass(seed):
         assert len(in_mode) / len(z) == pytest.approx(share, abs=0.05) and samples.has_mixed
         np.testing.assert_allclose(in_mode.mean(axis=0), centre, atol=0.2 * sd)
         np.testing.assert_allclose(in_mode.std(axis=0), sd, rtol=0.15)
+
+
+def test_a_few_sample_paths_stand_for_the_mixture_on_many_rows(monkeypatch):
+    posterior = mixtures.fitted("curves")._posterior
+    design = posterior.inputs.encode(mixtures.X_NEW)
+    mean, variance = surrogate.Surrogate.of(posterior).moments(design, np, evaluate_in_numpy)
+    monkeypatch.setattr(surrogate, "MAX_EXACT_ROWS", 0)
+    sampled = surrogate.Surrogate.of(posterior)
+    assert all(component.conditional_gp is None for component in sampled.components)
+    sampled_mean, sampled_variance = sampled.moments(design, np, evaluate_in_numpy)
+    assert np.sqrt(np.mean((sampled_mean - mean) ** 2 / variance)) < 2 / np.sqrt(
+        surrogate.NUM_PATHS
+    )
+    assert np.median(sampled_variance / variance) == pytest.approx(1, abs=0.4)

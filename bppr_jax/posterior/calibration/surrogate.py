@@ -1,4 +1,4 @@
-"""The mean and the variance of f from a coarse mixture, cheaply enough for a sampler."""
+"""The mean and the variance of f as arrays, which a compiled sampler can evaluate cheaply."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -21,7 +21,14 @@ from bppr_jax.posterior.function.expansions import (
     Functions,
     member_moments,
 )
+from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.posterior.function.mixture import Mixture
+from bppr_jax.posterior.function.terms import term_functions
+
+# The GP's exact variance costs n² at each point. On more training rows than these it is cheaper to
+# take the variance of a few sample paths: so many, from so many kernels.
+MAX_EXACT_ROWS = 128
+NUM_PATHS, NUM_KERNELS = 32, 4
 
 
 @dataclass(frozen=True)
@@ -49,14 +56,16 @@ class MixtureArrays(NamedTuple):
     @classmethod
     def of(cls, mixture: Mixture) -> "MixtureArrays":
         """Pad a mixture's members and terms. The added members have no weight."""
-        weights, functions, gp = mixture.weights, mixture.member_functions, mixture.conditional_gp
-        # Only the sample paths of a long data set come in several batches. They are not padded.
-        if len(functions) > 1:
-            return cls(weights, functions, gp)
-        count, (intercepts, expansions) = round_up(len(weights), 16, steps=1), functions[0]
-        padded = tuple(pad_functions(pad_terms(part), count) for part in expansions)
-        functions = (Functions(pad_axis(intercepts, 0, count), padded),)
-        return cls(pad_axis(weights, 0, count), functions, gp and pad_functions(gp, count))
+        count = round_up(len(mixture.weights), 16, steps=2)
+        terms = term_functions(mixture.function.ridges[0], mixture.function.width)
+        gp = mixture.conditional_gp and pad_functions(mixture.conditional_gp, count)
+        return cls(pad_axis(mixture.weights, 0, count), (_padded(terms, count),), gp)
+
+    @classmethod
+    def of_draws(cls, draws: FittedFunction) -> "MixtureArrays":
+        """Give equal weights to the draws of one component, whose GP is in their sample paths."""
+        functions = tuple(_padded(group, len(group.intercepts)) for group in draws.functions[0])
+        return cls(np.full(len(draws.index), 1 / len(draws.index)), functions, None)
 
     def moments(self, design: Any, xp: Any, evaluate: Evaluate) -> tuple[Any, Any]:
         """Return the mixture's mean and variance at each row."""
@@ -74,13 +83,16 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Surrogate":
-        """Condense each component's posterior to a coarse mixture."""
+        """Use the mixtures that predict or, where those are too costly, a few draws."""
         response = posterior.response
-        mixtures = (
-            condensing.coarse_mixture(posterior, component)
-            for component in range(len(response.loadings))
-        )
-        components = tuple(map(MixtureArrays.of, mixtures))
+        positions = range(len(response.loadings))
+        if condensing.is_condensed(posterior) and len(posterior.codes) <= MAX_EXACT_ROWS:
+            components = tuple(
+                MixtureArrays.of(condensing.mixture(posterior, c)) for c in positions
+            )
+        else:
+            draws = condensing.resampled(posterior, NUM_PATHS, NUM_KERNELS).function
+            components = tuple(MixtureArrays.of_draws(draws.component(c)) for c in positions)
         return cls(components, response.loadings, np.nan_to_num(response.center))
 
     def moments(self, design: Any, xp: Any = jnp, evaluate: Evaluate | None = None) -> Any:
@@ -106,6 +118,12 @@ class Surrogate(NamedTuple):
         )
         values = transform.link.inverse(values, xp) if transform.link else values
         return xp.clip(values, *transform.limits) if transform.limits else values
+
+
+def _padded(functions: Functions, count: int) -> Functions:
+    """Pad the functions to `count`, and their terms to one of a few sizes."""
+    expansions = tuple(pad_functions(pad_terms(part), count) for part in functions.expansions)
+    return Functions(pad_axis(functions.intercepts, 0, count), expansions)
 
 
 def _in_jax(part: Any, design: Array) -> Array:

@@ -8,8 +8,8 @@ from bppr_jax.data.errors import warn
 from bppr_jax.posterior import condensing, predict
 from bppr_jax.posterior.draws import Posterior
 
-# The search uses this many draws.
-NUM_DRAWS = 32
+# The search uses this many draws, which share this many kernels.
+NUM_DRAWS, NUM_KERNELS = 32, 4
 # So few draws tend to understate the sd of f, so their sd is multiplied by this.
 SD_INFLATION = 1.5
 # A row within this many sds of the level could lie on either side of it.
@@ -27,7 +27,9 @@ class Contour(NamedTuple):
     @classmethod
     def of(cls, posterior: Posterior, output: int, level: float) -> "Contour":
         """Return the contour of an output, as a few of the posterior's draws see it."""
-        return cls(condensing.resampled(posterior, NUM_DRAWS, True).only_output(output), level)
+        return cls(
+            condensing.resampled(posterior, NUM_DRAWS, NUM_KERNELS).only_output(output), level
+        )
 
     def sample_rows(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
         """Draw positions of rows, in proportion to the density of f at the level.

@@ -8,6 +8,8 @@ from bppr_jax.posterior.draws import Posterior
 
 # This many gradient descents run at once, each for this many steps.
 NUM_DESCENTS, NUM_STEPS = 40, 12
+# Their ends are only candidates, so the draws that they follow can share very few kernels.
+NUM_KERNELS = 2
 # Each step takes the best of these lengths, in the unit cube. The first stays in place.
 STEP_LENGTHS = np.append(0, 0.4 * 0.3 ** np.arange(6))
 # One descent in this many follows the mean of the draws. Each of the others follows one draw.
@@ -22,7 +24,7 @@ def local_minima(
     Projected gradient descent starts from the best of `points`. The objective is the components'
     scores times `loadings`.
     """
-    few_draws = condensing.resampled(posterior, NUM_DESCENTS, True)
+    few_draws = condensing.resampled(posterior, NUM_DESCENTS, NUM_KERNELS)
     descents = np.arange(NUM_DESCENTS)
     follows_mean = descents % MEAN_INTERVAL == 0
     draw_weights = np.where(follows_mean[:, None], 1 / NUM_DESCENTS, np.eye(NUM_DESCENTS))
