@@ -18,11 +18,11 @@ _ORTHOGONALITY_TOLERANCE = 1e-4
 
 
 class Components(NamedTuple):
-    """A basis for centred outputs. `ResponseEncoding` describes the last two fields."""
+    """A basis of C components for D centred outputs, and how well it describes new rows."""
 
     directions: np.ndarray  # (C, D), orthonormal rows
-    truncation_sd: np.ndarray  # (D,)
-    held_out_sd: np.ndarray  # (C,)
+    truncation_sd: np.ndarray  # (D,): the sd of what the components miss of each output
+    held_out_sd: np.ndarray  # (C,): each score's sd on new rows, over its sd on the training rows
 
 
 def check_num_components(num_components: Any) -> None:
@@ -98,7 +98,8 @@ def count_without_noise(centred: np.ndarray, matters: np.ndarray) -> int:
 def orthonormal_rows(basis: Any, absent: np.ndarray) -> np.ndarray:
     """Check a user's (D, C) basis, and return its columns as rows of unit length.
 
-    They span what the basis does on the outputs that are not `absent`, and are zero on the rest.
+    `absent` marks the outputs that are missing in every row. The rows are zero on those, and on
+    the others they span what the basis spans.
     """
     matrix, num_outputs = np.asarray(basis), len(absent)
     if matrix.dtype.kind not in "biuf":

@@ -1,4 +1,7 @@
-"""A chain, which has a replica for each temperature, and one sweep of all its replicas."""
+"""A chain, which has a replica for each temperature, and one sweep of all its replicas.
+
+The *residual model* describes what the terms of f leave of y: the noise, and perhaps a GP.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -24,13 +27,17 @@ from bppr_jax.model.terms import Term
 
 
 class ChainState(NamedTuple):
-    """The whole state of a chain, without its cache. It is small enough to copy and to save."""
+    """The unknowns of a chain, which are small enough to copy and to save.
 
-    terms: Term  # the leading axes are the replica and the slot
+    The basis matrix and its factorisation follow from them, and are kept apart in a `State`.
+    """
+
+    terms: Term  # padded arrays, whose leading axes are the replica and the term
     tau: Float[Array, " replicas"]
     ladder: Ladder
     log_step: Float[Array, " rungs"]  # the tuned size of a small change of direction
-    unknowns: NamedArrays  # the noise's unknowns and any fixed kernel, which the replicas share
+    # What the replicas share: the noise's unknowns, and a kernel that only warm-up changes.
+    unknowns: NamedArrays
     hyperparameters: Hyperparameters | None = None  # of each replica, if the kernel is sampled
 
     @property
@@ -42,9 +49,10 @@ class ChainInfo(NamedTuple):
     """The results of a sweep. The first four fields belong to the replica on rung 0."""
 
     draw: Draw
-    parameters: NamedArrays  # of the residual, which go with the draw
-    residuals: Float[Array, " n"]  # of the draw; empty unless the residual has to be updated
-    move_counts: Int[Array, "2 moves"]  # possible proposals, then accepted ones
+    parameters: NamedArrays  # of the residual model, which go with the draw
+    residuals: Float[Array, " n"]  # of the draw; empty unless the residual model has unknowns
+    # By move: the proposals that could be made at all (a death needs a term), and those accepted.
+    move_counts: Int[Array, "2 moves"]
     swaps: SwapInfo
     ran_out_of_slots: Bool[Array, ""]
 
@@ -64,7 +72,7 @@ class ReplicaWhitening(NamedTuple):
 
 
 class ReplicaProblems(NamedTuple):
-    """The problem, whitened for the residual of each replica."""
+    """The data and the prior, with y whitened by each replica's covariance of GP plus noise."""
 
     shared: Problem
     by_replica: ReplicaWhitening | None  # None unless the kernel is sampled
@@ -80,7 +88,7 @@ class ReplicaProblems(NamedTuple):
 def build_states(
     sampler: Sampler, problem: Problem, chain: ChainState
 ) -> tuple[ReplicaProblems, State]:
-    """Whiten the problem for each replica, and build each replica's cache on its problem."""
+    """Whiten the problem for each replica, and build its `State`: the basis and its factors."""
     structure, residual = sampler.structure, sampler.structure.residual
     shared = residual.whiten_noise(problem, chain.unknowns)
     if chain.hyperparameters is None:
@@ -153,7 +161,10 @@ def sweep_chain(
 def _tuned_log_step(
     sampler: Sampler, chain: ChainState, move_counts: Int[Array, "replicas 2 moves"], gain: Array
 ) -> Array:
-    """Move each rung's step size towards the target acceptance rate of `turn` (Robbins–Monro)."""
+    """Tune the size of `turn`, the move that changes a ridge's direction a little.
+
+    Each rung's step size takes a Robbins–Monro step towards the target acceptance rate.
+    """
     if changes.turn not in sampler.moves:
         return chain.log_step
     proposed, accepted = move_counts[:, :, sampler.moves.index(changes.turn)].T.astype(float)

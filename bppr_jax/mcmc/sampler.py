@@ -17,7 +17,7 @@ from bppr_jax.model.structure import Structure
 class Tuning:
     """The targets of the tuning in warm-up."""
 
-    turn_rate: float = 0.3  # the acceptance rate of the move `turn`
+    turn_rate: float = 0.3  # the acceptance rate of small changes of a ridge's direction
     swap_rate: float = 0.35  # that of swaps between neighbouring temperatures
     # However often it swaps, the hottest replica keeps as much information as this many rows.
     min_effective_rows: float = 10.0
@@ -28,11 +28,14 @@ class Sampler(NamedTuple):
 
     structure: Structure
     schedule: Schedule
-    tau_move: str  # `tau.TRADE` or `tau.WALK`
+    tau_move: (
+        str  # `tau.WALK` for a random walk in τ, or `tau.TRADE` to move it with the terms' sds
+    )
     tuning: Tuning
-    sweep_length: int  # the most steps between two Gibbs steps
+    sweep_length: int  # the most steps, of one proposal each, between two Gibbs steps
     vectorized: bool = False  # whether chains run under `vmap`, where none can skip any work
-    vectorized_steps: int | None = None  # the steps that a sweep then runs, if fewer will do
+    # Such a sweep runs a fixed number of steps. This lowers it, when draws are hardly thinned.
+    vectorized_steps: int | None = None
     one_function: bool = False  # whether a CPU is to compile the loop over steps as one function
 
     @property
@@ -43,7 +46,8 @@ class Sampler(NamedTuple):
     def draw_randoms(
         self, key: Array, proposal_weights: ProposalWeights, num_steps: int, num_columns: int
     ) -> tuple[StepRandoms, GibbsRandoms]:
-        """Draw the random numbers for a sweep, where B has room for `num_columns` columns."""
+        """Draw the random numbers for a sweep, whose basis matrix can hold `num_columns` columns."""
+        # The paper's change of direction is power spherical, which is drawn from gamma variates.
         needs_gamma = changes.change in self.moves
         return draw_sweep_randoms(
             key,
@@ -52,6 +56,7 @@ class Sampler(NamedTuple):
             num_inputs=len(proposal_weights.input_weights),
             num_columns=num_columns,
             concentration=proposal_weights.concentration if needs_gamma else None,
+            # Terms other than ridges, such as boxes, need further random numbers.
             has_other_families=len(self.structure.families) > 1,
             walks_tau=self.tau_move == tau.WALK,
         )

@@ -49,8 +49,9 @@ class BPPRState(NamedTuple):
     draw: Draw
     accept_prob: Float[Array, " components"]  # the share of the last step's moves accepted
     chain: ChainState
-    tally: Tally
-    gains: Float[Array, " num_warmup+1"]  # of the tuning at each step of warm-up, and then zero
+    tally: Tally  # the counts of sweeps, proposals, acceptances and swaps since warm-up
+    # The Robbins–Monro step size by which each step of warm-up adapts the proposals, and then zero.
+    gains: Float[Array, " num_warmup+1"]
     rng_key: Array
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -60,11 +61,12 @@ class BPPRState(NamedTuple):
 class BPPRKernel(MCMCKernel):
     """The sampler of `bppr_jax.fit`, for `numpyro.infer.MCMC` to drive. It needs 64-bit JAX.
 
-    One step is a sweep: `sweep_length` iterations, then the Gibbs step. The samples are `sigma`,
-    `tau` and `num_ridges`; `to_fit` turns the whole run into a `Fit`.
+    One step is a sweep: `sweep_length` iterations, then the Gibbs step. The samples are `sigma` (the
+    noise's sd), `tau` (the coefficients' prior variance over the noise's) and `num_ridges`.
+    `to_fit` turns the whole run into a `Fit`.
 
-    The model is the ridges alone, as under `background=False`, with no warp or transform: those
-    are fitted outside the sweeps that NumPyro drives. The noise is Gaussian, with one variance.
+    The model is the ridges alone. It has no Gaussian process, no warp of X and no transform of y,
+    which are fitted outside the sweeps that NumPyro drives. The noise is normal, with one variance.
 
     The arguments are those of `bppr_jax.fit`, except that the prior's `max_ridges` is at most 32
     unless it is given. It is also the size of the arrays, so a larger value is slower.
@@ -229,7 +231,7 @@ def _sweep(
 
 
 def _tally(info: ChainInfo, is_counted: Array) -> Tally:
-    """Return what a sweep adds to each component's tally, which is zero during warm-up."""
+    """Return what a sweep adds to the counts of sweeps, moves and swaps: nothing in warm-up."""
     sweeps = jnp.ones(len(info.move_counts), int)
     sums = sweeps, info.move_counts, info.swaps.rates, info.swaps.round_trips
     counted: list[Any] = [values * is_counted.astype(int) for values in sums]

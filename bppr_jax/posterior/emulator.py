@@ -2,6 +2,12 @@
 
 `Fit.predict`, `Fit.as_function` and both kinds of export all run this code. Its methods therefore
 take an array namespace `xp`, and keep to the array API.
+
+Each principal component of y is fitted on a *working scale*, on which its noise is additive. Its
+posterior there is a mixture of normals, whose *members* are weighted MCMC draws. The way back to y
+has three steps: `transform` undoes a power, limits or the probit of a single output; `loadings`
+and `center` combine the components; and `link` undoes a power that several outputs share. A fit
+has at most one of `transform` and `link`, and either goes only with noise of one normal variance.
 """
 
 from dataclasses import dataclass
@@ -17,7 +23,7 @@ from bppr_jax.posterior.function.mixture import Mixture
 
 
 class MemberNoise(NamedTuple):
-    """The noise's sd on the working scale, under each member of one component's mixture."""
+    """The noise's sd on one component's working scale, under each member of its mixture."""
 
     kind: Any
     parameters: dict[str, np.ndarray]  # by member
@@ -28,7 +34,10 @@ class MemberNoise(NamedTuple):
 
 
 class Pairing(NamedTuple):
-    """Joint draws of the components, each of which takes one member of every mixture."""
+    """Joint draws of the components, each of which takes one member of every mixture.
+
+    A member is taken a whole number of times, so its weight is rounded to a multiple of a draw's.
+    """
 
     members: tuple[np.ndarray, ...]  # for each component, the member that each joint draw takes
     weights: Float[np.ndarray, " draws"]
@@ -45,22 +54,26 @@ class Emulator:
     link: Link | None
     limits: tuple[float | None, float | None] | None
     center: Float[np.ndarray, " outputs"]
-    # The next two are in each output's `unit`, in which squares stay within a float's range.
+    # A typical size of each output. The two fields after it are divided by it, so that their
+    # squares stay within a float's range.
     unit: Float[np.ndarray, " outputs"]
     loadings: Float[np.ndarray, "components outputs"]
     truncation_sd: Float[np.ndarray, " outputs"]  # of what the components miss at a typical row
 
     @property
     def is_linear(self) -> bool:
-        """Whether the outputs are linear in the working response."""
+        """Whether the outputs are linear in the components' working scales."""
         return self.transform.linear and self.link is None
 
     def prepare(self, of_members: bool) -> int:
-        """Build the members, or only the means, and return the number of their basis functions."""
+        """Compute the coefficients of every member's function, or only of the mixtures' means.
+
+        It returns the number of basis functions, which measures the cost of one row.
+        """
         return sum(mixture.prepare(of_members) for mixture in self.mixtures)
 
     def mean(self, design: Any, xp: Any, evaluate: Evaluate) -> Float[Any, "m outputs"]:
-        """Return the posterior mean of f."""
+        """Return the posterior mean of f, where f is the mean of y over the noise."""
         if not self.is_linear:
             return self.nonlinear_mean(design, xp, evaluate)
         scores = [mixture.mean(design, xp, evaluate) for mixture in self.mixtures]

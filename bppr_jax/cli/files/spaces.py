@@ -11,7 +11,7 @@ from bppr_jax.data.space.space import read_marginal
 
 MAX_BYTES = 10_000_000
 FORMS = (
-    '[2.0, 5.0], { log = [1e-5, 0.1] }, { whole = [1, 4] }, ["none", "zinc"], '
+    '[2.0, 5.0], { log = [1e-5, 0.1] }, { whole = [0, 9], step = 3 }, ["none", "zinc"], '
     '{ levels = [1, 2, 4] } or { distribution = "norm", loc = 0, scale = 1 }'
 )
 

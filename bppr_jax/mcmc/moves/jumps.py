@@ -20,7 +20,11 @@ def birth(context: Context, randoms: MoveRandoms) -> Proposal:
 
 
 def death(context: Context, randoms: MoveRandoms) -> Proposal:
-    """Remove a ridge. The reverse birth would see the adaptive weights after that removal."""
+    """Remove a ridge.
+
+    A birth favours the inputs and the sizes that the present ridges use. The reverse birth would
+    not count the removed ridge, so the proposal density counts only `context.other_ridges`.
+    """
     mean_ridges = context.problem.prior.mean_ridges
     return death_of(context, mean_ridges, _log_importance(context, context.term))
 

@@ -1,4 +1,7 @@
-"""Moves of τ in addition to its Gibbs step. A sampler makes one of these two."""
+"""Moves of τ in addition to its Gibbs step. A sampler makes one of these two.
+
+τ is the prior variance of the terms' coefficients over the noise variance.
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -20,8 +23,9 @@ def trade_tau(
     """Multiply every term's prior sd by one factor, and divide τ by its square, once a sweep.
 
     The likelihood depends only on their products, so the Gibbs step alone would move τ very
-    slowly. The log of the factor is proposed uniformly among the values that keep every scale in
-    its range. The caller must factorise the returned state again.
+    slowly. A term's `scale` is the position of its log prior sd within that sd's range, from 0 to
+    1. One shift of them all is proposed, uniformly among those that keep every position in [0, 1].
+    The caller must factorise the returned state again.
     """
     terms, ridge_prior, prior = state.terms, structure.ridge_prior, problem.prior
     for_shift, for_acceptance = uniforms

@@ -75,7 +75,8 @@ def _matern_features(kernel: Kernel, normals: np.ndarray) -> tuple[np.ndarray, n
     """Return frequencies for the two Matérn components, and the variance that each carries.
 
     A frequency of order ν is a normal vector over √(2g), where g ~ Gamma(ν). Here log g lies on a
-    grid, and a feature's variance is the probability of its grid cell.
+    grid, and a feature's variance is the probability of its grid cell. The kernel's variances are
+    ratios to the noise variance, and its `roughness` multiplies the Matérn frequencies.
     """
     from scipy.special import gamma
 

@@ -72,7 +72,7 @@ def _gather_for_batch(
 
 @when_vectorized(_gather)
 def entry(array: Array, index: Array) -> Array:
-    """Return array[index]. An index that is out of range gives an arbitrary entry."""
+    """Return array[index]. An index that is negative or too large gives an arbitrary entry."""
     return jnp.asarray(array)[index]
 
 
@@ -212,7 +212,10 @@ def panel_width(size: int) -> int:
 
 
 def _product_by_tiles(a: Array, b: Array) -> Array:
-    """Sum the products of tiles that are small enough for XLA to write out itself."""
+    """Sum the products of small tiles, for which XLA generates code and calls no library.
+
+    A call of a library could not be part of a loop that is compiled as one function.
+    """
     if len(b) <= MAX_TILE:
         return a @ b
     tile = math.gcd(len(b), MAX_TILE)
@@ -222,7 +225,7 @@ def _product_by_tiles(a: Array, b: Array) -> Array:
 
 @when_one_function(_product_by_tiles)
 def product(a: Float[Array, "k n"], b: Float[Array, "n d"]) -> Float[Array, "k d"]:
-    """Return a @ b, where n is a number of padded rows."""
+    """Return a @ b. It is quick when n is a multiple of 64, as the padded training rows are."""
     return a @ b
 
 

@@ -58,11 +58,15 @@ class SplineRidges(NamedTuple):
 
 
 class LinearRidges(NamedTuple):
-    """Ridges of discrete inputs, which are linear, and of dummies, which are indicators."""
+    """Ridges that are no splines.
+
+    If its inputs have too few distinct values for a spline, a ridge is linear. If they are all 0/1
+    dummies, it is the indicator that at least one of them is 1.
+    """
 
     directions: Float[Any, "terms p"]
     slopes: Float[Any, " terms"]
-    # An indicator's projection counts the categories that hold, so it is cut off at 1.
+    # An indicator's projection counts its dummies that are 1, so it is cut off at 1.
     ceilings: Float[Any, " terms"]
 
     @classmethod

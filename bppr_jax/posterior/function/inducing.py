@@ -46,7 +46,10 @@ class InducingPoints(NamedTuple):
         return float(missed + np.sum(eigenvalues / (1 + eigenvalues)) / num_rows)
 
     def solve(self, sqrt_weights: np.ndarray, residuals: np.ndarray) -> np.ndarray:
-        """Return the coefficients, on the kernel at the inducing points, of conditional means."""
+        """Return the aⱼ for which the GP's conditional mean is Σ aⱼ k(x, zⱼ), at inducing points z.
+
+        `residuals` and the result have a row for each draw. The kernel is in units of σ².
+        """
         count = len(self.inverse_cholesky)
         precision = np.eye(count)
         cross_products = np.zeros((count, len(residuals)))

@@ -11,7 +11,8 @@ from jaxtyping import Float, Int
 
 from bppr_jax.posterior.function.gp_bases import Windows
 
-# At most this share of a local GP's rows lie under its window. The rest are a margin round those.
+# Rows are divided until at most this share of a local GP's rows lie under its window. The
+# rest are a margin round those.
 INNER_SHARE = 0.8
 # The share of the rows on either side of a cut that its ramp covers.
 RAMP_SHARE = 0.03
@@ -65,6 +66,7 @@ def _distances_beyond(x: np.ndarray, ramps: list[Ramp]) -> np.ndarray:
 
 
 def _windows(window_ramps: list[list[Ramp]], width: int) -> Windows:
+    """Write each ramp as offset + slope · x, which runs from 0 at its start to 1 at its end."""
     most = max(map(len, window_ramps))
     slopes = np.zeros((len(window_ramps), most, width))
     offsets = np.zeros((len(window_ramps), most))
@@ -81,7 +83,8 @@ def _ramp_ends(ordered: np.ndarray, share: float) -> tuple[float, float]:
     high = ordered[int((share + RAMP_SHARE) * len(ordered))]
     if low < high:
         return low, high
-    # Many rows tie there, so the ramp lies in the nearer of the gaps beside them.
+    # Many rows tie there, so the ramp lies in the gap below or above them: whichever is nearer
+    # the median.
     first, last = np.searchsorted(ordered, low), np.searchsorted(ordered, low, side="right")
     edge = first if first > len(ordered) - last else last
     return ordered[edge - 1], ordered[edge]

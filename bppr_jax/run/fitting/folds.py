@@ -27,9 +27,9 @@ if TYPE_CHECKING:
 
 # A fold is fitted with half as many chains as the fit, and this share of its samples.
 SAMPLE_SHARE = 0.6
-# It keeps at least so many draws, since fewer would give intervals that are too short.
+# It is thinned less if it would otherwise keep fewer draws than this.
 MIN_DRAWS = 100
-# With fewer distinct inputs than this, new rows are taken to repeat them, so replicates may be
+# If X has fewer distinct rows than this, new rows are taken to repeat them, so replicates may be
 # split among the folds.
 MIN_DISTINCT_INPUTS = 20
 
@@ -43,12 +43,18 @@ def cross_validate(
     rng: np.random.Generator,
     progress_bar: bool,
 ) -> "xr.Dataset":
-    """Score every training row by a fit without its fold, and compare the folds with the domain."""
+    """Score every training row by a fit without its fold.
+
+    `domain` is the region of the inputs where the fit will be used. If the folds' fits are far less
+    certain there than at the held-out rows, the scores flatter the fit, and a warning says so.
+    """
     assigned = assign_folds(job, folds, rng, groups)
     runs = complete_runs(fold_jobs(job, assigned), progress_bar=progress_bar)
     points = domain.sample(representation.NUM_POINTS, np.random.default_rng(0))
     new_runs = job.inputs.to_frame(domain.codes(points))
-    scales, predicted = job.precisions()[0] ** -0.5, np.empty((5, *job.Y.shape))
+    scales = job.precisions()[0] ** -0.5
+    # For every row: the mean, the sd, the two ends of the interval and the CRPS.
+    predicted = np.empty((5, *job.Y.shape))
     comparisons = []
     for fold, run in enumerate(runs):
         posterior, held_out = gather(*run), assigned == fold
@@ -96,11 +102,14 @@ def assign_folds(
 
 
 def _replicates(job: Job, folds: int) -> np.ndarray:
-    """Return the default groups: the runs at one input, or with few inputs only exact copies."""
+    """Return the default groups, which keep together the rows that have the same X.
+
+    If X has few distinct rows, only the rows that have the same y as well are kept together.
+    """
     groups = input_groups(job.codes)
     if groups.max() + 1 >= max(MIN_DISTINCT_INPUTS, folds):
         return groups
-    if job.response.classes:  # a row that has a count was repeated
+    if job.response.classes:  # A row of weight k is fitted as k copies, which stay together.
         first_rows = job.rows.positions(len(job.Y))
     else:
         first_rows = originals(job.codes, job.Y, np.ones(len(job.Y)))
@@ -108,7 +117,10 @@ def _replicates(job: Job, folds: int) -> np.ndarray:
 
 
 def fold_jobs(job: Job, assigned: np.ndarray) -> list[Job]:
-    """Return a job for each fold. All keep the fit's model, even if fewer rows would change it."""
+    """Return a job for each fold.
+
+    All keep the fit's prior and sampler, even where a fit of fewer rows would have chosen others.
+    """
 
     def remade(rows: np.ndarray) -> Job:
         frame = job.inputs.to_frame(job.codes[rows])
@@ -116,7 +128,8 @@ def fold_jobs(job: Job, assigned: np.ndarray) -> list[Job]:
             warnings.simplefilter("ignore", UserWarning)  # the fit has given them
             return remade_job(job, frame, job.Y[rows], job.rows.take(rows))
 
-    # The brief warm-up of an update is too short for chains that start afresh.
+    # A fit that `Fit.update` has added rows to may have had only a brief warm-up, which is too
+    # short for chains that start afresh. Its options are then worked out again from all its rows.
     whole = remade(np.arange(len(job.Y))) if job.options.rows_since else job
     options, jobs = _shortened(whole.options), []
     for fold in range(assigned.max() + 1):

@@ -21,25 +21,27 @@ from bppr_jax.run.fitting.scales import keep_scales, learn_scales
 # warm-up. Its warm-up is then in proportion to the share of new rows, but at least LEAST_WARMUP of
 # the usual, and it takes the share SAMPLES of the usual samples.
 BRIEF_SHARE, LEAST_WARMUP, SAMPLES = 0.25, 0.2, 0.3
-# Whenever a further KEPT_SHARE of the rows has been added, the kernel and the noise start afresh. A
-# kernel that was fitted to few rows may have taken signal for noise, and can trap the chains.
-KEPT_SHARE = 0.1
+# Whenever a further RESTART_SHARE of the rows has been added, the kernel and the noise start anew.
+# A kernel that was fitted to few rows may have taken signal for noise, and can trap the chains.
+RESTART_SHARE = 0.1
 
 
 def plan_update(
     old: Job, chains_ended: list[Progress], X: Any, y: Any, weights: Any, noise_sd: Any
 ) -> tuple[Job, list[Progress]]:
-    """Return the job of all the rows, and the state from which each of its chains starts."""
+    """Return the job (the data and options) of all the rows, and each of its chains' first state."""
     job = joined_job(old, X, y, weights, noise_sd)
+    # `rows_since` counts the rows that were added since the last full warm-up.
     added, before = len(job.Y) - len(old.Y), old.options.rows_since
     share_before, share_now = before / len(old.Y), (before + added) / len(job.Y)
     alike = _kind(old) == _kind(job)
     brief = alike and share_now <= BRIEF_SHARE and bool(old.response.component_sd.any())
-    kept = brief and share_before // KEPT_SHARE == share_now // KEPT_SHARE
+    keeps_kernel = brief and share_before // RESTART_SHARE == share_now // RESTART_SHARE
+    # A brief update also keeps the transform of y and the warps of X that were chosen before.
     job = keep_scales(job, old) if brief else learn_scales(job)
     options = job.options
     if brief:
-        share = added / len(job.Y) if kept else share_now
+        share = added / len(job.Y) if keeps_kernel else share_now
         options = replace(_brief(options, share), rows_since=before + added)
     chains = min(options.num_chains, old.options.num_chains)
     options = replace(options, num_chains=chains, updates=old.options.updates + 1)
@@ -49,7 +51,7 @@ def plan_update(
         component, chain = divmod(position, chains)
         component = min(component, len(old.response.loadings) - 1)
         ended = chains_ended[component * old.options.num_chains + chain].chain
-        warmup = Warmup.after_new_rows(task.search) if kept else Warmup()
+        warmup = Warmup.after_new_rows(task.search) if keeps_kernel else Warmup()
         start = transfer_chain(
             ended,
             change,
@@ -57,7 +59,7 @@ def plan_update(
             task.problem,
             task.initial_values.rows,
             options.method.replicas,
-            keeps_residual=kept,
+            keeps_residual=keeps_kernel,
         )
         starts.append(Progress(start, warmup=warmup))
     return job, starts
@@ -85,11 +87,12 @@ def _column_change(old: Job, new: Job) -> ColumnChange:
     """Return where each old design column now is, and the factor on a slope along it."""
     places, slope_factors = [], []
     for before, now in zip(old.inputs.features, new.inputs.features, strict=True):
-        names = [term.name for term in now.terms]
-        for term in before.terms:
-            # A dummy of two numbers has no namesake once a third has made the input numeric.
-            places.append(now.columns[names.index(term.name) if term.name in names else 0])
-            straight = not (term.is_dummy or before.warp or now.warp)
+        names = [column.name for column in now.terms]
+        for column in before.terms:
+            # An input with two distinct values is one dummy. A third value makes it numeric, and
+            # its one column then has another name.
+            places.append(now.columns[names.index(column.name) if column.name in names else 0])
+            straight = not (column.is_dummy or before.warp or now.warp)
             slope_factors.append(now.scale / before.scale if straight else 1.0)
     return ColumnChange(
         new_columns=np.array(places, int),
