@@ -1,4 +1,9 @@
-"""The block of columns that one term adds to the basis matrix B, whatever its family."""
+"""The block of K columns that one term of f adds to the basis matrix B.
+
+A term is a ridge function or a box, and its family says which. A slot is a place for one term in a
+padded array. A `Problem` holds the data and the prior. To whiten is to multiply by the matrix that
+makes the errors independent and of equal variance.
+"""
 
 from functools import partial
 from typing import NamedTuple

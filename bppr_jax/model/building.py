@@ -1,4 +1,10 @@
-"""From a design matrix, a response and a complete `Prior` to the padded arrays of a `Problem`."""
+"""From a design matrix, a response and a complete `Prior` to the padded arrays of a `Problem`.
+
+A `Problem` is one regression with a single response: its data and its prior. Several outputs are
+fitted as separate components, such as principal components, with a problem for each. The
+`Structure` is the form of the model, which they share. The working response is y on the scale that
+the model fits, and `column_weights` are the prior weights of the design columns.
+"""
 
 from typing import Any, NamedTuple
 

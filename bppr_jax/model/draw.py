@@ -1,4 +1,9 @@
-"""A posterior draw of the terms of f, in the form that prediction and saved files use."""
+"""A posterior draw of the terms of f, in the form that prediction and saved files use.
+
+A term is a ridge function or a box, and its family says which. A slot is a place for one term in
+the padded arrays, with room for A inputs and K basis functions. σ is the noise's sd, and τ scales
+the prior variance of the coefficients.
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple

@@ -4,6 +4,11 @@ It is the product of a fit factor, which depends on a residual sum of squares S,
 the size of the model. Both come from A, the posterior precision of β up to a factor: B'B under
 Zellner–Siow, and B'B + I/τ under shrinkage. We keep a matrix R with R R' = A⁻¹. Replacing K of the
 d columns of B then costs O(d²K), and loses half the digits that an explicit inverse would.
+
+B is the basis matrix, β its coefficients, σ² the noise variance, and τ the factor on β's prior
+variance. Each term of f, such as a ridge function, has a block of K columns of B, in a place that
+is called its slot. A `Problem` holds the data and the prior, and a `Structure` the form of the
+model.
 """
 
 from typing import NamedTuple

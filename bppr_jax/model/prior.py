@@ -83,7 +83,7 @@ def _checked(name: str, value: Any) -> int | float:
 def complete_prior(
     prior: Prior, preset_defaults: Mapping[str, Any], num_rows: int, is_dummy: np.ndarray
 ) -> Prior:
-    """Fill in the fields that are None: from the preset if it has a value, or else the paper's."""
+    """Fill in the fields that are None, from the preset or else with the paper's defaults."""
     num_basis = prior.num_basis or preset_defaults.get("num_basis", 4)
     num_dummies = int(is_dummy.sum())
     num_numeric = len(is_dummy) - num_dummies

@@ -2,6 +2,11 @@
 
 Whatever only helps the sampler is kept apart from it, in `mcmc`: the weights of proposals and the
 initial values.
+
+The working response, or target, is y on the scale that the model fits. The terms of f are ridge
+functions and boxes, and each of those two sorts is a family. σ² is the noise variance, and τ scales
+the prior variance of the coefficients. A whitening matrix W makes the errors independent with
+variance σ². The noise floor is a small amount for each row that keeps σ² above zero.
 """
 
 from typing import Any, NamedTuple
@@ -42,20 +47,20 @@ class Whitened(NamedTuple):
     sum_of_squares: Float[Array, ""]  # y'y, plus the noise floor
     ones: Float[Array, " n"]  # W1, the intercept's column, to which y is orthogonal
     total_precision: Float[Array, ""]  # the squared length of W1
-    log_det: Float[Array, ""]  # of I + ρK if the kernel is sampled, and otherwise 0
+    log_det: Float[Array, ""]  # of the covariance of GP plus noise if the kernel is sampled, else 0
 
 
 class PriorArrays(NamedTuple):
     """The numbers of a `Prior`, as arrays. They can change without compiling the sampler again."""
 
     mean_ridges: Float[Array, ""]  # λ, the mean of the Poisson prior on the number of ridges
-    max_terms: Int[Array, ""]  # M_max
+    max_terms: Int[Array, ""]  # M_max, the most terms that f may have
     size_probabilities: Float[Array, " A+1"]  # π(a), that a ridge has a = 0, 1, ... inputs
     # A set J of a inputs has probability π(J | a) = Π input_weights[J] / exp(log_set_norm[a]).
     input_weights: Float[Array, " p"]  # 0 for a column that is excluded; the others have mean 1
     log_set_norm: Float[Array, " A+1"]
-    knot_quantile: Float[Array, ""]  # q
-    prob_local: Float[Array, ""]  # p₀
+    knot_quantile: Float[Array, ""]  # q, the quantile of projections that bounds the first knot
+    prob_local: Float[Array, ""]  # p₀, that the first knot lies above the least projection
     tau_shape: Float[Array, ""]
     tau_scale: Float[Array, ""]
     # The paper's prior shrinks the intercept towards the zero of the uncentred response. This is

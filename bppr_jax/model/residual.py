@@ -2,6 +2,10 @@
 
 Given the noise's unknowns and the kernel, the residual is normal. It can then be whitened, so the
 moves of the terms need not know what it consists of.
+
+The terms are the ridge functions and boxes. A `Problem` holds the data and the prior. A sweep is a
+run of moves that ends in a Gibbs step, and a replica is a chain's copy at one temperature. τ is the
+prior variance of the terms' coefficients over the noise variance σ².
 """
 
 from contextlib import nullcontext

@@ -4,6 +4,9 @@ In the paper's notation, smoothed hinge l is (d_l - d_{l+1}) / 3(t_{l+1} - t_l),
 from 0 to 1. These functions span the same space as the paper's d_l - d_K, are better conditioned,
 and are exactly linear beyond the last knot. The sampler needs each of them (`ridge_basis`), while
 prediction needs only their weighted sum (`terms/fitted_ridges.py`).
+
+A ridge's `kind` says whether it is a spline (CONTINUOUS), an indicator of categories (DUMMY), or
+else a line.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,9 @@
-"""The form of a model: the choices that are fixed when its sampler is compiled."""
+"""The form of a model: the choices that are fixed when its sampler is compiled.
+
+The terms of f are ridge functions and perhaps boxes, and each of those two sorts is a family. The
+ridge prior is the prior on their coefficients. The residual is the model of what they leave: noise,
+and perhaps a Gaussian process.
+"""
 
 from typing import NamedTuple
 

@@ -2,6 +2,9 @@
 
 If the residual has covariance σ²C, then W'W = C⁻¹. The moves see only Wy and WB, so none of them
 needs to know whether there are weights, outliers or a Gaussian process.
+
+The residual is y less the terms of f, whose basis functions are the columns of B. The moves are the
+sampler's proposals for those terms.
 """
 
 from typing import NamedTuple, Protocol

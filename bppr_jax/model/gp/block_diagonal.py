@@ -2,7 +2,10 @@
 independent between blocks.
 
 Unlike Vecchia's approximation, this is still the sum of a process and independent noise. The noise
-can therefore be drawn apart from the process, which a noise with unknowns of its own needs.
+can therefore be drawn apart from the process, as updating Student's t noise, for one, requires.
+
+The solver stands for a whitening matrix W, where W'W is the inverse of the covariance of GP plus
+noise, over σ². Calling it multiplies vectors by W, and `solve` multiplies them by W'W.
 """
 
 from typing import NamedTuple

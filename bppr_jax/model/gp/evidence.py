@@ -3,6 +3,9 @@
 The intercept, β and σ² are integrated out. For optimising it, the curvature is the average
 information of Gilmour, Thompson and Cullis (1995), and the traces in the gradient are estimated
 from random probe vectors. Neither needs more than the one factorisation.
+
+B holds the basis functions of the ridges and boxes that make up f, and its coefficients are β ~
+N(0, τσ²I), where σ² is the noise variance. ρK is the GP's covariance matrix over σ².
 """
 
 import math
@@ -30,7 +33,7 @@ class KernelData(NamedTuple):
     y: Float[Array, " n"]
     sqrt_weights: Float[Array, " n"]  # zero for a row that does not count
     columns: Float[Array, "n d"]  # B
-    noise_floor: float
+    noise_floor: float  # added to the sum of squares for each row, to keep σ² above zero
     known_variance: Any = 0.0  # σ² if it is known, and otherwise 0
 
     @property
@@ -74,7 +77,7 @@ class Evidence(NamedTuple):
     """The log evidence, and the intermediate results that its derivatives need."""
 
     log_evidence: Array
-    log_fit: Array  # the part of it that is no determinant
+    log_fit: Array  # the part of it that depends on y, without the determinants
     noise_variance: Array  # σ², or its estimate
     cholesky: Float[Array, "n n"]  # of the covariance
     intercept: Float[Array, "n 1"]  # its whitened column, scaled to unit length
@@ -106,6 +109,8 @@ def tempered_log_evidence(
     """Return the log evidence, where all but the penalty on the terms is tempered.
 
     `outer_product` is BB'. Without an inverse temperature, a second factorisation is saved.
+
+    The penalty is what the terms' τBB' adds to the log determinant, with the intercept's share.
     """
     result = evidence(data, kernel, tau * outer_product)
     if inverse_temperature is None:

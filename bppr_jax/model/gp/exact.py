@@ -2,6 +2,9 @@
 
 Every solver stands for a matrix W, where W'W is the inverse of the residual's covariance over σ².
 It can `solve` with that covariance, give its `log_det`, and return W itself as a `whitening`.
+
+The residual is the GP plus noise of variance σ². Its covariance over σ² is I + ρK, where ρK is the
+kernel's matrix, once each row has been multiplied by the square root of its weight.
 """
 
 from typing import Any, NamedTuple
@@ -26,7 +29,10 @@ NUM_STRIPS = 4
 
 
 class TriangularWhitening(NamedTuple):
-    """W', which is upper triangular, kept as panels of columns without the zeros below them."""
+    """W', which is upper triangular, kept as panels of columns without the zeros below them.
+
+    Calling it multiplies each of several vectors by W, and `transposed` multiplies them by W'.
+    """
 
     panels: tuple[Float[Array, "height width"], ...]
 

@@ -2,6 +2,10 @@
 
 The hyperparameters are chosen so that the posterior correlates them little. In particular, the
 GP's size is its variance across the design, which stays put when the length scales grow.
+
+σ² is the noise variance, and ρK is the GP's covariance matrix over σ². The kernel is the sum of a
+Gaussian and two Matérn components, and its roughness is the first one's length scales over the
+others'. A `Problem` holds the data and the prior on the rest of the model.
 """
 
 from dataclasses import dataclass

@@ -2,6 +2,7 @@
 
 The three share one length scale for each input. Their variances are fitted, so the data choose the
 smoothness, and a smooth trend can have a rough remainder. We write this kernel's matrix as ρK.
+σ² is the noise variance.
 """
 
 from collections.abc import Mapping
@@ -43,7 +44,7 @@ class Kernel(NamedTuple):
         return dict(zip(STORED_NAMES, self, strict=True))
 
     def differs_from(self, other: "Kernel") -> Array:
-        """Return whether the two give different covariances. With no variance, none is given."""
+        """Return whether the two give different covariances. Kernels of zero variance are equal."""
         scales_differ = jnp.any(self.inverse_length_scales != other.inverse_length_scales)
         shape_differs = scales_differ | (self.roughness != other.roughness)
         return jnp.any((self.variances != other.variances) | ((self.variances > 0) & shape_differs))

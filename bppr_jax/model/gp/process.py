@@ -2,6 +2,9 @@
 
 The process is integrated out, so the residual has covariance σ² (I + ρK). With weights, their
 inverses take the place of the ones in I.
+
+The terms are the ridge functions and boxes, and the residual is the GP plus noise of variance σ².
+ρK is the kernel's matrix over σ². A whitening is a matrix W for which W'W is the inverse of I + ρK.
 """
 
 from dataclasses import dataclass
@@ -52,6 +55,7 @@ class GaussianProcess:
     # The sampler uses the exact solver on up to this many padded rows.
     exact_rows: int = 1024
     # On more, it uses Vecchia's approximation with these numbers of dense rows and neighbours.
+    # A dense row is conditioned on all the earlier rows, and any other on its neighbours alone.
     # If there are no neighbours, it uses the block-diagonal approximation.
     dense_rows: int = 1024
     neighbours: int = 15

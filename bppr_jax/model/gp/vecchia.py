@@ -4,6 +4,10 @@ Time and memory are linear in n. With as many neighbours as rows, it is exact. N
 understate how well a smooth GP fits, and ridges then take on what the GP would do far better. So
 the first rows, which are a fair sample of the data, are conditioned on all the rows before them.
 We call these the dense rows.
+
+The result is a sparse whitening matrix W, where W'W approximates the inverse covariance of GP plus
+noise, over the noise variance. Calling a whitening multiplies vectors by W, and `transposed`
+multiplies them by W'.
 """
 
 import math

@@ -2,6 +2,11 @@
 
 Every noise is normal and independent between rows once its unknowns are given. Those unknowns
 either change the rows' weights, as under Student's t, or replace the response by a latent one.
+
+The working response, or target, is y on the scale that the model fits. The terms of f are its ridge
+functions and boxes, with basis matrix B and coefficients β. A `Problem` holds the data and the
+prior. To whiten is to multiply by the matrix that makes the errors independent with variance σ²,
+and a sweep is a run of updates of the terms that ends in a draw of β and σ.
 """
 
 from collections.abc import Callable, Mapping
@@ -19,7 +24,7 @@ from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Identity, Response
 
 # Arrays under the names that a saved file gives them: either a chain's `unknowns` beyond its terms
-# and τ, or the `parameters` that a posterior draw keeps of those.
+# and their prior variance τ, or the `parameters` that a posterior draw keeps of those.
 NamedArrays = dict[str, Any]
 # Takes slopes along the old design columns, in the last axis, to the columns after rows are added.
 ColumnTransfer = Callable[..., np.ndarray]

@@ -40,7 +40,7 @@ class _Proposal(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Heteroscedastic(Noise):
-    """Its unknowns are a matrix, with a row for each sigmoid ridge."""
+    """Noise whose variance depends on x. Its unknowns are a matrix, with a row for each ridge."""
 
     name = "heteroscedastic"
     likelihood = "heteroscedastic"
@@ -67,6 +67,7 @@ class Heteroscedastic(Noise):
         return {"variance_ridges": np.zeros((self.num_ridges, num_unknowns))}
 
     def transferred_unknowns(self, old: NamedArrays, transfer: ColumnTransfer) -> NamedArrays:
+        """Return the ridges on the design columns that there are after rows have been added."""
         shapes, slopes = np.split(old["variance_ridges"], [NUM_SHAPE_UNKNOWNS], axis=1)
         return {"variance_ridges": np.hstack([shapes, transfer(slopes)])}
 
@@ -93,6 +94,7 @@ class Heteroscedastic(Noise):
         return -jnp.sum(g + squares * jnp.exp(-g)) / 2
 
     def condition(self, problem: Problem, unknowns: NamedArrays) -> Problem:
+        """Return the data and the prior, with each row's weight multiplied by exp(-g)."""
         data = problem.data
         ridge_sum = self.ridge_values(unknowns["variance_ridges"], data.x, jnp).sum(axis=0)
         g = self.log_variance_ratios(data, ridge_sum)
@@ -153,11 +155,13 @@ class Heteroscedastic(Noise):
         )
 
     def draw_parameters(self, problem: Problem, unknowns: NamedArrays) -> NamedArrays:
+        """Return what a posterior draw keeps: the ridges, and their sum's mean over the rows."""
         data, ridges = problem.data, unknowns["variance_ridges"]
         center = jnp.sum(self.ridge_values(ridges, data.x, jnp) * data.row_mask) / data.num_rows
         return {"variance_center": center, "variance_ridges": ridges}
 
     def scales(self, parameters: NamedArrays, design: Any, xp: Any = np) -> Any:
+        """Return exp(g / 2), the noise's sd over σ, for each draw and each row of the design."""
         by_ridge = parameters["variance_ridges"].swapaxes(0, 1)
         ridge_sum = sum(self.ridge_values(draws, design.T, xp) for draws in by_ridge)
         g = ridge_sum - parameters["variance_center"][:, None]

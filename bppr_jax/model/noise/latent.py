@@ -1,4 +1,9 @@
-"""Normal noise on a latent response, which some rows show only as above or below a bound."""
+"""Normal noise on a latent response, which some rows show only as above or below a bound.
+
+β are the coefficients of f's basis matrix B, and σ is the noise's sd. The residual is the noise
+plus any Gaussian process (GP), and W is the matrix that whitens it. A `Problem` holds the data and
+the prior, and `unknowns` holds a chain's latent values by name.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -36,7 +41,10 @@ class LatentResponse(Noise):
         kernel: Kernel,
         key: Array,
     ) -> NamedArrays:
-        """Update with the GP integrated out. Given a GP with little noise, nothing could move."""
+        """Update the latent response with the GP integrated out.
+
+        Conditional on a draw of the GP, a latent response with little noise could hardly move.
+        """
         blocks = gp.independent_blocks(kernel, problem.data.x.T)
         return self.update_in_blocks(problem, unknowns, fit, blocks, key)
 
@@ -61,6 +69,7 @@ class LatentResponse(Noise):
         whitenings = jnp.swapaxes(whitened.whitening(probes)[:, blocks], 0, 1)
         precisions = whitenings @ whitenings.mT
         if num_blocks == 1:
+            # Let β have the posterior covariance σ²RR'.
             # With H = BR, integrating β out multiplies the whitened precision by I - HH'.
             hat_factor = fit.sqrt_covariance.T @ fit.columns
             residuals = (whitened.y - hat_factor @ whitened.y @ hat_factor) / fit.sigma

@@ -1,4 +1,8 @@
-"""The probit model of Albert and Chib (1993): z = f + standard normal noise, and y is z > 0."""
+"""The probit model of Albert and Chib (1993): z = f + standard normal noise, and y is z > 0.
+
+f is an intercept plus basis functions with coefficients β. A `Problem` holds the data and the
+prior, and its target is the response that f is fitted to.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -25,7 +29,7 @@ from bppr_jax.model.responses import Binary
 
 @dataclass(frozen=True, kw_only=True)
 class Probit(LatentResponse):
-    """Its unknown is the latent response z, whose sign is each row's class."""
+    """The noise of a binary y. Its unknown is the latent response z, whose sign is the class."""
 
     name = "probit"
     likelihood = "bernoulli"

@@ -29,7 +29,7 @@ INITIAL_NU = 4.0
 
 @dataclass(frozen=True, kw_only=True)
 class Student(Noise):
-    """Its unknowns are the degrees of freedom ν, and each row's precision factor λ."""
+    """Student's t noise, whose unknowns are its degrees of freedom ν and each row's factor λ."""
 
     name = "student"
     likelihood = "student"
@@ -51,6 +51,7 @@ class Student(Noise):
     steps: int = 8  # the number of Metropolis steps for ν in each update
 
     def for_gp(self) -> "Student":
+        """Return the noise with more steps in an update, since updates are rarer beside a GP."""
         return replace(self, steps=4 * self.steps)
 
     def initial_unknowns(self, problem: Problem, guesses: RowGuesses) -> NamedArrays:
@@ -60,9 +61,11 @@ class Student(Noise):
         }
 
     def transferred_unknowns(self, old: NamedArrays, transfer: ColumnTransfer) -> NamedArrays:
+        """Return ν, which is all that a chain keeps when rows are added."""
         return {"student_nu": old["student_nu"]}
 
     def condition(self, problem: Problem, unknowns: NamedArrays) -> Problem:
+        """Return the data and the prior, with each row's weight multiplied by its λ."""
         factors = jnp.sqrt(unknowns["student_precisions"])
         return problem.with_data(sqrt_weights=problem.data.sqrt_weights * factors)
 

@@ -56,7 +56,10 @@ def _histogram(values: Array) -> tuple[Int[Array, " n"], Int[Array, "groups 16"]
 
 
 def _select(values: Array, bins: Array, counts: Array, ranks: Array) -> tuple[Array, Array]:
-    """Find the values of these ranks by sorting only their bins. Say whether those had room."""
+    """Return the values of these ranks, by sorting only the values in their bins.
+
+    The second result is false if those values overflowed a fixed buffer, which voids the first.
+    """
     group, rank_in_group = _locate(jnp.sum(counts, axis=1, dtype=jnp.int32), ranks)
     bin_in_group, rank_in_bin = _locate(counts[group], rank_in_group)
     wanted_bins = group * _BINS_PER_GROUP + bin_in_group

@@ -18,7 +18,7 @@ MAX_SINGLE_PASS = 5
 
 
 class Moments(NamedTuple):
-    """The sums over the rows that the likelihood needs of a term's basis."""
+    """The sums over the rows that the likelihood needs of one term's K basis functions."""
 
     first: Float[Array, " K"]  # basis @ ones, where `ones` is the intercept's column
     second: Float[Array, "K K"]  # basis @ basis.T

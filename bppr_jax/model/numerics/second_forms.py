@@ -1,8 +1,12 @@
-"""Every function that has a second form, for one of the two ways of compiling in `tracing.py`.
+"""Every function that has a second form, for one of two special ways of compiling the sampler.
 
 Each decorated function is the plain form, and says what both forms compute. The private function
 before it is the second form, which gives the same result up to rounding. A second form must save
 at least 3% of a step; docs/architecture.md lists what each one saves.
+
+Vectorized chains take their steps together under `vmap`, as on a GPU, where the best form launches
+the fewest kernels. As one function, XLA compiles a CPU's whole loop over steps into a single piece
+of machine code, which allows no sort, no scatter and no call of a library.
 """
 
 import itertools
@@ -103,7 +107,7 @@ def _combine_one_by_one(weights: Array, rows: Array) -> Array:
 
 
 def _combine_as_one_sum(weights: Array, rows: Array) -> Array:
-    """Add the weighted rows in one reduction. A GPU might else copy each row in a kernel."""
+    """Add the weighted rows in one reduction. A GPU might otherwise copy each row alone."""
     return jnp.sum(weights[:, :, None] * rows, axis=1)
 
 

@@ -51,7 +51,8 @@ def weighted_choice(weights: Float[Array, " m"], uniform: Array) -> Int[Array, "
 
 def count_occurrences(values: Int[Array, " m"], size: int) -> Int[Array, " size"]:
     """Return how often each of 0, ..., size - 1 occurs. Negative values are ignored."""
-    if size <= MAX_INPUTS:  # A scatter would keep the steps from being compiled as one function.
+    # A scatter would keep XLA from compiling the sampler's loop into one piece of machine code.
+    if size <= MAX_INPUTS:
         return jnp.sum(values == np.arange(size, dtype=np.int32)[:, None], axis=1, dtype=jnp.int32)
     counts, is_counted = jnp.zeros(size, jnp.int32), (values >= 0).astype(jnp.int32)
     return counts.at[values * is_counted].add(is_counted, mode="promise_in_bounds")

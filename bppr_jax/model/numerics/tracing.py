@@ -1,5 +1,7 @@
 """The two ways of compiling for which a few functions have a second form.
 
+A second form is another implementation with the same result, which is quicker when so compiled.
+
 *Vectorized* chains take their steps together under `vmap`, as they do on a GPU. At our sizes a
 GPU's time goes on launching kernels, so the best form is the one that XLA fuses into the fewest.
 
@@ -52,7 +54,10 @@ def vectorized_forms() -> Any:
 
 
 def fits_in_one_function(num_rows: int, num_inputs: int, num_columns: int) -> bool:
-    """Return whether the steps of a problem of this size can be compiled as one function."""
+    """Return whether the sampler's steps can be compiled as one function at these sizes.
+
+    `num_columns` counts the columns of the basis matrix, and `num_inputs` those of the design.
+    """
     is_small = num_rows <= MAX_ROWS and num_inputs <= MAX_INPUTS and num_columns <= MAX_TILE
     return ONE_FUNCTION_AVAILABLE and is_small
 

@@ -1,4 +1,7 @@
-"""Maps between a standardised score and the working response, which the ridges fit."""
+"""Maps between a standardised score and the working response, which the ridges fit.
+
+A score is y, or one principal component of several outputs, after centring and scaling.
+"""
 
 from bppr_jax.model.responses.base import Response
 from bppr_jax.model.responses.binary import Binary

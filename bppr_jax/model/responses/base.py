@@ -1,4 +1,8 @@
-"""What fitting and prediction ask of a response."""
+"""What fitting and prediction ask of a response.
+
+A score is y, or one principal component of several outputs, after centring and scaling. The working
+response is what the model fits: the score itself, a transform of it, or a latent variable.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

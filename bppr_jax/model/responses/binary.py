@@ -1,4 +1,7 @@
-"""The score is 1 where the working response is positive, and otherwise 0."""
+"""A binary response, which is 1 where a latent variable is positive and otherwise 0.
+
+The observed 0 or 1 is called the score, and the latent variable is the working response.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,4 @@
-"""The ridges fit the score itself."""
+"""The response without a transform: the ridges fit the score, which is the standardised y."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,8 @@
-"""The score is the working response, clipped to one limit or two."""
+"""A censored response, which is a latent variable clipped to one limit or two.
+
+The standardised y is called the score, and the latent variable is the working response. The methods
+`expected` and `variance` give the score's moments when that variable is normal.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -17,7 +21,8 @@ class Limited(Response):
     name = "limited"
     linear = False
 
-    # Each lies `slack` outside the true limit, which rounding in y's units then cannot miss.
+    # Each limit lies `slack` outside the true one, so that a value clipped to it still reaches the
+    # true limit after rounding in y's units.
     lower: float | None = None
     upper: float | None = None
     slack: float = 0.0

@@ -12,6 +12,7 @@ MIDDLE = 4.0
 
 
 def _gauss_hermite(count: int) -> tuple[tuple[float, float], ...]:
+    """Return the (node, weight) pairs of the Gauss–Hermite rule for a standard normal."""
     nodes, weights = np.polynomial.hermite_e.hermegauss(count)
     return tuple(zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True))
 

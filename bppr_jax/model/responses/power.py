@@ -1,4 +1,9 @@
-"""The ridges fit a power of y, or its log: Box and Cox's transform."""
+"""The ridges fit a power of y, or its log: Box and Cox's transform.
+
+The score is the standardised y, and the working response is its transform, which the model fits.
+`observed` is the inverse of `working`. `expected` and `variance` give the score's moments when the
+working response is normal.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any

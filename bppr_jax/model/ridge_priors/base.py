@@ -15,11 +15,14 @@ from bppr_jax.model.problem import Problem
 class RidgePrior(ABC):
     """A prior β ~ N(0, σ²V), where V grows with τ. Its fields are constants that a file keeps.
 
-    B is the matrix of all the terms' columns. S and A are defined in `model/likelihood.py`.
+    The terms of f are ridge functions and boxes. Each has a block of K columns in the basis matrix
+    B, whose coefficients are β, and σ² is the noise variance. A is β's posterior precision up to a
+    factor, and S is the residual sum of squares plus the prior's penalty on β. The penalty on size
+    is the factor of the marginal likelihood that does not depend on y.
     """
 
     name: ClassVar[str]
-    initial_capacity: ClassVar[int]  # a chain starts with slots for this many terms
+    initial_capacity: ClassVar[int]  # a chain's arrays start with room for this many terms
     min_input_slots: ClassVar[int]  # a term has room for at least this many inputs
     has_flat_intercept: ClassVar[bool]  # if not, the intercept is among the coefficients
     unused_diagonal: ClassVar[float]  # what B'B has on its diagonal for a column of padding

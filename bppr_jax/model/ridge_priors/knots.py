@@ -1,4 +1,9 @@
-"""Where a ridge's knots lie, given its projections and the position of its first knot."""
+"""Where a ridge's knots lie, given its projections and the position of its first knot.
+
+The projections are θ'x on the training rows. The first knot t₀ lies the share `position` of the way
+from L to U. U is a quantile of the projections, and L lies so far below it that t₀ exceeds the
+lowest projection with prior probability p₀. A spline of K basis functions has K + 2 knots.
+"""
 
 import jax.numpy as jnp
 from jax import Array

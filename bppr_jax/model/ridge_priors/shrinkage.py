@@ -7,6 +7,10 @@ the roughness r belong to the ridge and are log-uniform.
 Slopes are thus bounded a priori, however the projections cluster, and two large ridges cannot
 cancel each other. A ridge of small scale also costs little in marginal likelihood, so ridges are
 born and die often and the chains mix.
+
+σ² is the noise variance, τ is a variance factor that all the terms share, and B is the basis matrix
+with coefficients β. A term's `scale` and `roughness` are the positions, from 0 to 1, of log s and
+log r in their ranges.
 """
 
 from dataclasses import dataclass
@@ -109,7 +113,7 @@ class Shrinkage(RidgePrior):
         steepness = self.usual_span / jnp.maximum(knots[-1] - knots[1], self.least_span)
         log_roughness = _between(self.log_roughnesses, roughness)
         sd = jnp.exp(self.log_scale(scale) + log_roughness * frequency)
-        # Any other term has one column, which the first pattern passes through unchanged.
+        # A term that is no spline has one column, which the first pattern leaves unchanged.
         return jnp.where(is_spline, steepness, frequency == 0)[:, None] * sd[:, None] * patterns
 
 

@@ -1,4 +1,7 @@
-"""The paper's prior: β ~ N(0, τσ²(B'B)⁻¹), with the intercept among the columns of B."""
+"""The paper's prior: β ~ N(0, τσ²(B'B)⁻¹), with the intercept among the columns of B.
+
+B is the basis matrix, in which each ridge has a block of columns, and σ² is the noise variance.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -62,6 +65,7 @@ class ZellnerSiow(RidgePrior):
         return tau / (1 + tau)
 
     def extra_sum_of_squares(self, problem: Problem, explained: Array, tau: Array) -> Array:
+        """Return what shrinking the coefficients adds to the least squares residual sum."""
         # The intercept's part is added here, so that a large mean of y causes no cancellation.
         by_intercept = problem.whitened.total_precision * problem.prior.response_mean**2
         return (explained + by_intercept) / (1 + tau)
@@ -71,10 +75,12 @@ class ZellnerSiow(RidgePrior):
         return -0.5 * added_columns * jnp.log1p(tau)
 
     def allows(self, sqrt_covariance: Array) -> Array:
+        """Return whether no column of B is nearly a linear combination of the others."""
         inflation_factors = jnp.sum(sqrt_covariance**2, axis=1)
         return jnp.all(inflation_factors < self.max_inflation)
 
     def quadratic_form(self, problem: Problem, gram: Array, beta: Array, intercept: Array) -> Array:
+        """Return β'B'Bβ, with the intercept's column included."""
         uncentred_intercept = problem.prior.response_mean + intercept
         return beta @ gram @ beta + problem.whitened.total_precision * uncentred_intercept**2
 

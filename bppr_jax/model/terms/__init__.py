@@ -1,4 +1,7 @@
-"""The terms whose sum is f, and the registry of their families."""
+"""The terms whose sum is f, and the registry of their families.
+
+A family is one sort of term: ridge functions, or boxes, which are constant inside and zero outside.
+"""
 
 from bppr_jax.model.terms.base import (
     ColumnChange,

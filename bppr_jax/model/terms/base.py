@@ -2,6 +2,10 @@
 
 f(x) = intercept + Σₘ βₘ' bₘ(x), where bₘ is the basis of term m. The coefficients βₘ are normal a
 priori and are integrated out, so a family only has to turn a term's parameters into its basis.
+
+A family is one sort of term, such as ridge functions or boxes, and its kinds are its variants, such
+as a spline or a linear ridge. A slot is a place for one term in a padded array, with room for A
+inputs and K basis functions. A `Draw` is a posterior draw of all the terms.
 """
 
 from abc import ABC, abstractmethod

@@ -6,6 +6,9 @@ edges are independent: each has an input chosen by the input weights, and a unif
 
 In a `Draw`, a box's `knots` are the locations of its edges, its `weights` are their steepnesses,
 and its first coefficient is its height.
+
+Boxes are kept in the same arrays as ridge functions, where a slot is the place of one term and has
+room for A inputs. A `Term` holds the sampler's form of a term, and a `Draw` the stored form.
 """
 
 import functools
@@ -112,6 +115,7 @@ class Boxes(TermFamily):
     least_rows: int = 5
 
     def prior_arrays(self, prior: Any, num_allowed_inputs: int) -> BoxPrior:
+        """Return the mean number of boxes, and the probability of each number of edges."""
         # A draw keeps the edges' locations in the K + 2 entries that a ridge has for its knots.
         sizes = np.arange(1.0, min(MAX_EDGES, prior.num_basis + 2) + 1)
         weights = sizes**-self.size_decay
@@ -123,6 +127,7 @@ class Boxes(TermFamily):
         return BoxPrior(np.asarray(mean_boxes, float), weights / weights.sum())
 
     def basis(self, problem: Problem, term: Term, ridge_prior: RidgePrior, num_basis: int) -> Basis:
+        """Return the box's one column: each training row's membership of it, from 0 to 1."""
         data, box = problem.data, Box.from_term(term)
         max_edges = len(box_prior(problem).size_probabilities) - 1
         inputs, steepnesses = box.inputs[:max_edges], self._steepnesses(box)
@@ -155,6 +160,7 @@ class Boxes(TermFamily):
 
     @classmethod
     def smoothed_weights(cls, weights: np.ndarray, steepest: np.ndarray) -> np.ndarray:
+        """Return the edges' steepnesses, limited to `steepest` in size."""
         return np.clip(weights, -steepest, steepest)
 
     @classmethod

@@ -1,4 +1,9 @@
-"""Stored ridges as functions of new inputs. `TermFamily.fitted_types` says what these must do."""
+"""The ridges of posterior draws, as functions of new inputs.
+
+Each class is built by `of`, where `width` is the number of design columns and `xp` is an array
+namespace. Calling it on a design matrix returns each ridge's value on each row. A term's `kind`
+says whether it is a spline (CONTINUOUS), a line (DISCRETE), an indicator (DUMMY), or no ridge.
+"""
 
 from typing import Any, NamedTuple
 

@@ -33,7 +33,11 @@ from bppr_jax.model.terms.fitted_ridges import LinearRidges, SplineRidges
 
 @dataclass(frozen=True, kw_only=True)
 class Ridges(TermFamily):
-    """The family of ridges. A ridge's kind is the largest kind among its design columns."""
+    """The family of ridges, which is the sort of term that every model has.
+
+    A design column's kind is DUMMY, DISCRETE or CONTINUOUS, in rising order. A ridge takes the
+    largest kind among its columns, which makes it an indicator, a line or a spline.
+    """
 
     name = "ridges"
     singular = "ridge"
@@ -54,6 +58,7 @@ class Ridges(TermFamily):
         return None
 
     def basis(self, problem: Problem, term: Term, ridge_prior: RidgePrior, num_basis: int) -> Basis:
+        """Return a ridge's knots, and its basis functions on the training rows."""
         column_kinds = entry(problem.data.column_kinds, term.inputs)
         kind = short_max(jnp.where(term.input_mask, column_kinds, DUMMY))
         is_spline = kind == CONTINUOUS
@@ -79,6 +84,7 @@ class Ridges(TermFamily):
     def describe(
         cls, term: StoredTerm, labels: Sequence[ColumnLabel], design: np.ndarray
     ) -> Description:
+        """Write the ridge's projection as a formula in the user's units, and evaluate it."""
         order = np.argsort(term.inputs)
         columns, weights = term.inputs[order], term.weights[order]
         used = [labels[column] for column in columns]
