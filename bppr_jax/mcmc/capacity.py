@@ -3,6 +3,9 @@
 The time of a step grows with the capacity, and each value is compiled anew, so only a few values
 are used. A chunk that fills every slot is run again with more slots and the same random numbers,
 so the capacity never acts as a prior. A chain that has lost terms goes back to fewer slots.
+
+A term is a ridge function or a box, and a slot is a place for one. A chunk is the run of iterations
+in one call of the compiled sampler, and a replica is a chain's copy at one temperature.
 """
 
 import math
@@ -19,8 +22,8 @@ from bppr_jax.model.structure import Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
 LARGE_CAPACITY_UNIT = 75  # any larger capacity is a multiple of this
-# Beside a sampled kernel there are few ridges. Each pair is a prior mean of their number, and the
-# initial capacity for means up to that.
+# Beside a GP whose kernel is sampled there are few ridges. Each pair is a prior mean of their
+# number, and the initial capacity for means up to that.
 CAPACITIES_BESIDE_SAMPLED_KERNEL = ((2, 12), (4, 16))
 # A chain goes back to a smaller capacity if it would use at most this share of it.
 MAX_SHARE_USED = 0.85

@@ -1,6 +1,11 @@
 """A chain, which has a replica for each temperature, and one sweep of all its replicas.
 
 The *residual model* describes what the terms of f leave of y: the noise, and perhaps a GP.
+
+A sweep is a run of proposals for the terms, which are ridge functions and boxes, and then a Gibbs
+step. Each term is in a slot of a padded array, and τ scales the prior variance of their
+coefficients. The temperatures are the rungs of a ladder, whose rung 0 is the posterior. A `Problem`
+holds the data and the prior. The gain is the step size of the tuning, and is zero after warm-up.
 """
 
 from collections.abc import Callable

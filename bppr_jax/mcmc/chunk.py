@@ -1,4 +1,9 @@
-"""A chunk: the run of sweeps that one call of the compiled sampler makes."""
+"""A chunk: the run of sweeps that one call of the compiled sampler makes.
+
+A sweep is a run of proposals for the terms of f, and then a Gibbs step. The residual is the model
+of what those terms leave: noise, and perhaps a GP. A chain runs out of slots when its arrays have
+no room for another term. The caller then enlarges them and repeats the chunk.
+"""
 
 from typing import Any
 
@@ -27,7 +32,8 @@ def run_chunk(
 ) -> tuple[ChainState, ChainInfo]:
     """Run one chain through these sweeps. The arrays of the `ChainInfo` run over the sweeps.
 
-    The sweeps between two updates of the residual are a period, and share one whitening and cache.
+    The sweeps between two updates of the residual are a period. The data are whitened, and the
+    basis matrix is built from scratch, once at the start of each period.
     """
     key = jax.random.wrap_key_data(key_data, impl="threefry2x32")
     residual = sampler.structure.residual

@@ -1,4 +1,10 @@
-"""The Gibbs step for σ², β and τ, which ends a sweep and completes a posterior draw."""
+"""The Gibbs step for σ², β and τ, which ends a sweep and completes a posterior draw.
+
+A sweep is a run of proposals for the terms of f, whose basis matrix is B. β are its coefficients,
+σ² is the noise variance, and β's prior variance is proportional to τσ². S is the residual sum of
+squares plus the prior's penalty on β. The trade is a further move, which rescales τ and the terms'
+own prior sds in opposite directions.
+"""
 
 import jax.numpy as jnp
 from jax import Array

@@ -1,7 +1,9 @@
 """How a chain's iterations are divided into sweeps, and its sweeps into chunks.
 
-An iteration is one step. The divisions do not depend on the number of draws, so a longer run
-extends a shorter one exactly.
+An iteration, or step, is one Metropolis–Hastings proposal. A sweep is a series of steps and then a
+Gibbs step, and a chunk is the sweeps in one call of the compiled sampler. The run is all of a
+chain's sweeps. The divisions do not depend on the number of draws, so a longer run extends a
+shorter one exactly.
 """
 
 import functools
@@ -12,6 +14,7 @@ import numpy as np
 from bppr_jax.model.padding import ceil_divide
 
 # A chunk covers about this many iterations × rows × replicas, which takes a few seconds at most.
+# A chain has one replica for each temperature.
 CHUNK_WORK = 12_000_000
 MAX_CHUNK_ITERATIONS = 2000
 # The sweeps of a pilot run are numbered from here, which gives them random numbers of their own.

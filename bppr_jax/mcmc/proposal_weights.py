@@ -7,7 +7,7 @@ from jaxtyping import Float, Int
 
 
 class Directions(NamedTuple):
-    """A padded list of directions, laid out as the first three fields of a `Term` are."""
+    """A padded list of ridge directions: each one's number of inputs, those inputs and θ."""
 
     size: Int[Any, " count"]  # zero marks padding
     inputs: Int[Any, "count A"]
@@ -33,8 +33,8 @@ class Directions(NamedTuple):
 class ProposalWeights(NamedTuple):
     """The numbers that shape proposals. They affect how fast a chain mixes, and not its target."""
 
-    input_weights: Float[Any, " p"]  # the prior's, with more on inputs that screening favours
-    initial_directions: Directions  # from classical projection pursuit, for guided births
+    input_weights: Float[Any, " p"]  # the prior's, with more on inputs that a quick fit favours
+    initial_directions: Directions  # from classical projection pursuit; some births are near them
     concentration: Float[Any, ""]  # κ, of the paper's change move
-    size_smoothing: Float[Any, ""]  # ω₀
-    input_smoothing: Float[Any, ""]  # υ₀
+    size_smoothing: Float[Any, ""]  # ω₀; the larger, the less births copy other ridges' sizes
+    input_smoothing: Float[Any, ""]  # υ₀; the larger, the less births favour the inputs in use

@@ -3,6 +3,10 @@
 Each use of a JAX generator costs compile time and a few microseconds, so a sweep draws one flat
 array and cuts it up. No number can be used twice. One that has a fixed purpose has a field of its
 own, and a move takes the rest from a `MoveRandoms`, which hands each of them out once.
+
+A sweep is a run of steps and then a Gibbs step. A step chooses a move, such as the birth of a
+ridge, and a slot of the padded array of terms to apply it to. A term has room for A inputs, its
+input slots. β are the coefficients of the basis matrix B, and τ scales their prior variance.
 """
 
 import math
@@ -106,7 +110,7 @@ class GibbsRandoms(NamedTuple):
 
     sigma: GammaRandoms
     tau: GammaRandoms
-    tau_trade: Float[Array, " 2"]  # uniform: the proposal and its acceptance
+    tau_trade: Float[Array, " 2"]  # uniform: to propose and accept a joint rescaling of τ and sds
     swap: Float[Array, ""]  # uniform: decides a swap of temperatures
     intercept: Float[Array, ""]  # standard normal
     beta: Float[Array, " d"]  # standard normal
@@ -129,7 +133,8 @@ def draw_sweep_randoms(
     β come last, so that no other number depends on how many columns B has room for.
     """
     tries = 0 if concentration is None else GAMMA_TRIES
-    # After the move, the slot and the acceptance come those of the two optional choices that apply.
+    # A step has a uniform for its move, its slot and its acceptance. It has one more for each that
+    # applies of `family_move` and `tau_walk`, and an unused one if neither does.
     num_choices = 3 + max(has_other_families + walks_tau, 1)
     normals_per_step = 2 * input_slots + 2
     num_uniforms = num_steps * (num_choices + UNIFORMS_PER_MOVE + num_inputs + tries + 1)

@@ -1,4 +1,10 @@
-"""The update of the residual that ends a period of sweeps: the noise's unknowns, and the kernel."""
+"""The update of the residual that ends a period of sweeps: the noise's unknowns, and the kernel.
+
+The residual is the model of what the terms of f leave: noise, and perhaps a GP. A sweep is a run of
+proposals for the terms and then a Gibbs step, and a period is the sweeps between two of these
+updates. A replica is a chain's copy at one temperature. B is the terms' basis matrix, τ scales the
+prior variance of its coefficients, and a `Problem` holds the data and the prior.
+"""
 
 from functools import partial
 from typing import Any

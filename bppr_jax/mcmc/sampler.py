@@ -1,4 +1,9 @@
-"""The settings of a sampler that are fixed when it is compiled."""
+"""The settings of a sampler that are fixed when it is compiled.
+
+A step is one proposal for a term of f, and a sweep is a run of steps and then a Gibbs step. The
+schedule lists the moves and their weights. τ scales the prior variance of the terms' coefficients,
+and a replica is a chain's copy at one temperature.
+"""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -34,7 +39,8 @@ class Sampler(NamedTuple):
     tuning: Tuning
     sweep_length: int  # the most steps, of one proposal each, between two Gibbs steps
     vectorized: bool = False  # whether chains run under `vmap`, where none can skip any work
-    # Such a sweep runs a fixed number of steps. This lowers it, when draws are hardly thinned.
+    # A vectorized sweep loops over `sweep_length` steps even if it needs fewer. If this is given,
+    # it is the length of that loop instead, which saves time when draws are hardly thinned.
     vectorized_steps: int | None = None
     one_function: bool = False  # whether a CPU is to compile the loop over steps as one function
 
@@ -46,7 +52,7 @@ class Sampler(NamedTuple):
     def draw_randoms(
         self, key: Array, proposal_weights: ProposalWeights, num_steps: int, num_columns: int
     ) -> tuple[StepRandoms, GibbsRandoms]:
-        """Draw the random numbers for a sweep, whose basis matrix can hold `num_columns` columns."""
+        """Draw the random numbers for a sweep whose basis matrix has `num_columns` columns."""
         # The paper's change of direction is power spherical, which is drawn from gamma variates.
         needs_gamma = changes.change in self.moves
         return draw_sweep_randoms(

@@ -3,6 +3,9 @@
 A step first chooses a move by the entries' weights. A birth then takes a free slot, and any other
 move takes an active one. If that slot holds a term that is not a ridge, the move is chosen again,
 by the weights on that term's family.
+
+A term of f is a ridge function or a box, and each of those two sorts is a family. A slot is a place
+for one term in a padded array, and is active if it holds one.
 """
 
 from collections.abc import Mapping

@@ -1,4 +1,9 @@
-"""The state of one replica, with the linear algebra that is cached beside it."""
+"""The state of one replica, with the linear algebra that is cached beside it.
+
+A replica is a chain's copy at one temperature. Its terms are ridge functions and boxes, each in a
+slot of a padded array, with room for K basis functions. τ scales the prior variance of their
+coefficients. A `Problem` holds the data and the prior.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,11 +29,11 @@ class State(NamedTuple):
 
     terms: Term
     tau: Float[Array, ""]
-    specs: BlockSpec  # for each slot
+    specs: BlockSpec  # each slot's knots, and how its columns were centred and scaled
     columns: Array  # B or its transpose; see `column_axis`
     gram: Float[Array, "d d"]  # B'B
     response: Float[Array, " d"]  # B'y
-    factor: Factor
+    factor: Factor  # the factorised posterior of the coefficients
 
 
 def build_columns(
@@ -70,7 +75,7 @@ def padding_of_gram(structure: Structure, specs: BlockSpec) -> Float[Array, "d d
 def column_axis(problem: Problem) -> int:
     """Return the axis of `State.columns` that runs over the columns of B.
 
-    Products are quickest with B stored by row while it fits in the cache, and by column beyond.
+    Products are quickest with B stored by row while it fits in a CPU's cache, else by column.
     """
     return 1 if len(problem.whitened.y) <= MANY_ROWS else 0
 

@@ -2,6 +2,10 @@
 
 Every move is scored in the same way, as the replacement of one slot's block of columns. A birth
 replaces an empty block, and a death puts an empty one in.
+
+A term is a ridge function or a box, and each of those two sorts is a family. A slot is a place for
+one term in a padded array, and its block is its K columns of the basis matrix B. Tempering acts on
+the fit factor, which is the part of the marginal likelihood that depends on y.
 """
 
 from collections.abc import Callable, Sequence
@@ -57,7 +61,7 @@ class Candidate(NamedTuple):
     term: Term
     block: Block
     cross_products: Float[Array, "K d"]  # of the block's columns with the present ones
-    change: Exchange
+    change: Exchange  # what the new block would do to the factorised posterior
 
 
 def step(

@@ -1,4 +1,9 @@
-"""A sweep: a run of steps of one replica, followed by the Gibbs step."""
+"""A sweep: a run of steps of one replica, followed by the Gibbs step.
+
+A step is one Metropolis–Hastings proposal for a term of f, such as a ridge function, in one slot of
+a padded array. The Gibbs step draws the noise's sd σ, the coefficients and their prior variance. A
+replica is a chain's copy at one temperature.
+"""
 
 from typing import NamedTuple
 
@@ -25,7 +30,7 @@ class SweepInfo(NamedTuple):
     residuals: Float[Array, " n"]  # of that draw, whitened and in units of σ
     move_counts: Int[Array, "2 moves"]  # possible proposals, then accepted ones
     ran_out_of_slots: Bool[Array, ""]  # every slot was taken, although the prior allows more terms
-    log_fit: Float[Array, ""]  # of the factor of the marginal likelihood that is tempered
+    log_fit: Float[Array, ""]  # the log of the tempered part of the marginal likelihood
     swap_uniform: Float[Array, ""]  # the random number for a swap of temperatures
 
 

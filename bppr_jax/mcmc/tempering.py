@@ -3,6 +3,10 @@
 The temperatures are the rungs of a ladder. Replicas exchange rungs and not states, so a swap moves
 no large array. Even and odd pairs of rungs take turns, so that a replica whose swaps are accepted
 keeps travelling in one direction.
+
+A replica is a chain's copy at one temperature. The fit factor is the part of the marginal
+likelihood that is tempered, which leaves out its penalty on the size of the model. Its log is the
+log fit.
 """
 
 from typing import Any, NamedTuple
@@ -73,7 +77,10 @@ def swap_rungs(
 def tune_ladder(
     ladder: Ladder, rates: Array, gain: Array, num_rows: Array, tuning: Tuning
 ) -> Ladder:
-    """Widen the gaps that swap more often than the target rate, and narrow the others."""
+    """Widen the gaps that swap more often than the target rate, and narrow the others.
+
+    `gain` is the Robbins–Monro step size. It is zero after warm-up, when the ladder stays fixed.
+    """
     log_gaps = ladder.log_gaps + gain * (rates - tuning.swap_rate)
     max_temperature = jnp.maximum(num_rows / tuning.min_effective_rows, 2.0)
     max_gap = jnp.log(max_temperature) / max(len(rates), 1)

@@ -2,6 +2,9 @@
 
 The loop has a fixed length and no branch, so a rejected step does the work of an accepted one.
 It gives the same draws as the loop in `mcmc/sweep.py`, up to rounding.
+
+A step proposes a term of f for one slot of a padded array, which replaces that slot's columns of
+the basis matrix B. A sweep is the steps between two Gibbs steps.
 """
 
 from collections.abc import Callable

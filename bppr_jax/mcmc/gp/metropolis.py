@@ -1,6 +1,9 @@
 """Metropolis steps on the posterior of the GP's hyperparameters and τ.
 
 The intercept, β, σ² and the GP itself are integrated out, so each step costs a factorisation.
+
+β are the coefficients of the ridges and boxes, σ² is the noise variance, and τ is the ratio of β's
+prior variance to σ². The evidence is the marginal likelihood of a kernel and τ.
 """
 
 from collections.abc import Callable
@@ -27,7 +30,7 @@ PERCENTAGES = {
     "variance and tau": 9,  # so that τ keeps its ratio to its prior scale
     "variance": 7,
     "roughness": 5,
-    "odds": 10,
+    "odds": 10,  # of the shares that the kernel's three components have of its variance
 }
 
 

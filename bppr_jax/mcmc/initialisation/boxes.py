@@ -3,6 +3,9 @@
 Beside a GP, a box gains nothing until its edges are right, so births from the prior find few. A
 greedy search would also put boxes on a smooth f. Those are recognised, and dropped, because they
 fit better when their edges are blurred.
+
+A box is a term of f that is constant between edges on a few inputs, and zero outside. A step, here,
+is a jump in y, and a birth is the sampler's proposal of a new term.
 """
 
 from typing import Any

@@ -1,6 +1,7 @@
 """Projection pursuit by gradient descent on the directions, for init_strategy="pursuit".
 
-It fits the shrinkage model's own ridges, so its result is a state from which a chain can start.
+It fits the same spline ridges as the sampler does under the shrinkage prior, so its result is a
+state from which a chain can start. A slot is a place for one ridge in the padded arrays.
 """
 
 import functools
@@ -54,7 +55,7 @@ def pursue(
         return block.spec, block_columns(problem, block)
 
     def fit_coefficients(ridges: Term) -> tuple[BlockSpec, Array, Array]:
-        """Return the ridges' specs, their coefficients and the penalised sum of squares."""
+        """Return the knots and scalings, the coefficients and the penalised sum of squares."""
         specs, blocks = jax.vmap(build_columns)(ridges)
         columns = (blocks * active[:, None, None]).reshape(-1, len(y))
         # At the exact solution the loss is flat in the coefficients, so they need no gradient.

@@ -3,6 +3,8 @@
 A chain seldom lets go of an outlier that it has bent f to fit, and seldom recovers a real peak
 whose rows it has discounted. The two are told apart by whether the other rows predict a row, and
 not by the size of its y.
+
+A row's score is the size of its leave-one-out error, in robust standard deviations.
 """
 
 import numpy as np

@@ -1,4 +1,9 @@
-"""The first state of a chain."""
+"""The first state of a chain.
+
+The terms of f are ridge functions and boxes, each in a slot of a padded array, and the capacity is
+the number of slots. A replica is the chain's copy at one temperature. A `Problem` holds the data
+and the prior, and τ is the prior variance of the coefficients over the noise variance σ².
+"""
 
 from typing import Any
 
@@ -23,7 +28,7 @@ from bppr_jax.run.host.settings import double_precision
 INIT_STRATEGIES = ("empty", "pursuit", "guided")
 # The strategy "pursuit" fits a ridge for every so many rows, up to a limit.
 ROWS_PER_PURSUIT_RIDGE, MAX_PURSUIT_RIDGES = 20, 12
-# Where the tuning starts: the log size of a small turn, and the log gap between temperatures.
+# Where the tuning starts: the log step in a ridge's direction, and the log gap of temperatures.
 INITIAL_LOG_STEP, INITIAL_LOG_GAP = -3.0, -2.0
 
 
@@ -36,7 +41,11 @@ def start_chain(
     num_replicas: int,
     strategy: str,
 ) -> ChainState:
-    """Return a chain with no terms, with the initial terms, or with a pursuit fit of its own."""
+    """Return a chain's first state, under one of the `INIT_STRATEGIES`.
+
+    "empty" starts with no terms, and "guided" with those of `initial_values`. "pursuit" fits ridges
+    by gradient descent, from random directions that differ between chains.
+    """
     chain = empty_chain(structure, problem, initial_values.rows, num_replicas)
     max_terms = int(problem.prior.max_terms)
     by_rows = int(problem.data.num_rows) // ROWS_PER_PURSUIT_RIDGE

@@ -2,6 +2,10 @@
 
 The inputs are then standardised again, and a categorical input may gain design columns, so
 whatever refers to a design column has to be converted.
+
+The terms of f are ridge functions and boxes, and τ scales the prior variance of their coefficients.
+The residual is the model of what they leave: noise, and perhaps a GP with its kernel. A replica is
+the chain's copy at one temperature. A `Problem` holds the new data and the prior.
 """
 
 from functools import partial
@@ -92,7 +96,7 @@ def _transfer_slopes(
 
 
 def _transfer_terms(old: Term, change: ColumnChange, input_slots: int) -> Term:
-    """Let each term's family convert it, and renumber its inputs."""
+    """Convert each term by the rule for its family, ridge or box, and renumber its inputs."""
     family_of_code = {family.code: family for family in FAMILIES}
     new: Any = Term.empty(old.size.shape, input_slots)
     for index in zip(*np.nonzero(old.size), strict=True):

@@ -1,4 +1,9 @@
-"""The initial values of a problem's chains, from a sequence of quick classical fits."""
+"""The initial values of a problem's chains, from a sequence of quick classical fits.
+
+A problem is the data and the prior of one regression. The terms of f belong to families, such as
+ridge functions and boxes. A guided birth proposes a ridge near a known direction. A censored row's
+exceedance is its latent response less its limit.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,7 +31,7 @@ class InitialValues(NamedTuple):
     """Where the chains of one problem may start. The arrays are NumPy's."""
 
     rows: RowGuesses
-    terms: Term  # one slot for each; they are used under init_strategy="guided"
+    terms: Term  # without padding; they are used under init_strategy="guided"
 
 
 def plain_initial_values(structure: Structure, problem: Problem) -> InitialValues:

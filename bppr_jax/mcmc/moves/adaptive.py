@@ -1,4 +1,8 @@
-"""The adaptive proposal of Nott, Kuk and Duc: favour the sizes and inputs that other ridges use."""
+"""The adaptive proposal of Nott, Kuk and Duc: favour the sizes and inputs that other ridges use.
+
+A ridge's size is its number of inputs. The other ridges are all those of the present state but the
+one that the move adds, removes or changes.
+"""
 
 import functools
 import math

@@ -1,4 +1,9 @@
-"""The moves of a box. Whatever is new comes from the prior, so only counts enter the ratios."""
+"""The moves of a box. Whatever is new comes from the prior, so only counts enter the ratios.
+
+A box is a term of f that is constant between edges on a few inputs, and zero outside. An edge's cut
+is the share of its input's range that it excludes: from below if positive, and from above if
+negative. `context.term` is the box that a move is to change.
+"""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -75,7 +80,7 @@ def _log_prior_ratio(context: Context, new_num_edges: Array, old_num_edges: Arra
 
 
 def _edges_from_prior(context: Context, randoms: MoveRandoms) -> tuple[Array, Array]:
-    """Draw an input and a cut for every edge that a slot has room for."""
+    """Draw an input and a cut for every edge that a box's arrays have room for."""
     count = len(context.term.inputs)
     cumulative = jnp.cumsum(context.problem.prior.input_weights)
     thresholds = randoms.uniforms(count)[:, None] * cumulative[-1]

@@ -1,4 +1,9 @@
-"""Moves that keep a ridge's inputs. All are symmetric, in coordinates where the prior is flat."""
+"""Moves that keep a ridge's inputs. All are symmetric, in coordinates where the prior is flat.
+
+A ridge is a spline of the projection θ'x. Its `position` places its first knot between two bounds.
+Its `scale` sets the prior sd of its coefficients, and its `roughness` how slowly that sd falls for
+wigglier functions. All three are uniform on (0, 1) a priori.
+"""
 
 import jax.numpy as jnp
 
@@ -40,7 +45,7 @@ def slide(context: Context, randoms: MoveRandoms) -> Proposal:
 
 
 def rescale(context: Context, randoms: MoveRandoms) -> Proposal:
-    """Change the scale and the roughness. This suits a term of any family."""
+    """Change the scale and the roughness. This suits a box as well as a ridge."""
     term = context.term
     scale = reflect(term.scale + 0.2 * randoms.normal())
     roughness = reflect(term.roughness + 0.25 * randoms.normal())

@@ -3,6 +3,9 @@
 The known direction, called the centre, is an initial direction or that of another ridge. The new
 direction has an angular central Gaussian distribution: a normal vector that is narrow across the
 centre, scaled to unit length. Its tails are heavy, and it gives either sign.
+
+The initial directions come from classical projection pursuit before sampling. A ridge's `scale`,
+from 0 to 1, sets the prior sd of its coefficients.
 """
 
 import jax
@@ -58,7 +61,7 @@ def _draw_ridge(context: Context, randoms: MoveRandoms) -> Term:
 
 
 def _centres(context: Context) -> tuple[Array, Directions]:
-    """Return the weights of the possible centres, and the centres: initial ones, then the slots."""
+    """Return the centres' weights, and the centres: initial ones, then the present terms'."""
     initial, terms = context.proposal_weights.initial_directions, context.terms
     weights = jnp.append(1.0 * (initial.size > 0), context.other_ridges * terms.scale**SCALE_POWER)
     present = Directions(terms.size, terms.inputs, terms.direction)

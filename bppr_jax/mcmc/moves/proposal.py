@@ -1,4 +1,8 @@
-"""What every move is given, what it returns, and the helpers that moves share."""
+"""What every move is given, what it returns, and the helpers that moves share.
+
+A move proposes a new term of f, a ridge function or a box, for one slot of the padded array of
+terms. Each of those two sorts of term is a family. A replica is a chain's copy at one temperature.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -24,7 +28,7 @@ class Context(NamedTuple):
     proposal_weights: ProposalWeights
     ridge_prior: RidgePrior
     terms: Term  # all the slots
-    num_terms: Int[Array, ""]  # M
+    num_terms: Int[Array, ""]  # M, the number of slots that hold a term
     slot: Int[Array, ""]  # a free slot for a birth; otherwise an active one, chosen uniformly
     term: Term  # what that slot holds
     log_step: Float[Array, ""]  # the tuned size of a small change of direction

@@ -1,6 +1,9 @@
 """Moves that change one input of a ridge: add, drop and swap.
 
 Adding an input tilts the direction towards it by an angle φ, so that θ becomes (θ cos φ, sin φ).
+
+A ridge is a function of θ'x, where θ is a unit vector on a few inputs. The adaptive weights favour
+the inputs that other ridges use.
 """
 
 import math

@@ -1,6 +1,9 @@
 """Moves of τ in addition to its Gibbs step. A sampler makes one of these two.
 
 τ is the prior variance of the terms' coefficients over the noise variance.
+
+A term is a ridge function or a box. B is the basis matrix of all the terms, and β are its
+coefficients. A sweep is a run of proposals for the terms, and then the Gibbs step.
 """
 
 import jax.numpy as jnp

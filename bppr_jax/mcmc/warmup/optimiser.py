@@ -1,4 +1,10 @@
-"""Maximising the log evidence plus the log prior of a kernel and τ, from a grid of starts."""
+"""Maximising the log evidence plus the log prior of a kernel and τ, from a grid of starts.
+
+The evidence is the marginal likelihood of a model with a GP and with terms, such as ridge
+functions, whose basis functions are `data.columns`. τ is the prior variance of their coefficients
+over the noise variance σ². The kernel has a Gaussian and two Matérn components. A gain is a rise in
+the objective, and `probes` are random vectors that estimate the traces in its gradient.
+"""
 
 import itertools
 from collections.abc import Callable

@@ -1,6 +1,11 @@
 """The search for a fixed kernel: it maximises the evidence, given a chain's present terms.
 
 This takes the place of sampling the kernel where there are too many rows for that.
+
+The evidence is the marginal likelihood. The terms are ridge functions and boxes, each in a slot of
+a padded array, and τ is the prior variance of their coefficients over the noise variance. A point
+is the logs of the kernel's parameters and of τ, in one vector. A replica is a chain's copy at one
+temperature, and a `Problem` holds the data and the prior.
 """
 
 from dataclasses import dataclass
@@ -71,11 +76,15 @@ class KernelSearch:
     scale_spread: float = 3.0
     scale_cost: float = 0.5
     roughness_spread: float = 1.0
-    # With a greater variance, I + ρK could not be factorised.
+    # With a greater variance, the covariance of GP plus noise could not be factorised.
     max_variance: float = 1e10
 
     def __call__(self, sampler: Sampler, no_sweeps: tuple[()], batch: Any) -> Any:
-        """Return the chains with their new kernels, and the log evidence of each."""
+        """Return the chains with their new kernels, and the log evidence of each.
+
+        `batch` holds their problems, proposal weights, keys and states. `no_sweeps` is unused, and
+        gives this the signature of the function that samples a batch.
+        """
         return map_batch(sampler, partial(self._update_chain, sampler), *batch)
 
     def log_evidence_of_gp_alone(self, problem: Problem, noise_floor: float, key: Array) -> Array:
@@ -93,7 +102,7 @@ class KernelSearch:
         key_data: Array,
         chain: ChainState,
     ) -> tuple[ChainState, Array]:
-        """Search for the replica that samples the posterior. All replicas go on from the result."""
+        """Optimise the kernel for the untempered replica's terms. All replicas take the result."""
         # The reversed key keeps these random numbers apart from the sweeps'.
         key = jax.random.wrap_key_data(key_data[::-1], impl="threefry2x32")
         structure, data = sampler.structure, problem.data
@@ -187,8 +196,8 @@ class KernelSearch:
 
         The terms came first, and may have taken on what a GP does better. The evidence takes their
         directions as given, so each is charged for its inputs. The first round includes every
-        column, and a second only those of the kept terms and of the screening. With no rounds,
-        the result is `otherwise`.
+        column, and a second only those of the kept terms and those that the proposals favour. With
+        no rounds, the result is `otherwise`.
         """
         small = objective._replace(data=objective.data.first_rows(self.start_rows))
         squares = small.data.sums_of_squares_by_term(len(terms.sizes), terms.tau)

@@ -3,6 +3,11 @@
 If the kernel is to be fixed, the terms first have the data to themselves in a pilot run, since a GP
 that came first would leave them nothing to find. The kernel is then optimised before each whole
 chunk. In any fit, a chain that is still improving in its last chunk warms up for one more.
+
+A chunk is the sweeps in one call of the compiled sampler, and a sweep is a run of iterations that
+ends in a Gibbs step. The terms are ridge functions and boxes, each in a slot of a padded array. A
+search is one optimisation of the GP's kernel, by its marginal likelihood or evidence. σ is the
+noise's sd.
 """
 
 import math
