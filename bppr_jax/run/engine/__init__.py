@@ -1,1 +1,4 @@
-"""Runs many chains chunk by chunk, on threads or in batches on devices."""
+"""Runs many chains chunk by chunk, on threads or in batches on devices.
+
+A chunk is the iterations in one call of the compiled sampler.
+"""

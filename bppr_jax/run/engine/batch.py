@@ -1,4 +1,8 @@
-"""A batch: chains that run in one call, and whose arrays stay on the devices between calls."""
+"""A batch: chains that run in one call, and whose arrays stay on the devices between calls.
+
+A task is one chain's data, sampler and random key, and the chains of a batch are its members.
+`sweeps` holds each chain's settings for the iterations of one call, and the mesh is the devices.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any

@@ -1,4 +1,9 @@
-"""The compiled functions that work on a batch of chains, such as running a chunk of sweeps."""
+"""The compiled functions that work on a batch of chains, such as running a chunk of sweeps.
+
+A sweep is a run of proposals and then a Gibbs step, and a chunk is the sweeps in one call. A
+chain's problem is its data and its prior. A vectorized sampler runs the chains together under
+`vmap`. On a CPU, XLA can instead compile a small problem's loop over proposals as one function.
+"""
 
 import functools
 from collections.abc import Callable
@@ -29,7 +34,9 @@ def run_chunks(sampler: Sampler, sweeps: SweepSettings, batch: tuple[Any, ...]) 
 
     def run_one(*arguments: Any) -> tuple[ChainState, ChainInfo]:
         chain, info = run_chunk(sampler, *arguments)
-        if sampler.vectorized:  # Then the host seldom has to change the state and send it back.
+        # Moving the terms to the front of their arrays here spares the host from doing so, and
+        # from sending the state back.
+        if sampler.vectorized:
             chain = terms_first(chain)
         return chain, info
 

@@ -1,4 +1,9 @@
-"""Estimates of memory, which set the sizes of batches and refuse a job that cannot fit."""
+"""Estimates of memory, which set the sizes of batches and refuse a job that cannot fit.
+
+A job is one fit, and a task is what one of its chains has to do. A chunk is the iterations in one
+call of the compiled sampler. A chain has a replica for each temperature, and its capacity is the
+number of slots for ridges in its arrays. B is the ridges' basis matrix.
+"""
 
 from collections.abc import Sequence
 
@@ -51,7 +56,7 @@ def working_bytes(task: Task, progress: Progress) -> int:
     # B needs room to be rebuilt, and under `vmap` a CPU holds one more copy of it.
     copies_of_basis = 4 if sampler.vectorized else 3
     per_replica = copies_of_basis * num_rows * num_columns
-    per_replica += 8 * num_columns**2 + 60 * num_rows  # the factor, and a step's vectors
+    per_replica += 8 * num_columns**2 + 60 * num_rows  # factorisations, and a step's vectors
     per_replica += 4 * sampler.sweep_length * num_inputs  # a sweep's random numbers
     numbers = num_replicas * per_replica + 2 * num_rows * num_inputs
     if gp := sampler.structure.residual.gp:

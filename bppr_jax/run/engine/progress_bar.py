@@ -1,4 +1,7 @@
-"""The progress of all the chains: a bar in a terminal or a notebook, and a few lines in a log."""
+"""The progress of all the chains: a bar in a terminal or a notebook, and a few lines in a log.
+
+A task is what one chain has to do, and its entry of `progress` says how far it has come.
+"""
 
 import sys
 import time

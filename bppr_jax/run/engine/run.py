@@ -1,4 +1,13 @@
-"""The loop that runs every chain to its end, one chunk at a time."""
+"""The loop that runs every chain to its end, one chunk at a time.
+
+A chunk is the iterations in one call of the compiled sampler. A task is what one chain has to do,
+and its entry of `progress` says how far it has come. A batch is the chains, its members, that run
+in one call. A chain's capacity is the number of slots for ridges in its arrays, and `budget` is the
+bytes that one device may use.
+
+A search optimises a GP's kernel in warm-up. Before the first one comes a pilot run, which is an
+extra chunk without the GP.
+"""
 
 import threading
 from collections import defaultdict, deque
@@ -67,7 +76,8 @@ def next_batches(
         task, first = tasks[members[0]], progress[members[0]]
         memory.check_fits(budget, [task], [first])
         max_per_device = budget // memory.working_bytes(task, first)
-        # Under `vmap`, finished chains count too. Spare chains cost less than compiling again.
+        # Under `vmap`, the size allows for finished chains too, since idle places in a batch cost
+        # less than compiling for another size.
         count = forms.count(form) if task.sampler.vectorized else len(members)
         # Each device gets the least power of two that holds its share, or the most that fits.
         doublings = min((count - 1) // num_devices, max_per_device // 2).bit_length()

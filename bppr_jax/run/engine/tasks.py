@@ -1,6 +1,9 @@
 """What one chain has to do, and how far it has come.
 
-A job has a chain for each of `num_chains`, for each component of the response.
+A fit has `num_chains` chains for each component of the response. A sweep is a series of proposals
+and then a Gibbs step, and a chunk is the sweeps in one call of the compiled sampler. The terms of f
+are ridge functions and boxes, each in a slot of a padded array. A chain's run is all its sweeps,
+whereas `runs` are the results of its chunks, each a `RunOfDraws`.
 """
 
 from collections.abc import Sequence
@@ -27,8 +30,8 @@ class Task(NamedTuple):
     """What one chain has to do."""
 
     sampler: Sampler
-    plan: Plan
-    problem: Problem
+    plan: Plan  # the lengths of its warm-up, its sampling, its sweeps and its chunks
+    problem: Problem  # the data and the prior
     proposal_weights: ProposalWeights
     initial_values: InitialValues
     key: np.ndarray  # the two words of a Threefry key
@@ -41,7 +44,7 @@ class Task(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """Sums over the sweeps after warm-up."""
+    """Counts of moves and of swaps of temperature, summed over the sweeps after warm-up."""
 
     sweeps: np.ndarray
     moves: np.ndarray  # (2, moves): possible proposals, then accepted ones
@@ -53,7 +56,7 @@ class RunOfDraws(NamedTuple):
     """The results of consecutive sweeps after warm-up. The leading axes run over the draws."""
 
     draws: Draw  # the terms of each are in its first slots
-    parameters: NamedArrays  # of the residual
+    parameters: NamedArrays  # of the noise and of any GP's kernel
     acceptance: np.ndarray  # the share of the steps that were accepted in each draw's last sweep
     tally: Tally
 

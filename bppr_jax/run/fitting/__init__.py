@@ -1,1 +1,4 @@
-"""From a job to finished chains, and from those to a posterior."""
+"""From a job to finished chains, and from those to a posterior.
+
+A job is the checked data and the complete options of one fit.
+"""

@@ -1,4 +1,8 @@
-"""A classifier of the inputs at which a simulator's runs fail, fitted to the runs so far."""
+"""A classifier of the inputs at which a simulator's runs fail, fitted to the runs so far.
+
+A run is one evaluation of the simulator, which fails if it gives no response. A job is the checked
+data and options of a fit, and codes are rows of X as numbers, with a category as its level's index.
+"""
 
 import warnings
 from dataclasses import replace

@@ -1,4 +1,8 @@
-"""Cross-validation by refitting. Ridges, kernels, scales and components all learn from a row."""
+"""Cross-validation by refitting, since ridges, kernels and transforms all learn from each row.
+
+A job is the checked data and options of one fit, and its codes are the rows of X as numbers, with a
+category as its level's index. Scores are measures of how well the held-out rows are predicted.
+"""
 
 import math
 import warnings

@@ -1,4 +1,9 @@
-"""Gathering a job's finished chains into its posterior."""
+"""Gathering a job's finished chains into its posterior.
+
+A job is the checked data and options of a fit. Its response has one or more components, such as
+principal components, each with chains of its own. A chain's tally is its counts of moves and of
+swaps of temperature, summed over its sweeps after warm-up.
+"""
 
 from typing import Any
 
@@ -18,7 +23,7 @@ from bppr_jax.run.engine.tasks import Progress, RunOfDraws
 
 
 def gather(job: Job, chains: list[Progress]) -> Posterior:
-    """Pool the draws of the chains, which run through one component after another."""
+    """Pool the draws of the chains, which are listed for one component after another."""
     num_chains = job.options.num_chains
     results = [chain.result() for chain in chains]
     ridges, parameters = [], []
@@ -48,6 +53,8 @@ def gather(job: Job, chains: list[Progress]) -> Posterior:
 
 
 def _sampler_stats(job: Job, chains: list[Progress], results: list[RunOfDraws]) -> SamplerStats:
+    """Return the sampler's statistics, as arrays whose leading axes are chain and component."""
+
     def by_chain_and_component(values: list[Any]) -> np.ndarray:
         stacked = np.stack(values)
         num_chains = job.options.num_chains
@@ -120,6 +127,7 @@ def _row_positions(job: Job) -> np.ndarray:
 
 
 def _noise(job: Job, parameters: NamedArrays, total: int) -> NoiseDraws:
+    """Return the noise's `total` draws, with each one's root mean square scale over the rows."""
     kind, (weights, _) = job.options.method.residual.noise, job.precisions()
     sum_of_squares = np.zeros(total)
     for start in range(0, len(weights), 1024):

@@ -1,4 +1,10 @@
-"""Runs the chains of several jobs together, and keeps their work if the run is cut short."""
+"""Runs the chains of several jobs together, and keeps their work if the run is cut short.
+
+A job is the checked data and options of one fit, and a `Run` is a job with the progress of its
+chains. A task is what one chain has to do. Progress is counted in sweeps, each a series of
+proposals and a Gibbs step, and a chunk is the sweeps in one call of the compiled sampler. A chain's
+tail is the draws of a last chunk that it needed only in part.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -98,7 +104,10 @@ class _Work:
         return list(map(Run, self.jobs, by_job))
 
     def extend_unstable_jobs(self) -> bool:
-        """Decide for each job that may stop early whether it does. Return whether any goes on."""
+        """Lengthen the jobs that could have stopped early, but whose chains have not settled.
+
+        Returns whether there are any. The others keep the length that they have.
+        """
         runs = self.snapshot()
         undecided = [index for index, run in enumerate(runs) if run.job.options.may_sample_longer]
         are_stable = have_settled([gather(*runs[index]) for index in undecided])

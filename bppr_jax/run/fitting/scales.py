@@ -2,6 +2,11 @@
 
 Each candidate is scored by the marginal likelihood, or evidence, of a Gaussian process alone,
 times the Jacobian of its transform of y. All the chains then share the best candidate.
+
+A job is the checked data and options of a fit. Its codes are the rows of X as numbers, and its
+scores are the standardised y, or the components of several outputs. The working response is the
+transform of a score that the model fits. A warp draws in an input's long tail, and a link is a
+power of several outputs that is taken before their components are found.
 """
 
 from dataclasses import replace
@@ -64,7 +69,7 @@ def keep_scales(job: Job, earlier: Job) -> Job:
 
 
 def _with_input_transforms(job: Job) -> Job:
-    """Take the logs that the user's space asks for. Then try those the data suggest, and warps."""
+    """Take the log of inputs declared log-uniform or lognormal. Then try other logs, and warps."""
     job = replace(job, inputs=job.inputs.logged(job.codes, by_design=False))
     max_loss = MAX_LOSS_PER_ROW * min(len(job.Y), MAX_ROWS)
     for transform in (partial(InputEncoding.logged, by_design=True), InputEncoding.warped):
@@ -117,7 +122,7 @@ def _best_index(values: np.ndarray, min_gain: float) -> int:
 
 
 def _log_evidences(jobs: list[Job]) -> np.ndarray:
-    """Score the jobs in parallel."""
+    """Return each job's log evidence, computed in parallel."""
     with one_blas_thread():
         return np.array(in_threads(_log_evidence, jobs))
 

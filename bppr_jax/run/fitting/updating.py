@@ -1,6 +1,9 @@
 """The job of a fit's rows and further ones, with chains that start where the fit's ended.
 
 The job is the one that `fit` would make today from the same options, so it has the same posterior.
+
+A job is the checked data and options of a fit. The kernel is that of its Gaussian process, and a
+warp is a transform that draws in an input's long tail.
 """
 
 from dataclasses import replace
@@ -29,7 +32,7 @@ RESTART_SHARE = 0.1
 def plan_update(
     old: Job, chains_ended: list[Progress], X: Any, y: Any, weights: Any, noise_sd: Any
 ) -> tuple[Job, list[Progress]]:
-    """Return the job (the data and options) of all the rows, and each of its chains' first state."""
+    """Return the job of all the rows, and the first state of each of its chains."""
     job = joined_job(old, X, y, weights, noise_sd)
     # `rows_since` counts the rows that were added since the last full warm-up.
     added, before = len(job.Y) - len(old.Y), old.options.rows_since

@@ -70,6 +70,7 @@ def _temporary(target: Path) -> Path:
 
 
 def _explained(path: Path, error: OSError) -> OSError:
+    """Return an error of the same type, whose message names the path that the user gave."""
     explained = type(error)(f"Cannot write {path}: {error.strerror or error}.")
     explained.errno = error.errno
     return explained

@@ -42,7 +42,7 @@ def size_limit() -> float:
 
 
 def is_private(status: os.stat_result) -> bool:
-    """Whether a file or a folder is this user's, and nobody else may write to it."""
+    """Return whether a file or a folder is this user's, and nobody else may write to it."""
     return not hasattr(os, "getuid") or (status.st_uid == os.getuid() and not status.st_mode & 0o22)
 
 
@@ -120,6 +120,7 @@ def _closed_to_others(folder: Path) -> bool:
 
 
 def _cache_home() -> Path:
+    """Return the folder in which this system keeps the user's caches."""
     chosen = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
     if chosen and Path(chosen).is_absolute():
         return Path(chosen)

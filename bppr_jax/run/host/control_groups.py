@@ -16,7 +16,7 @@ def memory_limits() -> list[int]:
 
 @functools.cache
 def core_limits() -> tuple[int, ...]:
-    """The quotas of CPU time, each rounded up to whole cores."""
+    """Return the quotas of CPU time, each rounded up to whole cores."""
     quotas = _limits("cpu", ["cpu.cfs_quota_us", "cpu.cfs_period_us"], ["cpu.max"])
     return tuple(math.ceil(quota / period) for quota, period in quotas)
 

@@ -44,6 +44,7 @@ class _BlasLimit:
 
     @contextmanager
     def held(self) -> Iterator[None]:
+        """Keep BLAS to one thread in this block. The last such block to end lifts the limit."""
         with self._lock:
             if not self._users:
                 self._usual = _limit_shared_pools()
@@ -76,6 +77,7 @@ def _limit_shared_pools() -> dict[Any, int]:
 
 
 def _set_threads(sizes: dict[Any, int]) -> None:
+    """Set the number of threads in each of these BLAS pools."""
     for pool, size in sizes.items():
         pool.set_num_threads(size)
     # threadpoolctl lets no other thread change OpenBLAS until this one has left such a block.
@@ -85,6 +87,7 @@ def _set_threads(sizes: dict[Any, int]) -> None:
 
 @functools.cache
 def _blas() -> threadpoolctl.ThreadpoolController:
+    """Return the controller of the BLAS libraries that this process has loaded."""
     # JAX takes LAPACK from SciPy, which must be loaded for the search to find it.
     import scipy.linalg  # noqa: F401
 

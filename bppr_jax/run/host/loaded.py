@@ -47,7 +47,7 @@ def forget() -> None:
 
 
 def crowded() -> bool:
-    """Whether this process has used most of the memory mappings that it is allowed."""
+    """Return whether this process has used most of the memory mappings that it is allowed."""
     with contextlib.suppress(OSError, ValueError):
         allowed = int(Path("/proc/sys/vm/max_map_count").read_text())
         return Path("/proc/self/maps").read_bytes().count(b"\n") > CROWDED * allowed
@@ -55,6 +55,7 @@ def crowded() -> bool:
 
 
 def _make_room() -> None:
+    """Drop the least recently used functions, while there are too many or mappings are short."""
     with _guard:
         while len(_programs) >= MOST or (len(_programs) > LEAST and crowded()):
             del _programs[next(iter(_programs))]

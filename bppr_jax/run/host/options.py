@@ -8,13 +8,15 @@ import numpy as np
 
 # Use AVX-512 where the processor has it.
 WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# The options for a function that runs chains on a CPU.
 LANE_OPTIONS = WIDE_VECTORS | {
     # Both passes split an operation into several, which at our sizes only adds overhead.
     "xla_disable_hlo_passes": "tree_reduction_rewriter,cpu-parallel-task-assigner",
     # Handing such operations to another thread costs more than they do. Chains fill the cores.
     "xla_cpu_multi_thread_eigen": False,
 }
-# What goes to the YNNPACK library cannot be part of one function, so it gets only large products.
+# The options for a sampler whose whole loop is compiled into one piece of machine code. What goes
+# to the YNNPACK library cannot be part of that, so the library gets only large products.
 ONE_FUNCTION_OPTIONS = LANE_OPTIONS | {
     "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
 }
@@ -24,7 +26,7 @@ def compile_options(device: jax.Device, wanted: dict[str, Any] = LANE_OPTIONS) -
     """Return those of the `wanted` options that the installed XLA accepts for this device."""
     if device.platform != "cpu":
         return {}
-    # One trial usually answers for all.
+    # XLA usually accepts every option, which a single trial compilation shows.
     if _accepted(*(ONE_FUNCTION_OPTIONS | wanted).items()):
         return dict(wanted)
     return dict(filter(_accepted, wanted.items()))
@@ -32,6 +34,7 @@ def compile_options(device: jax.Device, wanted: dict[str, Any] = LANE_OPTIONS) -
 
 @functools.cache
 def _accepted(*options: tuple[str, Any]) -> bool:
+    """Return whether XLA compiles a trivial function with these (name, value) options."""
     with jax.default_device(jax.local_devices(backend="cpu")[0]):
         trial = jax.jit(lambda value: value).lower(np.float32(0))
     try:

@@ -1,5 +1,6 @@
 """Compiled functions, kept on disk so that a later process neither traces nor compiles them.
 
+The store is a folder in the user's cache, with one file, or entry, for each compiled function.
 An entry is machine code. So its name is a digest of all that it could depend on, and it is read
 only if it is whole and nobody but this user could have written it.
 """
@@ -39,6 +40,7 @@ _thread = threading.local()
 
 
 def _note_hit(event: str, **_: Any) -> None:
+    """Record that JAX has taken a function from its own cache on this thread."""
     if event == "/jax/compilation_cache/cache_hits":
         _thread.had_cache_hit = True
 
@@ -57,18 +59,23 @@ _SOURCE = b"".join(
 
 
 def signature(arguments: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Return the tree structure of the arguments, and the shape and type of each array."""
     leaves, tree = jax.tree.flatten(arguments)
     arrays = (leaf if hasattr(leaf, "dtype") else np.asarray(leaf) for leaf in leaves)
     return tree, tuple((array.shape, array.dtype) for array in arrays)
 
 
 def placeholders(tree: Any, leaves: tuple[Any, ...]) -> Any:
-    """Abstract arguments of a `signature`."""
+    """Return abstract arguments with the shapes and types of a `signature`."""
     return jax.tree.unflatten(tree, [jax.ShapeDtypeStruct(*leaf) for leaf in leaves])
 
 
 def stored(function: Callable[..., Any], static: int = 0) -> Callable[..., Any]:
-    """`jax.jit` through the store, for calls from the host. The first arguments may be `static`."""
+    """Return the function compiled as by `jax.jit`, with its machine code kept on disk.
+
+    The first `static` arguments are constants of the compilation. The result cannot be called from
+    code that JAX is tracing.
+    """
 
     @held
     def program(fixed: tuple[Any, ...], device: jax.Device, shapes: Any) -> Compiled:
@@ -115,6 +122,7 @@ def load_or_compile(name: Any, device: jax.Device, build: Callable[[], Compiled]
 
 
 def _write(path: Path, compiled: Compiled) -> None:
+    """Store a compiled function, after a digest by which `_read` can tell that it is whole."""
     content = pickle.dumps(serialize_executable.serialize(compiled))
     path.unlink(missing_ok=True)  # a damaged entry, whose permissions the new one must not inherit
     write_atomically(path, _digest(content) + content)
@@ -122,6 +130,7 @@ def _write(path: Path, compiled: Compiled) -> None:
 
 
 def _read(path: Path, device: jax.Device) -> Compiled:
+    """Load a stored function, or raise an error if it is damaged or others could write to it."""
     with path.open("rb") as stream:
         status, check, content = os.fstat(stream.fileno()), stream.read(_DIGEST_SIZE), stream.read()
     if not caching.is_private(status) or _digest(content) != check:
@@ -137,12 +146,16 @@ def _read(path: Path, device: jax.Device) -> Compiled:
 
 @functools.cache
 def _load_libraries(device: jax.Device) -> None:
-    """JAX finds LAPACK when it first lowers a call to it. A program that ran before would crash."""
+    """Make JAX load LAPACK, without which a stored function that calls it would crash.
+
+    JAX otherwise loads it only on first lowering such a call, which a stored function skips.
+    """
     with jax.default_device(device):
         jax.jit(jax.lax.linalg.cholesky).lower(np.eye(1, dtype=np.float32))
 
 
 def _circumstances(device: jax.Device) -> tuple[Any, ...]:
+    """Return the settings, the versions and the hardware that machine code may depend on."""
     settings = sorted(
         (name, repr(value))
         for name, value in jax.config.values.items()
@@ -155,7 +168,7 @@ def _circumstances(device: jax.Device) -> tuple[Any, ...]:
 
 @functools.cache
 def _processor() -> str:
-    """Its model and features. Where the system does not list them, the machine's name."""
+    """Return the processor's model and features, or the machine's name if none are listed."""
     with contextlib.suppress(OSError):
         first = Path("/proc/cpuinfo").read_text().split("\n\n")[0]
         if lines := re.findall(r"^(?:model name|flags|Features|CPU part)\s*:.*", first, re.M):
