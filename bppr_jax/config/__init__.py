@@ -1,1 +1,1 @@
-"""What was asked, and the job that it resolves to."""
+"""What a call of `fit` asked for, and the job that results: checked data and complete options."""

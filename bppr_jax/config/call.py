@@ -41,9 +41,10 @@ def _count(help: str) -> Any:
 class SharedSettings:
     """The options of `fit` that both the regressor and the classifier take."""
 
-    space: Any = None
+    space: Any = None  # the declared ranges or distributions of the inputs
     preset: str = "default"
     prior: Prior | None = None
+    # Whether the model has a Gaussian process beside its ridges.
     background: bool | str | None = option(
         None, Flag(str, "auto|true|false", "Add a Gaussian process for what the ridges miss.")
     )

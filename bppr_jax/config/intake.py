@@ -1,4 +1,9 @@
-"""From a call to a job: the data and the options are checked, and the defaults filled in."""
+"""From a call to a job: the data and the options are checked, and the defaults filled in.
+
+A call is the arguments of `fit`, and a job is its checked data and complete options. Codes are the
+rows of X as numbers, with a category as its level's index. Scores are the standardised y, or the
+components of several outputs, and the working response is their transform that the model fits.
+"""
 
 from dataclasses import replace
 

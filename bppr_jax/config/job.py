@@ -1,4 +1,10 @@
-"""A job: the checked data and the complete options of a fit, and its chains' tasks."""
+"""A job: the checked data and the complete options of a fit, and its chains' tasks.
+
+A task is what one chain has to do. The response has one or more components, such as principal
+components, whose standardised values are its scores. The working response is the transform of a
+score that the model fits. Each component is a separate regression, whose data and prior are a
+problem. The method is the choice of model and sampler, and σ² is the noise variance.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -33,7 +39,7 @@ class Job:
     codes: np.ndarray  # (n, features): X as numbers, with a category as the index of its level
     Y: np.ndarray  # (n, outputs)
     options: Options
-    rows: Rows
+    rows: Rows  # their weights or known noise, and which were dropped or are copies
 
     def precisions(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the rows' weights, with mean 1, and each component's σ² if it is known, else 0."""

@@ -1,4 +1,9 @@
-"""Remaking an earlier job with more rows or with fewer, as `fit` would make it today."""
+"""Remaking an earlier job with more rows or with fewer, as `fit` would make it today.
+
+A job is the checked data and options of a fit. Its codes are the rows of X as numbers, with a
+category as its level's index. `rows.uses` counts the training rows that came from each row that the
+caller gave, and `rows.failed` holds the codes of those left out for lack of a response.
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -2,6 +2,10 @@
 
 A preset fills one in when a fit is first made. Everything after that, saved files included, reads
 the method alone, so a saved fit outlives any change to the presets.
+
+The terms of f belong to families, such as ridge functions and boxes, and the schedule lists the
+moves that change them, with their weights. The residual is the model of what the terms leave:
+noise, and perhaps a Gaussian process.
 """
 
 from dataclasses import dataclass, fields, is_dataclass
@@ -55,15 +59,15 @@ class Method:
     ridge_prior: RidgePrior
     optional_families: tuple[TermFamily, ...]  # of the terms of f, besides ridges
     residual: Residual
-    response: Response
+    response: Response  # the map between the standardised y and what the terms fit
     schedule: Schedule
-    tau_move: str
+    tau_move: str  # the extra move of τ, which scales the coefficients' prior variance
     screening: bool  # whether proposals favour the inputs that a quick fit finds promising
     pursuit: Pursuit | None  # finds the initial directions; without it, no fit guides the start
     tuning: Tuning
     search: KernelSearch | None  # for a kernel that is optimised in warm-up
-    sweep_length: int
-    chunk_sweeps: int
+    sweep_length: int  # the most iterations in a sweep, which ends in a Gibbs step
+    chunk_sweeps: int  # the sweeps in one call of the compiled sampler
     replicas: int  # the number of temperatures in each chain
 
     @property

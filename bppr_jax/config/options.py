@@ -65,7 +65,7 @@ class Options:
     likelihood: str
     missing: str = field(compare=False)
     warps: bool  # whether inputs may be fitted on a log scale, or another monotone one
-    method: Method
+    method: Method  # the model and the sampler, with all their constants
     updates: int  # the number of calls of `Fit.update` that led to this fit
     rows_since: int  # the rows that updates have added since the last full-length fit
     request: Request = field(compare=False)

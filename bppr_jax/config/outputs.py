@@ -1,4 +1,9 @@
-"""A job's outputs, encoded for the first time or again."""
+"""A job's outputs, encoded for the first time or again.
+
+A job is the checked data and options of a fit. To encode outputs is to centre and scale them, and
+to reduce several to components, which are principal components unless the caller gave a basis. A
+link is a power of the outputs that is taken first.
+"""
 
 from dataclasses import replace
 from functools import partial
@@ -33,7 +38,8 @@ def encode_outputs(
         y,
         count,
         scale_rows=partial(_trusted_rows, rows, likelihood),
-        # Known noise is in one unit for all the outputs, so they must not be rescaled.
+        # `rescue` standardises the outputs if the components would otherwise lose a small one.
+        # Known noise is in one unit for all the outputs, so they must not be rescaled then.
         rescue=not is_paper and not has_known_noise,
         noiseless=refine and not is_paper and rows.noise_sd is not None and not has_known_noise,
         **options,
@@ -84,7 +90,10 @@ def has_default_components(job: Job) -> bool:
 
 
 def earlier_default_response(job: Job, power: float | None) -> ResponseEncoding:
-    """Return the default encoding of the releases that kept no more components under noise_sd=0."""
+    """Return the default encoding, without the further components that noise_sd=0 is given.
+
+    A checkpoint from an earlier release may have this encoding.
+    """
     return _encode(job, power=power, scale_outputs=job.options.request.scale_outputs, refine=False)
 
 

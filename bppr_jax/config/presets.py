@@ -1,4 +1,10 @@
-"""The presets, which give a new fit its method and the lengths of its chains."""
+"""The presets, which give a new fit its method and the lengths of its chains.
+
+A method is the model and the sampler, with all their constants. `background` says whether the model
+has a Gaussian process (GP), and the residual is the noise plus that GP. The GP's kernel is either
+sampled, or fixed by a search for the greatest marginal likelihood, or evidence. A sweep is a run of
+iterations that ends in a Gibbs step, and a chunk is the sweeps in one compiled call.
+"""
 
 import math
 from dataclasses import replace
@@ -38,7 +44,8 @@ PERIOD = 250
 LATENT_PERIOD = 100
 # The most rows in one block of the block-diagonal approximation.
 BLOCK_ROWS = 128
-# The noise floor beside a GP. With a lower one, ridges would chase errors of a ten-thousandth.
+# The noise floor beside a GP, which is the share of y's variance that is added to the errors' to
+# keep σ above zero. With a lower one, ridges would chase errors of a ten-thousandth.
 GP_NOISE_FLOOR = 1e-7
 # On more rows than these, the few that a kernel is optimised on cannot judge the ridges, which
 # learn from all. So under background="auto" every ridge stays, and a GP must raise the log evidence
@@ -58,8 +65,8 @@ class Preset(NamedTuple):
     """The defaults that one value of the option `preset` stands for."""
 
     ridge_prior: RidgePrior
-    schedule: Schedule
-    tau_move: str
+    schedule: Schedule  # the moves and their weights
+    tau_move: str  # the extra move of τ, which scales the coefficients' prior variance
     sweep_length: int
     num_chains: int
     num_warmup: int
@@ -188,7 +195,7 @@ def _kernel_search(noise: Noise, num_rows: int, is_optional: bool) -> KernelSear
     search = KernelSearch(optional=is_optional)
     if is_optional and num_rows > VERY_MANY_ROWS:
         search = replace(search, few_ridges=(), least_gain=LEAST_GAIN_ON_VERY_MANY_ROWS)
-    if noise.has_unknowns:  # They make the log evidence wander by about √n.
+    if noise.has_unknowns:  # Sampling those makes the log evidence wander by about √n.
         search = replace(search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2)
     return search
 
