@@ -1,6 +1,14 @@
 """The progress of a job's chains, to and from stored arrays with leading axes (component, chain).
 
 Chains differ in their numbers of draws and of slots, so each array is padded with zeros.
+
+A job is the data and options of a fit, and each component of its response has chains of its own. A
+slot is a place for one term of f, such as a ridge function. A sweep is a series of iterations that
+ends in a Gibbs step, and a chunk is the sweeps in one call of the compiled sampler.
+
+A chain's state is kept only between chunks, so if it ended inside one, that chunk's draws are its
+tail. A run is a series of consecutive draws, and its tally counts its moves and swaps of
+temperature.
 """
 
 from collections.abc import Sequence

@@ -1,4 +1,7 @@
-"""A checkpoint: a file that keeps a run's work while the run goes on."""
+"""A checkpoint: a file that keeps the work of a fit while it samples.
+
+A job is the data and options of one fit, and a `Run` is a job with the progress of its chains.
+"""
 
 import time
 import warnings

@@ -1,4 +1,7 @@
-"""The work of interrupted calls that had no checkpoint, kept in memory until they are repeated."""
+"""The work of interrupted calls that had no checkpoint, kept in memory until they are repeated.
+
+A job is the data and options of one fit, and a `Run` is a job with the progress of its chains.
+"""
 
 import threading
 from collections.abc import Sequence

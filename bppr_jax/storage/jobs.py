@@ -1,4 +1,9 @@
-"""Convert a job's data, encodings and options to their stored form, and back."""
+"""Convert a job's data, encodings and options to their stored form, and back.
+
+A job is all that determines a fit's draws. Its encodings map X and y to the standardised numbers
+that are fitted. Its method is the model and the sampler, and its request is the options as the
+caller gave them.
+"""
 
 from dataclasses import asdict, fields
 from typing import Any

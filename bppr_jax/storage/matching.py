@@ -1,4 +1,9 @@
-"""Checks of whether new jobs can go on from earlier runs, as from a checkpoint."""
+"""Checks of whether new jobs can go on from earlier runs, as from a checkpoint.
+
+A job is the data and options of one fit, and a `Run` is a job with the progress of its chains. A
+request is the options as the caller gave them, and the method is the model and the sampler. An
+encoding maps X or y to the numbers that are fitted, which for several outputs are components.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, fields, replace
@@ -48,7 +53,8 @@ def continued(earlier: Sequence[Run], jobs: Sequence[Job]) -> list[Run]:
             length = job.options.max_samples
             options = replace(options, num_samples=length, max_samples=length)
         if options.num_samples // options.thinning > old.options.num_samples // options.thinning:
-            # A longer run repeats the chunk that the shorter one ended inside.
+            # The tail is the draws of a last call of the sampler that was needed only in part.
+            # A longer run drops them, and makes that call again.
             chains = [progress._replace(tail=None) for progress in chains]
         rows = replace(old.rows, failed=job.rows.failed)
         runs.append(Run(replace(old, options=options, rows=rows), chains))

@@ -1,4 +1,7 @@
-"""Saving and loading jobs with their chains."""
+"""Saving and loading jobs with their chains.
+
+A job is the checked data and the complete options of one fit. A record is its stored form.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -23,16 +26,18 @@ class Run(NamedTuple):
 
     @property
     def finished(self) -> bool:
+        """Return whether every chain has all the draws that the job asks for."""
         wanted = self.job.options.max_samples // self.job.options.thinning
         return all(count_draws(chain) == wanted for chain in self.chains)
 
 
 def write_runs(path: Path, runs: Sequence[Run]) -> None:
-    """Several processes may write to one path at once: each replaces the file whole."""
+    """Write the runs to a file. It is replaced whole, so several processes may write at once."""
     write_atomically(path, netcdf.to_bytes(map(_pack, runs)))
 
 
 def read_runs(path: Path) -> list[Run]:
+    """Return the jobs in a file, each with its chains, whether or not they have finished."""
     records = netcdf.read_records(path)
     with _reported_as_damage(path):
         return list(map(_unpack, records))
@@ -71,6 +76,7 @@ def load_fit(path: PathLike) -> tuple[Job, list[Progress], np.ndarray | None]:
 
 @contextmanager
 def _reported_as_damage(path: Path) -> Iterator[None]:
+    """Turn an error in unpacking a file's contents into one that says the file is damaged."""
     try:
         yield
     except (LookupError, TypeError, ValueError) as error:
@@ -78,6 +84,7 @@ def _reported_as_damage(path: Path) -> Iterator[None]:
 
 
 def _unpack_weights(job: Job, record: netcdf.Record) -> np.ndarray | None:
+    """Return the weights (component, draws) that prediction gives the draws, if any are stored."""
     if "prediction" not in record.attributes:
         return None
     total = job.options.num_chains * (job.options.num_samples // job.options.thinning)

@@ -37,6 +37,7 @@ class FormatError(ValueError):
 
 
 def damaged(path: Path, cause: object) -> FormatError:
+    """Return the error to raise for a file that is damaged, with this cause in its message."""
     return FormatError(
         f"{path} is damaged or incomplete ({cause}). Copy it again from its source, or fit again."
     )
@@ -64,6 +65,7 @@ def to_bytes(records: Iterable[Record]) -> bytes:
 
 
 def read_records(path: Path) -> list[Record]:
+    """Return each data set's record from a file, converted to the present format."""
     import h5py
 
     content = _checked_content(path)
@@ -79,6 +81,7 @@ def read_records(path: Path) -> list[Record]:
 
 
 def _write_group(group: Any, record: Record) -> None:
+    """Write a record's attributes as JSON, and its arrays with their dimensions and labels."""
     for name, value in record.attributes.items():
         # Escaped to ASCII, JSON carries any name, even one with a NUL or half a surrogate pair.
         group.attrs[name] = json.dumps(value)
@@ -111,6 +114,7 @@ def _create_dimension(group: Any, name: str, size: int) -> Any:
 
 
 def _read_group(group: Any, version: int) -> Record:
+    """Read one data set's group from a file of this version, and migrate it to the present one."""
     attributes = {name: json.loads(group.attrs[name]) for name in _JSON if name in group.attrs}
     arrays = {
         name: np.asarray(group[name][...]) for name in (*VARIABLES, *FORMER_ARRAYS) if name in group
@@ -141,6 +145,7 @@ def _checked_content(path: Path) -> bytes:
 
 
 def _checked_version(path: Path, attributes: Any) -> int:
+    """Return the file's format version, or raise an error if it is not ours or is too new."""
     # Other NetCDF writers store text as bytes, and a number as an array of one.
     if np.asarray(attributes.get("format", ""), str).ravel().tolist() != [FORMAT]:
         raise _foreign(path)
@@ -153,6 +158,7 @@ def _checked_version(path: Path, attributes: Any) -> int:
 
 
 def _foreign(path: Path) -> FormatError:
+    """Return the error to raise for a file that this package did not write."""
     return FormatError(
         f"{path} is not a bppr_jax model or checkpoint. Those are written by Fit.save, "
         "checkpoint= and bppr fit --out."

@@ -1,4 +1,10 @@
-"""The arrays of a saved file. Saved files depend on these names, so none may change."""
+"""The arrays of a saved file. Saved files depend on these names, so none may change.
+
+The response has one or more components, whose standardised values are its scores, and each has
+chains of its own. A chain has a replica for each temperature, or rung, and a slot for each ridge
+that it has room for. The dimension "term" runs over one ridge's inputs. A sweep is a series of
+iterations that ends in a Gibbs step, and a chunk is the sweeps in one call of the compiled sampler.
+"""
 
 from typing import NamedTuple
 

@@ -1,6 +1,10 @@
 """Migrations, which rewrite the contents of a file of an earlier format in the present one.
 
 The constants here are those of earlier releases, and so must never change.
+
+A fit's method is its model and sampler with their constants, and its request is the options as the
+caller gave them. The residual is the noise plus any Gaussian process, which files call the
+background. The search optimises that process's kernel.
 """
 
 import math
