@@ -1,4 +1,14 @@
-"""From all of a posterior's draws to the few weighted ones that its emulator evaluates."""
+"""From all of a posterior's draws to the few weighted ones that its emulator evaluates.
+
+With an exact GP, every distinct kernel among the draws is costly to evaluate. So the posterior is
+*condensed*: a few draws are weighted to match the mean and spread of all of them at some *probe
+points*. Given a draw, f at a point is normal, so the weighted draws are the *members* of a
+*mixture* of normals.
+
+A *component* is one of the responses that are fitted separately: y itself, or a principal component
+of several outputs. Each has its own mixture, on the scale of the *working response*, where its
+noise is additive. The *design* is the matrix of standardised inputs and dummies.
+"""
 
 import functools
 from collections.abc import Callable
@@ -18,7 +28,7 @@ from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
 NUM_PROBES = 512
-# So many draws from the mixtures stand for all the draws, where the chains do not matter.
+# This many draws from the mixtures stand for all the draws, where a draw's chain does not matter.
 NUM_QUICK_DRAWS = 400
 # Under a transform, f's variance at a probe point counts as at least this share of its average.
 LEAST_VARIANCE_SHARE = 0.01
@@ -29,8 +39,8 @@ JOINT_DRAWS, JOINT_DRAWS_OF_A_FIELD, MANY_OUTPUTS = 128, 32, 100
 def is_condensed(posterior: Posterior) -> bool:
     """Return whether prediction uses a subset of the draws, which it does with an exact GP.
 
-    Ridges alone are cheap, so every draw is then used. So it is on a long data set, where the GP
-    is evaluated by its sample paths.
+    Ridges alone are cheap, so a fit without a GP uses every draw. So does a fit of many rows, whose
+    GP is evaluated by its sample paths.
     """
     return any(gp is not None and gp.is_exact for gp in posterior.function.gps)
 
@@ -60,7 +70,7 @@ def mixture(posterior: Posterior, component: int) -> Mixture:
 
 @_remembered
 def coarse_mixture(posterior: Posterior, component: int, num_kernels: int) -> Mixture:
-    """Return a mixture of at most so many kernels, for searches that allow for its error."""
+    """Return a mixture of at most `num_kernels` kernels, for searches that allow for its error."""
     return _thinned(posterior, component, mixture(posterior, component), num_kernels)
 
 
@@ -91,7 +101,7 @@ def emulator(posterior: Posterior, output: int | None = None) -> Emulator:
 def emulator_for_noise(
     posterior: Posterior, output: int | None, noise: RowNoise | None, prob: float = 0.95
 ) -> Emulator:
-    """Return such an emulator for this noise, or else for the fit's kind of noise.
+    """Return the emulator of one output or all, with this noise or else with the fit's kind.
 
     Noise that is not normal is replaced by the normal with the same central interval of
     probability `prob`.
@@ -225,6 +235,7 @@ def _probe_points(posterior: Posterior) -> np.ndarray:
 def _member_noise(
     posterior: Posterior, component: int, noise: RowNoise | None, prob: float
 ) -> MemberNoise:
+    """Return each member's noise sd, as that of the normal with the same `prob` interval."""
     members = mixture(posterior, component)
     kind = posterior.noise.kind if noise is None else noise.kind
     parameters = posterior.noise.take(members.draws).parameters

@@ -1,4 +1,10 @@
-"""Whether the chains have converged, judged on f itself: σ can agree while predictions do not."""
+"""Whether the chains have converged, judged on f itself: σ can agree while predictions do not.
+
+y is fitted as *components* (y itself, or the principal components of several outputs), whose
+standardised values are *scores*. f is compared as scores at a few *probe points*, which are given
+as *codes*: rows of inputs, with categories as level indices. The *pooled* prediction is that from
+all the chains together.
+"""
 
 import warnings
 from collections.abc import Container, Sequence
@@ -20,9 +26,10 @@ MIN_ESS = 100
 MIN_DRAWS = 8
 # At this Monte Carlo error, in posterior sds, the prediction's whole error grows by about 5%.
 MAX_MC_ERROR = 1 / 3
-# A fit may stop early with such errors in f, in its distance from its mean, and in σ.
+# A fit may stop early if its Monte Carlo errors, in posterior sds, are at most these: of f, of f's
+# distance from its mean, and of σ.
 SETTLED = (0.16, 0.16, 0.3)
-# The share of draws at M_max above which the limit is taken to shape the fit.
+# If more than this share of the draws have `max_ridges` ridges, that limit shapes the fit.
 PRESSING_SHARE = 0.05
 
 Verdict = Literal["converged", "stable", "run_longer"]
@@ -150,8 +157,8 @@ def warn_if_doubtful(
 ) -> None:
     """Warn of fits that have not converged, or that press against their limit on ridges.
 
-    These checks end every fit, and so avoid importing ArviZ. At the positions that have `settled`,
-    f has been judged already.
+    These checks end every fit, and so avoid importing ArviZ. `settled` holds the positions of
+    the fits that stopped early, whose f has been judged already.
     """
     to_probe = [
         position
@@ -202,7 +209,7 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
     if judged:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore", RuntimeWarning)
-            # What never varies, such as M in a single-index model, is no sign of trouble.
+            # What never varies, such as a single-index model's ridge count, is no sign of trouble.
             varies = draws.max(("chain", "draw")) > draws.min(("chain", "draw"))
             rhat = az.rhat(draws, method="rank").where(varies, 1.0)
             ess = az.ess(draws, method="bulk").where(varies, posterior.total_draws)
@@ -255,6 +262,7 @@ def _advice(posterior: Posterior, errors: Errors) -> str:
 
 
 def _sampler_table(posterior: Posterior) -> "xr.Dataset":
+    """Return each move's acceptance rate and, with tempering, the statistics of the swaps."""
     import xarray as xr
 
     stats = posterior.stats

@@ -1,4 +1,10 @@
-"""Central intervals from sorted draws, for a fit that has no exact GP to integrate out."""
+"""Central intervals from sorted draws, for a fit that has no exact GP to integrate out.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. y is fitted as
+*components* (y itself, or the principal components of several outputs), whose standardised values
+are *scores*. *Loadings* take scores to outputs. A *link* is a power or log that is applied to
+several outputs before their components are found.
+"""
 
 import itertools
 import math
@@ -12,9 +18,9 @@ from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.predict import observed, output_blocks, output_sd, to_outputs, untransformed
 from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
-# So many numbers stay in a CPU's cache from one pass to the next.
+# This many numbers stay in a CPU's cache from one pass to the next.
 CACHED_SIZE = 2**17
-# At least so many values with noise are sorted: for one output, for several and for many.
+# The least number of noisy values that are sorted for an interval: with one output, several, many.
 SAMPLE_SIZES = (4000, 1000, 400)
 GOLDEN_FRACTION = (math.sqrt(5) - 1) / 2
 

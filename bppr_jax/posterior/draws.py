@@ -1,4 +1,12 @@
-"""The posterior of a fit: its draws, with all that is needed to read them in the user's terms."""
+"""The posterior of a fit: its draws, with all that is needed to read them in the user's terms.
+
+y is fitted as *components* (y itself, or the principal components of several outputs), whose
+standardised values are *scores*. The *working response* is a score on the scale where the noise is
+additive. The *transform* maps between the two for a single output, while a *link* is a power or log
+that is applied to several outputs before their components are found. *Codes* are rows of inputs,
+with categories as level indices, and the *design* is their matrix of standardised numbers and
+dummies.
+"""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,7 +26,7 @@ class SamplerStats(NamedTuple):
     """How the sampler fared after warm-up. The leading axes are chain and component."""
 
     move_names: tuple[str, ...]
-    proposed: np.ndarray  # (..., move): possible proposals
+    proposed: np.ndarray  # (..., move): the proposals that could be made at all
     accepted: np.ndarray  # (..., move)
     acceptance: np.ndarray  # (..., draw): the share accepted in the sweep before each draw
     swap_rates: np.ndarray  # (..., temperatures - 1)
@@ -35,7 +43,7 @@ class Settings(NamedTuple):
     num_samples: int
     thinning: int
     seed: int
-    background: bool | str
+    background: bool | str  # whether f may have a GP besides its ridges
     transform: str
     likelihood: str
     prior: Prior
@@ -52,6 +60,7 @@ class NoiseDraws:
     spread: np.ndarray  # (draws,): the root mean square, over those rows, of their noise over σ
 
     def take(self, index: np.ndarray | slice) -> "NoiseDraws":
+        """Return the draws at `index`."""
         parameters = {name: values[index] for name, values in self.parameters.items()}
         return replace(self, parameters=parameters, spread=self.spread[index])
 
@@ -171,7 +180,7 @@ class Posterior:
 
     @property
     def tau(self) -> np.ndarray:
-        """τ, by (chain, draw, component)."""
+        """τ, which scales the coefficients' prior variance, by (chain, draw, component)."""
         return self._collect([draws.tau for draws in self.function.ridges])
 
     @property

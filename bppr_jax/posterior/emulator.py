@@ -8,6 +8,9 @@ posterior there is a mixture of normals, whose *members* are weighted MCMC draws
 has three steps: `transform` undoes a power, limits or the probit of a single output; `loadings`
 and `center` combine the components; and `link` undoes a power that several outputs share. A fit
 has at most one of `transform` and `link`, and either goes only with noise of one normal variance.
+
+The *design* is the matrix of standardised inputs and dummies. `evaluate(part, design)` computes one
+basis expansion in whichever way suits the caller.
 """
 
 from dataclasses import dataclass
@@ -165,5 +168,6 @@ class Emulator:
         return xp.sum(self.pairing.weights[:, None, None] * values, axis=0)
 
     def to_outputs(self, scores: Float[Any, "m components"], xp: Any) -> Float[Any, "m outputs"]:
+        """Combine the components' values into outputs, clipped to any limits of y."""
         values = scores @ xp.asarray(self.loadings * self.unit) + self.center
         return values if self.limits is None else xp.clip(values, *self.limits)

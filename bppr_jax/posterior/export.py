@@ -1,4 +1,9 @@
-"""The draws in ArviZ's layout."""
+"""The draws in ArviZ's layout.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. A *component*
+is one of the responses that are fitted separately: y itself, or a principal component of several
+outputs.
+"""
 
 import json
 import warnings
@@ -101,6 +106,7 @@ def as_numbers(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
 
 
 def _dataset(posterior: Posterior, variables: Variables) -> Any:
+    """Return one group as a labelled data set. A vector y has no component or output dimension."""
     import xarray as xr
 
     data = xr.Dataset(variables, attrs=LIBRARY)

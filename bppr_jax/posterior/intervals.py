@@ -1,4 +1,10 @@
-"""Central intervals of f and of new observations, in the user's units."""
+"""Central intervals of f and of new observations, in the user's units.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. A *condensed*
+posterior predicts from a few weighted draws, with the GP integrated out of each. It is then a
+mixture of normals on the *working scale*, where the noise is additive. A *transform* (of one
+output) or a *link* (of several) relates that scale to y's.
+"""
 
 from numbers import Real
 from typing import Any

@@ -1,4 +1,8 @@
-"""Each training row's log likelihood under each draw, as leave-one-out methods need it."""
+"""Each training row's log likelihood under each draw, as leave-one-out methods need it.
+
+y is fitted as *components* (y itself, or the principal components of several outputs), whose
+standardised values are *scores*. A *limit* is a value at which y is censored.
+"""
 
 import numpy as np
 

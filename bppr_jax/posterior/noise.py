@@ -1,4 +1,9 @@
-"""The noise of a fit, at its training rows and at new ones."""
+"""The noise of a fit, at its training rows and at new ones.
+
+The noise's *kind* is its distribution, such as normal, Student's t or heteroscedastic, and the
+kind's *scales* say how it varies with the inputs. *Codes* are rows of inputs, with numbers as they
+are and categories as level indices.
+"""
 
 from typing import Any, NamedTuple
 
@@ -24,6 +29,7 @@ class RowNoise(NamedTuple):
 
 
 def of_training_rows(posterior: Posterior) -> RowNoise:
+    """Return the noise of the training rows, with their weights or known sds."""
     return RowNoise(posterior.noise.kind, posterior.noise.row_scales)
 
 

@@ -1,4 +1,14 @@
-"""Predictions in the user's units, from codes. Results keep an output axis, even of length one."""
+"""Predictions in the user's units, from codes. Results keep an output axis, even of length one.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. y is fitted as
+*components* (y itself, or the principal components of several outputs), whose standardised values
+are *scores*. *Loadings* take scores to outputs. The *truncation error* is the part of the outputs
+that the components leave out.
+
+The *working response* is a score on the scale where the noise is additive. A *transform* maps
+between the two for a single output. A *link* is a power or log that is applied to several outputs
+before their components are found.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -93,6 +103,7 @@ def draws(
 
 
 def _draws_of_f(posterior: Posterior, codes: np.ndarray) -> np.ndarray:
+    """Return every draw of f, (draws, m, output)."""
     response = posterior.response
     if len(response.names) == len(response.loadings) == 1 and not response.link:
         # Converting the scores in place spares a copy of the result.
@@ -208,10 +219,13 @@ def output_sd(posterior: Posterior, outputs: slice = slice(None)) -> np.ndarray:
 
 
 def link_sd(posterior: Posterior) -> np.ndarray:
-    """Return that scale for a row of the mean weight, whose mean is f under a link."""
+    """Return the noise's scale, (draws, output), at a row of the mean weight.
+
+    Under a link, f is defined as the mean of y at such a row.
+    """
     return output_sd(posterior) / posterior.noise.spread[:, None]
 
 
 def score_sd(posterior: Posterior) -> np.ndarray:
-    """Return σ, (draws, component), allowing for a component that is smaller on new rows."""
+    """Return σ, (draws, component), times each score's sd on new rows relative to training."""
     return posterior.function.sigma * posterior.response.held_out_sd

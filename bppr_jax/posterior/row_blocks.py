@@ -1,4 +1,9 @@
-"""Running an emulator over many rows: in blocks, on every core, with a progress bar if long."""
+"""Running an emulator over many rows: in blocks, on every core, with a progress bar if long.
+
+An emulator's *members* are the weighted draws by which it predicts. *Codes* are rows of inputs,
+with categories as level indices, and the *design* is their matrix of standardised numbers and
+dummies.
+"""
 
 import sys
 import threading
@@ -14,11 +19,11 @@ from bppr_jax.posterior.function.expansions import Evaluate
 from bppr_jax.posterior.function.fitted import require_finite
 from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
-# A block has at most so many rows, and so many values of its members' outputs.
+# The most rows in a block, and the most values of its members' outputs.
 MAX_ROWS, MAX_VALUES = 4096, 2**20
 # A compiled function would pad a block of fewer rows than this.
 MIN_COMPILED_ROWS = 64
-# A call of so many blocks shows a progress bar, once it has taken so many seconds.
+# A call of at least this many blocks shows a progress bar, once it has taken this many seconds.
 BLOCKS_FOR_A_BAR, SECONDS_FOR_A_BAR = 8, 3.0
 
 # From the positions of some rows, their design and an evaluator, to their results.

@@ -1,4 +1,9 @@
-"""The summary of a fit, as text and as HTML."""
+"""The summary of a fit, as text and as HTML.
+
+In the text, the *background* is the Gaussian process that is added to the ridges. A *component* is
+one of the responses that are fitted separately: y itself, or a principal component of several
+outputs. The *space* holds the distributions that the user declared for the inputs.
+"""
 
 from collections.abc import Sequence
 from html import escape
@@ -59,6 +64,7 @@ def _facts(posterior: Posterior) -> list[tuple[str, str]]:
 
 
 def _outputs(posterior: Posterior) -> str:
+    """Describe the outputs, and the components through which several are fitted."""
     response = posterior.response
     text = _first_few(response.names)
     if response.layout:
@@ -157,6 +163,7 @@ def _mean_and_interval(values: np.ndarray) -> list[float]:
 
 
 def _describe(feature: Feature) -> str:
+    """Return an input's name, with its number of levels or the scale on which it is fitted."""
     notes = {"categorical": f" ({len(feature.levels)} levels)", "constant": " (constant)"}
     scale = " (log)" if feature.logarithmic else " (warped)" if feature.warp else ""
     return feature.name + notes.get(feature.kind, scale)

@@ -1,4 +1,8 @@
-"""`as_function`: a fit as a pure JAX function, for other programs to transform."""
+"""`as_function`: a fit as a pure JAX function, for other programs to transform.
+
+The *design* is the matrix of standardised inputs and dummies. A *pooled* draw is numbered among the
+draws of all the chains.
+"""
 
 import functools
 from collections.abc import Callable
@@ -54,6 +58,7 @@ class TracedFunction:
 
     @functools.cached_property
     def _mean(self) -> Callable[..., Array]:
+        """The compiled function from design rows to the posterior mean."""
         with jax.ensure_compile_time_eval():
             emulator = condensing.emulator(self._posterior)
             emulator.prepare(of_members=not emulator.is_linear)
@@ -61,6 +66,7 @@ class TracedFunction:
 
     @functools.cached_property
     def _draw(self) -> Callable[..., Array]:
+        """The compiled function from design rows and a draw's index to that draw of f."""
         function, response = self._posterior.function, self._posterior.response
         with jax.ensure_compile_time_eval():
             tables = [DrawTable.of(function, c) for c in range(len(function.ridges))]
@@ -107,6 +113,7 @@ def _is_traced(value: Any) -> bool:
 
 
 def _checked_index(draw: Any, total: int) -> int | Array:
+    """Check a draw's index. The range of a traced one cannot be checked here."""
     traced = _is_traced(draw)
     index: Any = jnp.asarray(draw) if traced else np.asarray(draw)
     if index.dtype.kind not in "iu" or index.ndim:

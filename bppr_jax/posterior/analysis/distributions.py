@@ -1,4 +1,8 @@
-"""The distributions that a caller's `bounds` and `distributions` give the inputs."""
+"""The distributions that a caller's `bounds` and `distributions` give the inputs.
+
+A `Feature` describes one input, and a `Marginal` is one input's distribution. The *space* holds the
+distributions that the user declared for the inputs.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

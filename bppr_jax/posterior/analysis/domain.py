@@ -2,6 +2,10 @@
 
 A *point* of the unit cube holds each input's cumulative probability under its distribution. A
 *code* is an input as the fit stores it: a number as it is, and a category as its level's index.
+
+The *space* holds the distributions that the user declared for the inputs. The *runs* are the
+training rows. The *scores* are the standardised values of y, or of the principal components of
+several outputs.
 """
 
 import math
@@ -44,7 +48,7 @@ class Dimension:
         return feature.level_codes(numbers, np, np.nan) if feature.interpolates else numbers
 
     def probabilities(self, codes: np.ndarray) -> np.ndarray:
-        """Return the probabilities at which `codes` gives these, or NaN where it never does."""
+        """Return the cumulative probability of each code, or NaN if it lies outside the domain."""
         if isinstance(self.marginal, Levels):
             is_level = codes[:, None] == self._level_codes
             return np.where(

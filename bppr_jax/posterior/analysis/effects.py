@@ -1,4 +1,11 @@
-"""Accumulated local effects of one or two inputs (Apley and Zhu, 2020), under each draw."""
+"""Accumulated local effects of one or two inputs (Apley and Zhu, 2020), under each draw.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. y is fitted as
+*components* (y itself, or the principal components of several outputs), whose standardised values
+are *scores*. *Loadings* take scores to outputs. A *link* is a power or log that is applied to
+several outputs before their components are found. A *cell* is a bin of one input, or a pair of bins
+of two.
+"""
 
 import itertools
 from collections.abc import Callable, Iterable, Sequence
@@ -60,8 +67,8 @@ def ale(
     if chosen is not None:
         truncation.check_output(posterior, chosen, "its effects are unreliable")
         loadings = loadings[:, [chosen]]
-    # Under a link, f is not a sum of its terms. So all of them are evaluated, and the effect is
-    # that on the outputs themselves.
+    # Under a link, f is not a sum of its ridges and boxes. So all of them are evaluated, and the
+    # effect is that on the outputs themselves.
     if response.link:
         predictor = partial(predict.output_blocks, thinned.only_output(chosen))
 

@@ -1,4 +1,10 @@
-"""One draw's terms and Gaussian process, written in the user's names and units."""
+"""One draw's terms and Gaussian process, written in the user's names and units.
+
+A *term* of f is a ridge, which is a function of one projection of the inputs, or a box, which is a
+step on a region of them. (`inputs.terms` is different: it describes the columns of the *design*,
+the matrix of standardised inputs and dummies.) A *component* is one of the responses that are
+fitted separately: y itself, or a principal component of several outputs.
+"""
 
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -27,7 +33,7 @@ class RidgeView(NamedTuple):
     formula: str
     sd: float  # of `values`
     projection: np.ndarray  # on the training rows
-    values: np.ndarray  # there, centred, in the units of y or of the component
+    values: np.ndarray  # on the training rows, centred, in the units of y or of the component
 
 
 def table(posterior: Posterior, chain: int, draw: int, component: int) -> "pd.DataFrame":

@@ -2,6 +2,12 @@
 
 A and B are two independent samples of the inputs. An input's *mixed sample* is A with that input's
 column taken from B.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. A *feature* is
+one input as the user gave it. y is fitted as *components* (y itself, or the principal components of
+several outputs), whose standardised values are *scores*. *Loadings* take scores to outputs. The
+outputs are linear in the scores unless there is a *link*, a power or log that was applied to them
+first. A *term* of f is a ridge or a box.
 """
 
 import itertools

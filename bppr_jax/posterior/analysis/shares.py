@@ -1,4 +1,9 @@
-"""How a fit divides y among its ridges, its Gaussian process and its noise."""
+"""How a fit divides y among its ridges, its Gaussian process and its noise.
+
+A *component* is one of the responses that are fitted separately: y itself, or a principal component
+of several outputs. Its *unit* is the size, on y's scale, of one unit of the standardised response.
+`settings.background` says whether the fit may have a GP.
+"""
 
 import numpy as np
 
@@ -47,7 +52,7 @@ def noise_advice(posterior: Posterior) -> str:
     has_few_rows = len(codes) <= FEW_ROWS_PER_INPUT * codes.shape[1]
     is_wide = upper > WIDE_RATIO * lower and upper > SMALL_SHARE
     is_poorly_known = is_wide or (has_few_rows and upper > LARGE_SHARE)
-    # Repeated runs show the noise itself.
+    # Rows with the same inputs measure the noise directly, so they need no advice.
     if not is_poorly_known or len(np.unique(codes, axis=0)) < len(codes):
         return ""
     return (

@@ -1,4 +1,13 @@
-"""Which inputs a fit uses, alone and together, and whether that use changes f."""
+"""Which inputs a fit uses, alone and together, and whether that use changes f.
+
+A *feature* is one input as the user gave it. It has one or more columns in the *design*, the matrix
+of standardised inputs and dummies. A *term* of f is a ridge or a box. A *component* is one of the
+responses that are fitted separately: y itself, or a principal component of several outputs.
+
+A set of features is *active* in a draw if they share a term or the GP, and their joint effect on
+the training rows has a sum of squares above `threshold` times σ². With a GP, the variance of a row
+given the others takes the place of σ².
+"""
 
 import itertools
 import math

@@ -21,7 +21,7 @@ def thin(posterior: Posterior, num_draws: int | None) -> tuple[Posterior, dict[s
 
 
 def checked_draws(draws: Any, total: int) -> np.ndarray:
-    """Check one or more numbers of pooled draws. A negative one counts from the end."""
+    """Check one or more indices among all the chains' draws. A negative one counts from the end."""
     index = np.asarray(draws)
     if index.ndim > 1 or not index.size or index.dtype.kind not in "iu":
         raise TypeError(f"draws must be one or more whole numbers, such as [7, 31], not {draws!r}.")

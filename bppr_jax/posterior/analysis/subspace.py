@@ -1,4 +1,9 @@
-"""The active subspace (Constantine, 2015): the directions along which f changes most."""
+"""The active subspace (Constantine, 2015): the directions along which f changes most.
+
+The *domain* is the inputs' assumed distribution, and a *point* of the unit cube holds each input's
+cumulative probability under it. *Loadings* take the fitted principal components to the outputs. A
+*link* is a power or log that is applied to several outputs before their components are found.
+"""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
@@ -15,8 +20,9 @@ from bppr_jax.posterior.function.fitted import BLOCK_SIZE
 if TYPE_CHECKING:
     import xarray as xr
 
-# The edges of boxes are blurred to this width. A sample of gradients would either miss a sharp
-# edge, or be dominated by the few points that hit it.
+# A box is a term of f that is constant on a region and zero outside. Its edges are blurred to this
+# width, in sds of the input. A sample of gradients would either miss a sharp edge, or be dominated
+# by the few points that hit it.
 EDGE_WIDTH = 0.3
 
 

@@ -1,4 +1,9 @@
-"""The outputs of which a fit can say little, because its components leave their variation out."""
+"""The outputs of which a fit can say little, because its components leave their variation out.
+
+Several outputs are fitted through a few *components*, usually their leading principal components,
+which *loadings* take back to the outputs. The *truncation error* is the part of the outputs that
+the components leave out. An output is *absent* if it is missing in every training row.
+"""
 
 import numpy as np
 

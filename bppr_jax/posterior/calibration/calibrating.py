@@ -1,4 +1,12 @@
-"""The posterior of the unknown inputs, and draws of what they predict."""
+"""The posterior of the unknown inputs, and draws of what they predict.
+
+The sampler's position z holds a standard normal score for each unknown input, and then for each
+*nuisance* parameter: the size of the emulator's error and any learnt discrepancy. An *experiment*
+is one setting of the known inputs at which outputs were measured; the unknown inputs are the same
+in all. *Codes* are rows of inputs, with numbers as they are and categories as level indices.
+Several outputs are fitted through a few principal *components*, and the *truncation error* is what
+those leave out.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator

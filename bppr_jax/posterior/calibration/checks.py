@@ -1,4 +1,13 @@
-"""Reasons not to trust a calibration, all of which are raised as warnings."""
+"""Reasons not to trust a calibration, all of which are raised as warnings.
+
+The *domain* is the prior of the inputs, and the *runs* are the fit's training rows. *Codes* are
+rows of inputs, with numbers as they are and categories as level indices. An *experiment* is one
+setting of the known inputs at which outputs were measured; the unknown inputs are the same in all.
+
+The likelihood splits the misfit to the observations in two: *inside* the subspace that the
+emulator's error spans, and *outside* it. The *truncation error* is the part of the outputs that the
+fitted principal components leave out.
+"""
 
 import warnings
 from collections.abc import Iterator

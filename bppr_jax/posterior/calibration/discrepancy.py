@@ -1,6 +1,9 @@
 """A learnt discrepancy between the simulator and reality.
 
 It is white noise plus a Gaussian process that is smooth along the outputs and the known inputs.
+
+An *experiment* is one setting of the known inputs at which outputs were measured; the unknown
+inputs are the same in all. The sampler's position z holds every unknown as a standard normal score.
 """
 
 from typing import Any, NamedTuple

@@ -1,7 +1,13 @@
-"""The emulator's error: how far a new run lies from the mean of the surrogate.
+"""The emulator's error: how far a new run of the simulator lies from the surrogate's mean.
 
 It is on the working scale, before any transform of y is undone. It has two parts: the error in
 each component's score, and the truncation error, which is what the components leave out.
+
+The *surrogate* is a cheap approximation of f's posterior mean and variance. y is fitted as
+*components* (y itself, or the principal components of several outputs), whose standardised values
+are *scores*. *Codes* are rows of inputs, with numbers as they are and categories as level indices.
+An *experiment* is one setting of the known inputs at which outputs were measured; the unknown
+inputs are the same in all.
 """
 
 from dataclasses import dataclass
@@ -168,7 +174,7 @@ class Emulation:
         return average._replace(square_roots=scaled_vectors @ eigenvectors.mT)
 
     def slopes(self, values: np.ndarray) -> np.ndarray:
-        """Return the derivative of y in the transformed outputs, at the observed values."""
+        """Return the derivative of y with respect to its transformed value, at these values."""
         posterior, Y = self.posterior, np.nan_to_num(self.posterior.Y)
         clipped = np.clip(np.nan_to_num(values), Y.min(axis=0), Y.max(axis=0))
         if link := posterior.response.link:

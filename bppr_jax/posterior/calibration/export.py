@@ -1,4 +1,9 @@
-"""A calibration in ArviZ's layout."""
+"""A calibration in ArviZ's layout.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. An
+*experiment* is one setting of the known inputs at which outputs were measured; the unknown inputs
+are the same in all.
+"""
 
 import json
 from typing import Any, NamedTuple

@@ -8,6 +8,12 @@ matrix.
 
 Besides the inputs, the sampler has nuisance parameters: the size of the emulator's error, and the
 three of a learnt discrepancy. Each is held as a standard normal score.
+
+An *experiment* is one setting of the known inputs at which outputs were measured; the unknown
+inputs are the same in all. The emulator predicts a few principal *components* of the outputs, on a
+*working* scale where any transform of y has not been undone, and the *truncation error* is what
+they leave out. The *surrogate* gives their mean and variance at rows of the *design*, the matrix of
+standardised inputs and dummies.
 """
 
 from typing import Any, NamedTuple
@@ -85,7 +91,7 @@ class Likelihood(NamedTuple):
 
     surrogate: Surrogate
     error_covariance: ErrorCovariance
-    component_cholesky: Float[Any, "components components"]  # see `Emulation`
+    component_cholesky: Float[Any, "components components"]  # of their errors' covariance
     positions: Int[Any, " values"]  # of the observed values in the flattened (experiment, output)
     values: Float[Any, " values"]
     whitening: Whitening

@@ -1,4 +1,11 @@
-"""History matching: how implausible inputs are, and where those lie that are not ruled out."""
+"""History matching: how implausible inputs are, and where those lie that are not ruled out.
+
+The *implausibility* of a row of inputs is the Mahalanobis distance between its prediction and the
+observations, expressed as the z-score with the same p-value. It is measured *inside* the subspace
+that the emulator's error spans. *Codes* are rows of inputs, with numbers as they are and categories
+as level indices. The *domain* is the inputs' assumed distribution, and a *point* of the unit cube
+holds each input's cumulative probability under it.
+"""
 
 from typing import Any
 
@@ -15,9 +22,9 @@ from bppr_jax.posterior.calibration.surrogate import OutputTransform
 from bppr_jax.posterior.calibration.unknowns import Unknowns
 from bppr_jax.posterior.function.fitted import require_finite
 
-# An input is ruled out if its implausibility is above this.
+# A row of inputs is ruled out if its implausibility is above this.
 CUTOFF = 3.0
-# An input that is ruled out is lost for good. So the nuisance parameter for the size of the
+# A row that is ruled out is lost for good. So the nuisance parameter for the size of the
 # emulator's error is fixed at this cautious normal score.
 ERROR_SIZE_SCORE = 2.0
 # While sampling, the density falls off beyond the cutoff over this distance, in sds.

@@ -1,4 +1,7 @@
-"""A Gaussian mixture that is fitted to the particles, and proposals that leave it invariant."""
+"""A Gaussian mixture that is fitted to the particles, and proposals that leave it invariant.
+
+The *particles* are the sample that sequential Monte Carlo carries from the prior to the posterior.
+"""
 
 from typing import Any, NamedTuple
 

@@ -1,4 +1,9 @@
-"""What was observed, as the caller gives it and as a fit reads it."""
+"""What was observed, as the caller gives it and as a fit reads it.
+
+An *experiment* is one setting of the known inputs at which outputs were measured; the unknown
+inputs are the same in all. `at` gives the known ones. *Codes* are rows of inputs, with numbers as
+they are and categories as level indices.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -82,9 +87,10 @@ class Measurements(NamedTuple):
     def check_reach(
         self, reach: Reach, codes: np.ndarray, subject: str, tail_share: float = 0.0
     ) -> str:
-        """Warn if these values of the unknown inputs, or any experiment, lie beyond the runs.
+        """Warn if these values of the unknown inputs, or any experiment, lie far from the data.
 
-        The values take the experiments in turn, so that every row and every experiment is checked.
+        Each row of `codes` is paired with an experiment in turn, so that all of both are checked.
+        `reach` is the region that the training rows cover. It returns the warning, or "".
         """
         turns = np.arange(max(len(codes), len(self.codes)) if len(codes) else 0)
         experiments, unknowns = self.codes[turns % len(self.codes)], codes[turns % len(codes)]

@@ -1,4 +1,10 @@
-"""The mean and the variance of f as arrays, which a compiled sampler can evaluate cheaply."""
+"""The mean and the variance of f as arrays, which a compiled sampler can evaluate cheaply.
+
+y is fitted as *components* (y itself, or the principal components of several outputs), each on a
+*working scale* where its noise is additive. A component's posterior there is a *mixture* of
+normals, whose *members* are weighted MCMC draws. The *design* is the matrix of standardised inputs
+and dummies.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -26,7 +32,7 @@ from bppr_jax.posterior.function.mixture import Mixture
 from bppr_jax.posterior.function.terms import term_functions
 
 # The GP's exact variance costs n² at each point. On more training rows than these it is cheaper to
-# take the variance of a few sample paths: so many, from so many kernels.
+# take the variance of NUM_PATHS sample paths, which share at most NUM_KERNELS kernels.
 MAX_EXACT_ROWS = 128
 NUM_PATHS, NUM_KERNELS = 32, 4
 
@@ -83,7 +89,7 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Surrogate":
-        """Use the mixtures that predict or, where those are too costly, a few draws."""
+        """Use the mixtures that `Fit.predict` uses or, where those are too costly, a few draws."""
         response = posterior.response
         positions = range(len(response.loadings))
         if condensing.is_condensed(posterior) and len(posterior.codes) <= MAX_EXACT_ROWS:

@@ -1,6 +1,8 @@
 """BlackJAX's tempered sequential Monte Carlo, from a standard normal prior to a posterior.
 
-Throughout, `beta` is the inverse temperature, which rises from 0 to 1.
+Throughout, `beta` is the inverse temperature, which rises from 0 to 1. The proposals come from a
+Gaussian mixture that is fitted to the particles: some are independent draws from it, and the others
+are *local* steps within one of its components.
 """
 
 import functools

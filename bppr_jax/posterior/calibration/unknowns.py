@@ -1,4 +1,9 @@
-"""The unknown inputs as standard normal scores, so that one sampler serves every prior."""
+"""The unknown inputs as standard normal scores, so that one sampler serves every prior.
+
+An input's score z stands for the quantile of its prior at Φ(z). The *design* is the matrix of
+standardised inputs and dummies. An *experiment* is one setting of the known inputs at which outputs
+were measured; the unknown inputs are the same in all.
+"""
 
 from typing import Any, NamedTuple
 

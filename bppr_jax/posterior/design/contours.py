@@ -1,4 +1,8 @@
-"""The points at which f may cross a level."""
+"""The points at which f may cross a level.
+
+The *level* is a value of one output, and a contour is where f equals it. *Codes* are rows of
+inputs, with numbers as they are and categories as level indices.
+"""
 
 from typing import NamedTuple
 

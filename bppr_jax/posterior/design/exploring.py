@@ -1,4 +1,10 @@
-"""Runs that most reduce the variance of f over the domain, each given those before it."""
+"""Runs that most reduce the variance of f over the domain, each given those before it.
+
+A *run* is one evaluation of the simulator, and so one row of data. The *domain* is the region of
+inputs that matters, and the reference points are a sample from it. *Codes* are rows of inputs, with
+numbers as they are and categories as level indices. y is fitted as *components* (y itself, or the
+principal components of several outputs), whose standardised values are *scores*.
+"""
 
 import numpy as np
 

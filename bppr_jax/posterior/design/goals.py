@@ -1,4 +1,11 @@
-"""What runs are for. A goal offers points of the domain, and chooses among those that remain."""
+"""What runs are for. A goal offers points of the domain, and chooses among those that remain.
+
+A *run* is one evaluation of the simulator, and so one row of data. The *domain* is the inputs'
+assumed distribution, and a *point* of the unit cube holds each input's cumulative probability under
+it. *Codes* are rows of inputs, with numbers as they are and categories as level indices. *Loadings*
+take the fitted principal components to the outputs. A goal's *reference points* are those at which
+it judges f.
+"""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace

@@ -1,4 +1,10 @@
-"""Which runs are not worth making again, and the candidates that keep clear of them."""
+"""Which runs are not worth making again, and the candidates that keep clear of them.
+
+A *run* is one evaluation of the simulator, and so one row of data. It has *failed* if it gave no
+result. *Codes* are rows of inputs, with numbers as they are and categories as level indices. The
+*domain* is the inputs' assumed distribution, and a *point* of the unit cube holds each input's
+cumulative probability under it.
+"""
 
 import numpy as np
 

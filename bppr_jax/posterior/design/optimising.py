@@ -1,4 +1,12 @@
-"""Runs that minimise f, chosen one at a time for the expected improvement of the batch."""
+"""Runs that minimise f, chosen one at a time for the expected improvement of the batch.
+
+A *run* is one evaluation of the simulator, and so one row of data. The *domain* is the inputs'
+assumed distribution, and a *point* of the unit cube holds each input's cumulative probability under
+it. The *pool* of candidates holds *codes*: rows of inputs, with categories as level indices. y is
+fitted as *components* (y itself, or the principal components of several outputs), whose
+standardised values are *scores*. The *objective* is the scores times `loadings`, which is one
+output up to a constant and a factor.
+"""
 
 import numpy as np
 
@@ -21,8 +29,7 @@ def local_minima(
 ) -> np.ndarray:
     """Return points of the unit cube that minimise single draws of the objective, or their mean.
 
-    Projected gradient descent starts from the best of `points`. The objective is the components'
-    scores times `loadings`.
+    Projected gradient descent starts from the best of `points`.
     """
     few_draws = condensing.resampled(posterior, NUM_DESCENTS, NUM_KERNELS)
     descents = np.arange(NUM_DESCENTS)

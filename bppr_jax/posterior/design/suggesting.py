@@ -1,4 +1,9 @@
-"""From a request for runs to a pool of candidates, and from the chosen ones to the user's table."""
+"""From a request for runs to a pool of candidates, and from the chosen ones to the user's table.
+
+A *run* is one evaluation of the simulator, and so one row of data. It is *pending* while under way,
+and has *failed* if it gave no result. The *domain* is the distribution that is assumed for the
+inputs. *Codes* are rows of inputs, with numbers as they are and categories as level indices.
+"""
 
 from collections.abc import Callable
 from typing import Any

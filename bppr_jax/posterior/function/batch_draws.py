@@ -2,6 +2,13 @@
 
 A draw has the right distribution at each point alone, but not jointly, which is all that the check
 needs. The GPs are conditioned on the device, by one compiled function for a whole batch of fits.
+
+Here a *run* is a sequence of consecutive draws that share a GP covariance, and so one Cholesky
+factorisation. y is fitted as *components* (y itself, or the principal components of several
+outputs), whose standardised values are *scores*. The *working response* is a score on the scale
+where the noise is additive. *Codes* are rows of inputs, with categories as level indices, and the
+*design* is their matrix of standardised numbers and dummies. A *slot* is a place for one ridge or
+box in a draw's padded arrays.
 """
 
 import functools
@@ -32,9 +39,9 @@ MAX_POINTS = 64
 MAX_ROWS = 1024
 # Every run of draws is padded, or cut, to one of these lengths.
 RUN_LENGTHS = (8, 16, 128)
-# One call takes so many runs: the first figure for a few fits, and the second for a batch.
+# One call takes this many runs: the first figure for a few fits, and the second for a batch.
 RUNS_FOR_A_FIT, RUNS_FOR_A_BATCH = 16, 256
-# So many components make a batch, and so many are prepared at a time.
+# The least number of components that counts as a batch, and the number prepared at a time.
 LEAST_BATCH, COMPONENTS_AT_A_TIME = 32, 64
 # The most entries that the covariance matrices of one call may have.
 MAX_ENTRIES = 2**22

@@ -1,4 +1,8 @@
-"""The covariance of the training rows under one kernel, for conditioning the GP on them."""
+"""The covariance of the training rows under one kernel, for conditioning the GP on them.
+
+K is the kernel's correlation matrix, and ρ is the GP's variance over the noise variance σ². A
+*design row* holds one point's standardised inputs and dummies.
+"""
 
 from typing import NamedTuple
 

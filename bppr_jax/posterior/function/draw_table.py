@@ -1,4 +1,9 @@
-"""All the draws of one component in padded arrays, from which JAX can pick by a traced index."""
+"""All the draws of one component in padded arrays, from which JAX can pick by a traced index.
+
+A *component* is one of the responses that are fitted separately: y itself, or a principal component
+of several outputs. Its *working response* is its standardised value on the scale where the noise is
+additive.
+"""
 
 from typing import Any, NamedTuple
 
@@ -15,14 +20,17 @@ from bppr_jax.posterior.function.terms import trace_terms
 
 
 class DrawTable(NamedTuple):
+    """A component's ridges and GP sample paths, stacked over the draws."""
+
     ridges: Draw
     # The parts of the GP's sample paths. A basis has a leading axis over the runs of draws that
     # share a kernel, and the coefficients have one over the draws.
     paths: tuple[Expansion, ...]
-    run_of: Int[Any, " draws"]
+    run_of: Int[Any, " draws"]  # the position of each draw's run
 
     @classmethod
     def of(cls, function: FittedFunction, component: int) -> "DrawTable":
+        """Stack one component's draws, padding their arrays to common shapes."""
         ridges = function.ridges[component]
         # The arrays are compiled into the caller's function, so leave out unused places.
         used = max(int(ridges.size.max(initial=0)), 1)

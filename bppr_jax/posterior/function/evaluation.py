@@ -1,6 +1,10 @@
 """Evaluating expansions at host arrays: in NumPy for little work, and compiled for much.
 
 The choice depends only on the size of the call, so that the same call gives the same digits.
+
+A *part* is an `Expansion`, which holds linear combinations of one set of basis functions, or a
+`ConditionalGP`, which gives a GP's means and variances. Either is called on rows of the *design*,
+the matrix of standardised inputs and dummies. A *term* is a ridge or a box.
 """
 
 import contextlib
@@ -37,7 +41,7 @@ GPU_SHAPES = ((1, 64), (1, 1024), (1, 16_384))
 # It also takes a fixed number of a basis's kernels, Fourier features or terms.
 BLOCK_LENGTHS = {KernelBasis: 1, LocalBasis: 1, FourierBasis: 1024}
 TERMS_IN_A_BLOCK = 64
-# Within a trace, a basis of up to so many functions is evaluated in one piece.
+# Within a trace, a basis of up to this many functions is evaluated in one piece.
 MAX_TRACED_SIZE = 1024
 
 
@@ -73,6 +77,7 @@ def evaluate_slopes(
 
 
 def _stack(functions: Sequence[Functions], num_rows: int, compute: Any, threaded: bool) -> Any:
+    """Return `compute` of each group of functions, stacked as (functions, rows)."""
     ends = np.cumsum([0] + [len(each.intercepts) for each in functions])
     values = np.empty((ends[-1], num_rows))
 
@@ -111,10 +116,10 @@ def blas_threads_for(num_values: int) -> contextlib.AbstractContextManager[Any]:
 
 
 class CompiledEvaluator:
-    """It computes `part(design, jnp)` on the default device, where it keeps the parts' arrays."""
+    """An evaluator of `part(design, jnp)` on the default device, which caches the parts there."""
 
     def __init__(self) -> None:
-        # By the identity of a part, which is kept too so that no other part can take it.
+        # The key is a part's id. The part is kept too, so that its id cannot be reused.
         self._blocks: dict[int, tuple[Part, list[Part]]] = {}
 
     def __call__(
@@ -174,6 +179,7 @@ def split_basis(part: Part) -> Iterator[Part]:
 
 
 def _zeros(part: Part, num_rows: int) -> np.ndarray:
+    """Return zeros in the shape of a part's values at `num_rows` rows."""
     moments = (2,) if isinstance(part, ConditionalGP) else ()
     return np.zeros((*moments, len(part.coefficients), num_rows))
 

@@ -5,6 +5,9 @@ functions, (size, m). Ridges, boxes, the GP's kernel and its random Fourier feat
 
 The code takes an array namespace `xp`. It therefore runs unchanged in NumPy, in JAX and in
 ndonnx, and its source is copied into an exported module.
+
+A *design row* holds one point's standardised inputs and dummies. The *working response* is y, or
+one of its principal components, standardised and on the scale where the noise is additive.
 """
 
 from collections.abc import Callable, Sequence

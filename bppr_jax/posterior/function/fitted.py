@@ -1,4 +1,12 @@
-"""The draws of f: ridges and a GP for each component of the response, and a transform."""
+"""The draws of f: ridges and a GP for each component of the response, and a transform.
+
+y is fitted as *components* (y itself, or the principal components of several outputs), whose
+standardised values are *scores*. The *working response* is a score on the scale where the noise is
+additive. It is the sum of an intercept, the *terms* (ridges and boxes) and any GP, and the
+*transform* takes it to the score. *Codes* are rows of inputs, with categories as level indices, and
+the *design* is their matrix of standardised numbers and dummies. A *feature* is one input, which
+may have several design columns.
+"""
 
 import functools
 from collections.abc import Iterator, Sequence
@@ -31,7 +39,7 @@ from bppr_jax.run.host.settings import double_precision
 BLOCK_SIZE = 2**23
 # Draws that share a kernel are evaluated together, up to this many.
 MAX_GROUP = 128
-# A calibration code asks for so few draws again and again, so their functions are kept.
+# Up to this many draws are cached one by one, since an outside sampler asks for them repeatedly.
 FEW_DRAWS = 16
 
 
@@ -243,12 +251,14 @@ class FittedFunction:
         return {}
 
     def _one_draw(self, draw: int) -> "FittedFunction":
+        """Return the function of one draw, which is cached."""
         if draw not in self._single_draws:
             self._single_draws[draw] = self.take(np.array([draw]))
         return self._single_draws[draw]
 
 
 def _split(draws: np.ndarray, most: int) -> list[np.ndarray]:
+    """Cut `draws` into consecutive groups of at most `most`."""
     return [draws[start : start + most] for start in range(0, len(draws), most)]
 
 

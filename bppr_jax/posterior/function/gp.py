@@ -1,4 +1,11 @@
-"""One component's draws of the Gaussian process, given its draws of the kernel and the ridges."""
+"""One component's draws of the Gaussian process, given its draws of the kernel and the ridges.
+
+A *component* is one of the responses that are fitted separately: y itself, or a principal component
+of several outputs. The GP is fitted to what the ridges leave of its *working response*, its
+standardised value on the scale where the noise is additive. Here a *run* is a sequence of
+consecutive draws that share something, such as a kernel. The *design* is the matrix of standardised
+inputs and dummies.
+"""
 
 import functools
 import itertools
@@ -58,7 +65,7 @@ class GPDraws:
 
     @functools.cached_property
     def local_gps(self) -> Partition:
-        """The local GPs of a long data set."""
+        """The overlapping local GPs among which the rows are divided, if too many for one."""
         inverse_length_scales = self.kernels.inverse_length_scales[self.present].mean(axis=0)
         return partition(
             self.x, inverse_length_scales[: self.width], self.process.exact_prediction_rows

@@ -1,4 +1,9 @@
-"""The bases in which a draw of the Gaussian process is written."""
+"""The bases in which a draw of the Gaussian process is written.
+
+A basis is called with *design rows*, which hold standardised inputs and dummies, and an array
+namespace `xp`. A kernel is the sum of a Gaussian, a Matérn 3/2 and a Matérn 5/2 part, whose
+`variances` are relative to the noise variance σ².
+"""
 
 import math
 from typing import Any, NamedTuple

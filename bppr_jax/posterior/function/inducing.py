@@ -17,7 +17,11 @@ JITTER = 1e-10
 
 
 class InducingPoints(NamedTuple):
-    """The first rows of the shuffled design `x`, as features with independent coefficients."""
+    """Inducing points, which are the first rows of the shuffled training inputs `x`.
+
+    The *features* are the kernel's values at those points, whitened so that their coefficients are
+    independent standard normals.
+    """
 
     kernel: Kernel
     x: Float[np.ndarray, "n p"]

@@ -1,4 +1,7 @@
-"""Each training row's distribution given the other rows, under the covariance that was sampled."""
+"""Each training row's distribution given the other rows, under the covariance that was sampled.
+
+Here a *run* is a sequence of consecutive MCMC draws that share a GP covariance.
+"""
 
 import functools
 from typing import Any

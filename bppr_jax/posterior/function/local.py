@@ -28,6 +28,8 @@ class Ramp(NamedTuple):
 
 
 class Partition(NamedTuple):
+    """The training rows of each local GP, and the windows that blend their predictions."""
+
     rows: Int[np.ndarray, "windows size"]  # of each local GP
     windows: Windows
 

@@ -2,6 +2,10 @@
 
 Given a draw of the ridges and of the kernel, the GP's value at a point is exactly normal. A draw
 without a GP is a normal with no variance, and so is a sample path on a long data set.
+
+A *component* is one of the responses that are fitted separately: y itself, or a principal component
+of several outputs. Its *working response* is its standardised value on the scale where the noise is
+additive. The *design* is the matrix of standardised inputs and dummies.
 """
 
 import functools
@@ -38,7 +42,7 @@ class Mixture:
         return cls(function.take(draws), draws, weights[draws])
 
     def mean(self, design: Float[Any, "m p"], xp: Any, evaluate: Evaluate) -> Float[Any, " m"]:
-        """Return the mixture's mean, which needs no member alone."""
+        """Return the mixture's mean, without evaluating each member."""
         return self.mean_function(design, xp, evaluate)[0, :]
 
     def members(self, design: Float[Any, "m p"], xp: Any, evaluate: Evaluate) -> tuple[Any, Any]:
@@ -78,11 +82,12 @@ class Mixture:
         """The members, without any part that `conditional_gp` holds."""
         if self.has_variance:
             return (term_functions(self.function.ridges[0], self.function.width),)
-        # The members are in the order of their kernels, and so of these functions.
+        # The functions are grouped by kernel. The members are in that order already.
         return tuple(self.function.functions[0])
 
     @functools.cached_property
     def conditional_gp(self) -> ConditionalGP | None:
+        """The GP's exact mean and variance under each member, or None if no member has one."""
         gp, index = self.function.gp(0)
         return gp.conditional(index, with_variance=True) if gp and self.has_variance else None
 

@@ -3,6 +3,9 @@
 A path is a draw from the prior, corrected to fit the training rows (Wilson and others, 2020). Its
 random numbers follow from the seed and from the draw's place in its chain, so a file needs to
 keep only the kernels.
+
+Here a *run* is a sequence of consecutive draws that share a chain and a kernel. A *misfit* is what
+the ridges, a prior path and simulated noise leave of a training row.
 """
 
 import functools
@@ -39,6 +42,7 @@ def path_expansions(gp: GPDraws, draws: np.ndarray) -> tuple[Expansion, ...]:
 
 
 def _draw_run(gp: GPDraws, run: slice) -> tuple[Expansion, ...]:
+    """Return a run's prior paths, as random Fourier features, and their corrections."""
     num_features = gp.process.features
     padded_rows, padded_columns = gp.padded_design.shape
     chain, place = divmod(run.start, len(gp.present) // gp.num_chains)
@@ -71,6 +75,7 @@ def _solve(gp: GPDraws, run: slice, misfits: np.ndarray, rows: np.ndarray) -> np
 
 
 def _exact_correction(gp: GPDraws, run: slice, misfits: np.ndarray) -> Expansion:
+    """Return the GP's conditional mean given the misfits at all the training rows."""
     size = round_up(gp.num_rows, 32)
     basis = KernelBasis.of(gp.kernel(run.start), pad_axis(gp.x, 0, size))
     return Expansion(basis, pad_axis(_solve(gp, run, misfits, np.arange(gp.num_rows)), 1, size))

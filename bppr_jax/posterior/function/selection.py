@@ -4,7 +4,10 @@ A prediction's cost is in proportion to the number of kernels that it evaluates.
 added one at a time, and their draws get the non-negative weights that best match the moments of
 all the draws at some probe points. This is a greedy kernel quadrature, or Bayesian coreset
 (Campbell and Broderick, 2018). Each chosen draw is a real posterior draw, so the result fits the
-runs and extrapolates as the posterior does.
+data and extrapolates as the posterior does.
+
+A draw's *features* are its parts in the errors of those moments, so the best weights are those
+under which the features cancel. A *candidate* is a small set of draws that share a kernel.
 """
 
 import math
@@ -21,7 +24,7 @@ MEAN_TOLERANCE = 0.05
 SPREAD_TOLERANCE = 0.08
 # On average over those points, the intervals' width must also be within this share.
 WIDTH_TOLERANCE = 0.015
-# They are added a few at a time, from one kernel, and at most so many times.
+# They are added a few at a time, from one kernel, and at most MAX_ADDITIONS times.
 DRAWS_AT_A_TIME, MAX_ADDITIONS = 8, 32
 # An error in the spread that all points share counts this many times as much as one that varies.
 SHARED_ERROR_WEIGHT = 5.0
@@ -73,6 +76,7 @@ def choose_weights(
 
 
 def _mean_width(weights: np.ndarray, means: np.ndarray, variances: np.ndarray) -> float:
+    """Return the width of a mixture's 95% interval, averaged over the points."""
     lower, upper = central_interval(weights, means, variances, 0.95)
     return float(np.mean(upper - lower))
 
@@ -139,6 +143,7 @@ def _best_candidate(features: np.ndarray, weights: np.ndarray, candidates: list[
 
 
 def _gram(features: np.ndarray) -> np.ndarray:
+    """Return the inner products of the draws' features, with the ridge penalty added."""
     return features @ features.T + PENALTY * np.eye(len(features))
 
 

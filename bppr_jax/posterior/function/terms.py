@@ -1,4 +1,9 @@
-"""From stored draws of the ridges and boxes to basis expansions."""
+"""From stored draws of the ridges and boxes to basis expansions.
+
+A *term* of f is a ridge or a box. A draw keeps its terms in the *slots* of padded arrays, where an
+empty slot has a size of 0. A term's *shape* is all of it but its coefficients. The *design* is the
+matrix of standardised inputs and dummies.
+"""
 
 from collections import defaultdict
 from typing import Any
@@ -72,7 +77,7 @@ def sum_terms(draws: Draw, design: np.ndarray) -> Float[np.ndarray, "draws m"]:
 def trace_terms(
     draws: Draw, design: Float[Array, "m p"], num_slots: Array | None = None
 ) -> Float[Array, "draws m"]:
-    """Do the same for draws that JAX may be tracing.
+    """Return each draw's intercept plus its terms, for draws that JAX may be tracing.
 
     Given `num_slots` it skips the later slots, and then has no reverse-mode derivative.
     """

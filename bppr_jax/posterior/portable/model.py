@@ -1,6 +1,9 @@
 """What an exported file holds: the emulator, and how to read the user's inputs for it.
 
 Every method here but `of` is copied into an exported module, so it may use nothing but NumPy.
+
+*Codes* are rows of inputs, with categories as level indices, and the *design* is their matrix of
+standardised numbers and dummies. `xp` is the array namespace in which a method computes.
 """
 
 from dataclasses import dataclass
@@ -20,6 +23,8 @@ BLOCK_VALUES = 2**16
 
 @dataclass(frozen=True, eq=False)
 class PortableModel:
+    """An emulator, with all that it needs to check and encode the user's inputs."""
+
     input_names: tuple[str, ...]
     output_names: tuple[str, ...]
     # For each input its levels in the order of their indices, or nothing if it takes any number.
@@ -95,6 +100,7 @@ class PortableModel:
         return xp.stack(columns, axis=-1)
 
     def is_unusable(self, codes: Any, xp: Any) -> Any:
+        """Return whether each code is infinite, or is missing and cannot be imputed."""
         return xp.isinf(codes) if self.imputes else ~xp.isfinite(codes)
 
     def read_numbers(self, X: Any) -> np.ndarray:
@@ -137,6 +143,7 @@ class PortableModel:
         return columns
 
     def read_column(self, position: int, column: np.ndarray) -> np.ndarray:
+        """Return one input's values as numbers, with a level of text as its index."""
         levels = self.levels[position]
         is_text = bool(levels) and isinstance(levels[0], str)
         if column.dtype.kind in "biuf" and not is_text:

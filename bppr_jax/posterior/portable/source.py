@@ -30,6 +30,8 @@ class Source(NamedTuple):
 
 
 class _Function(NamedTuple):
+    """A function's source, and what it refers to."""
+
     source: str
     attributes: frozenset[str]  # the names of the attributes and of the keys that it reads
     globals: dict[str, Any]
@@ -57,6 +59,7 @@ class _Copier:
         self._globals: dict[str, tuple[Any, str]] = {}
 
     def definitions(self) -> list[str]:
+        """Return the source of every constant, function and class that has been taken."""
         classes = []
         for cls, methods in self._methods.items():
             summary = (cls.__doc__ or "").partition("\n")[0]
@@ -87,6 +90,7 @@ class _Copier:
         raise TypeError(f"An exported module cannot hold a {type(value).__name__}.")
 
     def _instance(self, value: Any) -> str:
+        """Return an expression for one of this package's objects, and take its used methods."""
         cls, fields = type(value), []
         methods = self._methods.setdefault(cls, {})
         for name in self.attributes:

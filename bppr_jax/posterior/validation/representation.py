@@ -2,6 +2,10 @@
 
 They are not if each has a close neighbour among the rows that were fitted, as on a one-at-a-time
 sweep or an optimiser's path. The folds' errors are then far smaller than those of new runs.
+
+The *domain* is the distribution that is assumed for the inputs. *Codes* are rows of inputs, with
+numbers as they are and categories as level indices. The *design* is the matrix of standardised
+inputs and dummies. One run of a simulator may give several rows, such as one for each time.
 """
 
 from typing import NamedTuple

@@ -1,4 +1,8 @@
-"""Predictions of held-out rows, and their scores."""
+"""Predictions of held-out rows, and their scores.
+
+Here *scores* are measures of accuracy, such as the RMSE and the continuous ranked probability score
+(CRPS). *Codes* are rows of inputs, with numbers as they are and categories as level indices.
+"""
 
 from typing import TYPE_CHECKING, Any
 

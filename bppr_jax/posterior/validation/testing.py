@@ -1,4 +1,8 @@
-"""Scoring a fit on test rows that the caller has kept back."""
+"""Scoring a fit on test rows that the caller has kept back.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. An output is
+*absent* if it is missing in every training row.
+"""
 
 from typing import TYPE_CHECKING, Any
 

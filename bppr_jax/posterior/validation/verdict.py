@@ -1,4 +1,7 @@
-"""Whether a fit's intervals, or its probabilities, can be trusted: in plain words."""
+"""Whether a fit's intervals, or its probabilities, can be trusted: in plain words.
+
+The *domain* is the distribution that is assumed for the inputs. The *runs* are the training rows.
+"""
 
 from typing import TYPE_CHECKING
 
