@@ -1,4 +1,9 @@
-"""Reading new rows in the way that the training rows were read, and appending them."""
+"""Reading new rows in the way that the training rows were read, and appending them.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. A *feature* is
+one input as the user gave it. A *field* is a y of more than two dimensions, and its *layout* is its
+shape and labels. An output is *absent* if it is missing in every training row.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -136,6 +141,7 @@ def read_located(
 
 
 def _check_shape(response: ResponseEncoding, table: Table) -> None:
+    """Refuse a field whose rows have another shape than they had in training."""
     shape = response.layout.shape if response.layout else [len(response.names)]
     if table.layout and table.layout.shape != shape:
         raise DataError(

@@ -1,4 +1,8 @@
-"""Orthonormal bases for a multivariate response, and what they miss on new rows."""
+"""Orthonormal bases for a multivariate response, and what they miss on new rows.
+
+A *component* is one direction of such a basis, and a row's *score* is its coordinate along it. The
+*truncation error* is the part of the outputs that the components leave out.
+"""
 
 import numbers
 from typing import Any, NamedTuple

@@ -1,6 +1,10 @@
 """The arithmetic that takes numbers to codes, and codes to the design matrix.
 
 It keeps to the array API, so that JAX can trace it and an exported model can run it.
+
+*Codes* have a column for each input, with numbers as they are and categories as level indices. The
+*design* has standardised numbers and 0/1 dummies. A *warp* is a log or an asinh that replaces plain
+standardisation.
 """
 
 from typing import Any, NamedTuple
@@ -39,9 +43,11 @@ class DesignColumns(NamedTuple):
     center: np.ndarray
     scale: np.ndarray
     warps: tuple[tuple[int, Any], ...]  # the columns that are warped, each with its warp
-    level: np.ndarray  # the code at which an indicator is 1; 0 if the column is no indicator
+    # The code at which an indicator is 1. It is 0 if the column is no indicator, and -1 if the
+    # column marks missing values.
+    level: np.ndarray
     first_unseen: np.ndarray  # the least code of a level that no training row had, or infinity
-    if_unseen: np.ndarray
+    if_unseen: np.ndarray  # the column's value at such a level
     if_missing: np.ndarray | None  # None unless missing values are imputed
 
     def __call__(self, codes: Any, xp: Any) -> Any:

@@ -1,4 +1,9 @@
-"""One input: what training learns about it, and how its values become codes."""
+"""One input: what training learns about it, and how its values become codes.
+
+A *feature* is one input as the user gave it. Its *code* is a number as it is, or a category's level
+index. It has columns in the *design matrix*, which holds standardised numbers and 0/1 dummies. A
+*warp* is a log or an asinh that replaces plain standardisation.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -24,7 +29,8 @@ class Term(NamedTuple):
     """One column of the design matrix.
 
     Attributes:
-        level: The code at which an indicator is 1, and 0 if the column is linear in the code.
+        level: The code at which an indicator is 1, and 0 if the column is no indicator. It is -1
+            for the dummy that marks missing values.
         if_missing, if_unseen: Its value where the input is missing, or is a level without data.
         warp: If there is one, it takes the place of `center` and `scale`.
     """
@@ -156,7 +162,11 @@ class Feature:
 def fit_feature(
     name: str, column: Column, start: int, *, listed: bool, in_frame: bool, impute: bool
 ) -> tuple[Feature, np.ndarray]:
-    """Learn a feature whose design columns begin at `start`, and return it with its codes."""
+    """Learn a feature whose design columns begin at `start`, and return it with its codes.
+
+    `listed` says that the caller named the column as categorical, and `in_frame` that it came with
+    a name from a frame or a mapping.
+    """
     codes = np.full(len(column.values), np.nan)
     rows: Any = np.flatnonzero(~missing_rows(column, listed=listed)) if impute else slice(None)
     present = column.take(rows) if impute else column
@@ -186,7 +196,7 @@ def _category(name: str, column: Column, levels: tuple[Any, ...]) -> Feature:
 
 
 def _numeric_feature(name: str, column: Column) -> Feature:
-    """Describe a column of numbers. One of two values is a dummy, and one of one is constant."""
+    """Describe a column of numbers. With two distinct values it is a dummy, with one a constant."""
     values = column.numbers("Correct the value, or name the column as categorical.")
     center, scale = map(float, center_and_scale(values))
     lower, upper = float(values.min()), float(values.max())

@@ -1,6 +1,7 @@
 """Telling the numbers that stand for "no result", such as -9999, from real results.
 
-A value counts as one if it is a usual code and also lies far from the column's other values.
+Here a *code* is a number that is often used in that way. A value counts as a fill value if it is a
+code and also lies far from the column's other values.
 """
 
 import numpy as np
@@ -42,6 +43,7 @@ def _magnitude(values: np.ndarray) -> np.ndarray:
 
 
 def _may_be_code(values: np.ndarray) -> np.ndarray:
+    """Return whether each value is a known code, or is huge."""
     return np.isin(_magnitude(values), list(_GAPS)) | (np.abs(values) >= _HUGE)
 
 

@@ -17,7 +17,8 @@ def read_groups(groups: Any, inputs: InputEncoding, codes: np.ndarray, rows: Row
     Args:
         groups: A label for each of the caller's rows, or a table of such labels. It may instead
             name one or more inputs, whose values are then the labels.
-        codes: The training inputs.
+        codes: The training inputs, with categories as level indices.
+        rows: It says which of the caller's rows the training rows came from.
     """
     num_given = len(codes) if rows.uses is None else len(rows.uses)
     names = [groups] if isinstance(groups, str) else groups

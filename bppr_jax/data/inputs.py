@@ -3,6 +3,10 @@
 Data passes through two forms. *Codes* have one column per feature: numbers in the user's units,
 and categories as level indices. The *design* has standardised numbers and 0/1 dummies. A
 value that is to be imputed is NaN among the codes, and is filled in only in the design.
+
+A *feature* is one input as the user gave it, and a *term* describes one design column. The *space*
+holds the distributions that the user declared for the inputs. A *warp* is a log or an asinh that
+replaces an input's plain standardisation.
 """
 
 import numbers

@@ -145,6 +145,7 @@ def _loose_key(value: Any) -> Any:
 
 
 def _warn_of_respellings(column: Column, levels: list[str]) -> None:
+    """Warn of two levels that differ only in case, spacing or a final full stop."""
     seen: dict[str, str] = {}
     for level in levels:
         key = " ".join(unicodedata.normalize("NFKC", level).casefold().rstrip(".").split())
@@ -157,6 +158,7 @@ def _warn_of_respellings(column: Column, levels: list[str]) -> None:
 
 
 def _looks_like_identifier(counts: Counter[Any]) -> bool:
+    """Whether the values all differ, or are many and number over half of the rows."""
     return len(counts) == counts.total() or len(counts) > max(_FEW_LEVELS, counts.total() / 2)
 
 

@@ -1,4 +1,8 @@
-"""A power or the log of several outputs, taken before their components are computed."""
+"""A power or the log of several outputs, taken before their components are computed.
+
+The *components* are the principal components through which the outputs are fitted. A *working*
+output is a transformed one, on whose scale the noise is normal.
+"""
 
 from dataclasses import dataclass
 from typing import Any

@@ -1,4 +1,9 @@
-"""Which training rows and outputs are left out for their missing values."""
+"""Which training rows and outputs are left out for their missing values.
+
+An output is *absent* if it is missing in every training row. A *failed run* is a row that has
+inputs but no response; it is remembered so that suggestions keep away from it. *Codes* are rows of
+inputs, with numbers as they are and categories as level indices.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple

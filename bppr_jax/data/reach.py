@@ -1,6 +1,10 @@
 """The region that a fit's runs cover, and the warning for whatever goes beyond it.
 
 Predictions, analyses, calibration and suggestions all use this one check.
+
+The *runs* are the training rows. *Codes* are rows of inputs, with numbers as they are and
+categories as level indices. A *tie* is a relation among inputs that holds in every run, such as a
+fixed sum.
 """
 
 from collections.abc import Iterator
@@ -75,6 +79,7 @@ class Reach:
     def _excursions(
         self, codes: np.ndarray, tail_share: float | np.ndarray = 0.0
     ) -> Iterator[Excursion]:
+        """Yield each way in which the rows leave the region, allowing `tail_share` to lie out."""
         features = self._inputs.features
         far = (codes < self._low) | (codes > self._high)
         if not far.any() and self._ties is None:

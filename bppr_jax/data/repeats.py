@@ -1,4 +1,7 @@
-"""Rows that have the same inputs."""
+"""Rows that have the same inputs.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices.
+"""
 
 import numpy as np
 

@@ -1,4 +1,10 @@
-"""From the user's response to standardised scores, one column for each component to be fitted."""
+"""From the user's response to standardised scores, one column for each component to be fitted.
+
+A *component* is one of the responses that are fitted separately. It is y itself if there is one
+output, and otherwise a direction among the outputs, by default a principal component. A row's
+*score* is its standardised coordinate along it. The *trusted* rows are those from which the scales
+and the components are computed, which may leave out outliers and very noisy rows.
+"""
 
 import warnings
 from collections.abc import Callable, Mapping

@@ -25,9 +25,9 @@ class Rows:
     weights: np.ndarray | None = None  # of the training rows
     noise_sd: np.ndarray | None = None  # of the training rows, in y's units
     uses: np.ndarray | None = None  # how many training rows came from each of the caller's rows
-    failed: np.ndarray | None = None  # the input codes of the rows left out for lack of a response
+    failed: np.ndarray | None = None  # the encoded inputs of rows left out for lack of a response
     capped: np.ndarray | None = None  # the weights that are fitted, if the largest were capped
-    originals: np.ndarray | None = None  # the row that stands for every row, if copies count once
+    originals: np.ndarray | None = None  # for each row, the one that stands for all its copies
 
     def take(self, index: np.ndarray) -> "Rows":
         """Return the weights and the known noise of the rows at `index`."""
@@ -43,7 +43,7 @@ class Rows:
         return np.unique(originals, return_inverse=True)
 
     def with_failed(self, codes: np.ndarray) -> "Rows":
-        """Return these rows, with the codes of further runs that failed."""
+        """Return these rows, with the encoded inputs of further runs that gave no response."""
         failed = codes if self.failed is None else np.vstack([codes, self.failed])
         return replace(self, failed=failed if len(failed) else None)
 
@@ -131,6 +131,7 @@ def training_rows(
 
 
 def _counts(weights: np.ndarray) -> np.ndarray:
+    """Return the weights as whole numbers of occurrences, or refuse them."""
     if np.any(weights % 1) or weights.sum() > max(MAX_COUNTED_ROWS, len(weights)):
         raise DataError(
             'Fractional weights do not work with likelihood="bernoulli": a weight there is the '

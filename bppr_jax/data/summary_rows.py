@@ -1,4 +1,8 @@
-"""Rows of totals or averages, which spreadsheets add below the rows that were measured."""
+"""Rows of totals or averages, which spreadsheets add below the rows that were measured.
+
+An *experiment* is a row that was really measured. A *plain* label is nothing but a word such as
+"total" or "mean".
+"""
 
 import re
 import warnings

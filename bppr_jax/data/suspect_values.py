@@ -1,4 +1,8 @@
-"""Warnings about values of y that can be fitted, but are probably not what the caller means."""
+"""Warnings about values of y that can be fitted, but are probably not what the caller means.
+
+`first` is the position of the first new row, so that an updated fit does not warn again of its old
+rows. *Codes* are rows of inputs, with numbers as they are and categories as level indices.
+"""
 
 import re
 from collections.abc import Callable
@@ -15,7 +19,7 @@ MAX_ROWS, MAX_CASES = 10, 3
 
 
 def warn_of_fill_values(Y: np.ndarray, names: tuple[str, ...], name: RowName, first: int) -> None:
-    """Warn of codes such as -9999 in the rows of Y from `first` on."""
+    """Warn of stand-ins for a missing result, such as -9999, in the rows of Y from `first` on."""
     is_fill = fill_values(Y)
     is_fill[:first] = False
     cases = []
@@ -35,7 +39,7 @@ def warn_of_fill_values(Y: np.ndarray, names: tuple[str, ...], name: RowName, fi
 def warn_of_conflicts(
     codes: np.ndarray, Y: np.ndarray, noise_sd: np.ndarray, name: RowName, first: int
 ) -> None:
-    """Warn of noise-free rows that differ in y at one input, if one is from `first` on."""
+    """Warn of noise-free rows with equal inputs but different y, if one is from `first` on."""
     if conflicting := [rows for rows in conflicts(codes, Y, noise_sd) if rows[-1] >= first]:
         cases = "; ".join(_rows(rows, name) for rows in conflicting[:MAX_CASES])
         num_unnamed = len(conflicting) - MAX_CASES
@@ -51,7 +55,7 @@ def warn_of_conflicts(
 def warn_of_copies(originals: np.ndarray, counted_once: bool, name: RowName, first: int) -> None:
     """Warn of rows that repeat another in X and y, if either is from `first` on.
 
-    `originals` gives each row's first copy, as `repeats.originals` does.
+    `originals` gives, for each row, the one that stands for all its copies.
     """
     copies = np.flatnonzero(originals != np.arange(len(originals)))
     if len(new := copies[np.maximum(copies, originals[copies]) >= first]):

@@ -1,6 +1,10 @@
 """Relations among the inputs that hold in every run, such as fractions that sum to 1.
 
 The runs say nothing of f away from such a relation, even within every input's own range.
+
+Such a relation is a *tie*, and the *runs* are the training rows. *Codes* are rows of inputs, with
+categories as level indices, and the *design* is their matrix of standardised numbers and dummies.
+Here a *term* is a design column, or the product of two.
 """
 
 from collections.abc import Callable
@@ -15,12 +19,12 @@ from bppr_jax.data.scaling import center_and_scale
 # A combination of standardised terms is a tie if its sd is below this share of the least that
 # independent terms would give. Quadratic terms are correlated by nature, so they need more proof.
 LINEAR_TOLERANCE, QUADRATIC_TOLERANCE = 0.15, 2e-3
-# A row breaks a tie if it is further from it than so many times the furthest run, and than the
-# least distance, which is in sds of the terms.
+# A row breaks a tie if it is further from it than MARGIN times the furthest run, and than
+# LEAST_DISTANCE, which is in sds of the terms.
 MARGIN, LEAST_DISTANCE = 3.0, 0.1
 # The search takes time in proportion to the square of the number of terms.
 MAX_LINEAR_TERMS, MAX_QUADRATIC_INPUTS = 500, 20
-# Any p + 1 runs lie on a plane in p + 1 dimensions, so a tie needs so many runs beyond its terms.
+# Any p + 1 runs lie on a plane in p + 1 dimensions, so a tie needs this many more runs than terms.
 SPARE_RUNS = 3
 
 # From codes (rows, features) to terms (rows, terms).
@@ -65,6 +69,7 @@ def find_ties(inputs: InputEncoding, codes: np.ndarray) -> Ties | None:
 
 
 def _quadratic_ties(inputs: InputEncoding, codes: np.ndarray, uses: np.ndarray) -> Ties | None:
+    """Return any ties among the numeric design columns, their squares and their products."""
     numeric = np.flatnonzero(~inputs.is_dummy)
     if not 2 <= len(numeric) <= MAX_QUADRATIC_INPUTS:
         return None
@@ -94,13 +99,14 @@ def _design(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
 
 
 def _unwarped_design(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
+    """Return the design with numeric inputs in their own units, before any log or warp."""
     return np.where(inputs.is_dummy, _design(inputs, codes), codes[:, inputs.column_feature])
 
 
 def _constant_combinations(
     expand: Expansion, codes: np.ndarray, uses: np.ndarray, tolerance: float
 ) -> Ties | None:
-    """Find them among the principal components of the standardised terms.
+    """Return the ties among the least principal components of the standardised terms, if any.
 
     `uses` (terms, features) says which inputs each term depends on.
     """

@@ -1,4 +1,9 @@
-"""Applying a space to the training inputs: it can name them, mark categories and add levels."""
+"""Applying a space to the training inputs: it can name them, mark categories and add levels.
+
+A *space* holds the distribution, or *marginal*, that the user declared for each of some inputs. A
+*feature* is one input as the user gave it. *Codes* are rows of inputs, with numbers as they are and
+categories as level indices.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -72,6 +77,7 @@ def _with_levels(feature: Feature, codes: np.ndarray, marginal: Levels) -> Featu
 
 
 def _check_numbers(feature: Feature, marginal: Marginal) -> None:
+    """Refuse a numeric marginal for a category, and warn if the data lie wholly outside it."""
     if feature.levels and not feature.interpolates:
         raise DataError(
             f"X column {feature.name!r} is categorical, but in the space it is {marginal}. List "

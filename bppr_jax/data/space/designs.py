@@ -1,4 +1,8 @@
-"""The first runs of a study: a Latin hypercube that is also even in pairs and sets of inputs."""
+"""The first runs of a study: a Latin hypercube that is also even in pairs and sets of inputs.
+
+A *run* is one setting of a simulator's inputs, and the *space* holds each input's distribution. A
+*point* of the unit cube holds a run's cumulative probabilities under those.
+"""
 
 import math
 import warnings
@@ -17,10 +21,10 @@ if TYPE_CHECKING:
 MAX_COUNT = 1_000_000
 # On more runs, lowering the discrepancy by swaps no longer catches up with a Sobol sequence.
 MAX_SWAPPED = 128
-# Larger designs are decorrelated until no two columns correlate by more, in at most so many passes.
+# Larger designs are decorrelated until no correlation exceeds MAX_CORRELATION, or for MAX_PASSES.
 MAX_CORRELATION, MAX_PASSES = 0.03, 20
-# A column of a Sobol sequence is shuffled if it depends on another by so many times the sd of a
-# random correlation. Only the first so many are compared, and any later one is shuffled.
+# A column of a Sobol sequence is shuffled if it depends on another by MAX_DEPENDENCE times the sd
+# of a random correlation. Only the first MAX_COMPARED are compared, and any later one is shuffled.
 MAX_DEPENDENCE, MAX_COMPARED = 3.0, 500
 # The swaps that are tried for each repeated run, and in all.
 SWAPS_PER_REPEAT, MAX_SWAPS = 300, 1_000_000
@@ -48,6 +52,7 @@ def first_runs(space: Space, count: int, rng: np.random.Generator) -> "pd.DataFr
 
 
 def _advice_on_lists(space: Space) -> str:
+    """Return advice if a list of two numbers was probably meant as a range, and otherwise ""."""
     if not (names := space.suspected_ranges):
         return ""
     lower, upper = space.marginals[space.names.index(names[0])].given()
@@ -66,7 +71,7 @@ def _too_few_runs(count: int, available: int, advice: str = "") -> ValueError:
 
 
 def _num_equally_likely_values(marginal: Marginal) -> int:
-    """Return 0 for a distribution that does not have a finite set of equally likely values."""
+    """Return how many values a distribution has if they are finite and equally likely, or 0."""
     if isinstance(marginal, Levels | Whole):
         return len(marginal.given())
     return int(isinstance(marginal, Uniform) and marginal.lower == marginal.upper)

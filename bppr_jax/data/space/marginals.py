@@ -1,6 +1,8 @@
 """The distribution of one input, as a map between the unit interval and its values.
 
 A marginal works on *numbers*: the input's values or, for levels, their positions in the list.
+
+A *space* is the mapping in which a user declares such a distribution for each input.
 """
 
 from abc import ABC, abstractmethod

@@ -1,4 +1,7 @@
-"""A space: the distributions of some inputs, which vary independently."""
+"""A space: the distributions of some inputs, which vary independently.
+
+A *marginal* is one input's distribution, and a *run* is one setting of all the inputs.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -142,6 +145,7 @@ def _read_levels(given: list[Any]) -> Levels:
 
 
 def _read_distribution(distribution: Any) -> Marginal:
+    """Read a frozen SciPy distribution, or one of SciPy's newer random variables."""
     from scipy import stats
 
     if (
@@ -187,6 +191,7 @@ def _read_random_variable(variable: Any) -> Marginal:
 
 
 def _pack(marginal: Any) -> dict[str, Any]:
+    """Return a marginal as plain values that JSON can hold."""
     if isinstance(marginal, Distribution):
         return {"kind": "scipy", "name": marginal.name, "parameters": dict(marginal.parameters)}
     if isinstance(marginal, Levels):

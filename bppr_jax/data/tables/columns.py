@@ -144,12 +144,14 @@ class Column:
         return np.array([by_text[text] for text in texts])
 
     def _items(self) -> list[Any]:
+        """Return the values as Python numbers and trimmed text."""
         items = self.values.tolist()
         if set(map(type, items)) == {str} and "".join(items).isascii():
             return list(map(str.strip, items))
         return [self._read_item(row, item) for row, item in enumerate(items)]
 
     def _read_objects(self) -> np.ndarray:
+        """Return a column of objects as text if any value is text, and otherwise as numbers."""
         items = self._items()
         if set(map(type, items)) == {str} and all(items):
             return np.array(items, dtype=object)
@@ -160,6 +162,7 @@ class Column:
         return values.astype(np.float64) if values.dtype == object else values
 
     def _read_item(self, row: int, item: Any) -> str | float:
+        """Return one value as text or a number, with NaN for a missing one, or refuse it."""
         if isinstance(item, str):
             # An accent can be stored with its letter or after it.
             return unicodedata.normalize("NFC", item.strip())

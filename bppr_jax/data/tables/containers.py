@@ -1,4 +1,8 @@
-"""From arrays, lists, dictionaries and the frames of any library to a `Table`."""
+"""From arrays, lists, dictionaries and the frames of any library to a `Table`.
+
+Throughout, `argument` is the name under which the caller passed the data, such as "X" or "y". It
+appears in messages, and in the default names of the columns.
+"""
 
 import math
 import sys
@@ -112,6 +116,7 @@ def _label(argument: str, name: str) -> str:
 
 
 def _to_array(data: Any, argument: str) -> np.ndarray:
+    """Convert to a NumPy array, keeping any mask, and keeping numbers apart from text."""
     if not isinstance(data, list | tuple):
         array = data if isinstance(data, np.ma.MaskedArray) else np.asarray(data)
         # JAX's bfloat16 and its kin are opaque to NumPy.
@@ -133,6 +138,7 @@ def _to_array(data: Any, argument: str) -> np.ndarray:
 
 
 def _from_array(data: Any, argument: str) -> Table:
+    """Read an array or nested lists. A y of over two dimensions is flattened into columns."""
     array = _to_array(data, argument)
     layout = None
     if array.ndim > 2 and argument == "y":
@@ -172,6 +178,7 @@ def _from_records(records: Sequence[Any], argument: str) -> Table:
 
 
 def _from_mapping(keys: Sequence[Any], columns: Any, argument: str) -> Table:
+    """Read named columns of one length. A scalar counts as a column of one row."""
     check_columns(len(keys), argument)
     names = tuple(map(str, keys))
     parts = [as_table([part] if is_scalar(part) else part, argument) for part in columns]

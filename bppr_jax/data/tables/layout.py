@@ -1,4 +1,7 @@
-"""The shape and labels of a response of more than two dimensions, whose outputs are kept flat."""
+"""The shape and labels of a response of more than two dimensions, whose outputs are kept flat.
+
+Such a response is a *field*: each of its rows is an array, such as a grid of times and places.
+"""
 
 import itertools
 from dataclasses import dataclass, field
@@ -59,6 +62,7 @@ class Layout:
 
 
 def _texts(data: Any) -> dict[str, str]:
+    """Return those attributes of an xarray object that are text."""
     return {str(key): value for key, value in data.attrs.items() if isinstance(value, str)}
 
 
