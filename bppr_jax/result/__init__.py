@@ -1,4 +1,10 @@
-"""`Fit`: the object that users hold. Its methods check their arguments and hand on the work."""
+"""`Fit`: the object that users hold. Its methods check their arguments and hand on the work.
+
+A fit's *job* holds its resolved options and its encoded training data. A *run* is one evaluation of
+the simulator, and so one row of data. The *space* holds the distributions that the user declared
+for the inputs. A *component* is one of the responses that are fitted separately: y itself, or a
+principal component of several outputs.
+"""
 
 import os
 from dataclasses import replace
@@ -88,7 +94,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
                 f"keeps one in {options.thinning}."
             )
         job = replace(self._job, options=replace(options, num_samples=total, max_samples=total))
-        # A longer run repeats the chunk that the shorter one ended inside.
+        # Chains advance in chunks of iterations. A chunk that was left unfinished is run again.
         chains = [chain._replace(tail=None) for chain in self._chains]
         return Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
 

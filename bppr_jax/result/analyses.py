@@ -1,4 +1,10 @@
-"""The methods of a `Fit` that say what it has learnt."""
+"""The methods of a `Fit` that say what it has learnt.
+
+A fit's *job* holds its resolved options and its encoded training data. A *feature* is one input as
+the user gave it. The *runs* are the training rows. The *space* holds the distributions that the
+user declared for the inputs. A *component* is one of the responses that are fitted separately: y
+itself, or a principal component of several outputs.
+"""
 
 from typing import TYPE_CHECKING, Any, Literal
 

@@ -1,4 +1,9 @@
-"""The methods of a `Fit` that set it against observations."""
+"""The methods of a `Fit` that set it against observations.
+
+The *runs* are the simulator's evaluations on which the fit was trained. The *space* holds the
+distributions that the user declared for the inputs. An *experiment* is one setting of the known
+inputs at which outputs were measured.
+"""
 
 from functools import cached_property
 from typing import Any

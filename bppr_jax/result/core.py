@@ -1,4 +1,8 @@
-"""What all the methods of a `Fit` work from."""
+"""What all the methods of a `Fit` work from.
+
+A fit's *job* holds its resolved options and its encoded training data. The *runs* are its training
+rows. *Codes* are rows of inputs, with numbers as they are and categories as level indices.
+"""
 
 import hashlib
 from functools import cached_property
@@ -19,7 +23,7 @@ class Core:
     """A fit's job and finished chains, and the helpers that its groups of methods share."""
 
     def __init__(self, job: Job, chains: list[Progress], weights: np.ndarray | None = None) -> None:
-        """Hold a finished run.
+        """Hold a job and its finished chains.
 
         `weights` are those of the draws by which a saved fit predicted. Passing them spares
         choosing them again.

@@ -1,4 +1,8 @@
-"""The method of a `Fit` that scores its predictions on held-out rows."""
+"""The method of a `Fit` that scores its predictions on held-out rows.
+
+A fit's *job* holds its resolved options and its encoded training data. The *domain* is the inputs'
+distribution: as the user declared it, or else over the training ranges.
+"""
 
 from typing import TYPE_CHECKING, Any
 
