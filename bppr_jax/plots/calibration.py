@@ -1,4 +1,7 @@
-"""Plots of the result of `Fit.calibrate`."""
+"""Plots of the result of `Fit.calibrate`.
+
+An *experiment* is one setting of the known inputs at which outputs were measured.
+"""
 
 import json
 from collections.abc import Mapping, Sequence

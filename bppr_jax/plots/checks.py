@@ -1,4 +1,9 @@
-"""Plots that check a fit: its predictions against data, and its chains against each other."""
+"""Plots that check a fit: its predictions against data, and its chains against each other.
+
+*Codes* are rows of inputs, with numbers as they are and categories as level indices. A *component*
+is one of the responses that are fitted separately: y itself, or a principal component of several
+outputs.
+"""
 
 from typing import TYPE_CHECKING, Any
 

@@ -1,4 +1,10 @@
-"""Plots of how the inputs affect f: ridge functions, accumulated local effects, Sobol indices."""
+"""Plots of how the inputs affect f: ridge functions, accumulated local effects, Sobol indices.
+
+A *term* of f is a ridge, which is a function of one projection of the inputs; a box, which is a
+step on a region of them; or the Gaussian process, whose kind is "background". A *feature* is one
+input as the user gave it. A *component* is one of the responses that are fitted separately: y
+itself, or a principal component of several outputs.
+"""
 
 import textwrap
 from collections.abc import Iterable

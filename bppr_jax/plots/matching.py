@@ -1,4 +1,8 @@
-"""The plot of the inputs that history matching has not ruled out."""
+"""The plot of the inputs that history matching has not ruled out.
+
+The *implausibility* of a row of inputs is its prediction's distance from the observations, in sds.
+The *domain* is the distribution that is assumed for the inputs.
+"""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any

@@ -1,4 +1,7 @@
-"""Plots of a fit with several outputs, which lie along the horizontal axis."""
+"""Plots of a fit with several outputs, which lie along the horizontal axis.
+
+The outputs are fitted through a few *components*, which by default are their principal components.
+"""
 
 from typing import TYPE_CHECKING, Any
 
