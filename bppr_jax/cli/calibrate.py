@@ -117,6 +117,7 @@ def _draws(posterior: Any) -> "pd.DataFrame":
 
 
 def _summary(draws: "pd.DataFrame", prob: float) -> str:
+    """Return as text each number's mean, sd and central interval, and each category's shares."""
     import pandas as pd
 
     numbers, rows, lines = draws.select_dtypes("number"), {}, []

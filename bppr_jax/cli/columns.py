@@ -1,4 +1,7 @@
-"""Find the columns of a file that flags name, or that a model needs."""
+"""Find the columns of a file that flags name, or that a model needs.
+
+A model's *targets* are its outputs, the columns that it predicts.
+"""
 
 import unicodedata
 from pathlib import Path

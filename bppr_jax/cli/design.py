@@ -1,4 +1,7 @@
-"""`bppr design`: write a space-filling design for a study's first runs."""
+"""`bppr design`: write a space-filling design for a study's first runs.
+
+A *run* is one setting of a simulator's inputs, and the *space* holds each input's distribution.
+"""
 
 from pathlib import Path
 from typing import Annotated

@@ -1,4 +1,8 @@
-"""`bppr fit`: fit a model to each file of data, and save it."""
+"""`bppr fit`: fit a model to each file of data, and save it.
+
+A *target* is a column to predict. The *space* holds the distributions that the user declared for
+the inputs.
+"""
 
 import re
 import warnings

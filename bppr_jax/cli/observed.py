@@ -1,4 +1,8 @@
-"""A table of observations, and the flags that say how far to trust it."""
+"""A table of observations, and the flags that say how far to trust it.
+
+Each row is an *experiment*: one setting of the known inputs, at which some of the model's *targets*
+(its outputs) were measured. The *discrepancy* is the simulator's own error.
+"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -99,7 +103,7 @@ def refuse_summary_rows(fit: Fit, path: Path, frame: "pd.DataFrame") -> None:
 
 
 def _refuse_misspelt_columns(fit: Fit, path: Path, ignored: list[str], used: set[str]) -> None:
-    """A column that differs from an input or a target only in case must not be passed over."""
+    """Refuse an unused column whose name is an input's or a target's but for case or spacing."""
     names = (*fit.input_names, *fit.output_names)
     lacking = {label_key(name): name for name in names if name not in used}
     for column in ignored:

@@ -120,6 +120,7 @@ def _read_groups(
 
 
 def on_file(fit: Fit, path: Path, frame: "pd.DataFrame", **options: Any) -> "xr.Dataset":
+    """Validate a fit on the test rows in `frame`, and name their file in any error."""
     if absent := [name for name in fit.output_names if name not in frame]:
         raise DataError(f"{path}: test rows need the model's target(s) {listing(absent)}.")
     refuse_summary_rows(fit, path, frame)
@@ -130,13 +131,14 @@ def on_file(fit: Fit, path: Path, frame: "pd.DataFrame", **options: Any) -> "xr.
 
 
 def heading(checked: "xr.Dataset") -> str:
+    """Return the title of a validation's scores, which says if training rows were among them."""
     if checked.attrs.get("num_seen"):
         return "Scores on rows that include training rows"
     return f"Held-out accuracy ({checked.attrs['method']})"
 
 
 def score_table(checked: "xr.Dataset") -> "pd.DataFrame":
-    """As text: a row for each output or, for many, the worst, median and best of each score."""
+    """Return the scores as text, by output or, for many, as each one's range and median."""
     import pandas as pd
 
     names = ["log_loss", "crps"] if "log_loss" in checked else ["rmse", "crps", "r2", "coverage"]
@@ -150,6 +152,7 @@ def score_table(checked: "xr.Dataset") -> "pd.DataFrame":
 
 
 def _by_row(checked: "xr.Dataset", names: tuple[str, ...]) -> "pd.DataFrame":
+    """Return each held-out row's value, prediction, interval and z-score, for every output."""
     import pandas as pd
 
     columns = [f"{n}_{s}" if len(names) > 1 else s for n in names for s in BY_ROW]

@@ -1,4 +1,7 @@
-"""Collect the rows below the header into columns of text, without comments and row labels."""
+"""Collect the rows below the header into columns of text, without comments and row labels.
+
+The `Shape` says how many cells a row of data has, and which columns hold numbers.
+"""
 
 import math
 import re

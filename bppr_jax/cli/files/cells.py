@@ -1,4 +1,8 @@
-"""Convert a file's columns of text to numbers, booleans and categories."""
+"""Convert a file's columns of text to numbers, booleans and categories.
+
+A *mark* is a decimal point or a decimal comma. A `SheetNumber` is the text of a workbook's numeric
+cell, whose mark is always a point.
+"""
 
 import re
 from collections.abc import Collection, Mapping, Sequence

@@ -1,4 +1,8 @@
-"""Decide which rows are comments. A value or a name may also start with #, % or another marker."""
+"""Decide which rows are comments. A value or a name may also start with #, % or another marker.
+
+The *head* is the table's first rows. The `Shape` says how many cells a row of data has, and which
+columns hold numbers. `expected` holds the column names that the caller will look for.
+"""
 
 import re
 from collections.abc import Collection

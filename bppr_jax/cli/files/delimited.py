@@ -1,4 +1,7 @@
-"""Split a file's text into rows of cells, and detect its delimiter."""
+"""Split a file's text into rows of cells, and detect its delimiter.
+
+`expected` holds the column names that the caller will look for.
+"""
 
 import csv
 import re

@@ -1,4 +1,7 @@
-"""Undo what Fortran's formats do to numbers: fields that touch, and exponents without an E."""
+"""Undo what Fortran's formats do to numbers: fields that touch, and exponents without an E.
+
+The *template* is the row with the most separate fields, which shows where every column ends.
+"""
 
 import re
 from collections.abc import Iterator

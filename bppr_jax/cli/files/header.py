@@ -1,4 +1,8 @@
-"""Find the row that holds the column names, among titles, comments and units."""
+"""Find the row that holds the column names, among titles, comments and units.
+
+The *head* is the table's first rows. The `Shape` says how many cells a row of data has, and which
+columns hold numbers.
+"""
 
 import re
 import warnings

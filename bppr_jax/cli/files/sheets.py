@@ -26,6 +26,8 @@ _NEVER_CALCULATED = (
 
 
 class MergedArea(NamedTuple):
+    """The lines, counted from 1, and the columns, counted from 0, that a merged cell covers."""
+
     lines: range
     columns: range
 

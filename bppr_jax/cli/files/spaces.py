@@ -1,4 +1,7 @@
-"""Read the inputs' ranges, distributions and levels from a TOML file."""
+"""Read the inputs' ranges, distributions and levels from a TOML file.
+
+Together they are a *space*, and one input's distribution is its *marginal*.
+"""
 
 import tomllib
 from pathlib import Path
