@@ -1,4 +1,9 @@
-"""The sampler as an `MCMCKernel`, and the way from its samples back to a `Fit`."""
+"""The sampler as an `MCMCKernel`, and the way from its samples back to a `Fit`.
+
+A sweep is a series of proposals for the ridges and then a Gibbs step. The response has one or more
+components, such as principal components. Each is a separate regression, whose data and prior are a
+problem. A job is a fit's data and options, and a slot is a place for one ridge in the arrays.
+"""
 
 import functools
 from dataclasses import replace
@@ -61,8 +66,8 @@ class BPPRState(NamedTuple):
 class BPPRKernel(MCMCKernel):
     """The sampler of `bppr_jax.fit`, for `numpyro.infer.MCMC` to drive. It needs 64-bit JAX.
 
-    One step is a sweep: `sweep_length` iterations, then the Gibbs step. The samples are `sigma` (the
-    noise's sd), `tau` (the coefficients' prior variance over the noise's) and `num_ridges`.
+    One step is a sweep: `sweep_length` iterations, then the Gibbs step. The samples are `sigma`
+    (the noise's sd), `tau` (the coefficients' prior variance over the noise's) and `num_ridges`.
     `to_fit` turns the whole run into a `Fit`.
 
     The model is the ridges alone. It has no Gaussian process, no warp of X and no transform of y,
@@ -220,7 +225,7 @@ def _sweep(
     def sweep_component(
         problem: Problem, weights: ProposalWeights, key: Array, chain: ChainState
     ) -> tuple[ChainState, ChainInfo]:
-        # Rebuilding the cache keeps rounding error from gathering over a run of any length.
+        # Building and factorising the basis matrix afresh keeps rounding error from gathering.
         whitened, states = build_states(sampler, problem, chain)
         settings = SweepSettings(number, jnp.int32(sampler.sweep_length), gain)
         chain, _, info = sweep_chain(sampler, whitened, weights, key, chain, states, settings)

@@ -2,6 +2,9 @@
 
 A tiny τ switches the likelihood off, so that the sampler visits ridges as the prior does, singular
 states excluded. The coefficients' prior scales with σ√τ, so each draw is then rescaled.
+
+τ is the prior variance of the coefficients over the noise variance σ². A job is the data and the
+options of a fit.
 """
 
 import math
@@ -39,7 +42,8 @@ def prior_draws(
 ) -> np.ndarray:
     """Return nearly independent draws of f from the prior, of shape (draw, m).
 
-    The model is the ridges alone: a background's kernel and any warp come from the data.
+    The model is the ridges alone, since a Gaussian process's kernel and any transform of X come
+    from the data.
     Where the intercept has a flat prior, as it has except under "paper", each draw has mean zero
     over the rows of X.
 
