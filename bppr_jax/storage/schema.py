@@ -128,7 +128,7 @@ HYPERPARAMETERS = {
     "state_reads": _by_chain("f8", "replica column", "1 if the kernel includes the column"),
     "state_log_roughness": _by_chain("f8", "replica", "log of kernel_roughness"),
     "state_log_size": _by_chain("f8", "replica", "log variance over the design, over sigma^2"),
-    "state_log_odds": _by_chain("f8", "replica matern_term", "log share of it over the Gaussian's"),
+    "state_log_odds": _by_chain("f8", "replica matern_term", "log odds of Matern, then of 3/2"),
 }
 # What each draw keeps of the noise and of the kernel.
 PARAMETERS = {

@@ -108,6 +108,7 @@ def test_header_option(read):
         (["# a,b,m", "m,kg,N", *ROWS], {"expected": ["m"]}, "line 1 or 2.*--header"),
         ([HEADER, *ROWS, "Total,22,12.25"], {"unused": ()}, "line 6.*sums up"),
         ([",x,y", "a,1,2", "b,2,5", "c,4,1", "Total,7,8"], {"unused": ()}, "line 5.*sums up"),
+        (["n,x,y", "a,1,", "b,,5", "c,5,1", "Average,3,3"], {"unused": ()}, "line 5.*sums up"),
         (["a,b", *ROWS], {}, "line 1 has 2 field.*row names"),
         (["# c,d", "red,big", "tan,big"], {}, "line 1 may be a comment.*--header"),
         ([HEADER, *ROWS], {"header": 9}, "past the end"),

@@ -79,7 +79,9 @@ def refuse_totals(columns: Sequence[np.ndarray], lines: Sequence[int]) -> None:
     for values in columns:
         if label and values.dtype.kind in "if" and values[-1] != values[0]:
             total = np.nansum(values[:-1])
-            if np.isclose(values[-1], [total, total / (len(values) - 1)], rtol=1e-3).any():
+            # A spreadsheet's average leaves out the blank cells.
+            average = total / max(np.count_nonzero(~np.isnan(values[:-1])), 1)
+            if np.isclose(values[-1], [total, average], rtol=1e-3).any():
                 raise DataError(f"line {lines[-1]} ({label!r}) sums up the rows above. Remove it.")
 
 
