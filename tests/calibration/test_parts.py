@@ -114,7 +114,9 @@ def test_the_likelihood_is_the_normal_density_of_all_the_errors(x64):
         both = np.vstack(
             [errors, (sds[:, None, None] * shapes.values * emulation.output_sds).reshape(-1, 36)]
         )
-        mean = fit.predict(rows).ravel()
+        design = fit._posterior.inputs.encode(rows)
+        scores, _ = emulation.surrogate.moments(design, np, evaluate_in_numpy)
+        mean = (scores @ loadings + fit._posterior.response.center).ravel()
         normal = stats.multivariate_normal(
             mean[present], (fixed + both.T @ both)[present][:, present]
         )

@@ -81,7 +81,9 @@ def assert_matches(fit, X, mean, sd):
     assert np.max(np.abs([mean - expected_mean, sd - expected_sd]) / scale) < 1e-3
 
 
-@pytest.mark.parametrize("case", ["mixed", "log with gaps", "logged field"])
+@pytest.mark.parametrize(
+    "case", ["mixed", "log with gaps", pytest.param("logged field", marks=pytest.mark.compiles)]
+)
 def test_both_formats_match_the_fit(case, tmp_path):
     fit, X = fitted(case)
     exported = module_of(fit, tmp_path)["predict"]

@@ -83,7 +83,7 @@ def test_fits_pickle(mixed_fit, saved):
 
 def test_the_file_describes_itself(saved, mixed_fit):
     with xr.open_datatree(saved, engine="h5netcdf") as tree:
-        assert (tree.attrs["format"], tree.attrs["format_version"]) == ("bppr_jax", 3)
+        assert (tree.attrs["format"], tree.attrs["format_version"]) == ("bppr_jax", 4)
         group = tree["fit_0"]
         assert group["sigma"].sizes == {"component": 2, "chain": 2, "draw": mixed_fit.num_draws}
         assert all(array.attrs["long_name"] for array in group.data_vars.values())

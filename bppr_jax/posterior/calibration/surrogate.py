@@ -34,7 +34,9 @@ from bppr_jax.posterior.function.terms import term_functions
 # The GP's exact variance costs n² at each point. On more training rows than these it is cheaper to
 # take the variance of NUM_PATHS sample paths, which share at most NUM_KERNELS kernels.
 MAX_EXACT_ROWS = 128
-NUM_PATHS, NUM_KERNELS = 32, 4
+NUM_PATHS, PATH_KERNELS = 32, 4
+# The exact formulas take so many kernels. With two, intervals held the truth too seldom.
+EXACT_KERNELS = 5
 
 
 @dataclass(frozen=True)
@@ -89,15 +91,14 @@ class Surrogate(NamedTuple):
 
     @classmethod
     def of(cls, posterior: Posterior) -> "Surrogate":
-        """Use the mixtures that `Fit.predict` uses or, where those are too costly, a few draws."""
+        """Use mixtures of a few kernels or, where those are too costly, a few draws."""
         response = posterior.response
         positions = range(len(response.loadings))
         if condensing.is_condensed(posterior) and len(posterior.codes) <= MAX_EXACT_ROWS:
-            components = tuple(
-                MixtureArrays.of(condensing.mixture(posterior, c)) for c in positions
-            )
+            mixtures = (condensing.coarse_mixture(posterior, c, EXACT_KERNELS) for c in positions)
+            components = tuple(map(MixtureArrays.of, mixtures))
         else:
-            draws = condensing.resampled(posterior, NUM_PATHS, NUM_KERNELS).function
+            draws = condensing.resampled(posterior, NUM_PATHS, PATH_KERNELS).function
             components = tuple(MixtureArrays.of_draws(draws.component(c)) for c in positions)
         return cls(components, response.loadings, np.nan_to_num(response.center))
 

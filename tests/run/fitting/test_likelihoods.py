@@ -162,10 +162,10 @@ def test_a_background_stands_on_the_noise(likelihood, tmp_path):
     # The last draw's density of each row given the others, by dense algebra and a fine sum.
     posterior, back = fit._posterior, np.argsort(shuffled_order(64))
     source, sigma = background_of(fit), posterior.function.ridges[0].sigma[-1]
-    x, variances = source.problem.data.x.T[back], source.roots[-1][back] ** -2
+    x, variances = source.x[back], source.sqrt_weights[-1][back] ** -2
     covariance = reference.background_covariance(kernel_of(fit, -1), x, x) + np.diag(variances)
     precision = np.linalg.inv(covariance)
-    errors = precision @ source.left_by_ridges()[-1, back] / np.diag(precision)
+    errors = precision @ source.residuals(slice(None))[-1, back] / np.diag(precision)
     blur = 1 / np.diag(precision) - variances
     if likelihood == "student":
         half, grid = (

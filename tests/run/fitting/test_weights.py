@@ -84,11 +84,11 @@ def test_a_weighted_background_agrees_with_dense_algebra():
     fit = fitted("weights", True)
     posterior = fit._posterior
     source, back = background_of(fit), np.argsort(shuffled_order(60))
-    x, kernel = source.problem.data.x.T[back], kernel_of(fit, 0)
+    x, kernel = source.x[back], kernel_of(fit, 0)
     weights = SD**-2 / np.mean(SD**-2)
     precision = np.linalg.inv(reference.background_covariance(kernel, x, x) + np.diag(1 / weights))
-    first = slice(source.starts[1])  # the draws that share that kernel
-    residuals, unit = source.left_by_ridges()[first, back], posterior.units[0]
+    first = source.kernel_runs[0]  # the draws that share that kernel
+    residuals, unit = source.residuals(slice(None))[first, back], posterior.units[0]
     sigma = posterior.function.ridges[0].sigma[first, None]
     errors, sd = residuals @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
     expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
