@@ -7,7 +7,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from bppr_jax.mcmc.warmup.pursuit import pursue
 
 import bppr_jax
 from benchmarks import peers
@@ -15,6 +14,7 @@ from benchmarks.harness.scoring import Draws, Gaussian, Prediction
 from benchmarks.peers import gaussian_processes
 from benchmarks.problems import Split
 from bppr_jax.config.intake import prepare_job
+from bppr_jax.mcmc.initialisation.gradient_pursuit import pursue
 from bppr_jax.posterior.function.terms import sum_terms
 
 Method = Callable[[Split, int], Prediction]
@@ -51,7 +51,12 @@ def _pursuit(X: np.ndarray, y: np.ndarray, X_new: np.ndarray, count: int, seed: 
     task = job.tasks()[0]
     with jax.enable_x64(True):
         _, draw = pursue(
-            task.sampler.structure, max(PPR_RIDGE_COUNTS), task.problem, task.key, count
+            task.sampler.structure,
+            max(PPR_RIDGE_COUNTS),
+            task.problem,
+            task.proposal_weights.input_weights,
+            task.key,
+            count,
         )
     scores = sum_terms(jax.tree.map(lambda a: np.asarray(a)[None], draw), job.inputs.encode(X_new))
     return job.response.center + job.response.component_sd * scores[0]

@@ -61,7 +61,7 @@ def _as_parameter(name: str, flag: Flag) -> inspect.Parameter:
 
 
 def _parse_background(text: str) -> bool | str:
-    """Convert true, yes, false or no to a boolean. Other text is left for `fit` to check."""
+    """Read whether to fit a Gaussian process. `fit` checks any other text, such as "auto"."""
     return {"true": True, "yes": True, "false": False, "no": False}.get(text.lower(), text)
 
 

@@ -45,7 +45,7 @@ class Link:
         return np.where(self.top > 0, top**self.power * (curved + (u - below)), Y)
 
     def inverse(self, working: Any, xp: Any = np) -> Any:
-        """Map transformed outputs back to y's units."""
+        """Map transformed outputs back to y's units. The power is 0, or one over a whole number."""
         top = xp.asarray(self._top, dtype=working.dtype)
         g = working / top**self.power
         below = xp.minimum(g, 1 / self.power if self.power else 0.0)

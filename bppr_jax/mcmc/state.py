@@ -2,7 +2,8 @@
 
 A replica is a chain's copy at one temperature. Its terms are ridge functions and boxes, each in a
 slot of a padded array, with room for K basis functions. τ scales the prior variance of their
-coefficients. A `Problem` holds the data and the prior.
+coefficients. A box is the smoothed indicator of a rectangle. A `Problem` holds the data and the
+prior.
 """
 
 from typing import Any, NamedTuple
@@ -24,7 +25,8 @@ from bppr_jax.model.terms import Term
 class State(NamedTuple):
     """The terms in their padded slots, τ, and a cache that `build_state` derives from those two.
 
-    B is the whitened basis matrix without the intercept. Slot j has columns jK to (j + 1)K - 1.
+    B is the basis matrix without the intercept, whitened by the covariance of the noise plus any
+    GP. Slot j has columns jK to (j + 1)K - 1.
     """
 
     terms: Term

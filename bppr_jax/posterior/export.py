@@ -97,7 +97,7 @@ def as_numbers(inputs: InputEncoding, codes: np.ndarray) -> np.ndarray:
     """Return the inputs in the user's units. A category of text keeps its level index."""
     values = codes.copy()
     for column, feature in zip(values.T, inputs.features, strict=True):
-        if feature.interpolates:
+        if feature.interpolates:  # It held just two numbers, which are coded as 0 and 1.
             column[:] = (1 - column) * feature.lower + column * feature.upper
         elif feature.levels:
             present = ~np.isnan(column)

@@ -39,10 +39,11 @@ def fill_in_blocks(
 ) -> np.ndarray:
     """Fill `result`, whose last axes are (m, outputs), with what `compute` gives for each block.
 
-    `of_members` says whether it evaluates the mixtures' members, or only their means.
+    Each component of y has a mixture of normals, with a member for each weighted draw. `of_members`
+    says whether `compute` evaluates every member, or only each mixture's mean.
     """
     design_of = emulator.mixtures[0].function.inputs.design
-    size = emulator.prepare(of_members)
+    size = emulator.prepare(of_members)  # the basis functions that one row needs
     num_members = len(emulator.pairing.weights) if of_members else 1
     fitting = max(MAX_VALUES // (num_members * len(emulator.center)), 1)
     # A power of two fills whole blocks of the compiled evaluator.

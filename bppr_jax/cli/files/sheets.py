@@ -48,7 +48,10 @@ UNCALCULATED = Uncalculated("NA")
 
 
 def sheet_rows(rows: Iterable[SheetRow], merged: Sequence[MergedArea]) -> list[Row]:
-    """Return a sheet's rows as text, all of one width. `merged` may fill up as `rows` is read."""
+    """Return a sheet's rows as text, all of one width.
+
+    The iterator `rows` may append to `merged` as it goes, so `merged` is read only afterwards.
+    """
     grid: dict[int, dict[int, str]] = {}
     num_values = text_size = last_column = line_of_last_column = 0
     for line, values in rows:
@@ -96,8 +99,9 @@ def refuse_unreadable_cells(
 def _fill_merged(
     grid: dict[int, dict[int, str]], columns: list[int], merged: Sequence[MergedArea], size: int
 ) -> set[int]:
-    """Copy each merged cell's value into the cells that it covers, within the limit on `size`.
+    """Copy each merged cell's value into the cells that it covers.
 
+    `size` counts the characters of text so far, to which the copies add, and which has a limit.
     Returns the upper lines of two-line headers, which hold headings for groups of columns.
     """
     lines = sorted(grid)

@@ -97,7 +97,7 @@ def _flatten_vectors(preamble: str, first_row: str, data: str) -> str:
     num_names = len(header.split())
     if header and num_names < width:
         if "\t" in header or num_names == 1:
-            return preamble + data  # Each vector is one cell, and may be a level.
+            return preamble + data  # Each vector is one cell, and may be a label.
         line = preamble.count("\n") + 1
         raise DataError(
             f"line {line} has {width} numbers, some in brackets, under {num_names} names. "

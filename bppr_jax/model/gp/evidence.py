@@ -137,7 +137,8 @@ def gradient_and_information(
 ) -> tuple[Array, Array]:
     """Return the log evidence's gradient and its average information matrix.
 
-    The coordinates are the logs of the kernel's fields, in their order, and then log τ. The mean
+    The coordinates are the logs of the inverse length scales, of the kernel's roughness (the factor
+    on those in its Matérn components), of its three components' variances, and of τ. The mean
     outer product of the columns of `probes` must be the identity, at least in expectation.
 
     Let D be the covariance's derivative in one coordinate, P its inverse with the intercept
@@ -174,6 +175,8 @@ def _kernel_derivatives(
 
     No D is ever formed whole. With z the scaled inputs, the derivative in the log of input i's
     inverse length scale is slope * (zᵢ - zᵢ')², and expanding the square leaves matrix products.
+    The slope is twice the kernel's derivative in the squared distance d. The Gaussian component,
+    which comes first, is proportional to exp(-d/2), and so adds minus itself to the slope.
     """
     z, num_inputs = kernel.scaled(x), x.shape[1]
     alpha_times_powers = alpha[:, None] * jnp.hstack([z, z**2, jnp.ones((len(z), 1))])

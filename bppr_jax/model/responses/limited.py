@@ -18,8 +18,10 @@ FAR = 12.0
 
 @dataclass(frozen=True, kw_only=True)
 class Limited(Response):
+    """A response that is censored at its limits, which are in the units of the scores."""
+
     name = "limited"
-    linear = False
+    linear = False  # Clipping makes the score a nonlinear function of the working response.
 
     # Each limit lies `slack` outside the true one, so that a value clipped to it still reaches the
     # true limit after rounding in y's units.
@@ -31,6 +33,7 @@ class Limited(Response):
         return scores
 
     def sides(self, scores: np.ndarray) -> np.ndarray:
+        """Return -1 for a score that is censored below, 1 if above, and otherwise 0."""
         sides = np.zeros_like(scores)
         for side, limit in self._limits():
             sides[side * (limit - scores) <= 2 * self.slack] = side

@@ -127,7 +127,8 @@ def _decompose(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.nd
 def _decompose_linear(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
     """Return the variance (draws, k), and its first-order and total parts (draws, feature, k).
 
-    The last axis has the sum over the outputs and then each output, each in a unit of its own. The
+    The last axis has the sum over the outputs and then each output, in units that cancel in an
+    index. The sum is in y's units, or in each output's sd if the fit standardised the outputs. The
     outputs are linear in the scores, so all of these follow from the scores' covariances.
     """
     response, function = posterior.response, posterior.function
