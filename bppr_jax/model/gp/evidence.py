@@ -110,7 +110,8 @@ def tempered_log_evidence(
 
     `outer_product` is BB'. Without an inverse temperature, a second factorisation is saved.
 
-    The penalty is what the terms' τBB' adds to the log determinant, with the intercept's share.
+    The penalty is what the terms' τBB' adds to the log determinant, plus log 1'C⁻¹1 for the
+    intercept, where C is the rows' covariance.
     """
     result = evidence(data, kernel, tau * outer_product)
     if inverse_temperature is None:
