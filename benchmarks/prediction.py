@@ -8,6 +8,7 @@ Times are processor times. The fits are kept among the results, so a run can be 
 
 import json
 import os
+import pickle
 import resource
 import runpy
 import subprocess
@@ -183,7 +184,9 @@ def start() -> None:
     """A new process that loads a model and predicts one row, over one that imports JAX."""
     header("training rows", "seconds", "over `import jax`")
     for rows in TRAINING_ROWS:
-        path = _timed_problem(rows, 0)[1]
+        # The kept file may be from an earlier release, which stored no weights.
+        path = RESULTS / "prediction-start.nc"
+        bppr.load(_timed_problem(rows, 0)[1]).save(path)
         ours = f"import bppr_jax; bppr_jax.load({str(path)!r}).predict([[0.5] * 6])"
         times = [[_process_seconds(code)[0] for code in (ours, "import jax")] for _ in range(6)]
         own_time, jax_time = np.median(times[1:], axis=0)
@@ -208,28 +211,48 @@ def scaling() -> None:
             row(rows, method, *in_new_process(_predict_many, _timed_problem(rows, 0)[1], method))
 
 
-# Each call is compiled on one copy of the fit, and then timed on a copy that has not been used.
+# The first call compiles, and prepares whatever a fit keeps. The second is timed.
 _ANALYSIS = """
 import json, time
 import bppr_jax as bppr
 observations = bppr.Observations(**json.loads({observations!r})) if {observations!r} else None
+fit = bppr.load({path!r})
 for _ in range(2):
-    fit = bppr.load({path!r})
     start = time.process_time()
     fit.{call}
 print(time.process_time() - start)
 """
 
 
+def _earlier_fit(checkout: Path, name: str, X: Any, y: Any, **options: Any) -> Path:
+    """Return the file of a default fit by an earlier checkout, which is made if need be."""
+    path = RESULTS / f"prediction-earlier-{name}.nc"
+    if not path.exists():
+        RESULTS.mkdir(exist_ok=True)
+        call = pickle.dumps((X, y, options | {"progress_bar": False}))
+        with tempfile.TemporaryDirectory() as folder:
+            (arguments := Path(folder, "call.pickle")).write_bytes(call)
+            code = f"X, y, options = pickle.load(open({str(arguments)!r}, 'rb'))\n"
+            code += f"bppr_jax.fit(X, y, **options).save({str(path)!r})"
+            _process_seconds(f"import pickle, bppr_jax\n{code}", checkout)
+    return path
+
+
 def analyses(data: Path) -> None:
-    """The analyses at their defaults, beside an earlier checkout, which `--data` names."""
-    cases = []
+    """The analyses at their defaults, beside an earlier checkout, which `--data` names.
+
+    That checkout makes the fits, since it could not open a later format.
+    """
+    cases, paths = [], {}
+    for rows in TRAINING_ROWS[:2]:
+        split = SIMULATORS["circuit"].split(rows, 0, 0)
+        paths[rows] = _earlier_fit(data, f"{rows}-0", split.X, split.y)
     for call in ("sobol()", "suggest(2)", 'suggest(2, goal="minimize")', 'ale("x1")', "diagnose()"):
-        cases += [(call, f"{rows} rows", _timed_problem(rows, 0)[1], "") for rows in (60, 200)]
+        cases += [(call, f"{rows} rows", path, "") for rows, path in paths.items()]
     for name in ("reaction", "oscillator"):
         study = STUDIES[name]
         runs = study.runs(10 * len(study.space), 0)
-        path = _kept_fit(name, *runs, space=study.space, noise_sd=0)
+        path = _earlier_fit(data, name, *runs, space=study.space, noise_sd=0)
         values = study.outcome(study.box.mean(axis=0)).tolist()
         observed = json.dumps(
             {"values": values, "noise_sd": study.noise_sd, "at": study.at or None}

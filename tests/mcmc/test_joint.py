@@ -67,7 +67,7 @@ def plain_noise(job, problem, rng):
 
 @functools.cache
 def kernel_cholesky(job, process):
-    x = job.problems()[1][0].x.T
+    x = job.problems()[1][0].data.x.T
     block = np.argsort(
         np.ravel(blocks := process.independent_blocks(Kernel.from_named(KERNEL), jnp.array(x)))
     )
