@@ -14,7 +14,7 @@ from bppr_jax.mcmc import state
 from bppr_jax.mcmc.capacity import capacity, shrink, with_capacity
 from bppr_jax.mcmc.chain import build_states, sweep_chain
 from bppr_jax.mcmc.plan import Plan, SweepSettings
-from bppr_jax.model.numerics import ranks
+from bppr_jax.model.numerics import ranks, tracing
 from bppr_jax.run.engine import compiled
 from bppr_jax.run.engine.run import run_chains
 from bppr_jax.run.host import loaded
@@ -183,10 +183,16 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_methods_for_many_rows_give_the_same_draws(preset, monkeypatch):
     """B stored by column, and quantiles from a histogram."""
+    # A stored function is known by its source, and would not see the changed constants.
+    monkeypatch.setenv("BPPR_JAX_CACHE_MB", "0")
+    compile_afresh = compiled._compile.__wrapped__
+    # Many rows are never compiled as one function, which rounds differently.
+    monkeypatch.setattr(tracing, "ONE_FUNCTION_AVAILABLE", False)
+    monkeypatch.setattr(compiled, "_compile", functools.cache(compile_afresh))
     short = quick_fit(X, Y, preset=preset, background=False)
     monkeypatch.setattr(state, "MANY_ROWS", 0)
     monkeypatch.setattr(ranks, "MAX_SORTED", 0)
-    monkeypatch.setattr(compiled, "_compile", functools.cache(compiled._compile.__wrapped__))
+    monkeypatch.setattr(compiled, "_compile", functools.cache(compile_afresh))
     long = quick_fit(X, Y, preset=preset, background=False)
     assert_same_draws(short._posterior.function.ridges[0], long._posterior.function.ridges[0], 1e-6)
 
