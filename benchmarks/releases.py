@@ -1,11 +1,10 @@
-"""The default beside a Gaussian process, pyBayesPPR, the quick preset or an earlier release.
+"""The default beside a Gaussian process, pyBayesPPR, the other presets or an earlier release.
 
 python -m benchmarks.releases --data FOLDER --sets ridges formulas real --methods now GP
 git worktree add FOLDER COMMIT && python -m benchmarks.releases FOLDER --data FOLDER
 
 Each result is appended to a file as it arrives, and the same command carries on from there. The
-times are those of the last seed, for which the programs are compiled. They count only if all
-the methods ran in one go, with nothing else running.
+times are processor times for the last seed, for which the programs are compiled.
 """
 
 import argparse
@@ -28,11 +27,11 @@ from benchmarks.harness.scoring import Draws, Prediction
 from benchmarks.harness.workers import describe_environment
 from benchmarks.peers import fit_pybayesppr
 from benchmarks.peers.gaussian_processes import tuned_gp
-from benchmarks.problems import CORE_PROBLEMS, Split, core_problem, few_runs
+from benchmarks.problems import CORE_PROBLEMS, Split, core_problem, few_runs, many_inputs
 from benchmarks.problems.simulators import SIMULATORS
 
 KEY = ["set", "problem", "seed", "method"]
-METHODS = ("now", "earlier", "GP", "quick", "pyBayesPPR")
+METHODS = ("now", "earlier", "GP", "quick", "thorough", "pyBayesPPR")
 
 
 class Set(NamedTuple):
@@ -49,6 +48,13 @@ _FORMULAS = Set(few_runs.FORMULAS, lambda name, seed, _: few_runs.formula(name, 
 SETS = {
     "ridges": _RIDGES,
     "ridges-exact": _RIDGES._replace(options=(("noise_sd", 0),)),
+    "four-ridges": Set(("four ridges",), lambda _, seed, __: few_runs.four_ridges(seed)),
+    "noisy": Set(few_runs.FORMULAS, lambda name, seed, _: few_runs.noisy_formula(name, seed)),
+    "many-inputs": Set(
+        tuple(many_inputs.PROBLEMS),
+        lambda name, seed, _: many_inputs.split(name, seed),
+        score="rmse",
+    ),
     "formulas": _FORMULAS,
     "formulas-exact": _FORMULAS._replace(options=(("noise_sd", 0),)),
     "real": Set(
@@ -110,8 +116,9 @@ def report(name: str, runs: pd.DataFrame) -> None:
     if "rhat" in wide:
         seconds = by_problem(wide["seconds"][methods]).last()
         row("median R-hat of f", *(f"{each:.3f}" for each in wide["rhat"][methods].median()), "")
+        row("share with R-hat ≤ 1.05", *(wide["rhat"][methods] <= 1.05).mean(), "")
         row("share run_longer", *wide["run_longer"][methods].astype(float).mean(), "")
-        row("seconds", *geometric_mean(seconds), "")
+        row("processor seconds", *geometric_mean(seconds), "")
 
 
 def main() -> None:
@@ -131,10 +138,8 @@ def main() -> None:
         parser.error("the method earlier needs the FOLDER of a checkout")
     args.out.parent.mkdir(parents=True, exist_ok=True)
     done = set(read_runs(args.out)[KEY].itertuples(index=False, name=None))
-    folders = {"now": Path(__file__).parents[1], "earlier": args.earlier}
-    folders["quick"] = folders["now"]
     with ExitStack() as stack:
-        checkout = cache(lambda method: stack.enter_context(closing(Checkout(folders[method]))))
+        checkout = cache(lambda folder: stack.enter_context(closing(Checkout(folder))))
         for name in args.sets:
             chosen = SETS[name]
             problems = [each for each in chosen.problems if each in (args.problems or [each])]
@@ -150,8 +155,9 @@ def main() -> None:
                     found = _one_peer_chain(split, seed)
                 else:
                     options = dict(chosen.options, seed=seed)
-                    options |= {"preset": "quick"} if method == "quick" else {}
-                    mean, draws, facts = checkout(method).fit(split, **options)
+                    options |= {"preset": method} if method in ("quick", "thorough") else {}
+                    folder = args.earlier if method == "earlier" else Path(__file__).parents[1]
+                    mean, draws, facts = checkout(folder).fit(split, **options)
                     found = scores(mean, Draws(mean, draws), split) | facts
                 with args.out.open("a") as file:
                     print(json.dumps(dict(zip(KEY, key, strict=True)) | found), file=file)

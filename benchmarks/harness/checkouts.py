@@ -17,9 +17,9 @@ import bppr_jax as bppr
 warnings.simplefilter("ignore")
 while sys.stdin.buffer.peek(1):
     X, y, X_test, noise, options = pickle.load(sys.stdin.buffer)
-    start = time.perf_counter()
+    start = time.process_time()
     fit = bppr.fit(X, y, progress_bar=False, **options)
-    facts = {"seconds": time.perf_counter() - start}
+    facts = {"seconds": time.process_time() - start}
     found = fit.diagnose()
     facts |= {"rhat": float(found.rhat["f"].median()), "run_longer": found.verdict == "run_longer"}
     answer = fit.predict(X_test), fit.predict_draws(X_test, noise=noise), facts

@@ -21,6 +21,9 @@ RIDGE_SUMS: dict[str, tuple[Callable[[np.ndarray, np.ndarray], np.ndarray], int]
 }
 FORMULAS = tuple(name for name, simulator in SIMULATORS.items() if len(simulator.box) <= 8)
 REAL_RUNS = {
+    "hyshot_pressure": 30,
+    "parcs_rod_ejection_power": 40,
+    "moret_criticality": 50,
     "mhd_bind": 50,
     "pbx9501_gold": 60,
     "pbx9501_uranium": 60,
@@ -31,7 +34,9 @@ REAL_RUNS = {
     "genie_climate_sat": 128,
     "onera_m6_drag": 128,
     "parflow_latent_heat": 128,
+    "bison_fuel_temperature": 128,
 }
+NOISY_RUNS, NOISE_OVER_SD = 64, 0.15
 FOLDED = ("pbx9501_gold", "pbx9501_uranium")
 NUM_FOLDS = 10
 
@@ -45,6 +50,25 @@ def ridge_sum(name: str, seed: int) -> Split:
     X, X_test = (qmc.LatinHypercube(RIDGE_INPUTS, rng=rng).random(n) for n in (runs, NUM_TEST))
     f, f_test = (function(*weights @ (x - 0.5).T) for x in (X, X_test))
     return Split(X, f, X_test, f_test, f_test)
+
+
+def four_ridges(seed: int) -> Split:
+    """Four different shapes along directions that are drawn as in `ridge_sum`, with 240 runs."""
+    rng = np.random.default_rng(seed)
+    weights = rng.uniform(0.3, 1, (4, RIDGE_INPUTS)) * rng.choice([-1, 1], (4, RIDGE_INPUTS))
+    weights *= np.sqrt(12) / np.linalg.norm(weights, axis=1, keepdims=True)
+
+    def function(X: np.ndarray) -> np.ndarray:
+        t, u, v, w = weights @ (X - 0.5).T
+        return np.tanh(1.7 * t) + np.exp(-((u - 0.3) ** 2)) + np.sin(1.5 * v) + np.exp(w / 2)
+
+    X, X_test = (qmc.LatinHypercube(RIDGE_INPUTS, rng=rng).random(n) for n in (240, NUM_TEST))
+    return Split(X, function(X), X_test, function(X_test), function(X_test))
+
+
+def noisy_formula(name: str, seed: int) -> Split:
+    """64 runs, with noise whose sd is 0.15 times that of f."""
+    return SIMULATORS[name].split(NOISY_RUNS, NOISE_OVER_SD**2, seed)
 
 
 def formula(name: str, seed: int) -> Split:
