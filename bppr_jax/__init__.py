@@ -5,7 +5,8 @@ from bppr_jax.api import design, fit, fit_batch, load
 from bppr_jax.data import DataError
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.calibration.observations import Observations
-from bppr_jax.posterior.diagnostics import ConvergenceWarning, Diagnosis
+from bppr_jax.posterior.convergence.advice import ConvergenceWarning
+from bppr_jax.posterior.convergence.diagnosis import Diagnosis
 from bppr_jax.result import Fit
 from bppr_jax.run.host.caching import use_compilation_cache
 

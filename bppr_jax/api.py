@@ -14,7 +14,7 @@ from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import labelled_warnings, listing
 from bppr_jax.data.space import Space
 from bppr_jax.data.space.designs import first_runs
-from bppr_jax.posterior.diagnostics import warn_if_doubtful
+from bppr_jax.posterior.convergence.advice import warn_if_doubtful
 from bppr_jax.result import Fit
 from bppr_jax.run.fitting.runner import complete_runs
 from bppr_jax.storage import load_fit
@@ -160,11 +160,6 @@ def _fit_jobs(
         jobs, checkpoint=checkpoint, chain_method=chain_method, progress_bar=progress_bar
     )
     fits = [Fit(*run) for run in runs]
-    # A fit that stopped early did so because it had already passed the check on its predictions.
-    stopped_early = {
-        position
-        for position, (job, run) in enumerate(zip(jobs, runs, strict=True))
-        if job.options.may_sample_longer and run.job.options.num_samples == job.options.num_samples
-    }
-    warn_if_doubtful([result._posterior for result in fits], stacklevel + 1, stopped_early)
+    labels = [f"Data set {position}: " for position in range(len(fits))] if len(fits) > 1 else None
+    warn_if_doubtful([result._posterior for result in fits], stacklevel + 1, labels)
     return fits

@@ -4,6 +4,7 @@ import itertools
 import math
 
 import numpy as np
+from scipy import stats
 
 
 def knots(u, position, q, p0, K):
@@ -65,19 +66,32 @@ def set_prior(weights, max_inputs, decay):
     return prior
 
 
-def count_prior(mean, most):
-    """The Poisson prior on M, cut off at M_max."""
-    mass = np.array([mean**count / math.factorial(count) for count in range(most + 1)])
+def count_prior(mean, most, dispersion=0.0):
+    """The Poisson prior on M, or its mixture over a gamma mean, cut off at M_max."""
+    counts = np.arange(most + 1)
+    if dispersion:
+        mass = stats.nbinom.pmf(counts, 1 / dispersion, 1 / (1 + dispersion * mean))
+    else:
+        mass = stats.poisson.pmf(counts, mean)
     return mass / mass.sum()
+
+
+def amplitude(kernel, x):
+    """s(x), the factor on the GP's standard deviation."""
+    return np.exp(3 * np.tanh(x @ np.asarray(kernel.amplitude_slopes)[: x.shape[1]] / 3))
 
 
 def background_covariance(kernel, a, b):
     """ρK, from the textbook forms of the three terms."""
-    scales, roughness, variances = map(np.asarray, kernel)
-    r = np.linalg.norm((a[:, None] - b) * scales[: a.shape[1]], axis=-1)
+    scales, roughness, variances, projections, warps, _ = map(
+        np.asarray, kernel.first_columns(a.shape[1])
+    )
+    u, v = (x + warps * (np.sqrt(4 + x**2) - 2) for x in (a, b))
+    differences = u[:, None] - v
+    r = np.linalg.norm(np.dstack([differences * scales, differences @ projections]), axis=-1)
     t = roughness * r
     terms = [np.exp(-(r**2) / 2), (1 + t) * np.exp(-t), (1 + t + t**2 / 3) * np.exp(-t)]
-    return np.tensordot(variances, terms, 1)
+    return np.tensordot(variances, terms, 1) * np.outer(amplitude(kernel, a), amplitude(kernel, b))
 
 
 def draw_kernel(constants, rng, rows, inputs):
@@ -90,25 +104,37 @@ def draw_kernel(constants, rng, rows, inputs):
     freedom, scale = constants.scale_spread
     while True:
         included = 1.0 * (rng.random(inputs) < rng.beta(*constants.inclusion_shapes))
-        scales = np.exp(scale * rng.normal(size=inputs) / np.sqrt(rng.chisquare(freedom) / freedom))
-        log_overall, roughness = (
-            rng.normal(*constants.log_overall_scale),
-            rng.normal(*constants.log_roughness),
-        )
         if not included.any():
             continue
-        shares = included * scales**2 / (included @ scales**2)
-        gap = (
-            log_overall
-            + max(roughness - constants.log_roughness[0], 0)
-            - np.log(rows) * shares @ shares
-        )
+        scales = np.exp(scale * rng.normal(size=inputs) / np.sqrt(rng.chisquare(freedom) / freedom))
+        overall = np.exp(rng.normal(*constants.log_overall_scale))
+        scales *= overall / np.linalg.norm(included * scales)
+        log_roughness = rng.normal(*constants.log_roughness)
+        projections = rng.normal(size=(inputs, constants.num_projections))
+        projection_sizes = rng.normal(size=constants.num_projections)
+
+        mean, sd = constants.log_projection_size
+        shares = included * scales / np.linalg.norm(scales)
+        W = projections * shares[:, None] * np.exp(mean + sd * projection_sizes)
+        metric = np.diag(included * scales**2) + W @ W.T
+        dimension = np.trace(metric) ** 2 / np.trace(metric @ metric)
+        gap = np.log(np.trace(metric)) / 2 - np.log(rows) / dimension
+        gap += max(log_roughness - constants.log_roughness[0], 0)
         excess = max(gap - constants.resolution[0], 0) / constants.resolution[1]
         if rng.random() < np.exp(-(excess**2) / 2):
             part = rng.choice(3, p=masses)
-            size = rng.uniform(*constants.log_variance_edges[part : part + 2])
-            log_scales = np.log(scales / np.linalg.norm(included * scales)) + log_overall
-            return log_scales, included, roughness, size, rng.normal(*constants.log_odds, size=2)
+            return {
+                "log_inverse_length_scales": np.log(scales),
+                "included": included,
+                "log_roughness": log_roughness,
+                "log_variance": rng.uniform(*constants.log_variance_edges[part : part + 2]),
+                "log_odds": rng.normal(*constants.log_odds, size=2),
+                "projections": projections,
+                "projection_sizes": projection_sizes,
+                "warps": rng.normal(size=inputs),
+                "amplitude_slopes": rng.normal(size=inputs),
+                "amplitude_size": rng.normal(),
+            }
 
 
 def log_restricted_evidence(covariance, y):

@@ -8,6 +8,7 @@ from bppr_jax import Prior
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.mcmc.schedule import RIDGE_MOVES
 from bppr_jax.model.gp.hyperprior import Hyperparameters
+from bppr_jax.model.padding import pad_axis
 from bppr_jax.model.terms import Term
 from bppr_jax.model.terms.box import Boxes
 from tests import reference
@@ -16,6 +17,11 @@ WEIGHTS = (1.0, 2.5, 0.5, 1.0, 1.5)
 SHAPES = "position", "scale", "roughness"
 # No z-score of a right sampler should reach this, over all the statistics of all the tests.
 Z_LIMIT = 4.5
+# The padded columns of `mixed_inputs`, in a fit that has a GP.
+COLUMNS_BESIDE_GP = 16
+# The ranges of the GP's log variance over σ², up to noise of 5e-5 times the GP's sd. With a larger
+# GP, rounding in a draw of it would no longer be small beside the noise.
+LOW_NOISE_EDGES = (-5.0, -3.0, 4.5, 20.0)
 
 
 def mixed_inputs(rows=48, seed=0):
@@ -24,8 +30,11 @@ def mixed_inputs(rows=48, seed=0):
     return np.column_stack([rng.normal(size=(rows, 3)), rng.integers(2, size=(rows, 2))])
 
 
-def mixed_job(preset="default", options=None, boxes=0.0, **prior):
-    """With this prior mean of boxes, or else with none of their moves to compile."""
+def mixed_job(preset="default", options=None, boxes=0.0, dispersion=0.0, **prior):
+    """With this prior mean of boxes, or else with none of their moves to compile.
+
+    `dispersion` is that of the prior on the mean number of ridges.
+    """
     X = mixed_inputs()
     y = 3 + np.sin(2 * X[:, 0]) + X[:, 1] * X[:, 3] + np.random.default_rng(1).normal(size=len(X))
     settings = {"mean_ridges": 2, "max_ridges": 4, "max_inputs": 3, "input_weights": WEIGHTS}
@@ -33,7 +42,7 @@ def mixed_job(preset="default", options=None, boxes=0.0, **prior):
     options = {"preset": preset, "background": False} | (options or {})
     y = y > 3 if options.get("likelihood") == "bernoulli" else y
     job = prepare_job(X, y, prior=Prior(**settings | prior), **options)
-    method = job.options.method
+    method = replace(job.options.method, count_dispersion=dispersion)
     if boxes:
         method = replace(method, optional_families=(Boxes(mean=boxes),))
     elif method.optional_families:
@@ -47,9 +56,17 @@ def prior_terms(job, count, seed):
     structure = job.tasks()[0].sampler.structure
     shape, slots = (count, prior.max_ridges), structure.input_slots
     boxes = sum(family.mean for family in structure.families[1:])
-    counts = reference.count_prior(prior.mean_ridges + boxes, prior.max_ridges)
-    active = np.arange(shape[1]) < rng.choice(len(counts), size=(count, 1), p=counts)
-    active = rng.permuted(active, axis=1)
+    # The joint distribution of the numbers of ridges and of boxes, whose sum has a limit.
+    most, dispersion = prior.max_ridges, job.options.method.count_dispersion
+    mass = np.outer(
+        reference.count_prior(prior.mean_ridges, most, dispersion),
+        reference.count_prior(boxes, most),
+    )
+    mass *= np.add.outer(np.arange(most + 1), np.arange(most + 1)) <= most
+    pairs = rng.choice(mass.size, size=(count, 1), p=mass.ravel() / mass.sum())
+    num_ridges, num_boxes = np.divmod(pairs, most + 1)
+    places = rng.permuted(np.broadcast_to(np.arange(most), shape), axis=1)
+    active, box = places < num_ridges + num_boxes, places < num_boxes
     sets = reference.set_prior(prior.input_weights, prior.max_inputs, prior.size_decay)
     chosen = rng.choice(len(sets), size=shape, p=list(sets.values()))
     size = (np.array([len(inputs) for inputs in sets])[chosen] * active).astype(np.int32)
@@ -63,7 +80,6 @@ def prior_terms(job, count, seed):
     ridges = ridges._replace(**{name: rng.random(shape) * active for name in SHAPES})
     if not boxes:
         return ridges
-    box = active & (rng.random(shape) < boxes / (boxes + prior.mean_ridges))
     most = prior.max_inputs if prior.max_inputs < len(WEIGHTS) else 6
     chances = 1 / np.arange(1, most + 1)
     size = np.where(box, 1 + rng.choice(most, size=shape, p=chances / chances.sum()), size)
@@ -79,8 +95,10 @@ def prior_terms(job, count, seed):
 
 def prior_kernel(constants, rng):
     """Draw the hyperparameters of a kernel on `mixed_inputs`, padded as a problem's columns are."""
-    log_scales, included, *others = reference.draw_kernel(constants, rng, 48, 5)
-    return Hyperparameters(np.pad(log_scales, (0, 3)), np.pad(included, (0, 3)), *others)
+    fields = reference.draw_kernel(constants, rng, 48, 5)
+    for name in "log_inverse_length_scales", "included", "projections", "warps", "amplitude_slopes":
+        fields[name] = pad_axis(fields[name], 0, COLUMNS_BESIDE_GP)
+    return Hyperparameters(**fields)
 
 
 def kernel_statistics(hyperparameters):
@@ -97,6 +115,14 @@ def kernel_statistics(hyperparameters):
         "second odds": hyperparameters.log_odds[:, 1],
     }
     result |= {"spread of scales": np.log(log_scales.std(axis=1)), "included": included.sum(axis=1)}
+    result |= {
+        "projection": hyperparameters.projections[:, 0, 0],
+        "projections": np.linalg.norm(hyperparameters.projections, axis=(1, 2)),
+        "projection sizes": hyperparameters.projection_sizes.sum(axis=1),
+        "warps": np.linalg.norm(hyperparameters.warps, axis=1),
+        "amplitude slopes": np.linalg.norm(hyperparameters.amplitude_slopes, axis=1),
+        "amplitude size": hyperparameters.amplitude_size,
+    }
     result |= {f"{name} squared": value**2 for name, value in result.items()}
     result |= {f"scale {j}": np.tanh(log_scales[:, j]) * included[:, j] for j in range(5)}
     return result | {"absent": 1.0 * (size < -3), "size by overall": size * overall}

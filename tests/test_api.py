@@ -11,7 +11,8 @@ import pytest
 
 import bppr_jax as bppr
 from benchmarks.problems import core_problem, friedman, functional_friedman
-from bppr_jax.posterior import diagnostics
+from bppr_jax.config.presets import PRESETS
+from bppr_jax.posterior.convergence.agreement import Agreement
 from bppr_jax.run.engine import compiled
 from tests.support import quick_fit
 
@@ -107,15 +108,16 @@ def test_noiseless_functions(preset, f, tolerance):
 
 @pytest.mark.filterwarnings("ignore::bppr_jax.ConvergenceWarning")
 @pytest.mark.parametrize("agree", [True, False])
-def test_the_default_stops_early_only_if_the_chains_agree(agree, tmp_path, monkeypatch):
-    y, samples = (np.random.default_rng(1).normal(size=60), 3000) if agree else (Y, 5000)
-    if not agree:
-        monkeypatch.setattr(diagnostics, "SETTLED", (0, 0, 0))
-    options = {"num_chains": 4, "num_warmup": 1000, "background": False, "progress_bar": False}
+def test_the_default_goes_on_only_while_the_chains_disagree(agree, tmp_path, monkeypatch):
+    monkeypatch.setattr(Agreement, "has_settled", agree)
+    y, options = Y, {"num_chains": 2, "num_warmup": 1000, "progress_bar": False}
+    lengths = PRESETS["default"].lengths_with_sampled_kernel
+    factor = 1 if agree else lengths.max_samples_factor
     fit = bppr.fit(X, y, checkpoint=tmp_path / "work", **options)
-    fixed = bppr.fit(X, y, num_samples=samples, thinning=50, **options)
-    np.testing.assert_array_equal(fit.predict_draws(X[:3]), fixed.predict_draws(X[:3]))
-    assert bppr.load(tmp_path / "work").num_draws == fit.num_draws == samples // 50
+    assert bppr.load(tmp_path / "work").num_draws == fit.num_draws == 100 * factor
+    # Going on changes none of the earlier draws.
+    fixed = bppr.fit(X, y, num_samples=lengths.num_samples, **options)
+    np.testing.assert_array_equal(fit._posterior.sigma[:, :100], fixed._posterior.sigma)
     assert bppr.fit(X, y, checkpoint=tmp_path / "work", **options).num_draws == fit.num_draws
 
 

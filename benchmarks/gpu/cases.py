@@ -16,6 +16,7 @@ from bppr_jax.mcmc.capacity import with_capacity
 from bppr_jax.mcmc.initialisation.gradient_pursuit import pursue
 from bppr_jax.mcmc.initialisation.start import MAX_PURSUIT_RIDGES
 from bppr_jax.model.draw import Draw
+from bppr_jax.model.gp.hyperprior import Hyperprior
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.terms.box import Boxes
@@ -118,9 +119,13 @@ def _evaluation(name: str, part: Any, inputs: int) -> Case:
     return Case(name, partial(_compile_stored, evaluation.add_block, (), (total, part, design)))
 
 
+def _kernel(inputs: int) -> Kernel:
+    plain = Kernel.plain(np.zeros(inputs), np.zeros(()), np.zeros(3))
+    return plain._replace(projections=np.zeros((inputs, Hyperprior.num_projections)))
+
+
 def _kernel_basis(rows: int, inputs: int) -> KernelBasis:
-    kernel = Kernel(np.zeros(inputs), np.zeros(()), np.zeros(3))
-    return KernelBasis.of(kernel, np.zeros((rows, inputs)))
+    return KernelBasis.of(_kernel(inputs), np.zeros((rows, inputs)))
 
 
 def exact_gp(rows: int, inputs: int = 8, draws: int = 48) -> Case:
@@ -137,7 +142,7 @@ def local_gp(rows: int, inputs: int = 8, draws: int = 128) -> Case:
 
 def prior_paths(inputs: int = 8, draws: int = 8) -> Case:
     features = GaussianProcess().features
-    basis = FourierBasis(np.zeros((features, inputs)), np.zeros(features))
+    basis = FourierBasis.of(_kernel(inputs), np.zeros((features, inputs)), np.zeros(features))
     return _evaluation(
         "the GP's prior draws", Expansion(basis, np.zeros((draws, features))), inputs
     )
@@ -172,12 +177,12 @@ def ridges(inputs: int, draws: int = 64) -> Case:
 
 def check_of_convergence(rows: int) -> Case:
     runs, length, inputs = batch_draws.RUNS_FOR_A_BATCH, batch_draws.RUN_LENGTHS[0], 8
-    kernel = Kernel(np.zeros((runs, inputs)), np.zeros(runs), np.zeros((runs, 3)))
+    kernel = jax.tree.map(lambda array: np.stack([array] * runs), _kernel(inputs))
     shapes = (rows, inputs), (rows,), (length, rows)
     given = batch_draws.TrainingRows(kernel, *(np.zeros((runs, *shape)) for shape in shapes))
     points = np.zeros((runs, batch_draws.MAX_POINTS, inputs))
     whole = batch_draws.Runs(_draws((runs, length, 16), inputs), points, given)
-    build = partial(_compile_stored, batch_draws.mean_and_sd, (), (whole, np.int32(0)))
+    build = partial(_compile_stored, batch_draws.conditional_moments, (), (whole, np.int32(0)))
     return Case(f"check of convergence, {rows} rows", build)
 
 

@@ -71,9 +71,11 @@ class Job:
         column_weights = np.array(prior.input_weights, float)[inputs.column_feature]
         families = Ridges(), *method.optional_families
         structure = build_structure(
-            prior, column_weights, method.ridge_prior, method.residual, families
+            prior, column_weights, method.ridge_prior, method.residual, families, method.size_class
         )
-        return structure, build_problems(structure, prior, column_weights, training)
+        return structure, build_problems(
+            structure, prior, column_weights, training, method.size_class, method.count_dispersion
+        )
 
     def with_response(self, response: Response) -> "Job":
         """Return the job with another relation between the working response and y."""
@@ -92,6 +94,7 @@ class Job:
             sweep_length=method.sweep_length,
             chunk_sweeps=method.chunk_sweeps,
             max_warmup=options.max_warmup,
+            draws_together=method.draws_together,
         )
         tasks = []
         for component, problem in enumerate(problems):
@@ -99,7 +102,16 @@ class Job:
             for chain in range(options.num_chains):
                 key = _key(options, component, chain)
                 tasks.append(
-                    Task(sampler, plan, problem, weights, initial_values, key, method.search)
+                    Task(
+                        sampler,
+                        plan,
+                        problem,
+                        weights,
+                        initial_values,
+                        key,
+                        method.search,
+                        method.race,
+                    )
                 )
         return tasks
 

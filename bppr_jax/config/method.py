@@ -14,10 +14,12 @@ from typing import Any
 from bppr_jax.mcmc.initialisation.directions import Pursuit
 from bppr_jax.mcmc.sampler import Sampler, Tuning
 from bppr_jax.mcmc.schedule import MOVES_BY_NAME, Entry, Schedule
+from bppr_jax.mcmc.warmup.race import Race
 from bppr_jax.mcmc.warmup.search import KernelSearch
 from bppr_jax.model.gp.hyperprior import Hyperprior
 from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.noise import NOISES
+from bppr_jax.model.padding import SizeClass
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.responses import Binary, Identity, Limited, Power, Response
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
@@ -29,7 +31,7 @@ _PARTS: tuple[Any, ...] = (
     *(ZellnerSiow, Shrinkage, *OPTIONAL_FAMILIES),
     *(Residual, GaussianProcess, Hyperprior, *NOISES),
     *(Identity, Power, Binary, Limited),
-    *(Pursuit, KernelSearch),
+    *(Pursuit, KernelSearch, Race),
 )
 PARTS_BY_NAME = {part.name: part for part in _PARTS}
 # The fields that saved files know by another name.
@@ -48,7 +50,6 @@ _STORED_FIELD_NAMES: dict[type, dict[str, str]] = {
         "scale_spread": "rate_spread",
         "inclusion_shapes": "read_share",
     },
-    KernelSearch: {"scale_spread": "rate_spread", "scale_cost": "rate_cost"},
 }
 
 
@@ -58,6 +59,7 @@ class Method:
 
     ridge_prior: RidgePrior
     optional_families: tuple[TermFamily, ...]  # of the terms of f, besides ridges
+    count_dispersion: float  # of the prior on the mean number of ridges; see `PriorArrays`
     residual: Residual
     response: Response  # the map between the standardised y and what the terms fit
     schedule: Schedule
@@ -66,9 +68,12 @@ class Method:
     pursuit: Pursuit | None  # finds the initial directions; without it, no fit guides the start
     tuning: Tuning
     search: KernelSearch | None  # for a kernel that is optimised in warm-up
+    race: Race | None  # for a start that is chosen among several
     sweep_length: int  # the most iterations in a sweep, which ends in a Gibbs step
     chunk_sweeps: int  # the sweeps in one call of the compiled sampler
     replicas: int  # the number of temperatures in each chain
+    draws_together: int  # the consecutive sweeps whose draws are kept; see `Plan`
+    size_class: SizeClass
 
     @property
     def move_names(self) -> tuple[str, ...]:
@@ -108,6 +113,7 @@ class Method:
             "optional_families": tuple(families),
             "schedule": tuple(schedule),
             "tuning": _part_from_dict(Tuning, stored["tuning"]),
+            "size_class": SizeClass(*stored["size_class"]),
         }
         return _part_from_dict(cls, stored | already_read)
 

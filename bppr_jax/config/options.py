@@ -114,25 +114,34 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         _check_gp_is_allowed(call)
         background = True  # Only a GP can interpolate rows that have no noise.
     preset = PRESETS[call.preset].for_data(num_rows, background)
-    init_strategy = _choose_init_strategy(call, preset)
+    init_strategy = _choose_init_strategy(call, preset, num_rows, background)
 
     num_warmup = whole_number("num_warmup", call.num_warmup, 0, preset.num_warmup)
     max_warmup = num_warmup * preset.max_warmup_factor if call.num_warmup is None else num_warmup
-    max_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
-    default_thinning = max(max_samples // preset.num_draws, 1) if preset.num_draws else 1
+    num_samples = whole_number("num_samples", call.num_samples, 1, preset.num_samples)
+    default_thinning = max(num_samples // preset.num_draws, 1) if preset.num_draws else 1
     thinning = whole_number("thinning", call.thinning, 1, default_thinning)
-    if thinning > max_samples:
+    if thinning > num_samples:
         raise ValueError(
-            f"thinning={thinning} is above num_samples={max_samples}, so no draw would be kept."
+            f"thinning={thinning} is above num_samples={num_samples}, so no draw would be kept."
         )
-    # With early stopping, the chains are first compared after three fifths of the iterations.
-    may_stop_early = preset.stops_early and call.num_samples is None and call.thinning is None
-    num_samples = max_samples * 3 // 5 if may_stop_early else max_samples
+    may_go_on = call.num_samples is None and call.thinning is None
+    max_samples = round(num_samples * preset.max_samples_factor) if may_go_on else num_samples
 
-    default_prior = preset.prior_defaults(num_rows, background)
+    expects_ridges = bool(call.prior and call.prior.mean_ridges)
+    default_prior = preset.prior_defaults(num_rows, len(inputs.terms), background, expects_ridges)
     prior = complete_prior(call.prior or Prior(), default_prior, num_rows, inputs.is_dummy)
     prior = replace(prior, input_weights=_weight_for_each_input(prior.input_weights, inputs))
-    has_limits = bool(read_limits(call.limits))
+    method = preset.method(
+        num_rows, len(inputs.terms), background, call.likelihood, bool(read_limits(call.limits))
+    )
+    # What the caller has chosen is taken literally.
+    if expects_ridges:
+        method = replace(method, count_dispersion=0.0)
+    if call.thinning is not None:
+        method = replace(method, draws_together=1)
+    if init_strategy != "dispersed":
+        method = replace(method, race=None)
     return Options(
         preset=call.preset,
         prior=prior,
@@ -149,7 +158,7 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         likelihood=call.likelihood,
         missing=call.missing,
         warps=not preset.is_paper,
-        method=preset.method(num_rows, background, call.likelihood, has_limits),
+        method=method,
         updates=0,
         rows_since=0,
         request=_record_request(call, prior),
@@ -175,10 +184,10 @@ def _record_request(call: Call, completed_prior: Prior) -> Request:
     return Request(**values)
 
 
-def _choose_init_strategy(call: Call, preset: Preset) -> str:
+def _choose_init_strategy(call: Call, preset: Preset, num_rows: int, background: bool | str) -> str:
     """Return how the chains are to start: the caller's choice if it is valid, or the preset's."""
     if call.init_strategy is None:
-        return "empty" if preset.is_paper else "guided"
+        return preset.init_strategy(num_rows, background)
     _check_choice("init_strategy", call.init_strategy, INIT_STRATEGIES)
     if call.init_strategy != "empty" and preset.is_paper:
         raise ValueError(

@@ -11,16 +11,19 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from bppr_jax.config.method import Method
+from bppr_jax.mcmc.capacity import CAPACITY_BESIDE_SAMPLED_KERNEL
 from bppr_jax.mcmc.initialisation.directions import Pursuit
 from bppr_jax.mcmc.moves.tau import TRADE, WALK
 from bppr_jax.mcmc.plan import chunk_sweeps
 from bppr_jax.mcmc.sampler import Tuning
 from bppr_jax.mcmc.schedule import DEFAULT_MOVES, PAPER_MOVES, RIDGE_MOVES, Schedule
+from bppr_jax.mcmc.warmup.race import Race
 from bppr_jax.mcmc.warmup.search import KernelSearch
-from bppr_jax.model.gp.hyperprior import Hyperprior
+from bppr_jax.model.gp.evidence import GP_NOISE_FLOOR
+from bppr_jax.model.gp.hyperprior import MAX_OPTIMISED_TRACE, Hyperprior
 from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.noise import NOISES, Censored, Noise
-from bppr_jax.model.padding import padded_rows, round_up
+from bppr_jax.model.padding import NO_SIZE_CLASS, SizeClass, padded_rows, round_up
 from bppr_jax.model.residual import Residual
 from bppr_jax.model.ridge_priors import RidgePrior, Shrinkage, ZellnerSiow
 from bppr_jax.model.terms import OPTIONAL_FAMILIES
@@ -28,25 +31,38 @@ from bppr_jax.model.terms import OPTIONAL_FAMILIES
 # The noise that each value of the option `likelihood` stands for.
 LIKELIHOODS = {noise.likelihood: noise() for noise in NOISES if noise.likelihood}
 
-# An iteration's cost grows with the rows. So on more than FEW_ROWS a fit has only four chains, and
-# on more than FULL_LENGTH_ROWS they are shorter in proportion, down to half of their length.
+# An iteration's cost grows with the rows. So on more than FEW_ROWS a fit without a GP has only four
+# chains, and on more than FULL_LENGTH_ROWS all are shorter in proportion, down to half.
 FEW_ROWS, FULL_LENGTH_ROWS = 400, 3000
-# On more rows than this, judging whether to stop early takes about as long as it would save.
-MAX_EARLY_STOPPING_ROWS = 1024
 
-# A step of the kernel costs n³. On more rows the data leave little doubt about it, so it is fixed.
-MAX_SAMPLED_KERNEL_ROWS = 384
-# Beside a sampled kernel, the GP fits the interactions. That leaves few ridges, of a finer shape.
-FINE_NUM_BASIS, ROWS_PER_RIDGE = 8, 100
-# The iterations between two updates of a kernel, or of a noise that is beside a GP.
+# A gradient of the kernel's posterior costs n³. Up to MAX_RACE_ROWS there is time for many, and a
+# race chooses each chain's start. Up to MAX_SAMPLED_KERNEL_ROWS the kernel is optimised, and then
+# sampled with fewer. On more rows the data leave little doubt about it, and it stays fixed.
+MAX_RACE_ROWS, MAX_SAMPLED_KERNEL_ROWS = 128, 384
+# By the padded rows: the Metropolis and leapfrog steps of an update of the kernel, and the most
+# that a fit may lengthen its sampling, as a share of what its preset allows.
+KERNEL_EFFORT = {
+    64: (12, 20, 1.0),
+    128: (12, 20, 1.0),
+    192: (12, 16, 1.0),
+    256: (10, 12, 0.4),
+    320: (8, 10, 0.0),
+    384: (6, 8, 0.0),
+}
+# The sweeps between two updates of a sampled kernel.
+KERNEL_PERIOD = 4
+# Where such updates are cheap, the sweeps have only this many iterations.
+SHORT_SWEEP = 15
+# Beside a GP, the mean number of ridges has an exponential prior with this mean.
+MEAN_RIDGES_BESIDE_GP = 1.0
+# Small data sets are padded to one of these numbers of columns, so that few samplers serve all.
+SMALL_COLUMN_CLASSES = (16, 64)
+# The iterations between two updates of a noise that is beside a fixed kernel.
 PERIOD = 250
 # A latent response and f are strongly correlated, so it is updated more often.
 LATENT_PERIOD = 100
 # The most rows in one block of the block-diagonal approximation.
 BLOCK_ROWS = 128
-# The noise floor beside a GP, which is the share of y's variance that is added to the errors' to
-# keep σ above zero. With a lower one, ridges would chase errors of a ten-thousandth.
-GP_NOISE_FLOOR = 1e-7
 # On more rows than these, the few that a kernel is optimised on cannot judge the ridges, which
 # learn from all. So under background="auto" every ridge stays, and a GP must raise the log evidence
 # by this much, which is to explain about 5% of what they leave.
@@ -59,6 +75,7 @@ class Lengths(NamedTuple):
     num_chains: int
     num_warmup: int
     num_samples: int
+    max_samples_factor: float = 1.0  # a fit whose chains disagree may sample this many times longer
 
 
 class Preset(NamedTuple):
@@ -72,52 +89,87 @@ class Preset(NamedTuple):
     num_warmup: int
     num_samples: int
     num_draws: int | None  # kept from each chain unless thinning is given; None keeps them all
-    lengths_with_sampled_kernel: Lengths | None = None  # in place of the three above
-    replicas: int = 1  # the number of temperatures in each chain
+    max_samples_factor: float = 1.0
+    # In place of the lengths above, for a sampled kernel and for a fixed one.
+    lengths_with_sampled_kernel: Lengths | None = None
+    lengths_with_fixed_kernel: Lengths | None = None
+    race: Race | None = None
+    replicas: int = 1  # the number of temperatures in each chain, unless its kernel is sampled
     max_warmup_factor: int = 1  # a chain that is still improving may warm up this many times longer
-    stops_early: bool = False  # whether a fit that is stable may stop after 3/5 of its samples
     transform: str = "identity"
     is_paper: bool = False  # if so, nothing is added to the paper's model and sampler
 
-    def prior_defaults(self, num_rows: int, background: bool | str) -> dict[str, Any]:
-        """Return the fields of `Prior` whose defaults differ from the paper's."""
+    def prior_defaults(
+        self, num_rows: int, num_columns: int, background: bool | str, expects_ridges: bool
+    ) -> dict[str, Any]:
+        """Return the fields of `Prior` whose defaults differ from the paper's.
+
+        `expects_ridges` says whether the caller has chosen the mean number of ridges.
+        """
         defaults = self.ridge_prior.defaults()
-        if _samples_kernel(num_rows, background):
-            mean_ridges = max(num_rows / ROWS_PER_RIDGE, 1)
-            return defaults | {"num_basis": FINE_NUM_BASIS, "mean_ridges": mean_ridges}
+        if not background or expects_ridges:
+            return defaults
+        defaults["mean_ridges"] = MEAN_RIDGES_BESIDE_GP
+        if num_rows <= MAX_RACE_ROWS and num_columns <= SMALL_COLUMN_CLASSES[0]:
+            # The prior all but rules out more, and more slots would have to be compiled anew.
+            defaults["max_ridges"] = CAPACITY_BESIDE_SAMPLED_KERNEL
         return defaults
+
+    def init_strategy(self, num_rows: int, background: bool | str) -> str:
+        """Return how the chains start, unless the caller says otherwise."""
+        if self.is_paper:
+            return "empty"
+        return "dispersed" if background and num_rows <= MAX_RACE_ROWS else "guided"
 
     def for_data(self, num_rows: int, background: bool | str) -> "Preset":
         """Return the preset with the lengths that suit a data set of this size."""
         if self.lengths_with_sampled_kernel and _samples_kernel(num_rows, background):
-            return self._replace(**self.lengths_with_sampled_kernel._asdict())
-        if self.is_paper or num_rows <= FEW_ROWS:
+            preset = self._replace(**self.lengths_with_sampled_kernel._asdict(), replicas=1)
+            if num_rows <= MAX_RACE_ROWS:
+                return preset._replace(sweep_length=SHORT_SWEEP)
+            _, _, share = KERNEL_EFFORT[padded_rows(num_rows)]
+            return preset._replace(
+                num_warmup=_round_down(preset.num_warmup / 2, 1000),
+                num_samples=_round_down(preset.num_samples * 5 / 6, 1000),
+                max_samples_factor=1 + share * (preset.max_samples_factor - 1),
+                race=None,
+            )
+        if self.is_paper or (num_rows <= FEW_ROWS and not background):
             return self
+        preset = self._replace(num_chains=4)
+        if background and self.lengths_with_fixed_kernel:
+            preset = self._replace(**self.lengths_with_fixed_kernel._asdict())
         share_in_eighths = round(8 * FULL_LENGTH_ROWS / num_rows) / 8
         share = min(max(share_in_eighths, 0.5), 1.0)
-        return self._replace(
-            num_chains=4,
-            num_warmup=_round_down(share * self.num_warmup, 1000),
-            num_samples=_round_down(share * self.num_samples, 1),
-            stops_early=self.stops_early and num_rows <= MAX_EARLY_STOPPING_ROWS,
+        return preset._replace(
+            num_warmup=_round_down(share * preset.num_warmup, 1000),
+            num_samples=_round_down(share * preset.num_samples, 1),
         )
 
     def method(
-        self, num_rows: int, background: bool | str, likelihood: str, has_limits: bool
+        self,
+        num_rows: int,
+        num_columns: int,
+        background: bool | str,
+        likelihood: str,
+        has_limits: bool,
     ) -> Method:
         """Return the method of a fit with these options."""
         noise = Censored() if has_limits else LIKELIHOODS[likelihood]
-        residual, search = Residual(noise=noise), None
+        residual, search, race = Residual(noise=noise), None, None
         # The replicas share the noise's unknowns, so a noise that has any cannot be tempered.
         replicas = 1 if noise.has_unknowns else self.replicas
         sweeps = chunk_sweeps(self.sweep_length, round_up(num_rows, 64), replicas)
         if background:
             is_optional = background == "auto"
             residual = _residual_with_gp(noise, num_rows, is_optional, self.sweep_length)
-            if residual.has_fixed_kernel:
-                search = _kernel_search(noise, num_rows, is_optional)
+            if num_rows > MAX_RACE_ROWS:
+                search = _kernel_search(residual, num_rows, is_optional)
+            elif not noise.has_unknowns:  # Entrants with different unknowns are not comparable.
+                race = self.race
             # Every chunk factorises the GP again, but a kernel is optimised only between chunks.
             sweeps = min(max(sweeps, 500 // self.sweep_length), 1000 // self.sweep_length)
+            sweeps = min(sweeps, 10 * KERNEL_PERIOD)
         return Method(
             ridge_prior=self.ridge_prior,
             optional_families=tuple(
@@ -125,6 +177,7 @@ class Preset(NamedTuple):
                 for family in OPTIONAL_FAMILIES
                 if any(entry.weight_on(family.name) for entry in self.schedule)
             ),
+            count_dispersion=1.0 if background else 0.0,
             residual=residual,
             response=noise.response,
             schedule=self.schedule,
@@ -133,15 +186,24 @@ class Preset(NamedTuple):
             pursuit=None if self.is_paper else Pursuit(),
             tuning=Tuning(),
             search=search,
+            race=race,
             sweep_length=self.sweep_length,
             chunk_sweeps=max(_round_down(sweeps, residual.period), residual.period),
             replicas=replicas,
+            draws_together=residual.period if residual.hyperprior else 1,
+            size_class=_size_class(num_rows, num_columns) if residual.hyperprior else NO_SIZE_CLASS,
         )
 
 
 def _samples_kernel(num_rows: int, background: bool | str) -> bool:
     """Return whether a fit has a GP whose kernel is sampled."""
     return bool(background) and num_rows <= MAX_SAMPLED_KERNEL_ROWS
+
+
+def _size_class(num_rows: int, num_columns: int) -> SizeClass:
+    """Return the sizes of a fit whose kernel is sampled, which its folds will have as well."""
+    columns = next((size for size in SMALL_COLUMN_CLASSES if num_columns <= size), num_columns)
+    return SizeClass(padded_rows(num_rows), columns, input_slots=SMALL_COLUMN_CLASSES[0])
 
 
 def _round_down(value: float, unit: int) -> int:
@@ -162,15 +224,16 @@ def _residual_with_gp(
     if noise.is_binary:  # A joint update of so many latent responses is costly.
         gp = replace(gp, exact_rows=MAX_SAMPLED_KERNEL_ROWS)
 
-    period = _period(noise, gp, num_rows)
+    period = _period(noise, gp, num_rows) // sweep_length
     if num_rows <= MAX_SAMPLED_KERNEL_ROWS:
+        period = min(period, KERNEL_PERIOD)
         gp = replace(gp, hyperprior=_hyperprior(noise, num_rows, is_optional, period))
     residual = Residual(noise=noise.for_gp(), gp=gp, noise_floor=GP_NOISE_FLOOR)
-    return replace(residual, period=period // sweep_length) if residual.is_sampled else residual
+    return replace(residual, period=period) if residual.is_sampled else residual
 
 
 def _period(noise: Noise, gp: GaussianProcess, num_rows: int) -> int:
-    """Return the iterations between two updates of the residual. Costly updates are rarer."""
+    """Return the most iterations between two updates of the noise. Costly updates are rarer."""
     has_large_exact_solver = MAX_SAMPLED_KERNEL_ROWS < num_rows <= gp.exact_rows
     if noise.has_latent_response and not has_large_exact_solver:
         return LATENT_PERIOD
@@ -180,9 +243,12 @@ def _period(noise: Noise, gp: GaussianProcess, num_rows: int) -> int:
 
 
 def _hyperprior(noise: Noise, num_rows: int, is_optional: bool, period: int) -> Hyperprior:
-    """Return the prior on a sampled kernel. On fewer rows, it gets more of the cheaper steps."""
-    steps_per_usual_period = min(100, 20 * (MAX_SAMPLED_KERNEL_ROWS // padded_rows(num_rows)))
-    hyperprior = Hyperprior(steps=steps_per_usual_period * period // PERIOD)
+    """Return the prior on the kernel, with the steps for an update after this many sweeps."""
+    steps, leapfrog_steps, _ = KERNEL_EFFORT.get(padded_rows(num_rows), (0, 0, 0.0))
+    hyperprior = Hyperprior(
+        steps=steps * period // KERNEL_PERIOD,
+        leapfrog_steps=leapfrog_steps * period // KERNEL_PERIOD,
+    )
     if not is_optional:
         hyperprior = replace(hyperprior, prob_absent=0.0)
     if noise.is_binary:  # which rules out data with little noise
@@ -190,12 +256,16 @@ def _hyperprior(noise: Noise, num_rows: int, is_optional: bool, period: int) -> 
     return hyperprior
 
 
-def _kernel_search(noise: Noise, num_rows: int, is_optional: bool) -> KernelSearch:
-    """Return the settings of the search for a fixed kernel."""
-    search = KernelSearch(optional=is_optional)
+def _kernel_search(residual: Residual, num_rows: int, is_optional: bool) -> KernelSearch:
+    """Return the settings of the search for a fixed kernel, or for a sampled one's start."""
+    hyperprior = _hyperprior(residual.noise, num_rows, is_optional, period=0)
+    hyperprior = replace(hyperprior, max_trace=MAX_OPTIMISED_TRACE)
+    search = KernelSearch(hyperprior=hyperprior, optional=is_optional)
+    if residual.hyperprior:  # Sampling will decide which columns the kernel includes.
+        return replace(search, few_columns=10**6, start_rows=256)
     if is_optional and num_rows > VERY_MANY_ROWS:
         search = replace(search, few_ridges=(), least_gain=LEAST_GAIN_ON_VERY_MANY_ROWS)
-    if noise.has_unknowns:  # Sampling those makes the log evidence wander by about √n.
+    if residual.noise.has_unknowns:  # Sampling those makes the log evidence wander by about √n.
         search = replace(search, least_rise=2 * math.sqrt(padded_rows(num_rows)), patience=2)
     return search
 
@@ -221,9 +291,10 @@ PRESETS = {
         num_warmup=5000,
         num_samples=5000,
         num_draws=100,
-        lengths_with_sampled_kernel=Lengths(num_chains=4, num_warmup=2000, num_samples=5000),
+        lengths_with_sampled_kernel=Lengths(4, 4200, 6000, max_samples_factor=2.25),
+        lengths_with_fixed_kernel=Lengths(4, 3000, 3000),
+        race=Race(rounds=(4, 2)),
         max_warmup_factor=3,
-        stops_early=True,
     ),
     "quick": Preset(
         ridge_prior=Shrinkage(),
@@ -234,7 +305,7 @@ PRESETS = {
         num_warmup=2000,
         num_samples=1500,
         num_draws=60,
-        lengths_with_sampled_kernel=Lengths(num_chains=4, num_warmup=500, num_samples=1500),
+        lengths_with_sampled_kernel=Lengths(4, 1000, 1500),
     ),
     "thorough": Preset(
         ridge_prior=Shrinkage(),
@@ -245,6 +316,8 @@ PRESETS = {
         num_warmup=10_000,
         num_samples=32_000,
         num_draws=320,
+        lengths_with_sampled_kernel=Lengths(4, 5000, 64_000, max_samples_factor=1.5),
+        race=Race(rounds=(9, 5, 3, 2)),
         replicas=3,
         max_warmup_factor=3,
     ),

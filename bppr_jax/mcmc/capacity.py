@@ -22,9 +22,8 @@ from bppr_jax.model.structure import Structure
 
 CAPACITIES = (12, 20, 32, 48, 72, 104, 150)
 LARGE_CAPACITY_UNIT = 75  # any larger capacity is a multiple of this
-# Beside a GP whose kernel is sampled there are few ridges. Each pair is a prior mean of their
-# number, and the initial capacity for means up to that.
-CAPACITIES_BESIDE_SAMPLED_KERNEL = ((2, 12), (4, 16))
+# Beside a GP whose kernel is sampled there are few ridges, unless the prior expects more than this.
+CAPACITY_BESIDE_SAMPLED_KERNEL, FEW_RIDGES = 16, 4
 # A chain goes back to a smaller capacity if it would use at most this share of it.
 MAX_SHARE_USED = 0.85
 
@@ -42,11 +41,8 @@ def capacity_for(num_terms: int, minimum: int = 0) -> int:
 def initial_capacity(structure: Structure, problem: Problem) -> int:
     """Return the capacity that a chain starts with, and never goes below."""
     usual = structure.ridge_prior.initial_capacity
-    if structure.residual.hyperprior:
-        for mean_ridges, size in CAPACITIES_BESIDE_SAMPLED_KERNEL:
-            if problem.prior.mean_ridges <= mean_ridges:
-                usual = size
-                break
+    if structure.residual.hyperprior and problem.prior.mean_ridges <= FEW_RIDGES:
+        usual = CAPACITY_BESIDE_SAMPLED_KERNEL
     max_terms = int(problem.prior.max_terms)
     # A constant y needs no slots, but is not worth a compiled function of its own.
     return min(usual, capacity_for(max_terms)) if max_terms else usual

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
+from bppr_jax.mcmc.gp.hamiltonian import HamiltonianState
 from bppr_jax.mcmc.moves import changes
 from bppr_jax.mcmc.plan import SweepSettings
 from bppr_jax.mcmc.proposal_weights import ProposalWeights
@@ -43,7 +44,8 @@ class ChainState(NamedTuple):
     log_step: Float[Array, " rungs"]  # the tuned size of a small change of direction
     # What the replicas share: the noise's unknowns, and a kernel that only warm-up changes.
     unknowns: NamedArrays
-    hyperparameters: Hyperparameters | None = None  # of each replica, if the kernel is sampled
+    hyperparameters: Hyperparameters | None = None  # of each replica, if there is a GP
+    hamiltonian: HamiltonianState | None = None  # likewise, if it takes Hamiltonian steps
 
     @property
     def num_replicas(self) -> int:
@@ -60,6 +62,8 @@ class ChainInfo(NamedTuple):
     move_counts: Int[Array, "2 moves"]
     swaps: SwapInfo
     ran_out_of_slots: Bool[Array, ""]
+    # Beside a sampled kernel, the rows' leave-one-out log density when the sweep's period ended.
+    held_out_log_density: Float[Array, ""] | None = None
 
     def without_draws(self) -> "ChainInfo":
         """Return only what warm-up reads, so that less is copied from the device."""
@@ -96,13 +100,13 @@ def build_states(
     """Whiten the problem for each replica, and build its `State`: the basis and its factors."""
     structure, residual = sampler.structure, sampler.structure.residual
     shared = residual.whiten_noise(problem, chain.unknowns)
-    if chain.hyperparameters is None:
+    if not residual.hyperprior:
         shared = residual.whiten_gp(shared, chain.unknowns, None, sampler.vectorized)
 
     def build(
         terms: Term, tau: Array, hyperparameters: Hyperparameters | None
     ) -> tuple[ReplicaWhitening | None, State]:
-        if hyperparameters is None:
+        if not residual.hyperprior:
             return None, build_state(structure, shared, terms, tau)
         problem = residual.whiten_gp(shared, chain.unknowns, hyperparameters, sampler.vectorized)
         whitening = ReplicaWhitening(problem.whitened, problem.prior.tau_scale)
@@ -149,6 +153,8 @@ def sweep_chain(
         (info.draw, info.move_counts, chain.hyperparameters), ladder.posterior_replica
     )
     parameters = residual.draw_parameters(problems.shared, chain.unknowns, hyperparameters)
+    if chain.hamiltonian:  # in which case there is a single replica
+        parameters["diverging"] = chain.hamiltonian.diverged[0]
     # Only an update of the noise reads the residuals, and such a chain has a single replica.
     residuals = info.residuals[0] if residual.is_sampled else jnp.zeros(0)
 

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from bppr_jax.mcmc.chain import ChainInfo, ChainState, build_states, sweep_chain
+from bppr_jax.mcmc.held_out import held_out_log_density
 from bppr_jax.mcmc.plan import SweepSettings
 from bppr_jax.mcmc.proposal_weights import ProposalWeights
 from bppr_jax.mcmc.residual import update_residual
 from bppr_jax.mcmc.sampler import Sampler
+from bppr_jax.mcmc.state import take
 from bppr_jax.model.problem import Problem
 
 # Folded into the key of a period's last sweep, this gives the key of the residual's update.
@@ -54,13 +56,19 @@ def run_chunk(
 
         start = chain, states, ran_out_of_slots
         (chain, states, ran_out_of_slots), info = lax.scan(run_sweep, start, sweeps)
+        if chain.hamiltonian:  # in which case there is a single replica
+            whitening, state = take((problems.by_replica, states), jnp.int32(0))
+            value = held_out_log_density(
+                problems.with_whitening(whitening), state, info.draw.sigma[-1]
+            )
+            info = info._replace(held_out_log_density=jnp.full(len(sweeps.number), value))
         if residual.is_sampled:
             update_key = jax.random.fold_in(
                 jax.random.fold_in(key, sweeps.number[-1]), RESIDUAL_KEY
             )
-            residuals, sigma = info.residuals[-1], info.draw.sigma[-1]
+            residuals, sigma, gain = info.residuals[-1], info.draw.sigma[-1], sweeps.gain[-1]
             chain = update_residual(
-                sampler, problem, problems, update_key, chain, states, residuals, sigma
+                sampler, problem, problems, update_key, chain, states, residuals, sigma, gain
             )
         # Nothing else reads the residuals, so they are not returned.
         return (chain, ran_out_of_slots), info._replace(residuals=info.residuals[:, :0])

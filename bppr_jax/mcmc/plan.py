@@ -47,6 +47,9 @@ class Plan(NamedTuple):
     sweep_length: int  # the most iterations in a sweep
     chunk_sweeps: int  # the sweeps in a chunk
     max_warmup: int = 0  # a chain that is still improving may warm up for this many iterations
+    # Draws are kept from this many consecutive sweeps at a time, with longer gaps in between. They
+    # then share a kernel, and each distinct kernel makes prediction slower.
+    draws_together: int = 1
 
     @property
     def warmup_sweeps(self) -> int:
@@ -58,7 +61,10 @@ class Plan(NamedTuple):
 
     @property
     def num_sweeps(self) -> int:
-        return self.warmup_sweeps + self.num_draws * self.sweeps_per_draw
+        """Return the sweeps up to the last draw."""
+        groups, together = ceil_divide(self.num_draws, self.draws_together), self.draws_together
+        unneeded = groups * together - self.num_draws
+        return self.warmup_sweeps + groups * together * self.sweeps_per_draw - unneeded
 
     @property
     def chunk_iterations(self) -> int:
@@ -76,10 +82,11 @@ class Plan(NamedTuple):
         draws, sweeps_since_draw = np.divmod(sampling_sweeps, self.sweeps_per_draw)
         return in_warmup + draws * self.thinning + sweeps_since_draw * self.sweep_length
 
-    def pilot_run(self) -> SweepSettings:
+    def pilot_run(self, number: int = 0) -> SweepSettings:
         """Return the sweeps of an extra chunk of warm-up, which does not count towards the run."""
         settings = self._replace(num_warmup=self.chunk_iterations).chunk(0).settings
-        return settings._replace(number=settings.number + FIRST_PILOT_SWEEP)
+        first_sweep = FIRST_PILOT_SWEEP + number * self.chunk_sweeps
+        return settings._replace(number=settings.number + first_sweep)
 
     @functools.lru_cache(maxsize=256)  # noqa: B019 (the cache keeps a plan alive, but it is small)
     def chunk(self, first_sweep: int) -> Chunk:
@@ -90,7 +97,8 @@ class Plan(NamedTuple):
         gain = np.where(is_warmup, 0.3 / np.sqrt(1 + number / 10), 0.0)
         is_in_run = number < self.num_sweeps
         is_sampling = is_in_run & ~is_warmup
-        ends_a_draw = (number + 1 - self.warmup_sweeps) % self.sweeps_per_draw == 0
+        sweeps_per_group = self.draws_together * self.sweeps_per_draw
+        ends_a_draw = (self.warmup_sweeps - 1 - number) % sweeps_per_group < self.draws_together
         return Chunk(
             SweepSettings(number, num_steps, gain),
             is_in_run,

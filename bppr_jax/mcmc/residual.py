@@ -6,7 +6,6 @@ updates. A replica is a chain's copy at one temperature. B is the terms' basis m
 prior variance of its coefficients, and a `Problem` holds the data and the prior.
 """
 
-from functools import partial
 from typing import Any
 
 import jax
@@ -15,19 +14,19 @@ from jax import Array
 from jaxtyping import Float
 
 from bppr_jax.mcmc.chain import ChainState, ReplicaProblems, map_batch
-from bppr_jax.mcmc.gp.metropolis import update_hyperparameters
+from bppr_jax.mcmc.gp.hamiltonian import HamiltonianState, hamiltonian_step
+from bppr_jax.mcmc.gp.metropolis import metropolis_steps
 from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.mcmc.state import State, column_axis, take
 from bppr_jax.mcmc.tempering import inverse_temperatures
-from bppr_jax.model.gp.evidence import KernelData, tempered_log_evidence
+from bppr_jax.model.gp.evidence import KernelData
 from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.hyperprior import Hyperparameters, Hyperprior
+from bppr_jax.model.gp.posterior import KernelPosterior
 from bppr_jax.model.noise import CurrentFit, NamedArrays
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.residual import Residual
 
-# About twice the machine epsilon.
-RELATIVE_JITTER = 4e-16
 # The noise's update takes the keys 0 and 1 that derive from a period's key.
 FIRST_KERNEL_KEY = 2
 
@@ -41,6 +40,7 @@ def update_residual(
     states: State,
     residuals: Float[Array, " n"],
     sigma: Array,
+    gain: Array,
 ) -> ChainState:
     """Update the noise's unknowns and any sampled kernel, given the last sweep's results.
 
@@ -62,7 +62,7 @@ def update_residual(
         old_sqrt_weights = problems.shared.data.sqrt_weights
         problem = residual.whiten_noise(problem, chain.unknowns)
         chain = _update_kernels(
-            sampler, residual.hyperprior, problem, key, chain, columns, old_sqrt_weights
+            sampler, residual.hyperprior, problem, key, chain, columns, old_sqrt_weights, gain
         )
     return chain
 
@@ -96,8 +96,9 @@ def _update_kernels(
     chain: ChainState,
     whitened_columns: Float[Array, "replicas d n"],
     old_sqrt_weights: Float[Array, " n"],
+    gain: Array,
 ) -> ChainState:
-    """Return the chain after Metropolis steps on each replica's kernel and τ.
+    """Return the chain after Metropolis and Hamiltonian steps on each replica's kernel and τ.
 
     `problem` is whitened for the updated noise alone. The columns are still whitened by each
     replica's GP, and by the rows' weights from before that update.
@@ -109,12 +110,13 @@ def _update_kernels(
     def update_replica(
         replica: Array,
         hyperparameters: Hyperparameters,
+        hamiltonian: HamiltonianState | None,
         tau: Array,
         inverse_temperature: Array,
         whitened: Array,
     ) -> Any:
         # Undoing the whitening takes far less compiling than building the columns again.
-        kernel = hyperprior.kernel(problem, hyperparameters)
+        kernel = hyperprior.kernel(problem.prior, hyperparameters)
         cholesky = ExactSolver.factorise(kernel, x, old_sqrt_weights).cholesky
         columns = cholesky @ whitened.T * reweighting[:, None]
         kernel_data = KernelData(
@@ -125,24 +127,27 @@ def _update_kernels(
             noise_floor=structure.residual.noise_floor,
             known_variance=data.known_variance,
         )
-        # Add jitter in proportion to the trace of BB'. When τ is large, rounding error in τBB'
-        # can exceed the noise variance.
-        jitter = RELATIVE_JITTER * jnp.sum(columns**2)
-        outer_product = columns @ columns.T + jitter * jnp.eye(len(columns))
-        tempering = inverse_temperature if chain.num_replicas > 1 else None
-        log_evidence = partial(tempered_log_evidence, kernel_data, outer_product, tempering)
+        posterior = KernelPosterior.of(hyperprior, problem.prior, kernel_data, max_tau)
+        if chain.num_replicas > 1:
+            posterior = posterior._replace(inverse_temperature=inverse_temperature)
         replica_key = jax.random.fold_in(key, FIRST_KERNEL_KEY + replica)
-        return update_hyperparameters(
-            hyperprior, problem, hyperparameters, tau, max_tau, log_evidence, replica_key
-        )
+        point = metropolis_steps(posterior, posterior.point(hyperparameters, tau), replica_key)
+        if hamiltonian:
+            trajectory_key = jax.random.fold_in(replica_key, 0)
+            point, hamiltonian = hamiltonian_step(
+                posterior, point, hamiltonian, gain, trajectory_key
+            )
+        _, tau = posterior.kernel_and_tau(point)
+        return point.hyperparameters, hamiltonian, tau
 
-    hyperparameters, tau = map_batch(
+    hyperparameters, hamiltonian, tau = map_batch(
         sampler,
         update_replica,
         jnp.arange(chain.num_replicas),
         chain.hyperparameters,
+        chain.hamiltonian,
         chain.tau,
         inverse_temperatures(chain.ladder)[chain.ladder.rung],
         whitened_columns,
     )
-    return chain._replace(hyperparameters=hyperparameters, tau=tau)
+    return chain._replace(hyperparameters=hyperparameters, hamiltonian=hamiltonian, tau=tau)

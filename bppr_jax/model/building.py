@@ -10,7 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bppr_jax.model.padding import pad_axis, padded_rows, round_up, shuffled_order
+from bppr_jax.model.padding import (
+    NO_SIZE_CLASS,
+    SizeClass,
+    pad_axis,
+    padded_rows,
+    round_up,
+    shuffled_order,
+)
 from bppr_jax.model.problem import (
     CONTINUOUS,
     DISCRETE,
@@ -45,21 +52,29 @@ def build_structure(
     ridge_prior: RidgePrior,
     residual: Residual,
     families: tuple[TermFamily, ...],
+    size_class: SizeClass = NO_SIZE_CLASS,
 ) -> Structure:
     """Return the structure of a model, with room for as many inputs as a ridge may have."""
-    input_slots = round_up(_max_inputs(prior, column_weights), ridge_prior.min_input_slots, steps=2)
+    min_slots = max(ridge_prior.min_input_slots, size_class.input_slots)
+    input_slots = round_up(_max_inputs(prior, column_weights), min_slots, steps=2)
     return Structure(ridge_prior, residual, prior.num_basis, input_slots, families)
 
 
 def build_problems(
-    structure: Structure, prior: Any, column_weights: np.ndarray, training: TrainingSet
+    structure: Structure,
+    prior: Any,
+    column_weights: np.ndarray,
+    training: TrainingSet,
+    size_class: SizeClass = NO_SIZE_CLASS,
+    count_dispersion: float = 0.0,
 ) -> list[Problem]:
     """Return a problem for each component of the response. They share most of their arrays."""
     num_rows = len(training.design)
     order = structure.residual.noise.row_order(training.design, training.targets)
     order = order[shuffled_order(num_rows)]
-    shared_data = _padded_data(structure, training, order)
+    shared_data = _padded_data(structure, training, order, size_class)
     shared_prior = _prior_arrays(structure, prior, column_weights, len(shared_data.x))
+    shared_prior = shared_prior._replace(count_dispersion=_floats(count_dispersion))
     sqrt_weights: Any = shared_data.sqrt_weights
 
     def build(target: np.ndarray, removed_mean: float, known_variance: float) -> Problem:
@@ -88,12 +103,14 @@ def build_problems(
     return list(map(build, training.targets.T, training.removed_means, training.known_variances))
 
 
-def _padded_data(structure: Structure, training: TrainingSet, order: np.ndarray) -> Data:
+def _padded_data(
+    structure: Structure, training: TrainingSet, order: np.ndarray, size_class: SizeClass
+) -> Data:
     """Return the data that all components share, with the rows in this order and no target yet."""
     design = training.design[order]
     num_rows, num_columns = design.shape
-    row_padding = 0, padded_rows(num_rows) - num_rows
-    column_padding = 0, round_up(num_columns, 8, steps=2) - num_columns
+    row_padding = 0, padded_rows(max(num_rows, size_class.rows)) - num_rows
+    column_padding = 0, round_up(max(num_columns, size_class.columns), 8, steps=2) - num_columns
     is_discrete = np.array(
         [structure.ridge_prior.is_discrete(column, structure.num_basis) for column in design.T],
         bool,
@@ -127,6 +144,7 @@ def _prior_arrays(
     size_weights[1 : max_inputs + 1] = np.arange(1.0, max_inputs + 1) ** -prior.size_decay
     return PriorArrays(
         mean_ridges=_floats(prior.mean_ridges),
+        count_dispersion=_floats(0),
         max_terms=_integers(prior.max_ridges),
         size_probabilities=_floats(size_weights / size_weights.sum()),
         input_weights=_floats(weights),

@@ -5,6 +5,7 @@ standard sizes, so that data sets of similar size share one compiled function.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,17 @@ import numpy as np
 MANY_ROWS = 4096
 # The number of padded rows is a multiple of this.
 ROW_UNIT = 64
+
+
+class SizeClass(NamedTuple):
+    """The least sizes to which a fit's arrays are padded, so that it shares a compiled sampler."""
+
+    rows: int
+    columns: int
+    input_slots: int  # the inputs that each ridge has room for
+
+
+NO_SIZE_CLASS = SizeClass(0, 0, 0)
 
 
 def ceil_divide(numerator: int, denominator: int) -> int:

@@ -53,7 +53,10 @@ class Whitened(NamedTuple):
 class PriorArrays(NamedTuple):
     """The numbers of a `Prior`, as arrays. They can change without compiling the sampler again."""
 
-    mean_ridges: Float[Array, ""]  # λ, the mean of the Poisson prior on the number of ridges
+    # The number of ridges is Poisson with mean λ. λ has a gamma prior with this mean, and with the
+    # dispersion as its squared coefficient of variation. At a dispersion of zero, λ is known.
+    mean_ridges: Float[Array, ""]
+    count_dispersion: Float[Array, ""]
     max_terms: Int[Array, ""]  # M_max, the most terms that f may have
     size_probabilities: Float[Array, " A+1"]  # π(a), that a ridge has a = 0, 1, ... inputs
     # A set J of a inputs has probability π(J | a) = Π input_weights[J] / exp(log_set_norm[a]).

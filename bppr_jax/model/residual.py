@@ -20,13 +20,16 @@ from bppr_jax.model.numerics.tracing import vectorized_forms
 from bppr_jax.model.problem import Problem
 from bppr_jax.model.whitening import Diagonal
 
+# The unknown that holds a fixed kernel's `Hyperprior.tau_factor`. Before format 4 there was none.
+TAU_FACTOR = "kernel_tau_factor"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Residual:
     """The parts of the residual. Its fields are constants that a file keeps.
 
     Its methods take a chain's `unknowns`, which are those of the noise and any fixed kernel, and
-    a replica's `hyperparameters`, which are None unless the kernel is sampled.
+    a replica's `hyperparameters`, which they read only if the kernel is sampled.
     """
 
     name: ClassVar[str] = "residual"
@@ -57,7 +60,7 @@ class Residual:
     ) -> Kernel:
         """Return the present kernel, whether it is sampled or fixed."""
         if self.hyperprior and hyperparameters:
-            return self.hyperprior.kernel(problem, hyperparameters)
+            return self.hyperprior.kernel(problem.prior, hyperparameters)
         return Kernel.from_named(unknowns)
 
     def whiten_noise(self, problem: Problem, unknowns: NamedArrays) -> Problem:
@@ -81,13 +84,12 @@ class Residual:
             kernel = self.kernel(problem, unknowns, hyperparameters)
             whitening, log_det = self.gp.whitening(problem.data, kernel, vectorized)
             problem = problem.whitened_by(whitening, self.noise_floor)
-        if not (self.hyperprior and hyperparameters):
-            return problem
-        # τ is a ratio to σ². If its prior ignored the GP, then with little noise the terms would
-        # be negligible beside the GP.
-        residual_variance = 1 + self.hyperprior.variance(problem, hyperparameters)
-        problem = problem.with_prior(tau_scale=problem.prior.tau_scale * residual_variance)
-        return problem._replace(whitened=problem.whitened._replace(log_det=log_det))
+        if self.hyperprior and hyperparameters:
+            tau_factor = self.hyperprior.tau_factor(problem.prior, hyperparameters)
+            problem = problem._replace(whitened=problem.whitened._replace(log_det=log_det))
+        else:
+            tau_factor = unknowns.get(TAU_FACTOR, 1.0)
+        return problem.with_prior(tau_scale=problem.prior.tau_scale * tau_factor)
 
     def draw_parameters(
         self, problem: Problem, unknowns: NamedArrays, hyperparameters: Hyperparameters | None
@@ -96,6 +98,6 @@ class Residual:
         parameters = self.noise.draw_parameters(problem, unknowns)
         if self.gp:
             parameters |= self.noise.rows_for_gp(problem)
-        if hyperparameters:
+        if self.hyperprior:
             parameters |= self.kernel(problem, unknowns, hyperparameters).named()
         return parameters

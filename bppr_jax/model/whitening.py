@@ -9,6 +9,7 @@ sampler's proposals for those terms.
 
 from typing import NamedTuple, Protocol
 
+import jax
 from jax import Array
 from jaxtyping import Float
 
@@ -33,3 +34,9 @@ class Diagonal(NamedTuple):
 
     def transposed(self, columns: Array) -> Array:
         return self(columns)
+
+
+def precision_diagonal(whitening: Whitening, is_real_row: Array) -> Array:
+    """Return the diagonal of W'W, which holds the column sums of the squares of W."""
+    squared = jax.tree.map(lambda array: array**2 if array.dtype.kind == "f" else array, whitening)
+    return squared.transposed(is_real_row[None])[0]

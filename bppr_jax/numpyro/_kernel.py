@@ -34,7 +34,7 @@ from bppr_jax.numpyro._precision import (
     pickle_on_host,
     require_x64,
 )
-from bppr_jax.posterior.diagnostics import warn_if_doubtful
+from bppr_jax.posterior.convergence.advice import warn_if_doubtful
 from bppr_jax.result import Fit
 from bppr_jax.run.engine.tasks import Progress, RunOfDraws, Tally
 from bppr_jax.run.host.settings import usual_promotion

@@ -33,6 +33,8 @@ class SamplerStats(NamedTuple):
     round_trips: np.ndarray
     inverse_temperatures: np.ndarray  # (..., temperatures)
     warmup: np.ndarray  # the iterations that it took
+    # (..., draw): whether the trajectory that led to the draw's kernel diverged, if there was one
+    diverging: np.ndarray | None = None
 
 
 class Settings(NamedTuple):

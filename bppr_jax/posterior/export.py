@@ -15,14 +15,12 @@ from bppr_jax._version import __version__
 from bppr_jax.data import InputEncoding
 from bppr_jax.posterior import predict
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.gp_summary import Variables, column_names, gp_variables, samples_kernel
+from bppr_jax.posterior.log_likelihood import MAX_GROUP_SIZE, log_density
 from bppr_jax.posterior.log_likelihood import log_likelihood as row_log_likelihood
 from bppr_jax.posterior.noise import of_training_rows
 
-# A group of more numbers than this (half a gigabyte) is built only on request.
-MAX_GROUP_SIZE = 2**26
 LIBRARY = {"inference_library": "bppr_jax", "inference_library_version": __version__}
-
-Variables = dict[str, tuple[tuple[str, ...], np.ndarray]]
 
 
 def to_arviz(
@@ -38,10 +36,6 @@ def to_arviz(
     sample = ("chain", "draw")
     by_component = (*sample, "component")
     scalars = posterior.scalars
-    # ArviZ's diagnostics of a constant are NaN, so a known σ varies in its thirteenth digit.
-    known = np.ptp(scalars["sigma"], axis=(0, 1)) == 0
-    jitter = 1e-13 * np.random.default_rng(0).normal(size=scalars["sigma"].shape)
-    scalars["sigma"] *= 1 + np.where(known, jitter, 0.0)
     groups: dict[str, Variables] = {
         "posterior": {name: (by_component, values) for name, values in scalars.items()},
         "sample_stats": {
@@ -52,6 +46,13 @@ def to_arviz(
             "X": (("observation", "feature"), as_numbers(posterior.inputs, posterior.codes))
         },
     }
+    # An optimised kernel is constant within each chain, which ArviZ's diagnostics cannot use.
+    groups["posterior" if samples_kernel(posterior) else "sample_stats"] |= gp_variables(posterior)
+    if (densities := log_density(posterior)) is not None:
+        groups["sample_stats"]["lp"] = by_component, densities
+    if (diverging := posterior.stats.diverging) is not None:
+        # ArviZ's plots take one flag for each draw.
+        groups["sample_stats"]["diverging"] = sample, diverging.any(axis=1)
     for name in ("weights", "noise_sd"):
         if (given := getattr(posterior.noise.rows, name)) is not None:
             groups["constant_data"][name] = ("observation",), given.copy()
@@ -113,6 +114,7 @@ def _dataset(posterior: Posterior, variables: Variables) -> Any:
     if not posterior.response.multivariate:
         data = data.isel(component=0, output=0, missing_dims="ignore")
     names = {"feature": list(posterior.inputs.names), "output": list(posterior.response.names)}
+    names["column"] = column_names(posterior)
     return data.assign_coords(
         {dim: names.get(str(dim), np.arange(size)) for dim, size in data.sizes.items()}
     )

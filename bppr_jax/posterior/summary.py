@@ -12,6 +12,8 @@ import numpy as np
 
 from bppr_jax.data import Feature
 from bppr_jax.data.censoring import on_limits
+from bppr_jax.posterior.analysis import projections
+from bppr_jax.posterior.analysis.ridges import column_labels
 from bppr_jax.posterior.analysis.shares import noise_advice, ridge_share
 from bppr_jax.posterior.draws import Posterior
 
@@ -21,7 +23,7 @@ TITLE = "Bayesian projection pursuit regression"
 
 
 def as_text(posterior: Posterior) -> str:
-    facts = [f"  {label:<9}{text}" for label, text in _facts(posterior)]
+    facts = [f"  {label:<10}{text}" for label, text in _facts(posterior)]
     table = _table(posterior)
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     rows = [
@@ -57,6 +59,7 @@ def _facts(posterior: Posterior) -> list[tuple[str, str]]:
         ("missing", _missing(posterior)),
         ("outputs" if len(response.names) > 1 else "output", _outputs(posterior)),
         ("model", _model(posterior)),
+        *(("direction", formula) for formula in _directions(posterior)),
         ("draws", _draws(posterior)),
         ("note", noise_advice(posterior)),
     ]
@@ -113,6 +116,13 @@ def _model(posterior: Posterior) -> str:
     if rows.noise_sd is not None:
         text += "; known noise"
     return text
+
+
+def _directions(posterior: Posterior) -> list[str]:
+    """Describe the projections of the first component's GP, on average over the draws."""
+    formulas = projections.formulas(posterior.function.kernels(0), column_labels(posterior))
+    printable = (formula if formula.isprintable() else repr(formula) for formula in formulas)
+    return [f"the background varies fastest along {formula}" for formula in printable]
 
 
 def _space(posterior: Posterior) -> str:

@@ -13,8 +13,9 @@ from typing import Any
 
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.model.prior import Prior
-from bppr_jax.posterior import condensing, diagnostics, summary
+from bppr_jax.posterior import condensing, summary
 from bppr_jax.posterior.calibration.observations import Observations
+from bppr_jax.posterior.convergence.advice import warn_if_doubtful
 from bppr_jax.posterior.design import suggesting
 from bppr_jax.posterior.design.goals import read_goal
 from bppr_jax.posterior.draws import Posterior
@@ -118,7 +119,7 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         """
         job, chains = plan_update(self._job, self._chains, X, y, weights, noise_sd)
         result = Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
-        diagnostics.warn_if_doubtful([result._posterior], stacklevel=2)
+        warn_if_doubtful([result._posterior], stacklevel=2)
         return result
 
     def suggest(

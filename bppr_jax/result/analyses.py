@@ -8,9 +8,9 @@ itself, or a principal component of several outputs.
 
 from typing import TYPE_CHECKING, Any, Literal
 
-from bppr_jax.posterior import diagnostics, export
+from bppr_jax.posterior import export
 from bppr_jax.posterior.analysis import effects, outliers, ridges, sensitivity, structure, subspace
-from bppr_jax.posterior.diagnostics import Diagnosis
+from bppr_jax.posterior.convergence.diagnosis import Diagnosis, diagnose
 from bppr_jax.result.core import Core
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ class Analyses(Core):
         codes = None if X is None else self._job.inputs.codes(X)
         if codes is not None and not len(codes):
             raise ValueError("X has no rows, so there is nothing to diagnose.")
-        return diagnostics.diagnose(self._posterior, codes)
+        return diagnose(self._posterior, codes)
 
     def ale(
         self,

@@ -19,17 +19,25 @@ import numpy as np
 from bppr_jax.config.job import Job
 from bppr_jax.mcmc.capacity import capacity
 from bppr_jax.mcmc.chain import ChainState
+from bppr_jax.mcmc.gp.hamiltonian import HamiltonianState
 from bppr_jax.mcmc.tempering import Ladder
 from bppr_jax.mcmc.warmup.stages import Warmup
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.gp.hyperprior import Hyperparameters
 from bppr_jax.model.terms import Term
 from bppr_jax.run.engine.tasks import Progress, RunOfDraws, Tally, join_runs
-from bppr_jax.storage.schema import DRAWS, HYPERPARAMETERS, PARAMETERS, STATE, TALLIES, UNKNOWNS
+from bppr_jax.storage.schema import (
+    BY_CHAIN,
+    DRAWS,
+    HAMILTONIAN,
+    HYPERPARAMETERS,
+    PARAMETERS,
+    TALLIES,
+    UNKNOWNS,
+)
 
 Arrays = dict[str, Any]
 
-_VARIABLES = DRAWS | TALLIES | STATE | UNKNOWNS | HYPERPARAMETERS | PARAMETERS
 # The stored name of each field of these named tuples.
 _WARMUP_NAMES = {
     "extra_iterations": "state_extra_warmup",
@@ -53,7 +61,13 @@ _HYPERPARAMETER_NAMES = {
     "log_roughness": "state_log_roughness",
     "log_variance": "state_log_size",
     "log_odds": "state_log_odds",
+    "projections": "state_projections",
+    "projection_sizes": "state_projection_sizes",
+    "warps": "state_warps",
+    "amplitude_slopes": "state_amplitude_slopes",
+    "amplitude_size": "state_amplitude_size",
 }
+_HAMILTONIAN_NAMES = {field: f"state_{field}" for field in HamiltonianState._fields}
 _DRAW_SCALAR_NAMES = {"sigma": "sigma", "tau": "tau", "intercept": "intercept"}
 _DRAW_SLOT_NAMES = {
     "size": "ridge_size",
@@ -73,7 +87,7 @@ def pack_chains(job: Job, chains: Sequence[Progress]) -> Arrays:
     leading_shape = len(job.response.loadings), job.options.num_chains
     stacked = {}
     for name in dict.fromkeys(name for arrays in by_chain for name in arrays):
-        variable = _VARIABLES[name]
+        variable = BY_CHAIN[name]
         # A chain that has no draws yet has no parameters either.
         absent = np.zeros((0,) * (len(variable.dimensions) - len(leading_shape)))
         arrays = [np.asarray(arrays.get(name, absent)) for arrays in by_chain]
@@ -86,7 +100,7 @@ def unpack_chains(job: Job, stacked: Arrays) -> list[Progress]:
     """Return the progress of each of a job's chains, from the arrays of `pack_chains`."""
     chains = []
     for index in np.ndindex(len(job.response.loadings), job.options.num_chains):
-        arrays = {name: stacked[name][index] for name in _VARIABLES if name in stacked}
+        arrays = {name: stacked[name][index] for name in BY_CHAIN if name in stacked}
         has_draws_before_state, has_tail = arrays["part_sweeps"] > 0
         progress = Progress(
             chain=_unpack_state(arrays),
@@ -137,12 +151,16 @@ def _pack_state(progress: Progress) -> Arrays:
     }
     if chain.hyperparameters:
         arrays |= _by_stored_name(chain.hyperparameters, _HYPERPARAMETER_NAMES)
+    if chain.hamiltonian:
+        arrays |= _by_stored_name(chain.hamiltonian, _HAMILTONIAN_NAMES)
     return arrays | chain.unknowns
 
 
 def _unpack_state(arrays: Arrays) -> ChainState:
     """Return a chain's state, without the slots that only pad it to the size of another's."""
-    hyperparameters = None
+    hyperparameters = hamiltonian = None
+    if HAMILTONIAN.keys() <= arrays.keys():
+        hamiltonian = HamiltonianState(**_by_field(arrays, _HAMILTONIAN_NAMES))
     if HYPERPARAMETERS.keys() <= arrays.keys():
         hyperparameters = Hyperparameters(**_by_field(arrays, _HYPERPARAMETER_NAMES))
     return ChainState(
@@ -152,6 +170,7 @@ def _unpack_state(arrays: Arrays) -> ChainState:
         log_step=arrays["state_log_step"],
         unknowns={name: np.asarray(arrays[name]) for name in UNKNOWNS if name in arrays},
         hyperparameters=hyperparameters,
+        hamiltonian=hamiltonian,
     )
 
 

@@ -79,7 +79,7 @@ TALLIES = {
 STATE = {
     "state_sweep": _by_chain("i8", "", "sweeps before the state"),
     "state_extra_warmup": _by_chain("i8", "", "iterations by which warm-up was prolonged"),
-    "state_refitted": _by_chain("i4", "", "1 if the kernel is already fitted for the next chunk"),
+    "state_refitted": _by_chain("i4", "", "1 if the next chunk's race or search has been made"),
     "state_record": _by_chain("f8", "", "log evidence at the last search that raised it"),
     "state_idle": _by_chain("i4", "", "searches for the kernel since that one"),
     "state_slots": _by_chain("i8", "", "slots of the state; any further ones are padding"),
@@ -109,6 +109,10 @@ UNKNOWNS = {
     "kernel_rates": _by_chain("f8", "column", "inverse length scale of each padded design column"),
     "kernel_roughness": _by_chain("f8", "", "Gaussian length scales over the Matern ones"),
     "kernel_variances": _by_chain("f8", "kernel_term", "Gaussian, Matern 3/2, 5/2, over sigma^2"),
+    "kernel_projections": _by_chain("f8", "column projection", "further directions of variation"),
+    "kernel_warps": _by_chain("f8", "column", "multiple of sqrt(4 + x^2) - 2 that is added to x"),
+    "kernel_amplitude_slopes": _by_chain("f8", "column", "slopes of the log amplitude"),
+    "kernel_tau_factor": _by_chain("f8", "", "factor on the scale of tau's prior; 1 if absent"),
 }
 
 ROWS = {
@@ -122,13 +126,24 @@ ROWS = {
 LINK = {
     "output_top": _shared("f8", "output", "where the outputs' transform turns straight; 0 if none"),
 }
-# The state of a kernel that is sampled.
+# The state of a kernel that is sampled or optimised.
 HYPERPARAMETERS = {
     "state_log_rates": _by_chain("f8", "replica column", "log inverse length scales"),
     "state_reads": _by_chain("f8", "replica column", "1 if the kernel includes the column"),
     "state_log_roughness": _by_chain("f8", "replica", "log of kernel_roughness"),
     "state_log_size": _by_chain("f8", "replica", "log variance over the design, over sigma^2"),
     "state_log_odds": _by_chain("f8", "replica matern_term", "log odds of Matern, then of 3/2"),
+    "state_projections": _by_chain("f8", "replica column projection", "standardised projections"),
+    "state_projection_sizes": _by_chain("f8", "replica projection", "their standardised log sizes"),
+    "state_warps": _by_chain("f8", "replica column", "standardised warps"),
+    "state_amplitude_slopes": _by_chain("f8", "replica column", "standardised amplitude slopes"),
+    "state_amplitude_size": _by_chain("f8", "replica", "their standardised log size"),
+}
+# The state of a kernel that takes Hamiltonian steps.
+HAMILTONIAN = {
+    "state_log_step_size": _by_chain("f8", "replica", "log of the tuned leapfrog step"),
+    "state_mass": _by_chain("f8", "replica coordinate", "diagonal of the tuned mass matrix"),
+    "state_diverged": _by_chain("f8", "replica", "1 if the last trajectory diverged"),
 }
 # What each draw keeps of the noise and of the kernel.
 PARAMETERS = {
@@ -142,6 +157,11 @@ PARAMETERS = {
     "draw_kernel_rates": _by_chain("f8", "draw column", "as kernel_rates"),
     "draw_kernel_roughness": _by_chain("f8", "draw", "as kernel_roughness"),
     "draw_kernel_variances": _by_chain("f8", "draw kernel_term", "as kernel_variances"),
+    "draw_kernel_projections": _by_chain("f8", "draw column projection", "as kernel_projections"),
+    "draw_kernel_warps": _by_chain("f8", "draw column", "as kernel_warps"),
+    "draw_kernel_amplitude_slopes": _by_chain("f8", "draw column", "as kernel_amplitude_slopes"),
+    "draw_diverging": _by_chain("f8", "draw", "1 if the trajectory to the draw's kernel diverged"),
 }
 
-VARIABLES = DATA | DRAWS | TALLIES | STATE | UNKNOWNS | HYPERPARAMETERS | ROWS | LINK | PARAMETERS
+BY_CHAIN = DRAWS | TALLIES | STATE | UNKNOWNS | HYPERPARAMETERS | HAMILTONIAN | PARAMETERS
+VARIABLES = DATA | ROWS | LINK | BY_CHAIN

@@ -1,11 +1,27 @@
 """The first guess at outliers goes by a row's neighbours, and not by its size."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bppr_jax.mcmc.initialisation.outliers import MAX_ROWS, initial_weights
+from bppr_jax.config.intake import prepare_job
+from bppr_jax.mcmc.initialisation import outliers
+from bppr_jax.mcmc.initialisation.outliers import MAX_ROWS
+
+
+@functools.cache
+def prior_on_two_inputs():
+    x, y, _ = data_set(20)
+    return prepare_job(x, y).tasks()[0].problem.prior
+
+
+def initial_weights(x, y, sqrt_weights):
+    prior = prior_on_two_inputs()
+    padded = np.pad(x, ((0, 0), (0, len(prior.allowed_inputs) - 2)))
+    return outliers.initial_weights(prior, padded, y, sqrt_weights)
 
 
 def data_set(rows, seed=0):

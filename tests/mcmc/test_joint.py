@@ -17,8 +17,8 @@ from jax import lax
 from jax.scipy.special import log_ndtr
 
 from bppr_jax.mcmc import gibbs, step
-from bppr_jax.mcmc import residual as residual_steps
 from bppr_jax.mcmc.chunk import run_chunk
+from bppr_jax.mcmc.gp import hamiltonian
 from bppr_jax.mcmc.initialisation.start import empty_chain
 from bppr_jax.mcmc.moves import proposal
 from bppr_jax.mcmc.moves import tau as tau_moves
@@ -26,10 +26,10 @@ from bppr_jax.mcmc.plan import SweepSettings
 from bppr_jax.mcmc.randomness import TauWalkRandoms
 from bppr_jax.mcmc.state import State, build_state, take
 from bppr_jax.model.basis import BlockSpec, build_block
-from bppr_jax.model.gp.evidence import KernelData, evidence
-from bppr_jax.model.gp.exact import ExactSolver
+from bppr_jax.model.gp.evidence import KernelData, log_evidence
 from bppr_jax.model.gp.hyperprior import Hyperprior
 from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.posterior import KernelPosterior
 from bppr_jax.model.gp.process import GaussianProcess
 from bppr_jax.model.noise import NOISES, Censored, Heteroscedastic, Probit, Student, probit, student
 from bppr_jax.model.noise import latent as latent_noise
@@ -38,6 +38,8 @@ from bppr_jax.model.terms import Term
 from bppr_jax.posterior.function.terms import trace_terms
 from tests import reference
 from tests.sampling import (
+    COLUMNS_BESIDE_GP,
+    LOW_NOISE_EDGES,
     Z_LIMIT,
     kernel_statistics,
     largest_shift,
@@ -51,11 +53,15 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 SWEEPS = 4
 TAU_PRIORS = {"paper": (3, 15), "default": (3, 6)}
-KERNEL = {
-    "kernel_rates": np.r_[0.5, 1, 0.2, 1, 0.5, 0, 0, 0],
-    "kernel_roughness": 1.3,
-    "kernel_variances": np.r_[4.0, 1, 2],
-}
+IS_INPUT = np.arange(COLUMNS_BESIDE_GP) < 5
+KERNEL = Kernel(
+    inverse_length_scales=IS_INPUT * np.resize([0.5, 1, 0.2, 1, 0.5], COLUMNS_BESIDE_GP),
+    roughness=1.3,
+    variances=np.r_[4.0, 1, 2],
+    projections=IS_INPUT[:, None] * np.resize([0.3, -0.2, 0.1], (COLUMNS_BESIDE_GP, 2)),
+    warps=0.3 * IS_INPUT,
+    amplitude_slopes=-0.1 * IS_INPUT,
+)
 SDS = np.geomspace(0.3, 3, 48)
 
 
@@ -68,11 +74,9 @@ def plain_noise(job, problem, rng):
 @functools.cache
 def kernel_cholesky(job, process):
     x = job.problems()[1][0].data.x.T
-    block = np.argsort(
-        np.ravel(blocks := process.independent_blocks(Kernel.from_named(KERNEL), jnp.array(x)))
-    )
+    block = np.argsort(np.ravel(blocks := process.independent_blocks(KERNEL, jnp.array(x))))
     block //= blocks.shape[1]
-    covariance = reference.background_covariance(KERNEL.values(), x, x) * (block == block[:, None])
+    covariance = reference.background_covariance(KERNEL, x, x) * (block == block[:, None])
     return np.linalg.cholesky(covariance + 1e-9 * np.eye(64))
 
 
@@ -84,7 +88,8 @@ def student_noise(job, problem, rng):
 
 
 def varying_noise(job, problem, rng):
-    ridges = rng.normal(size=(6, 11)) * (np.arange(11) < 8)
+    ridges = rng.normal(size=(6, 3 + len(problem.data.x)))
+    ridges[:, 8:] = 0
     weights = np.sinh(3 * ridges[:, 3:])
     u = weights @ problem.data.x / np.linalg.norm(weights, axis=1, keepdims=True)
     height, place, steepness = ridges.T[:3, :, None]
@@ -99,13 +104,16 @@ WHOLE, IN_BLOCKS = GaussianProcess(), GaussianProcess(exact_rows=0, neighbours=0
 def with_gp(draw_noise, process=WHOLE):
     def both(job, problem, rng):
         unknowns, noise = draw_noise(job, problem, rng)
-        return unknowns | KERNEL, noise + kernel_cholesky(job, process) @ rng.normal(size=64)
+        return unknowns | KERNEL.named(), noise + kernel_cholesky(job, process) @ rng.normal(
+            size=64
+        )
 
     return both
 
 
-# A larger background would reach the floor on the noise, and the bound on τ.
-HYPERPRIOR = Hyperprior(steps=30, log_variance_edges=(-5.0, -3.0, 1.0, 5.0))
+HYPERPRIOR = Hyperprior(
+    steps=20, leapfrog_steps=8, log_variance_edges=LOW_NOISE_EDGES, max_trace=1e13
+)
 
 
 def with_sampled_kernel(draw_noise):
@@ -167,30 +175,34 @@ MODELS = {
 }
 USUAL = ["paper", "paper, weighted", "boxes", "known noise", "background, weighted"]
 USUAL += ["student", "heteroscedastic", "bernoulli", "sampled kernel, limits"]
+USUAL += ["boxes, sampled kernel"]  # which is the default model
 
 
 def replicate(sampler, problem, proposal_weights, key, chain, noise):
     """Generate y from the parameters, sample, and return what was before and what came after."""
     structure, rows, n = sampler.structure, problem.data.row_mask, problem.data.num_rows
-    keys = jax.random.split(key, 3)
+    keys, valid = jax.random.split(key, 3), True
     if chain.hyperparameters:
         hyperparameters, x, unknowns = (
             take(chain.hyperparameters, 0),
             problem.data.x.T,
             dict(chain.unknowns),
         )
-        sizes, axes = jnp.linalg.eigh(HYPERPRIOR.kernel(problem, hyperparameters)(x, x))
+        kernel = HYPERPRIOR.kernel(problem.prior, hyperparameters)
+        sizes, axes = jnp.linalg.eigh(kernel(x, x))
         noise += axes @ (jnp.sqrt(jnp.maximum(sizes, 0)) * unknowns.pop("normal"))
-        chain = chain._replace(
-            tau=chain.tau * (1 + HYPERPRIOR.variance(problem, hyperparameters)), unknowns=unknowns
-        )
+        tau = chain.tau * HYPERPRIOR.tau_factor(problem.prior, hyperparameters)
+        chain = chain._replace(tau=tau, unknowns=unknowns)
+        # The prior ends where the covariance could not be factorised.
+        trace = jnp.sum(kernel.variances) * jnp.sum(problem.data.sqrt_weights**2)
+        valid = (trace < HYPERPRIOR.max_trace) & (tau[0] < structure.ridge_prior.max_tau(n))
     ridges, tau = take((chain.terms, chain.tau), 0)
     state = build_state(structure, problem, ridges, tau)
-    beta, valid = jax.random.normal(keys[0], state.response.shape), True
+    beta = jax.random.normal(keys[0], state.response.shape)
     flat = structure.ridge_prior.has_flat_intercept
     if len(structure.families) > 1 or not flat:
         blocks = lax.map(lambda r: build_block(structure, problem, r).valid | ~r.active, ridges)
-        valid = jnp.all(blocks) & structure.ridge_prior.allows(state.factor.sqrt_covariance)
+        valid &= jnp.all(blocks) & structure.ridge_prior.allows(state.factor.sqrt_covariance)
     if not flat:
         beta = state.factor.sqrt_covariance @ beta
     columns = state.columns / jnp.where(rows > 0, problem.data.sqrt_weights, 1.0)[:, None]
@@ -264,10 +276,8 @@ def replicate(sampler, problem, proposal_weights, key, chain, noise):
             (before, chain.hyperparameters),
             (after, end.hyperparameters),
         ]:
-            value = evidence(
-                sample, HYPERPRIOR.kernel(problem, take(hyperparameters, 0)), 0.0
-            ).log_evidence
-            values["evidence"] = value
+            kernel = HYPERPRIOR.kernel(problem.prior, take(hyperparameters, 0))
+            values["evidence"] = log_evidence(sample, 0.0, kernel, 0.0)
     return valid, weight, before, after, *take((end.terms, end.hyperparameters), 0)
 
 
@@ -286,6 +296,7 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     job = mixed_job(
         options=options,
         boxes=1.0 * ("boxes" in model),
+        dispersion=1.0 * ("sampled" in model),
         tau_shape=tau_prior[0],
         tau_scale=tau_prior[1],
         concentration=20,
@@ -298,10 +309,14 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     structure, residual = task.sampler.structure, task.sampler.structure.residual
     if residual.gp:
         gp = GaussianProcess(hyperprior=HYPERPRIOR if "sampled" in model else None)
-        residual = replace(residual, gp=IN_BLOCKS if "blocks" in model else gp)
+        # No data set is drawn with a floor on the noise, which would show where that is low.
+        gp = IN_BLOCKS if "blocks" in model else gp
+        residual = replace(residual, gp=gp, noise_floor=1e-14)
     structure = structure._replace(residual=replace(residual, period=min(residual.period, 2)))
-    empty = empty_chain(structure, task.problem, task.initial_values.rows, 1)
+    empty = empty_chain(structure, task.problem, task.initial_values.rows, 1, rng)
     empty = empty._replace(log_step=np.r_[-1.5])
+    if empty.hamiltonian:  # The steps are not tuned, so they must be short.
+        empty = empty._replace(hamiltonian=empty.hamiltonian._replace(log_step_size=np.log([0.08])))
     drawn = [draw_noise(job, task.problem, rng) for _ in range(count)]
     unknowns, noise = jax.tree.map(lambda *each: np.stack(each), *drawn)
     kernels = unknowns.pop("hyperparameters", None)
@@ -318,8 +333,8 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
         assert np.mean(kernels.log_inverse_length_scales != ended.log_inverse_length_scales) > 0.5
         before, after = before | kernel_statistics(kernels), after | kernel_statistics(ended)
     # Singular states under Zellner–Siow, and boxes of too few rows, have prior probability zero.
-    least = 0.8 if "paper" in model else 0.5 if "boxes" in model else None
-    assert least < valid.mean() < 1 if least else valid.all()
+    least = 0.8 if "paper" in model else 0.5 if "boxes" in model else 0.9 if kernels else 1
+    assert least <= valid.mean()
     assert np.mean(start.size[valid] != end.size[valid]) > 0.3
     before, after = (
         {name: (weight * value)[valid] for name, value in (numbers | statistics(ridges)).items()}
@@ -360,8 +375,7 @@ def test_sampler_keeps_the_joint_distribution_and_with_no_likelihood_the_prior(m
         ("student", student, "gamma", 1.1),
         ("heteroscedastic", Heteroscedastic, "log_likelihood", 1.5),
         ("student, background", GaussianProcess, "draw_noise", 1.15),
-        ("sampled kernel", residual_steps, "tempered_log_evidence", 0.5),
-        ("sampled kernel", ExactSolver, "log_det", 0.9),
+        ("sampled kernel", hamiltonian, "kinetic_energy", 1.3),
         ("sampled kernel", Hyperprior, "log_density", 1.3),
         ("bernoulli", Probit, "positive_normal", 1.05),
         ("bernoulli", probit, "gamma", 1.05),
@@ -372,6 +386,13 @@ def test_a_wrong_term_of_a_likelihood_is_caught(monkeypatch, model, owner, name,
     right = getattr(owner, name)
     monkeypatch.setattr(owner, name, lambda *given, **named: factor * right(*given, **named))
     assert joint_shift(model, (3, 6), 2000, compile_replicates)[0] > Z_LIMIT
+
+
+@pytest.mark.compiles
+def test_a_wrong_evidence_of_the_default_model_is_caught(monkeypatch):
+    right = KernelPosterior.log_evidence
+    monkeypatch.setattr(KernelPosterior, "log_evidence", lambda *given: 0.5 * right(*given))
+    assert joint_shift("boxes, sampled kernel", (3, 6), 500, compile_replicates)[0] > Z_LIMIT
 
 
 @pytest.mark.slow

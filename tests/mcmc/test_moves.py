@@ -44,10 +44,11 @@ ONLY_ON_BOX = {entry.move for entry in DEFAULT_MOVES if not entry.weight}
 ON_BOX = {entry.move for entry in DEFAULT_MOVES if entry.weight_on(Boxes.name)}
 
 
-def mover(preset, *moves):
+def mover(preset, *moves, dispersion=0.0):
     """A function from an error, added to each log ratio, to the largest shift that results."""
     # There are boxes about, which a ridge's moves must leave out of their sums.
-    job = mixed_job(preset, boxes=0.8 * (preset == "default"), concentration=3)
+    boxes = 0.8 * (preset == "default")
+    job = mixed_job(preset, boxes=boxes, dispersion=dispersion, concentration=3)
     task = job.tasks()[0]
     schedule = [
         Entry(move, move not in ONLY_ON_BOX, ((Boxes.name, move in ON_BOX),)) for move in moves
@@ -102,6 +103,15 @@ def test_move_keeps_the_prior_only_with_its_own_ratio(moves):
     z, name = shift(0.0)
     assert z < Z_LIMIT, name
     assert shift(0.4)[0] > Z_LIMIT
+
+
+@pytest.mark.parametrize("right", [True, pytest.param(False, marks=pytest.mark.slow)])
+def test_births_keep_the_prior_of_an_unknown_mean_number_of_ridges(monkeypatch, right):
+    if not right:
+        known_mean = property(lambda context: context.problem.prior.mean_ridges)
+        monkeypatch.setattr(Context, "mean_ridges", known_mean)
+    z, name = mover("default", jumps.birth, jumps.death, dispersion=1.0)(0.0)
+    assert (z < Z_LIMIT) == right, name
 
 
 def test_a_move_of_a_box_and_its_reverse_are_equally_frequent():

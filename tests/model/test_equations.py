@@ -108,7 +108,8 @@ def test_exchanging_a_block_gives_the_ratio_of_marginal_likelihoods(x64, preset,
         structure = structure._replace(residual=with_fixed_kernel)
     y = problem.whitened.y[: problem.data.num_rows] + problem.prior.response_mean
     x, plain = problem.data.x.T[: len(y)], jax.tree.map(jnp.asarray, problem)
-    kernel = Kernel(np.linspace(1, 0, 8), np.array(0.8), np.array([9.0, 1, 3]) * background)
+    scales = np.linspace(1, 0, x.shape[1])
+    kernel = Kernel.plain(scales, np.array(0.8), np.array([9.0, 1, 3]) * background)
     whiten = jax.jit(lambda plain: structure.residual.whiten_gp(plain, kernel.named(), None, True))
     problem = whiten(plain)
     build_from = jax.jit(lambda problem, ridges: build_state(structure, problem, ridges, tau))

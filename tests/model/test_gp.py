@@ -5,21 +5,25 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from jax.flatten_util import ravel_pytree
 
 from bppr_jax.model.gp.block_diagonal import BlockDiagonalSolver
-from bppr_jax.model.gp.evidence import (
-    KernelData,
-    evidence,
-    gradient_and_information,
-    log_evidence_without_gp,
-)
+from bppr_jax.model.gp.evidence import KernelData, log_evidence, log_evidence_without_gp
 from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.gp.spectrum import draw_cosines
 from bppr_jax.model.gp.vecchia import VecchiaSolver
+from bppr_jax.posterior.function.gp_bases import FourierBasis
 from tests import reference
 
-KERNEL = Kernel(np.array([0.9, 0.4, 0.0]), np.array(1.3), np.array([30.0, 2.0, 5.0]))
+KERNEL = Kernel(
+    inverse_length_scales=np.array([0.9, 0.4, 0.0]),
+    roughness=np.array(1.3),
+    variances=np.array([30.0, 2.0, 5.0]),
+    projections=np.array([[0.2, -0.1], [0.3, 0.1], [0.0, 0.0]]),
+    warps=np.array([0.3, -0.2, 0.0]),
+    amplitude_slopes=np.array([0.1, 0.2, 0.0]),
+)
 jitted_exact = jax.jit(lambda *given: ExactSolver.factorise(*given).whitening())
 
 
@@ -106,50 +110,33 @@ def sample():
     return KernelData(x, y * real, real, columns * real[:, None], 0.0)
 
 
-def plain_covariance(sample, point):
-    values, B = np.exp(point), sample.columns[:30]
-    kernel = Kernel(values[:3], values[3], values[4:7])
-    return covariance(kernel, sample.x, sample.sqrt_weights) + values[7] * B @ B.T
-
-
-def plain_evidence(sample, point):
-    whole = plain_covariance(sample, point)
+def reference_evidence(sample, kernel, tau):
+    B = sample.columns[:30]
+    whole = covariance(kernel, sample.x, sample.sqrt_weights) + tau * B @ B.T
     # The constants that the reference leaves out.
     constant = 29 / 2 * np.log(29) - np.log(30) / 2
     return reference.log_restricted_evidence(whole, sample.y[:30]) + constant
 
 
-def test_the_evidence_and_its_derivatives(x64, sample):
-    kernel, tau = KERNEL._replace(inverse_length_scales=np.array([0.9, 0.4, 0.2])), 0.7
-    point = np.log(np.hstack([*kernel, tau]))
+def test_the_evidence_and_its_gradient(x64, sample):
+    point, unravel = ravel_pytree((KERNEL, 0.7))
 
-    @jax.jit
-    def ours(sample):
-        result = evidence(sample, kernel, tau * sample.columns @ sample.columns.T)
-        return result.log_evidence, *gradient_and_information(
-            sample, kernel, tau, result, np.sqrt(32) * np.eye(32)
-        )
+    def ours(point):
+        return log_evidence(sample, sample.outer_product(), *unravel(point))
 
-    value, gradient, information = ours(sample)
-    assert value == pytest.approx(plain_evidence(sample, point))
-    steps = 1e-5 * np.eye(8)
-    slopes = [plain_evidence(sample, point + h) - plain_evidence(sample, point - h) for h in steps]
+    def expected(point):
+        return reference_evidence(sample, *jax.device_get(unravel(point)))
+
+    value, gradient = jax.jit(jax.value_and_grad(ours))(point)
+    assert value == pytest.approx(expected(point))
+    slopes = [expected(point + h) - expected(point - h) for h in 1e-5 * np.eye(len(point))]
     np.testing.assert_allclose(gradient, np.array(slopes) / 2e-5, atol=1e-6)
-    # The average information is y'P Dᵢ P Dⱼ P y / 2σ², less what σ² itself accounts for.
-    inverse, y = np.linalg.inv(plain_covariance(sample, point)), sample.y[:30]
-    P = inverse - np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
-    changes = [
-        plain_covariance(sample, point + h) - plain_covariance(sample, point - h) for h in steps
-    ]
-    moved, variance = np.array(changes) / 2e-5 @ P @ y, y @ P @ y / 29
-    fits = moved @ P @ y / variance
-    expected = (moved @ P @ moved.T / variance - np.outer(fits, fits) / 29) / 2
-    np.testing.assert_allclose(information, expected, atol=1e-6)
-    assert np.diag(expected).min() > 1e-3
 
-    point[4:7] = -np.inf
-    white = jax.jit(log_evidence_without_gp)(sample, np.array([tau]))
-    assert white[0] == pytest.approx(plain_evidence(sample, point))
+
+def test_the_evidence_without_a_gp(x64, sample):
+    value = jax.jit(log_evidence_without_gp)(sample, np.array([0.7]))
+    absent = KERNEL._replace(variances=np.zeros(3))
+    assert value[0] == pytest.approx(reference_evidence(sample, absent, 0.7))
 
 
 @pytest.mark.parametrize("variances", [(30, 2, 5), (1e8, 1e-3, 1e-3), (1e-3, 1e-3, 1e8)])
@@ -159,9 +146,10 @@ def test_cosines_give_the_variance_that_the_data_leave(variances):
     x, new = rng.normal(size=(2, 200, 3))
     cross = reference.background_covariance(kernel, x, new)
     weights = np.linalg.solve(covariance(kernel, x, np.ones(200)), cross)
-    exact = sum(variances) - np.sum(weights * cross, axis=0)
+    exact = sum(variances) * reference.amplitude(kernel, new) ** 2 - np.sum(weights * cross, axis=0)
     cosines = draw_cosines(kernel, rng.random(3), rng.random(1024))
-    at_x, at_new = (np.cos(a @ cosines.frequencies.T + cosines.phases) for a in (x, new))
-    ours = (at_new - weights.T @ at_x) ** 2 @ cosines.amplitudes**2 + np.sum(weights**2, axis=0)
+    basis = FourierBasis.of(kernel, cosines.frequencies, cosines.phases)
+    at_x, at_new = (cosines.amplitudes * basis(a, np).T for a in (x, new))
+    ours = np.sum((at_new - weights.T @ at_x) ** 2, axis=1) + np.sum(weights**2, axis=0)
     assert np.median(ours / exact) == pytest.approx(1, abs=0.2)
     assert np.quantile(np.abs(np.log(ours / exact)), 0.9) < np.log(2)

@@ -6,6 +6,7 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
+from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.problem import CONTINUOUS, DUMMY
 from bppr_jax.model.terms.box import BOX
 from tests.support import quick_fit
@@ -56,7 +57,7 @@ def background_of(fit):
 
 
 def kernel_of(fit, draw):
-    return [array[draw] for array in background_of(fit).kernels]
+    return Kernel(*(array[draw] for array in background_of(fit).kernels))
 
 
 def plain_scores(draws, design):

@@ -3,13 +3,18 @@
 import warnings
 from dataclasses import replace
 
+import arviz as az
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import bppr_jax as bppr
 from bppr_jax.mcmc.schedule import RIDGE_MOVES, move_names
-from bppr_jax.posterior.diagnostics import diagnose, have_settled, probe_points, warn_if_doubtful
-from bppr_jax.posterior.function.batch_draws import pointwise_draws
+from bppr_jax.posterior.convergence.advice import warn_if_doubtful
+from bppr_jax.posterior.convergence.agreement import assess, probe_points, rank_normalised_rhat
+from bppr_jax.posterior.convergence.diagnosis import diagnose
+from bppr_jax.posterior.function.batch_draws import probe
 from tests.posterior.analysed import with_ridges
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
@@ -59,9 +64,45 @@ def test_the_report_leaves_out_moves_that_were_never_possible(mixed):
     assert "turn 0.0%" in report and "swap" not in report
 
 
+def test_many_chains_that_disagree_are_not_stable_however_small_the_pooled_error(fit):
+    order = np.random.default_rng(0).integers(fit._posterior.total_draws, size=32 * 25)
+    draws = fit._posterior.function.ridges[0]
+    posterior = with_ridges(fit._posterior, type(draws)(*(array[order] for array in draws)))
+    posterior = replace(posterior, num_chains=32)
+    (agreement,) = assess([shifted(posterior, (-1.0) ** np.arange(32)[:, None])])
+    assert max(agreement.errors) < 1 / 3 and not agreement.is_stable
+
+
+def test_a_chain_that_predicts_worse_is_named_and_more_chains_are_not_advised(mixed):
+    draws = mixed.function.ridges[0]
+    factors = np.repeat(np.where(np.arange(mixed.num_chains) == 5, 3, 1), mixed.num_draws)
+    diagnosis = diagnose(with_ridges(mixed, draws._replace(sigma=draws.sigma * factors)))
+    assert diagnosis.verdict == "run_longer" and "chain 5 predicts" in diagnosis.message
+    assert "num_chains" not in diagnosis.message
+
+
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(st.integers(0, 2**32 - 1), st.integers(2, 6), st.integers(8, 40), st.integers(0, 3))
+def test_our_rhat_is_arvizs_even_among_ties(seed, chains, draws, decimals):
+    values = np.random.default_rng(seed).normal(size=(chains, 2 * draws)).round(decimals)
+    assert rank_normalised_rhat(values[..., None])[0] == pytest.approx(float(az.rhat(values)))
+
+
+def test_the_kernel_the_log_density_and_divergences_are_reported_but_a_known_sigma_is_not():
+    X = mixed_inputs()
+    known = quick_fit(X, np.sin(X[:, 0] * X[:, 1]), noise_sd=0.1)
+    diagnosis, exported = known.diagnose(), known.to_arviz()
+    assert {"inverse_length_scale", "gp_variance", "lp"} <= set(diagnosis.rhat)
+    assert diagnosis.rhat["sigma"].isnull() and "known" in repr(diagnosis)
+    assert exported.posterior["inverse_length_scale"].shape == (2, 20, 5)
+    assert exported.posterior["gp_variance"].min() > 0
+    assert exported.sample_stats["diverging"].dtype == bool
+    assert np.isfinite(exported.sample_stats["lp"]).all()
+
+
 def test_chains_that_drift_together_are_not_stable(mixed):
     diagnosis = diagnose(shifted(mixed, np.linspace(0, 3, mixed.num_draws)))
-    assert diagnosis.verdict == "run_longer" and "num_warmup" in diagnosis.message
+    assert diagnosis.verdict == "run_longer" and "not stable" in diagnosis.message
 
 
 def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed):
@@ -72,7 +113,7 @@ def test_a_falling_sigma_asks_for_a_longer_warm_up_and_no_more_chains(mixed):
     assert "still falling" in message and "num_warmup=32000" in message
     assert "num_chains" not in message
     with pytest.warns(bppr.ConvergenceWarning, match="still falling"):
-        warn_if_doubtful([mixed, posterior], stacklevel=1, settled={0, 1})
+        warn_if_doubtful([mixed, posterior], stacklevel=1)
 
 
 def test_fit_warns_at_the_callers_line():
@@ -121,17 +162,18 @@ def test_a_fit_has_settled_once_its_chains_agree_on_the_mean_and_the_spread(
     signs = (-1.0) ** np.arange(mixed.num_chains)[:, None]
     spread = np.random.default_rng(0).normal(size=(mixed.num_chains, mixed.num_draws))
     offsets = gap * signs + (stretch - 1) * spread * (np.arange(mixed.num_chains) < 2)[:, None]
-    assert have_settled([shifted(mixed, offsets), mixed]) == [settled, True]
+    agreements = assess([shifted(mixed, offsets), mixed])
+    assert [agreement.has_settled for agreement in agreements] == [settled, True]
 
 
 def test_pointwise_draws_have_the_law_of_f_and_are_the_same_in_a_batch(fit):
     X = mixed_inputs()
     smooth = quick_fit(X, np.sin(X[:, 0] * X[:, 1]), background=True, num_samples=8000)
     requests = [(f._posterior.function, probe_points(f._posterior)) for f in (smooth, fit, smooth)]
-    found = pointwise_draws(requests)
+    found = [result.scores for result in probe(requests)]
     whole = requests[0][0].draws(requests[0][1])
     sd = whole.std(axis=0)
     assert np.mean(((found[0].mean(axis=0) - whole.mean(axis=0)) / sd) ** 2) < 0.2**2
     assert np.median(found[0].std(axis=0) / sd) == pytest.approx(1, abs=0.1)
     np.testing.assert_allclose(found[1], requests[1][0].draws(requests[1][1]), atol=1e-9)
-    np.testing.assert_allclose(found[2], pointwise_draws(requests[:1])[0], atol=1e-9)
+    np.testing.assert_allclose(found[2], probe(requests[:1])[0].scores, atol=1e-9)

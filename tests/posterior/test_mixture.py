@@ -65,7 +65,8 @@ def test_the_members_are_the_dense_conditional_normals():
         kernel = kernel_of(fitted("plain"), draw)
         cross = reference.background_covariance(kernel, x, new)
         weights = np.linalg.solve(np.eye(64) + reference.background_covariance(kernel, x, x), cross)
-        variance = ridges.sigma[draw] ** 2 * (kernel[2].sum() - np.sum(weights * cross, axis=0))
+        prior_variance = kernel.variances.sum() * reference.amplitude(kernel, new) ** 2
+        variance = ridges.sigma[draw] ** 2 * (prior_variance - np.sum(weights * cross, axis=0))
         np.testing.assert_allclose(
             means[member], terms[draw] + residuals[draw] @ weights, atol=1e-7
         )

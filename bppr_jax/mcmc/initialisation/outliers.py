@@ -9,13 +9,13 @@ A row's score is the size of its leave-one-out error, in robust standard deviati
 
 import numpy as np
 
+from bppr_jax.mcmc.initialisation import gp_alone
+from bppr_jax.mcmc.initialisation.gp_alone import FittedGP, fit_gp_alone
 from bppr_jax.model.padding import ceil_divide
+from bppr_jax.model.problem import PriorArrays
 
 # Rows are judged in groups of at most this many. Those after MAX_ROWS are judged by y alone.
-GROUP_ROWS, MAX_ROWS = 384, 2048
-# The grid from which the hyperparameters of a simple GP are chosen.
-INVERSE_LENGTH_SCALES = (0.25, 0.5, 1.0, 2.0, 4.0)
-SIGNAL_TO_NOISE_RATIOS = 10.0 ** np.arange(5)
+GROUP_ROWS, MAX_ROWS = gp_alone.MAX_ROWS, 2048
 NUM_ROUNDS = 3
 # In standard deviations of y. Extreme rows start with little weight, so that they cannot predict
 # each other, and y is clipped where it would spoil the linear algebra.
@@ -27,15 +27,18 @@ MIN_ERROR_SD = 1e-3
 MAD_TO_SD = 1.48
 
 
-def initial_weights(x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> np.ndarray:
+def initial_weights(
+    prior: PriorArrays, x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray
+) -> np.ndarray:
     """Return 1 for an ordinary row, and for an outlier a weight that makes its error ordinary."""
     weights = _sqrt_weights_by_size(y) ** 2
     num_judged = min(len(y), MAX_ROWS)
     num_groups = ceil_divide(num_judged, GROUP_ROWS)
+    gp = None
     for group in range(num_groups):
         rows = slice(group, num_judged, num_groups)
         clipped = np.clip(y[rows], -CLIPPED_Y, CLIPPED_Y)
-        scores = _outlier_scores(x[rows], clipped, sqrt_weights[rows])
+        scores, gp = _outlier_scores(prior, x[rows], clipped, sqrt_weights[rows], gp)
         by_score = np.where(scores > OUTLIER_SCORE, scores, 1.0) ** -2
         weights[rows] = np.where(np.abs(y[rows]) < CLIPPED_Y, by_score, weights[rows])
     return weights
@@ -46,34 +49,27 @@ def _sqrt_weights_by_size(y: np.ndarray) -> np.ndarray:
     return np.where(np.abs(y) > EXTREME_Y, 0.1 / np.maximum(np.abs(y), EXTREME_Y), 1.0)
 
 
-def _outlier_scores(x: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> np.ndarray:
-    """Return each row's standardised leave-one-out error, under an iteratively reweighted GP."""
-    squared_norms = np.sum(x**2, axis=1)
-    distances = np.maximum(squared_norms[:, None] + squared_norms - 2 * x @ x.T, 0) / x.shape[1]
-    is_moderate = np.abs(y) <= EXTREME_Y
+def _outlier_scores(
+    prior: PriorArrays,
+    x: np.ndarray,
+    y: np.ndarray,
+    sqrt_weights: np.ndarray,
+    given_gp: FittedGP | None,
+) -> tuple[np.ndarray, FittedGP]:
+    """Return each row's score under an iteratively reweighted GP, and that GP.
+
+    Its kernel is fitted again in each round, unless an earlier group has given one.
+    """
     factors = _sqrt_weights_by_size(y)
     for _ in range(NUM_ROUNDS):
-        by_length_scale = [
-            _leave_one_out(np.exp(-distances * scale**2 / 2), y, sqrt_weights * factors)
-            for scale in INVERSE_LENGTH_SCALES
-        ]
-        errors, variances = np.concatenate(by_length_scale, axis=1)
+        reweighted = sqrt_weights * factors
+        gp = given_gp or fit_gp_alone(prior, x, y, reweighted)
+        covariance = gp.covariance(x, x) * reweighted * reweighted[:, None] + np.eye(len(y))
+        precision = np.linalg.inv(covariance)
+        variances = 1 / np.diag(precision)
         # A row's own factor is undone, or a row that has lost weight would look ordinary.
-        errors = np.abs(errors) / factors
-        best = np.argmin(errors @ is_moderate)
-        scores = errors[best] / np.sqrt(1 + np.maximum(variances[best] - 1, 0) / factors**2)
+        errors = np.abs(precision @ (reweighted * y)) * variances / factors
+        scores = errors / np.sqrt(1 + np.maximum(variances - 1, 0) / factors**2)
         scores /= max(MAD_TO_SD * np.median(scores), MIN_ERROR_SD)
         factors = DOWNWEIGHTED_SCORE / np.maximum(scores, DOWNWEIGHTED_SCORE)
-    return scores
-
-
-def _leave_one_out(correlations: np.ndarray, y: np.ndarray, sqrt_weights: np.ndarray) -> np.ndarray:
-    """Return the weighted rows' leave-one-out errors, and their variances over the noise's.
-
-    The result has shape (2, signal-to-noise ratios, rows). One eigendecomposition serves for all.
-    """
-    eigenvalues, eigenvectors = np.linalg.eigh(correlations * sqrt_weights * sqrt_weights[:, None])
-    precision_eigenvalues = 1 / (1 + SIGNAL_TO_NOISE_RATIOS[:, None] * np.maximum(eigenvalues, 0))
-    variances = 1 / (precision_eigenvalues @ eigenvectors.T**2)
-    precision_times_y = precision_eigenvalues * (sqrt_weights * y @ eigenvectors) @ eigenvectors.T
-    return np.stack([precision_times_y * variances, variances])
+    return scores, gp

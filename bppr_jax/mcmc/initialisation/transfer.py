@@ -16,12 +16,12 @@ import numpy as np
 
 from bppr_jax.mcmc.capacity import capacity, initial_capacity, with_capacity
 from bppr_jax.mcmc.chain import ChainState
-from bppr_jax.mcmc.initialisation.start import empty_chain, initial_hyperparameters
+from bppr_jax.mcmc.initialisation.start import empty_chain
 from bppr_jax.model.gp.hyperprior import Hyperparameters
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.noise import ColumnTransfer, NamedArrays, RowGuesses
 from bppr_jax.model.problem import Problem
-from bppr_jax.model.residual import Residual
+from bppr_jax.model.residual import TAU_FACTOR, Residual
 from bppr_jax.model.structure import Structure
 from bppr_jax.model.terms import FAMILIES, ColumnChange, Term
 
@@ -34,12 +34,14 @@ def transfer_chain(
     guesses: RowGuesses,
     num_replicas: int,
     keeps_residual: bool,
+    rng: np.random.Generator,
 ) -> ChainState:
     """Return a chain for the new problem, with the terms and τ of the old chain.
 
-    If `keeps_residual`, it also takes over the kernel and the noise's unknowns.
+    If `keeps_residual`, it also takes over the kernel and the noise's unknowns. The old kernel must
+    then have the same prior as the new one, and be sampled if that is.
     """
-    chain = empty_chain(structure, problem, guesses, num_replicas)
+    chain = empty_chain(structure, problem, guesses, num_replicas, rng)
     if old.num_replicas == num_replicas:
         chain = chain._replace(ladder=old.ladder, log_step=old.log_step)
     else:  # Every new replica starts from the one that was sampling the posterior.
@@ -51,9 +53,11 @@ def transfer_chain(
         transfer = partial(_transfer_slopes, change, problem)
         kept = transfer_unknowns(structure.residual, old.unknowns, transfer)
         chain = chain._replace(unknowns=chain.unknowns | kept)
-        if structure.residual.hyperprior and old.hyperparameters:
-            hyperparameters = transfer_hyperparameters(problem, old.hyperparameters, transfer)
+        if old.hyperparameters:
+            hyperparameters = transfer_hyperparameters(problem, old.hyperparameters, change)
             chain = chain._replace(hyperparameters=hyperparameters)
+        if old.hamiltonian and len(problem.data.x) == old.hyperparameters.included.shape[1]:
+            chain = chain._replace(hamiltonian=old.hamiltonian)
     chain = chain._replace(
         terms=_transfer_terms(old.terms, change, structure.input_slots),
         tau=np.minimum(old.tau, structure.ridge_prior.max_tau(problem.data.num_rows) / 2),
@@ -69,20 +73,32 @@ def transfer_unknowns(
     if residual.has_fixed_kernel:
         kernel = Kernel.from_named(old)
         scales = kernel.inverse_length_scales
-        scales = transfer(scales, otherwise=scales.max() / 3)
-        unknowns |= kernel._replace(inverse_length_scales=scales).named()
+        kernel = kernel._replace(
+            inverse_length_scales=transfer(scales, otherwise=scales.max() / 3),
+            projections=transfer(kernel.projections.T).T,
+            warps=transfer(kernel.warps),
+            amplitude_slopes=transfer(kernel.amplitude_slopes),
+        )
+        unknowns |= kernel.named() | {TAU_FACTOR: old[TAU_FACTOR]}
     return unknowns
 
 
 def transfer_hyperparameters(
-    problem: Problem, old: Hyperparameters, transfer: ColumnTransfer
+    problem: Problem, old: Hyperparameters, change: ColumnChange
 ) -> Hyperparameters:
     """Convert each replica's hyperparameters. A new column is included, with a typical scale."""
-    initial = initial_hyperparameters(problem)
+    transfer = partial(_transfer_slopes, change, problem)
+    # The standard normal hyperparameters have no units, and so only change their places.
+    move = partial(_transfer_slopes, change._replace(slope_factors=np.ones(1)), problem)
     scales = transfer(np.exp(old.log_inverse_length_scales))
-    scales = np.where(scales > 0, scales, np.exp(initial.log_inverse_length_scales))
-    included = initial.included * (transfer(old.included, otherwise=1.0) > 0)
-    return old._replace(log_inverse_length_scales=np.log(scales), included=included)
+    scales = np.where(scales > 0, scales, scales.max(axis=1, keepdims=True) / 3 + 1e-6)
+    return old._replace(
+        log_inverse_length_scales=np.log(scales),
+        included=move(old.included, otherwise=1.0),
+        projections=move(old.projections.mT).mT,
+        warps=move(old.warps),
+        amplitude_slopes=move(old.amplitude_slopes),
+    )
 
 
 def _transfer_slopes(

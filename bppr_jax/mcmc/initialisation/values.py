@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from bppr_jax.mcmc.initialisation.additive import curved_inputs
 from bppr_jax.mcmc.initialisation.boxes import initial_boxes
 from bppr_jax.mcmc.initialisation.directions import Pursuit
 from bppr_jax.mcmc.initialisation.exceedance import initial_exceedance
@@ -31,12 +32,16 @@ class InitialValues(NamedTuple):
     """Where the chains of one problem may start. The arrays are NumPy's."""
 
     rows: RowGuesses
-    terms: Term  # without padding; they are used under init_strategy="guided"
+    # These have no padding.
+    other_terms: Term  # those that are not ridges
+    additive_ridges: Term  # one for each input that has a clearly curved effect
+    pursuit_ridges: Term  # along the directions of the best projection pursuit fit
 
 
 def plain_initial_values(structure: Structure, problem: Problem) -> InitialValues:
     """Return initial values that use no fit: no terms, and no suspected outliers."""
-    return InitialValues(_plain_guesses(problem), Term.empty((0,), structure.input_slots))
+    no_terms = Term.empty((0,), structure.input_slots)
+    return InitialValues(_plain_guesses(problem), no_terms, no_terms, no_terms)
 
 
 def fit_initial_values(
@@ -44,7 +49,7 @@ def fit_initial_values(
 ) -> tuple[InitialValues, Directions]:
     """Return initial values, and the initial directions that guided births propose from.
 
-    First the rows are judged, then terms other than ridges are sought, and last the directions
+    First the rows are judged, then terms other than ridges are sought, and last the ridges
     are sought in what those terms leave.
     """
     input_slots = structure.input_slots
@@ -56,7 +61,7 @@ def fit_initial_values(
     design, y = data.x.T[rows], (data.target + guesses.exceedance)[rows]
     sqrt_weights = (data.sqrt_weights * np.sqrt(guesses.weights))[rows]
 
-    terms_by_family = []
+    terms_by_family = [Term.empty((0,), input_slots)]
     for family in structure.families:
         if search := TERM_SEARCHES.get(family.name):
             terms, fitted = search(structure, family, problem, design, y, sqrt_weights)
@@ -66,26 +71,42 @@ def fit_initial_values(
     allowed = np.asarray(problem.prior.allowed_inputs)
     max_inputs = int(np.flatnonzero(problem.prior.size_probabilities)[-1])
     directions, num_best = pursuit.find_directions(design, y, sqrt_weights, allowed, max_inputs)
-    best = Directions.padded(directions[:num_best], num_best, input_slots)
-    ridges: Any = Term.empty((num_best,), input_slots)._replace(**best._asdict())
-    ridges.scale[:], ridges.roughness[:] = INITIAL_SCALE, INITIAL_ROUGHNESS
+    axes = [
+        (column[None], np.ones(1)) for column in curved_inputs(design, y, sqrt_weights, allowed)
+    ]
 
-    terms = jax.tree.map(lambda *arrays: np.concatenate(arrays), *terms_by_family, ridges)
-    # A first knot in this position lies below the data, so that the ridge is smooth on them.
-    terms.position[:] = (1 - float(problem.prior.prob_local)) / 2
+    def ridges_along(directions: list[tuple[np.ndarray, np.ndarray]]) -> Term:
+        padded = Directions.padded(directions, len(directions), input_slots)
+        ridges: Any = Term.empty((len(directions),), input_slots)._replace(**padded._asdict())
+        ridges.scale[:], ridges.roughness[:] = INITIAL_SCALE, INITIAL_ROUGHNESS
+        return ridges
+
+    all_terms: Any = (
+        join_terms(*terms_by_family),
+        ridges_along(axes),
+        ridges_along(directions[:num_best]),
+    )
+    for terms in all_terms:
+        # A first knot in this position lies below the data, so that the ridge is smooth on them.
+        terms.position[:] = (1 - float(problem.prior.prob_local)) / 2
     all_directions = Directions.padded(directions, pursuit.max_directions, input_slots)
-    return InitialValues(guesses, terms), all_directions
+    return InitialValues(guesses, *all_terms), all_directions
+
+
+def join_terms(*lists: Term) -> Term:
+    """Concatenate lists of terms."""
+    return jax.tree.map(lambda *arrays: np.concatenate(arrays), *lists)
 
 
 def guess_rows(noise: Noise, problem: Problem) -> RowGuesses:
     """Guess which rows are outliers, and how far beyond their limits the censored ones lie."""
     data: Any = problem.data
     guesses, rows = _plain_guesses(problem), slice(data.num_rows)
-    x, y = data.x.T[rows][:, problem.prior.allowed_inputs], data.target[rows]
+    x, y, prior = data.x.T[rows], data.target[rows], problem.prior
     if noise.discounts_outliers:
-        guesses.weights[rows] = initial_weights(x, y, data.sqrt_weights[rows])
+        guesses.weights[rows] = initial_weights(prior, x, y, data.sqrt_weights[rows])
     if data.censoring.any():
-        guesses.exceedance[rows] = initial_exceedance(x, y, data.censoring[rows])
+        guesses.exceedance[rows] = initial_exceedance(prior, x, y, data.censoring[rows])
     return guesses
 
 

@@ -40,13 +40,13 @@ def guided_birth(context: Context, randoms: MoveRandoms) -> Proposal:
     ridge = _draw_ridge(context, randoms)
     log_importance = _log_importance(context, ridge)
     log_importance = only_if(log_importance < jnp.inf, log_importance)
-    return birth_of(context, ridge, context.problem.prior.mean_ridges, log_importance)
+    return birth_of(context, ridge, context.mean_ridges, log_importance)
 
 
 def guided_death(context: Context, randoms: MoveRandoms) -> Proposal:
     """Remove a ridge. It is impossible unless some centre has the same inputs."""
     log_importance = _log_importance(context, context.term)
-    return death_of(context, context.problem.prior.mean_ridges, log_importance)
+    return death_of(context, context.mean_ridges, log_importance)
 
 
 def _draw_ridge(context: Context, randoms: MoveRandoms) -> Term:

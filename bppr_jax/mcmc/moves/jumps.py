@@ -15,8 +15,7 @@ from bppr_jax.model.terms.ridge import log_prior_of_inputs
 def birth(context: Context, randoms: MoveRandoms) -> Proposal:
     """Add a ridge from the adaptive proposal."""
     ridge = draw_ridge(context, randoms)
-    mean_ridges = context.problem.prior.mean_ridges
-    return birth_of(context, ridge, mean_ridges, _log_importance(context, ridge))
+    return birth_of(context, ridge, context.mean_ridges, _log_importance(context, ridge))
 
 
 def death(context: Context, randoms: MoveRandoms) -> Proposal:
@@ -25,8 +24,7 @@ def death(context: Context, randoms: MoveRandoms) -> Proposal:
     A birth favours the inputs and the sizes that the present ridges use. The reverse birth would
     not count the removed ridge, so the proposal density counts only `context.other_ridges`.
     """
-    mean_ridges = context.problem.prior.mean_ridges
-    return death_of(context, mean_ridges, _log_importance(context, context.term))
+    return death_of(context, context.mean_ridges, _log_importance(context, context.term))
 
 
 def replace(context: Context, randoms: MoveRandoms) -> Proposal:

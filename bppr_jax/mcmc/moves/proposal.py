@@ -39,6 +39,17 @@ class Context(NamedTuple):
         is_other_slot = jnp.arange(len(self.terms.size)) != self.slot
         return self.terms.active & (self.terms.family == Ridges.code) & is_other_slot
 
+    @property
+    def mean_ridges(self) -> Array:
+        """Return the expectation of λ, the mean number of ridges, given the other slots' ridges.
+
+        With λ integrated out, a birth has the ratio that it would have if λ were this number.
+        """
+        mean, dispersion = self.problem.prior.mean_ridges, self.problem.prior.count_dispersion
+        return (
+            mean * (1 + dispersion * short_sum(1.0 * self.other_ridges)) / (1 + dispersion * mean)
+        )
+
 
 class Proposal(NamedTuple):
     """A new term for the context's slot."""

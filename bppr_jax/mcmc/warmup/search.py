@@ -1,11 +1,12 @@
-"""The search for a fixed kernel: it maximises the evidence, given a chain's present terms.
+"""The search for a kernel: it maximises the kernel's posterior, given a chain's present terms.
 
-This takes the place of sampling the kernel where there are too many rows for that.
+On too many rows for sampling, the kernel is then fixed. On fewer, one search gives a chain its
+start, which is much cheaper than reaching the mode by Hamiltonian steps.
 
 The evidence is the marginal likelihood. The terms are ridge functions and boxes, each in a slot of
 a padded array, and τ is the prior variance of their coefficients over the noise variance. A point
-is the logs of the kernel's parameters and of τ, in one vector. A replica is a chain's copy at one
-temperature, and a `Problem` holds the data and the prior.
+is the kernel's hyperparameters and τ, and a plain kernel has no projections, no warps and a
+constant amplitude. A replica is a chain's copy at one temperature.
 """
 
 from dataclasses import dataclass
@@ -14,18 +15,23 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float, Int
 
 from bppr_jax.mcmc.chain import ChainState, map_batch
+from bppr_jax.mcmc.gp.optimiser import Optimum, best_start, empty_memory, maximise
 from bppr_jax.mcmc.proposal_weights import ProposalWeights
 from bppr_jax.mcmc.sampler import Sampler
 from bppr_jax.mcmc.state import build_columns, take
-from bppr_jax.mcmc.warmup.optimiser import Evaluation, Objective, Parameters, best_start, optimise
 from bppr_jax.model.gp.evidence import KernelData, log_evidence_without_gp
-from bppr_jax.model.gp.kernel import Kernel
+from bppr_jax.model.gp.hyperprior import Hyperprior
+from bppr_jax.model.gp.posterior import KernelPosterior, Point
+from bppr_jax.model.numerics.variates import normals, uniforms
 from bppr_jax.model.problem import Problem
+from bppr_jax.model.residual import TAU_FACTOR
+
+# Zero projections are a saddle point, so their optimisation starts from normals with this sd.
+PERTURBATION_SD = 0.1
 
 
 class _PresentTerms(NamedTuple):
@@ -36,12 +42,12 @@ class _PresentTerms(NamedTuple):
     tau: Array
 
 
-class _Start(NamedTuple):
-    """Where an optimisation starts, and the terms and the inputs that it has."""
+class _Candidate(NamedTuple):
+    """An optimised kernel with the terms that it keeps, and the score by which it is chosen."""
 
-    point: Array
+    optimum: Optimum
     kept_terms: Bool[Array, " slots"]
-    included: Bool[Array, " p"]
+    score: Array
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,34 +56,30 @@ class KernelSearch:
 
     name: ClassVar[str] = "search"
 
-    # An optional GP is dropped unless it raises the log evidence by `least_gain`.
+    hyperprior: Hyperprior
+    # A fixed GP that is optional is dropped unless it raises the log evidence by `least_gain`.
     optional: bool = True
-    least_gain: float = 3.0
+    least_gain: float = 5.0
     # The kernel is optimised on the first of the shuffled rows, and its start is chosen on fewer.
     fit_rows: int = 1024
-    start_rows: int = 512
+    start_rows: int = 384
     # The first search tries keeping all the terms, and keeping only so many of the largest.
-    few_ridges: tuple[int, ...] = (8, 3, 0)
+    few_ridges: tuple[int, ...] = (4, 0)
     ridge_charge: float = 0.4  # for a term's inputs, as a share of what BIC would charge
-    # Many length scales can fit noise. So among more columns than these, the first search also
-    # tries a kernel on only the promising ones, and each included column costs `column_charge`.
+    # An optimum, unlike a posterior, can fit noise with many hyperparameters. So among more columns
+    # than these, the first search also tries a kernel on only the promising ones. Each included
+    # column costs `column_charge` in a plain kernel, and `flexible_charge` more in any other.
     few_columns: int = 10
     column_charge: float = 1.0
-    probes: int = 32  # the random vectors that estimate the gradient's traces
-    first_steps: int = 15
-    later_steps: int = 5
-    tolerance: float = 0.5
+    flexible_charge: float = 3.0
+    # The most gradients for a start, and on all the rows in the first search and in later ones.
+    start_steps: int = 25
+    first_steps: int = 20
+    later_steps: int = 8
     # A chain counts as improving until `patience` searches in a row have failed to raise its log
     # evidence by `least_rise`.
-    patience: int = 3
-    least_rise: float = 2.0
-    # The inverse length scales and the roughness are log-normal a priori, with these sds of their
-    # logs. Each inverse length scale also costs `scale_cost` times its value.
-    scale_spread: float = 3.0
-    scale_cost: float = 0.5
-    roughness_spread: float = 1.0
-    # With a greater variance, the covariance of GP plus noise could not be factorised.
-    max_variance: float = 1e10
+    patience: int = 1
+    least_rise: float = 10.0
 
     def __call__(self, sampler: Sampler, no_sweeps: tuple[()], batch: Any) -> Any:
         """Return the chains with their new kernels, and the log evidence of each.
@@ -86,13 +88,6 @@ class KernelSearch:
         gives this the signature of the function that samples a batch.
         """
         return map_batch(sampler, partial(self._update_chain, sampler), *batch)
-
-    def log_evidence_of_gp_alone(self, problem: Problem, noise_floor: float, key: Array) -> Array:
-        """Return the optimised log evidence of a model that has a GP and no terms."""
-        no_columns = jnp.zeros((len(problem.whitened.y), 1))
-        objective = self._objective(problem, no_columns, jnp.array(1e6), noise_floor)
-        start = best_start(objective, jnp.log(problem.prior.tau_scale))
-        return self._optimise(objective, start, self.first_steps, key).value
 
     def _update_chain(
         self,
@@ -105,166 +100,136 @@ class KernelSearch:
         """Optimise the kernel for the untempered replica's terms. All replicas take the result."""
         # The reversed key keeps these random numbers apart from the sweeps'.
         key = jax.random.wrap_key_data(key_data[::-1], impl="threefry2x32")
-        structure, data = sampler.structure, problem.data
-        terms, tau = take((chain.terms, chain.tau), chain.ladder.posterior_replica)
-        reweighted = structure.residual.whiten_noise(problem, chain.unknowns)
-        factors = reweighted.data.sqrt_weights / jnp.where(
-            data.sqrt_weights > 0, data.sqrt_weights, 1.0
+        terms, tau, hyperparameters = take(
+            (chain.terms, chain.tau, chain.hyperparameters), chain.ladder.posterior_replica
         )
-        _, columns = build_columns(structure, problem, terms)
-        objective = self._objective(
-            reweighted,
-            columns.T * factors[:, None],
-            structure.ridge_prior.max_tau(data.num_rows),
-            structure.residual.noise_floor,
-        )
-        one_hot_inputs = jax.nn.one_hot(terms.inputs, len(data.x), dtype=bool)
+        posterior = self._posterior(sampler, problem, chain, terms)
+        one_hot_inputs = jax.nn.one_hot(terms.inputs, len(problem.data.x), dtype=bool)
         uses_input = jnp.any(one_hot_inputs & terms.input_mask[..., None], axis=1)
-        kernel, tau, is_kept, log_evidence = self._search(
-            objective,
-            reweighted,
-            proposal_weights,
-            Kernel.from_named(chain.unknowns),
-            _PresentTerms(terms.size, uses_input, tau),
-            key,
-        )
 
-        def for_all_replicas(array: Array) -> Array:
-            kept = jnp.where(is_kept, array.T, 0).T
-            return jnp.broadcast_to(kept, (chain.num_replicas, *kept.shape))
-
-        chain = chain._replace(
-            terms=jax.tree.map(for_all_replicas, terms),
-            tau=jnp.full_like(chain.tau, tau),
-            unknowns=chain.unknowns | kernel.named(),
+        # A sampled kernel has one search only, and a fixed one includes no column before its first.
+        is_fixed = sampler.structure.residual.has_fixed_kernel
+        is_first = ~jnp.any(hyperparameters.included * is_fixed)
+        point = posterior.point(hyperparameters, tau)
+        present = _Candidate(
+            Optimum(point, jnp.zeros(()), empty_memory(point)), terms.active, jnp.array(-jnp.inf)
         )
-        return chain, log_evidence
-
-    def _search(
-        self,
-        objective: Objective,
-        problem: Problem,
-        proposal_weights: ProposalWeights,
-        kernel: Kernel,
-        terms: _PresentTerms,
-        key: Array,
-    ) -> tuple[Kernel, Array, Array, Array]:
-        """Return the new kernel and τ, which terms to keep with them, and their log evidence."""
-        allowed, scales = problem.prior.allowed_inputs, kernel.inverse_length_scales
-        has_many_columns = jnp.sum(allowed) > self.few_columns
-        is_first_search = jnp.all(scales == 0)
-        # A GP that was dropped is tried again, with a small variance.
-        variances = jnp.where(jnp.any(kernel.variances > 0), kernel.variances, 0.1)
-        present_point = jnp.log(jnp.hstack([scales, kernel.roughness, variances, terms.tau]))
-        start = _Start(
-            point=objective.clip(present_point),
-            kept_terms=terms.sizes > 0,
-            included=allowed & (~has_many_columns | (scales > 0)),
+        present_terms = _PresentTerms(terms.size, uses_input, tau)
+        start, is_kept, _ = self._choose_start(
+            posterior, proposal_weights, present_terms, key, is_first, present
         )
-        num_rounds = jnp.where(is_first_search, 1 + has_many_columns, 0)
-        start = self._choose_start(
-            objective, problem, proposal_weights, terms, key, num_rounds, start
-        )
-        objective = objective.keeping_terms(start.kept_terms)._replace(included=start.included)
-        max_steps = jnp.where(is_first_search, 2, 1) * self.later_steps
-        best = self._optimise(objective, start.point, max_steps, key)
+        posterior = posterior.with_data(posterior.data.keeping_terms(is_kept))
+        max_steps = jnp.where(is_first, self.first_steps, self.later_steps)
+        best = maximise(posterior, start.point, max_steps, start.memory)
 
-        # Compare the result with the best model that has no GP, over a grid of τ.
-        lowest = Parameters.from_vector(objective.lower_bounds).tau
-        highest = Parameters.from_vector(objective.upper_bounds).tau
-        taus = jnp.exp(jnp.linspace(lowest, highest, 100))
-        without_gp = log_evidence_without_gp(objective.data, taus)
-        without_gp += problem.prior.log_density_of_log_tau(taus)
-        least_gain = self.least_gain if self.optional else -jnp.inf
-        keeps_gp = (best.value - jnp.max(without_gp) > least_gain) & (problem.prior.max_terms > 0)
-        kernel, tau = objective.kernel_and_tau(best.point)
-        kernel = kernel._replace(variances=kernel.variances * keeps_gp)
-        tau = jnp.where(keeps_gp, tau, taus[jnp.argmax(without_gp)])
-        return kernel, tau, start.kept_terms, best.value
+        _, tau = posterior.kernel_and_tau(best.point)
+        if is_fixed:
+            fixed, tau = self._fixed_kernel(posterior, best)
+            unknowns = {name: fixed.get(name, array) for name, array in chain.unknowns.items()}
+            chain = chain._replace(unknowns=unknowns)
+        terms = jax.tree.map(lambda array: jnp.where(is_kept, array.T, 0).T, terms)
+        terms, tau, hyperparameters = jax.tree.map(
+            lambda array: jnp.broadcast_to(array, (chain.num_replicas, *array.shape)),
+            (terms, jnp.minimum(tau, posterior.max_tau / 2), best.point.hyperparameters),
+        )
+        chain = chain._replace(terms=terms, tau=tau, hyperparameters=hyperparameters)
+        return chain, best.log_evidence
+
+    def _posterior(
+        self, sampler: Sampler, problem: Problem, chain: ChainState, terms: Any
+    ) -> KernelPosterior:
+        """Return the kernel's posterior on the first `fit_rows` rows, given the terms and noise."""
+        structure, data = sampler.structure, problem.data
+        reweighted = structure.residual.whiten_noise(problem, chain.unknowns)
+        sqrt_weights = reweighted.data.sqrt_weights
+        factors = sqrt_weights / jnp.where(data.sqrt_weights > 0, data.sqrt_weights, 1.0)
+        _, columns = build_columns(structure, problem, terms)
+        kernel_data = KernelData(
+            x=data.x.T,
+            y=reweighted.whitened.y,
+            sqrt_weights=sqrt_weights,
+            columns=columns.T * factors[:, None],
+            noise_floor=structure.residual.noise_floor,
+            known_variance=data.known_variance,
+        )
+        max_tau = structure.ridge_prior.max_tau(data.num_rows)
+        return KernelPosterior.of(
+            self.hyperprior, problem.prior, kernel_data.first_rows(self.fit_rows), max_tau
+        )
 
     def _choose_start(
         self,
-        objective: Objective,
-        problem: Problem,
+        posterior: KernelPosterior,
         proposal_weights: ProposalWeights,
         terms: _PresentTerms,
         key: Array,
-        num_rounds: Array,
-        otherwise: _Start,
-    ) -> _Start:
+        is_first_search: Array,
+        otherwise: _Candidate,
+    ) -> _Candidate:
         """Optimise on fewer rows with all the terms, the largest few, and none. Return the best.
 
         The terms came first, and may have taken on what a GP does better. The evidence takes their
         directions as given, so each is charged for its inputs. The first round includes every
-        column, and a second only those of the kept terms and those that the proposals favour. With
-        no rounds, the result is `otherwise`.
+        column, and a second only those of the kept terms and those that the proposals favour. All
+        those kernels are plain, and the last try makes the best of them flexible.
         """
-        small = objective._replace(data=objective.data.first_rows(self.start_rows))
-        squares = small.data.sums_of_squares_by_term(len(terms.sizes), terms.tau)
+        data, prior = posterior.data.first_rows(self.start_rows), posterior.prior
+        squares = data.sums_of_squares_by_term(len(terms.sizes), terms.tau)
         ranks = jnp.argsort(jnp.argsort(-squares))
-        counts = jnp.array([len(ranks), *self.few_ridges])
-        subsets = (terms.sizes > 0) & (ranks < counts[:, None])
-        num_rows, weights = small.data.num_rows, proposal_weights.input_weights
-        is_promising = (weights > problem.prior.input_weights).at[jnp.argmax(weights)].set(True)
+        subsets = (terms.sizes > 0) & (ranks < jnp.array([len(ranks), *self.few_ridges])[:, None])
+        weights = proposal_weights.input_weights
+        is_promising = (weights > prior.input_weights).at[jnp.argmax(weights)].set(True)
+        num_plain = len(subsets) * (1 + (jnp.sum(prior.allowed_inputs) > self.few_columns))
 
-        def try_subset(number: Array, best: tuple[Array, _Start]) -> tuple[Array, _Start]:
-            is_kept, is_first_round = subsets[number % len(subsets)], number < len(subsets)
+        def try_candidate(number: Array, best: _Candidate) -> _Candidate:
+            is_plain = number < num_plain
+            is_kept = jnp.where(is_plain, subsets[number % len(subsets)], best.kept_terms)
             is_in_kept_term = jnp.any(terms.uses_input & is_kept[:, None], axis=0)
-            included = objective.included & (is_first_round | is_promising | is_in_kept_term)
-            candidate = small.keeping_terms(is_kept)._replace(included=included)
-            start = best_start(candidate, jnp.log(terms.tau))
-            optimum = self._optimise(candidate, start, self.first_steps, key)
-            residual_variance = jnp.exp(-2 * optimum.value / num_rows)
-            charge = jnp.sum(is_kept * terms.sizes * jnp.log1p(squares / residual_variance)) / 2
-            score = optimum.value - self.ridge_charge * charge * num_rows / problem.data.num_rows
-            score -= self.column_charge * jnp.sum(included)
-            tried = score, _Start(optimum.point, is_kept, included)
-            return jax.tree.map(partial(jnp.where, score > best[0]), tried, best)
+            included = (number < len(subsets)) | is_promising | is_in_kept_term
+            small = posterior.with_data(data.keeping_terms(is_kept))
+            start = jax.tree.map(
+                partial(jnp.where, is_plain),
+                best_start(small, included & prior.allowed_inputs),
+                _perturbed(best.optimum.point, key),
+            )
+            max_steps = jnp.where(is_plain, 1, 3) * self.start_steps
+            optimum = maximise(small, start, max_steps, empty_memory(start))
+
+            residual_variance = jnp.exp(-2 * optimum.log_evidence / data.num_rows)
+            bic = jnp.sum(is_kept * terms.sizes * jnp.log1p(squares / residual_variance)) / 2
+            charge = self.ridge_charge * bic * data.num_rows / posterior.data.num_rows
+            charge_by_column = self.column_charge + ~is_plain * self.flexible_charge
+            charge += charge_by_column * jnp.sum(start.hyperparameters.included)
+            tried = _Candidate(optimum, is_kept, optimum.log_evidence - charge)
+            is_best = (tried.score > best.score) | (number == 0)
+            return jax.tree.map(partial(jnp.where, is_best), tried, best)
 
         # Later searches run this loop zero times. Under `vmap`, a branch would not spare the work.
-        _, start = lax.fori_loop(0, num_rounds * len(subsets), try_subset, (-jnp.inf, otherwise))
-        return start
+        return lax.fori_loop(0, is_first_search * (num_plain + 1), try_candidate, otherwise)
 
-    def _optimise(
-        self, objective: Objective, start: Array, max_steps: Any, key: Array
-    ) -> Evaluation:
-        """Draw the probe vectors, and optimise from one start."""
-        with jax.threefry_partitionable(True):
-            probes = jax.random.rademacher(key, (len(objective.data.y), self.probes), float)
-        return optimise(objective, start, probes, max_steps, self.tolerance)
+    def _fixed_kernel(
+        self, posterior: KernelPosterior, best: Optimum
+    ) -> tuple[dict[str, Float[Array, "..."]], Array]:
+        """Return the chain's unknowns for an optimised kernel, and τ. The GP may be dropped."""
+        taus = jnp.exp(jnp.linspace(jnp.log(1e-20), jnp.log(posterior.max_tau / 2), 100))
+        without_gp = log_evidence_without_gp(posterior.data, taus)
+        without_gp += posterior.prior.log_density_of_log_tau(taus)
+        least_gain = self.least_gain if self.optional else -jnp.inf
+        keeps_gp = best.log_evidence - jnp.max(without_gp) > least_gain
 
-    def _objective(
-        self, problem: Problem, columns: Float[Array, "n d"], max_tau: Array, noise_floor: float
-    ) -> Objective:
-        """Return the objective on the first `fit_rows` rows, with all the allowed inputs."""
+        kernel, tau = posterior.kernel_and_tau(best.point)
+        tau_factor = self.hyperprior.tau_factor(posterior.prior, best.point.hyperparameters)
+        unknowns = kernel._replace(variances=kernel.variances * keeps_gp).named()
+        unknowns[TAU_FACTOR] = jnp.where(keeps_gp, tau_factor, 1.0)
+        return unknowns, jnp.where(keeps_gp, tau, taus[jnp.argmax(without_gp)])
 
-        def log_prior(included: Array, point: Array) -> Array:
-            logs = Parameters.from_vector(point)
-            typical_log_scale = -jnp.log(jnp.sum(included)) / 2 - 1
-            deviations = (logs.inverse_length_scales - typical_log_scale) / self.scale_spread
-            costs = deviations**2 / 2 + self.scale_cost * jnp.exp(logs.inverse_length_scales)
-            roughness_cost = ((logs.roughness - 0.5) / self.roughness_spread) ** 2 / 2
-            of_tau = problem.prior.log_density_of_log_tau(jnp.exp(logs.tau))
-            return of_tau - jnp.sum(costs * included) - roughness_cost
 
-        data, num_inputs = problem.data, len(problem.data.x)
-        kernel_data = KernelData(
-            data.x.T,
-            problem.whitened.y,
-            data.sqrt_weights,
-            columns,
-            noise_floor,
-            data.known_variance,
-        )
-        total_weight = jnp.maximum(problem.whitened.total_precision, data.num_rows)
-        max_variance = self.max_variance * data.num_rows / total_weight
-        # In the order of `Parameters`.
-        lowest = np.array([*[1e-7] * num_inputs, 0.05, *[1e-3] * 3, 1e-20])
-        highest = jnp.array([*[100.0] * num_inputs, 20.0, *[max_variance] * 3, max_tau / 2])
-        return Objective(
-            data=kernel_data.first_rows(self.fit_rows),
-            included=problem.prior.allowed_inputs,
-            prior=log_prior,
-            lower_bounds=jnp.log(lowest),
-            upper_bounds=jnp.log(highest),
-        )
+def _perturbed(point: Point, key: Array) -> Point:
+    """Return a point near this one, whose kernel is not plain."""
+    old = point.hyperparameters
+    num_columns, num_projections = old.projections.shape
+    values = normals(uniforms(key, num_columns * (num_projections + 1))).reshape(num_columns, -1)
+    values *= PERTURBATION_SD * old.included[:, None]
+    return point._replace(
+        hyperparameters=old._replace(projections=values[:, 1:], warps=values[:, 0])
+    )

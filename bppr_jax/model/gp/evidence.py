@@ -1,26 +1,33 @@
 """The evidence, or marginal likelihood, of a kernel and τ, given the terms' columns B.
 
-The intercept, β and σ² are integrated out. For optimising it, the curvature is the average
-information of Gilmour, Thompson and Cullis (1995), and the traces in the gradient are estimated
-from random probe vectors. Neither needs more than the one factorisation.
+The intercept, β and σ² are integrated out. JAX can differentiate the evidence at the cost of one
+matrix inverse, because the derivative through the Cholesky factorisation is written out here.
 
 B holds the basis functions of the ridges and boxes that make up f, and its coefficients are β ~
 N(0, τσ²I), where σ² is the noise variance. ρK is the GP's covariance matrix over σ².
 """
 
-import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Float
+from jax import Array
+from jaxtyping import Bool, Float
 
 from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.numerics.dense import cholesky, solve_lower, solve_lower_transposed
+from bppr_jax.model.numerics.dense import (
+    cholesky,
+    invert_lower,
+    solve_lower,
+    solve_lower_transposed,
+)
 
-# This many rows of an n × n matrix stay in a CPU's cache.
-STRIP_ROWS = 32
+# About twice the machine epsilon.
+RELATIVE_JITTER = 4e-16
+# The noise floor beside a GP, which is the share of y's variance that is added to the errors' to
+# keep σ above zero. With a lower one, ridges would chase errors of a ten-thousandth.
+GP_NOISE_FLOOR = 1e-7
 
 
 class KernelData(NamedTuple):
@@ -41,6 +48,14 @@ class KernelData(NamedTuple):
         """Return the number of rows that count."""
         return jnp.sum(self.sqrt_weights > 0)
 
+    def outer_product(self) -> Float[Array, "n n"]:
+        """Return BB', with jitter in proportion to its trace.
+
+        When τ is large, rounding error in τBB' can exceed the noise variance.
+        """
+        jitter = RELATIVE_JITTER * jnp.sum(self.columns**2)
+        return self.columns @ self.columns.T + jitter * jnp.eye(len(self.columns))
+
     def first_rows(self, count: int) -> "KernelData":
         """Return the data of the first `count` rows."""
         return self._replace(
@@ -49,6 +64,11 @@ class KernelData(NamedTuple):
             sqrt_weights=self.sqrt_weights[:count],
             columns=self.columns[:count],
         )
+
+    def keeping_terms(self, is_kept: Bool[Array, " slots"]) -> "KernelData":
+        """Return the data with the columns of all other terms set to zero."""
+        is_kept_column = jnp.repeat(is_kept, self.columns.shape[1] // len(is_kept))
+        return self._replace(columns=self.columns * is_kept_column)
 
     def sums_of_squares_by_term(self, num_slots: int, tau: Array) -> Float[Array, " slots"]:
         """Return the sum of squares of each term's posterior mean, in the model without a GP."""
@@ -73,51 +93,62 @@ class KernelData(NamedTuple):
         return -(freedom * jnp.log(variance) + misfit) / 2
 
 
-class Evidence(NamedTuple):
-    """The log evidence, and the intermediate results that its derivatives need."""
-
-    log_evidence: Array
-    log_fit: Array  # the part of it that depends on y, without the determinants
-    noise_variance: Array  # σ², or its estimate
-    cholesky: Float[Array, "n n"]  # of the covariance
-    intercept: Float[Array, "n 1"]  # its whitened column, scaled to unit length
-    residuals: Float[Array, "n 1"]  # the whitened y, made orthogonal to that column
-
-
-def evidence(data: KernelData, kernel: Kernel, term_covariance: Float[Array, "n n"]) -> Evidence:
-    """Evaluate the evidence. `term_covariance` is τBB'."""
-    solver = ExactSolver.factorise(kernel, data.x, data.sqrt_weights, term_covariance)
-    whitened = solve_lower(solver.cholesky, jnp.stack([data.sqrt_weights, data.y], axis=1))
-    intercept, y = jnp.split(whitened, 2, axis=1)
-    intercept_norm = jnp.linalg.norm(intercept)
-    intercept /= intercept_norm
-    residuals = y - intercept * jnp.sum(intercept * y)
-    sum_of_squares = jnp.sum(residuals**2)
-    log_penalty = solver.log_det() / 2 + jnp.log(intercept_norm)
-    log_fit = data.log_fit(sum_of_squares)
-    variance = data.noise_variance(sum_of_squares)
-    return Evidence(log_fit - log_penalty, log_fit, variance, solver.cholesky, intercept, residuals)
-
-
-def tempered_log_evidence(
+def log_evidence(
     data: KernelData,
     outer_product: Float[Array, "n n"],
-    inverse_temperature: Array | None,
     kernel: Kernel,
     tau: Array,
+    inverse_temperature: Array | None = None,
 ) -> Array:
-    """Return the log evidence, where all but the penalty on the terms is tempered.
+    """Return the log evidence. `outer_product` is `data.outer_product()`.
 
-    `outer_product` is BB'. Without an inverse temperature, a second factorisation is saved.
-
-    The penalty is what the terms' τBB' adds to the log determinant, plus log 1'C⁻¹1 for the
-    intercept, where C is the rows' covariance.
+    An inverse temperature applies to all but the penalty on the terms. That penalty is what τBB'
+    adds to the log determinant, plus log 1'C⁻¹1 for the intercept, where C is the rows' covariance.
+    Tempering takes a second factorisation, which JAX cannot differentiate.
     """
-    result = evidence(data, kernel, tau * outer_product)
+    covariance = kernel.covariance(data.x, data.sqrt_weights) + tau * outer_product
+    sum_of_squares, log_penalty = _integrate_intercept(covariance, data.sqrt_weights, data.y)
+    log_fit = data.log_fit(sum_of_squares)
     if inverse_temperature is None:
-        return result.log_evidence
+        return log_fit - log_penalty
     gp_log_det = ExactSolver.factorise(kernel, data.x, data.sqrt_weights).log_det()
-    return result.log_evidence + (inverse_temperature - 1) * (result.log_fit - gp_log_det / 2)
+    return log_fit - log_penalty + (inverse_temperature - 1) * (log_fit - gp_log_det / 2)
+
+
+@jax.custom_vjp
+def _integrate_intercept(covariance: Array, ones: Array, y: Array) -> tuple[Array, Array]:
+    """Return y'Py and (log |C| + log 1'C⁻¹1) / 2, for a covariance C and an intercept's column.
+
+    P is C⁻¹ with the intercept projected out. Only C may be differentiated.
+    """
+    results, _ = _factorise(covariance, ones, y)
+    return results
+
+
+def _factorise(covariance: Array, ones: Array, y: Array) -> tuple[Any, Any]:
+    """Return the results of `_integrate_intercept`, and what their derivatives need."""
+    factor = cholesky(covariance)
+    intercept, whitened_y = solve_lower(factor, jnp.stack([ones, y], axis=1)).T
+    intercept_norm = jnp.linalg.norm(intercept)
+    intercept /= intercept_norm
+    residuals = whitened_y - intercept * (intercept @ whitened_y)
+    log_penalty = jnp.sum(jnp.log(jnp.diag(factor))) + jnp.log(intercept_norm)
+    return (residuals @ residuals, log_penalty), (factor, jnp.stack([intercept, residuals]))
+
+
+def _derivatives(saved: Any, weights: tuple[Array, Array]) -> tuple[Array, None, None]:
+    """Return a weighted sum of the two results' derivatives in C.
+
+    With α = Py, they are -αα' and P / 2 (Rasmussen and Williams, 2006, equation 5.9).
+    """
+    (factor, whitened), (squares_weight, penalty_weight) = saved, weights
+    inverse_factor = invert_lower(factor)
+    intercept, alpha = whitened @ inverse_factor
+    precision = inverse_factor.T @ inverse_factor - jnp.outer(intercept, intercept)
+    return penalty_weight * precision / 2 - squares_weight * jnp.outer(alpha, alpha), None, None
+
+
+_integrate_intercept.defvjp(_factorise, _derivatives)
 
 
 def log_evidence_without_gp(data: KernelData, taus: Float[Array, " m"]) -> Float[Array, " m"]:
@@ -131,78 +162,3 @@ def log_evidence_without_gp(data: KernelData, taus: Float[Array, " m"]) -> Float
     explained = taus * jnp.sum((y @ columns @ eigenvectors) ** 2 / variances, axis=1)
     log_det = jnp.sum(jnp.log(variances), axis=1) + jnp.log(total_weight)
     return data.log_fit(jnp.maximum(y @ y - explained, 0)) - log_det / 2
-
-
-def gradient_and_information(
-    data: KernelData, kernel: Kernel, tau: Array, result: Evidence, probes: Float[Array, "n j"]
-) -> tuple[Array, Array]:
-    """Return the log evidence's gradient and its average information matrix.
-
-    The coordinates are the logs of the inverse length scales, of the kernel's roughness (the factor
-    on those in its Matérn components), of its three components' variances, and of τ. The mean
-    outer product of the columns of `probes` must be the identity, at least in expectation.
-
-    Let D be the covariance's derivative in one coordinate, P its inverse with the intercept
-    projected out, and α = Py / σ. The gradient is (α'Dα - tr PD) / 2.
-    """
-
-    def without_intercept(columns: Array) -> Array:
-        return columns - result.intercept * (result.intercept.T @ columns)
-
-    residuals = result.residuals / jnp.sqrt(result.noise_variance)
-    sqrt_weights = data.sqrt_weights[:, None]
-    probes = without_intercept(probes * (sqrt_weights > 0)) / jnp.sqrt(probes.shape[1])
-    # The first column is α. The outer product of the others estimates P.
-    solved = solve_lower_transposed(result.cholesky, jnp.hstack([residuals, probes]))
-    weighted = sqrt_weights * solved
-    d_alpha, traces = _kernel_derivatives(kernel, data.x, weighted[:, 0], weighted[:, 1:])
-    # The derivative in log τ is τBB'.
-    projections = data.columns.T @ solved
-    d_alpha = jnp.column_stack([sqrt_weights * d_alpha, tau * data.columns @ projections[:, 0]])
-    traces = jnp.append(traces, tau * jnp.sum(projections[:, 1:] ** 2))
-
-    whitened = without_intercept(solve_lower(result.cholesky, d_alpha))
-    quadratic_forms = residuals[:, 0] @ whitened
-    # If σ² is estimated too, it takes up part of the information.
-    lost_to_variance = jnp.outer(quadratic_forms, quadratic_forms) / (data.num_rows - 1)
-    information = whitened.T @ whitened - lost_to_variance * (data.known_variance == 0)
-    return (quadratic_forms - traces) / 2, information / 2
-
-
-def _kernel_derivatives(
-    kernel: Kernel, x: Array, alpha: Array, probes: Array
-) -> tuple[Array, Array]:
-    """Return D @ alpha and tr(probes' D probes), for each of the kernel's derivatives D.
-
-    No D is ever formed whole. With z the scaled inputs, the derivative in the log of input i's
-    inverse length scale is slope * (zᵢ - zᵢ')², and expanding the square leaves matrix products.
-    The slope is twice the kernel's derivative in the squared distance d. The Gaussian component,
-    which comes first, is proportional to exp(-d/2), and so adds minus itself to the slope.
-    """
-    z, num_inputs = kernel.scaled(x), x.shape[1]
-    alpha_times_powers = alpha[:, None] * jnp.hstack([z, z**2, jnp.ones((len(z), 1))])
-
-    def for_strip(strip: tuple[Array, Array]) -> tuple[Array, Array]:
-        strip_x, strip_probes = strip
-        strip_z, precision = kernel.scaled(strip_x), strip_probes @ probes.T
-        distances = kernel.squared_distances(strip_x, x)
-        components, matern_slope = kernel.components(distances), kernel.matern_slope(distances)
-        slope = 2 * matern_slope - components[0]
-
-        sums = slope @ alpha_times_powers
-        linear, quadratic, constant = jnp.split(sums, [num_inputs, 2 * num_inputs], axis=1)
-        scale_products = strip_z**2 * constant - 2 * strip_z * linear + quadratic
-        weighted = precision * slope
-        cross_terms = jnp.sum(strip_z * (weighted @ z), axis=0)
-        scale_traces = 2 * (jnp.sum(weighted, axis=1) @ strip_z**2 - cross_terms)
-
-        # The derivatives in the log roughness, and in the log of each variance.
-        others = [2 * distances * matern_slope, *components]
-        products = jnp.column_stack([scale_products, *(other @ alpha for other in others)])
-        traces = jnp.hstack([scale_traces, *(jnp.vdot(other, precision) for other in others)])
-        return products, traces
-
-    height = math.gcd(len(x), STRIP_ROWS)
-    strips = x.reshape(-1, height, num_inputs), probes.reshape(-1, height, probes.shape[1])
-    products, traces = lax.map(for_strip, strips)
-    return products.reshape(len(x), -1), traces.sum(axis=0)

@@ -7,7 +7,7 @@ The residual is the GP plus noise of variance σ². Its covariance over σ² is 
 kernel's matrix, once each row has been multiplied by the square root of its weight.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -59,10 +59,10 @@ class ExactSolver(NamedTuple):
 
     @classmethod
     def factorise(
-        cls, kernel: Kernel, x: Float[Array, "n p"], sqrt_weights: Array, added: Any = 0.0
+        cls, kernel: Kernel, x: Float[Array, "n p"], sqrt_weights: Array
     ) -> "ExactSolver":
-        """Factorise I + ρK + `added`, where `added` is any further covariance matrix."""
-        return cls(cholesky(_upper_covariance(kernel, x, sqrt_weights, added)), sqrt_weights)
+        """Factorise I + ρK."""
+        return cls(cholesky(_upper_covariance(kernel, x, sqrt_weights)), sqrt_weights)
 
     def log_det(self) -> Array:
         """Return the log determinant of the weighted rows' covariance."""
@@ -84,17 +84,16 @@ class ExactSolver(NamedTuple):
         return TriangularWhitening(tuple(panels))
 
 
-def _upper_covariance(kernel: Kernel, x: Array, sqrt_weights: Array, added: Any) -> Array:
-    """Return I + ρK + `added`, at least on and above its diagonal. `cholesky` reads no more."""
+def _upper_covariance(kernel: Kernel, x: Array, sqrt_weights: Array) -> Array:
+    """Return I + ρK, at least on and above its diagonal. `cholesky` reads no more."""
     size = len(x)
     if size < MIN_ROWS_FOR_STRIPS:
-        return kernel.covariance(x, sqrt_weights) + added
+        return kernel.covariance(x, sqrt_weights)
     covariance, height = jnp.zeros((size, size)), ceil_divide(size, NUM_STRIPS)
-    added = jnp.broadcast_to(added, covariance.shape)
     for start in range(0, size, height):
         rows, columns = slice(start, start + height), slice(start, size)
         strip = kernel(x[rows], x[columns]) * sqrt_weights[columns] * sqrt_weights[rows, None]
-        strip = strip + jnp.eye(len(strip), size - start) + added[rows, columns]
+        strip = strip + jnp.eye(len(strip), size - start)
         # Without the barrier, XLA computes the strip while it copies it, one number at a time.
         strip = lax.optimization_barrier(strip)
         covariance = lax.dynamic_update_slice(covariance, strip, (start, start))

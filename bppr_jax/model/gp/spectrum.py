@@ -27,26 +27,30 @@ class Cosines(NamedTuple):
 def draw_cosines(kernel: Kernel, shifts: np.ndarray, phase_uniforms: np.ndarray) -> Cosines:
     """Return features for a kernel: half for its Gaussian component and half for the Matérn ones.
 
-    `shifts` has a uniform random number for each input, and `phase_uniforms` one for each feature.
+    `shifts` has a uniform random number for each input and each projection, and `phase_uniforms`
+    has one for each feature.
     """
     from scipy.special import ndtri
 
-    num_features, inverse_length_scales = len(phase_uniforms), kernel.inverse_length_scales
+    # A projection acts as one more input, whose inverse length scale is the projection's length.
+    num_features, num_inputs = len(phase_uniforms), len(kernel.inverse_length_scales)
+    scales = np.append(kernel.inverse_length_scales, np.linalg.norm(kernel.projections, axis=0))
     # Quasi-random points from a randomly shifted Kronecker lattice. The square roots of the
     # smallest primes give its most even axes, which go to the inputs that matter most.
-    importance_ranks = np.argsort(np.argsort(-inverse_length_scales, kind="stable"))
+    importance_ranks = np.argsort(np.argsort(-scales, kind="stable"))
     strides = np.sqrt(_first_primes(len(shifts)))[importance_ranks]
     lattice = shifts + np.arange(num_features)[:, None] * strides
     lattice -= np.floor(lattice)
     normals, half = ndtri(np.clip(lattice, 1e-12, 1 - 1e-12)), num_features // 2
 
-    gaussian_frequencies, gaussian_variances = _gaussian_features(kernel, normals[:half])
+    gaussian_frequencies, gaussian_variances = _gaussian_features(kernel, scales, normals[:half])
     matern_frequencies, matern_variances = _matern_features(kernel, normals[half:])
     frequencies = np.concatenate([gaussian_frequencies, matern_frequencies])
     variances = np.concatenate([gaussian_variances, matern_variances])
-    return Cosines(
-        frequencies * inverse_length_scales, 2 * np.pi * phase_uniforms, np.sqrt(2 * variances)
-    )
+    along_inputs, along_projections = np.split(frequencies, [num_inputs], axis=1)
+    frequencies = along_inputs * kernel.inverse_length_scales
+    frequencies += along_projections @ kernel.projections.T
+    return Cosines(frequencies, 2 * np.pi * phase_uniforms, np.sqrt(2 * variances))
 
 
 def _first_primes(count: int) -> np.ndarray:
@@ -57,10 +61,11 @@ def _first_primes(count: int) -> np.ndarray:
     return np.flatnonzero(is_prime)[:count]
 
 
-def _gaussian_features(kernel: Kernel, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _gaussian_features(
+    kernel: Kernel, scales: np.ndarray, normals: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Return frequencies from a mixture of widened normals, and the variance that each carries."""
     # Widening along an input that hardly matters would only waste features.
-    scales = kernel.inverse_length_scales
     relevance = np.minimum(scales / scales.max() / 0.3, 1)
     sds = 1 + (WIDENINGS[:, None] - 1) * relevance
     component = np.arange(len(normals)) % len(sds)

@@ -12,6 +12,7 @@ import numpy as np
 
 from bppr_jax.model.draw import Draw
 from bppr_jax.model.terms import FAMILY_OF_KIND, ColumnLabel, StoredTerm
+from bppr_jax.posterior.analysis import projections
 from bppr_jax.posterior.analysis.subsets import position
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import FittedFunction
@@ -62,7 +63,7 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
     scores -= scores.mean(axis=1, keepdims=True)
     unit = posterior.units[component]
 
-    labels = [_column_label(posterior, column) for column in range(design.shape[1])]
+    labels = column_labels(posterior)
     result = []
     for slot, values in enumerate(scores):
         kind, used = int(state.kind[slot]), slice(state.size[slot])
@@ -84,7 +85,7 @@ def views(posterior: Posterior, chain: int, draw: int, component: int) -> list[R
 
 def _gp_view(posterior: Posterior, draw: FittedFunction, unit: float) -> list[RidgeView]:
     """Describe the Gaussian process, with its inputs from the shortest length scale up."""
-    inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).inverse_length_scales[0]
+    inputs, inverse_length_scales = posterior.inputs, draw.kernels(0).relevances[0]
     if not inverse_length_scales.any():
         return []
     values = draw.gp_alone().draws(posterior.codes).ravel()
@@ -93,9 +94,15 @@ def _gp_view(posterior: Posterior, draw: FittedFunction, unit: float) -> list[Ri
     features = inputs.column_feature[columns]
     names = tuple(dict.fromkeys(inputs.names[owner] for owner in features))
     first_input = posterior.codes[:, features[0]]
-    return [
-        RidgeView("background", names, "Gaussian process", float(values.std()), first_input, values)
-    ]
+    formula = "Gaussian process"
+    if directions := projections.formulas(draw.kernels(0), column_labels(posterior)):
+        formula += ", varying fastest along " + " and along ".join(directions)
+    return [RidgeView("background", names, formula, float(values.std()), first_input, values)]
+
+
+def column_labels(posterior: Posterior) -> list[ColumnLabel]:
+    """Return how to write each of the design's columns."""
+    return [_column_label(posterior, column) for column in range(posterior.function.width)]
 
 
 def _column_label(posterior: Posterior, column: int) -> ColumnLabel:

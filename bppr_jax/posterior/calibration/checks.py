@@ -22,7 +22,7 @@ from bppr_jax.posterior.calibration.errors import Emulation
 from bppr_jax.posterior.calibration.likelihood import Likelihood
 from bppr_jax.posterior.calibration.matching import CUTOFF, chi_squared_to_z, sums_of_squares
 from bppr_jax.posterior.calibration.observations import Measurements
-from bppr_jax.posterior.diagnostics import ConvergenceWarning
+from bppr_jax.posterior.convergence.advice import ConvergenceWarning
 from bppr_jax.posterior.draws import Posterior
 
 # The misfit outside the likelihood's subspace is mostly truncation error, which in one run can be

@@ -26,7 +26,7 @@ from jax import Array, lax
 from bppr_jax.model.draw import Draw, pad_axis
 from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.numerics.dense import solve_lower
+from bppr_jax.model.numerics.dense import invert_lower
 from bppr_jax.model.padding import round_up
 from bppr_jax.posterior.function.fitted import FittedFunction
 from bppr_jax.posterior.function.gp import run_edges
@@ -38,7 +38,7 @@ MAX_POINTS = 64
 # A GP on more rows than these is evaluated by its sample paths instead.
 MAX_ROWS = 1024
 # Every run of draws is padded, or cut, to one of these lengths.
-RUN_LENGTHS = (8, 16, 128)
+RUN_LENGTHS = (4, 16, 128)
 # One call takes this many runs: the first figure for a few fits, and the second for a batch.
 RUNS_FOR_A_FIT, RUNS_FOR_A_BATCH = 16, 256
 # The least number of components that counts as a batch, and the number prepared at a time.
@@ -56,6 +56,14 @@ class TrainingRows(NamedTuple):
     targets: Any  # by draw
 
 
+class Moments(NamedTuple):
+    """The working response's distribution at each point, given each draw of each run."""
+
+    mean: Any  # (runs, draws, points)
+    sd: Any
+    held_out: Any  # (runs, draws); see `Probe`
+
+
 class Runs(NamedTuple):
     """Runs of draws that share a kernel and the rows' weights, along the leading axis."""
 
@@ -64,8 +72,17 @@ class Runs(NamedTuple):
     rows: TrainingRows | None
 
 
-def pointwise_draws(requests: Sequence[tuple[FittedFunction, np.ndarray]]) -> list[np.ndarray]:
-    """Return each function's scores at its codes, (draws, m, component)."""
+class Probe(NamedTuple):
+    """A function's draws at a few points, and how well each draw predicts left-out rows."""
+
+    scores: np.ndarray  # (draws, m, component)
+    # (draws, component): the mean leave-one-out log density of a row, up to a constant. It is NaN
+    # unless the component has a GP on few enough rows.
+    held_out: np.ndarray
+
+
+def probe(requests: Sequence[tuple[FittedFunction, np.ndarray]]) -> list[Probe]:
+    """Return each function's draws at its codes."""
     components = [
         (request, component)
         for request, (function, _) in enumerate(requests)
@@ -74,24 +91,31 @@ def pointwise_draws(requests: Sequence[tuple[FittedFunction, np.ndarray]]) -> li
     ]
     designs = [function.inputs.design(codes) for function, codes in requests]
     runs_in_a_call = RUNS_FOR_A_BATCH if len(components) >= LEAST_BATCH else RUNS_FOR_A_FIT
-    working = defaultdict(list)
+    working, held_out = defaultdict(list), defaultdict(list)
     for start in range(0, len(components), COMPONENTS_AT_A_TIME):
         some = components[start : start + COMPONENTS_AT_A_TIME]
         padded = [_padded_runs(requests[i][0], component, designs[i]) for i, component in some]
         moments = _moments([runs for runs, _ in padded], runs_in_a_call)
-        for (i, component), (_, is_draw), (mean, sd) in zip(some, padded, moments, strict=True):
-            normals = np.random.default_rng(component).standard_normal((is_draw.sum(), MAX_POINTS))
-            values = mean[is_draw] + sd[is_draw] * normals
-            working[i].append(values[:, : len(designs[i])])
+        for (i, component), (_, is_draw), result in zip(some, padded, moments, strict=True):
+            mean, sd = (array[is_draw][:, : len(designs[i])] for array in (result.mean, result.sd))
+            working[i].append(mean + sd * _normals(component, len(mean))[:, : len(designs[i])])
+            held_out[i].append(result.held_out[is_draw])
 
-    def scores(request: int) -> np.ndarray:
+    def of_request(request: int) -> Probe:
         function, codes = requests[request]
         if request not in working:
-            return function.draws(codes)
+            return Probe(function.draws(codes), np.full(function.index.shape, np.nan))
         values = np.stack(working[request], axis=-1)
-        return function.transform.expected(values, function.sigma[:, None])
+        scores = function.transform.expected(values, function.sigma[:, None])
+        return Probe(scores, np.stack(held_out[request], axis=-1))
 
-    return list(map(scores, range(len(requests))))
+    return list(map(of_request, range(len(requests))))
+
+
+@functools.lru_cache(maxsize=8)
+def _normals(component: int, num_draws: int) -> np.ndarray:
+    """Return fixed standard normals for a component's draws at the points."""
+    return np.random.default_rng(component).standard_normal((num_draws, MAX_POINTS))
 
 
 def _padded_runs(function: FittedFunction, component: int, design: np.ndarray) -> tuple[Runs, Any]:
@@ -118,26 +142,27 @@ def _padded_runs(function: FittedFunction, component: int, design: np.ndarray) -
             sqrt_weights=gp.sqrt_weights[first],
             targets=gp.targets[index[draws]],
         )
-    columns = round_up(design.shape[1], 8, steps=2)
+    columns = gp.padded_design.shape[1] if gp else round_up(design.shape[1], 8, steps=2)
     points = for_every_run(pad_axis(pad_axis(design, 0, MAX_POINTS), 1, columns))
     return Runs(take_draws(function.ridges[component], draws), points, rows), is_draw
 
 
-def _moments(parts: list[Runs], runs_in_a_call: int) -> list[Any]:
-    """Return each part's means and sds. Parts of one shape are computed together."""
+def _moments(parts: list[Runs], runs_in_a_call: int) -> list[Moments]:
+    """Return each part's moments. Parts of one shape are computed together."""
     by_shape = defaultdict(list)
     for position, (ridges, *others) in enumerate(parts):
         shapes = [array.shape[1:] for array in jax.tree.leaves((ridges.sigma, others))]
         by_shape[ridges.inputs.shape[-1], ridges.knots.shape[-1], *shapes].append(position)
-    moments: dict[int, np.ndarray] = {}
+    moments: dict[int, Moments] = {}
     for positions in by_shape.values():
         ends = np.cumsum([len(parts[position].points) for position in positions])
         together = _in_calls([parts[position] for position in positions], ends, runs_in_a_call)
-        moments |= dict(zip(positions, np.split(together, ends, axis=1), strict=False))
+        by_part = map(Moments, *(np.split(array, ends) for array in together))
+        moments |= dict(zip(positions, by_part, strict=False))
     return [moments[position] for position in range(len(parts))]
 
 
-def _in_calls(parts: list[Runs], ends: np.ndarray, runs_in_a_call: int) -> np.ndarray:
+def _in_calls(parts: list[Runs], ends: np.ndarray, runs_in_a_call: int) -> Moments:
     """Join parts of one shape, whose runs end at `ends`, and compute them call by call."""
     if rows := parts[0].rows:
         runs_in_a_call = min(runs_in_a_call, max(MAX_ENTRIES // rows.x.shape[1] ** 2, 1))
@@ -160,35 +185,41 @@ def _in_calls(parts: list[Runs], ends: np.ndarray, runs_in_a_call: int) -> np.nd
         rows=jax.tree.map(join, *(part.rows for part in parts)),
     )
 
-    def call(first: int) -> np.ndarray:
+    def call(first: int) -> Moments:
         some = jax.tree.map(lambda array: array[first : first + runs_in_a_call], runs)
-        return np.asarray(mean_and_sd(some, np.int32(used_slots)))
+        return jax.device_get(conditional_moments(some, np.int32(used_slots)))
 
     with one_blas_thread():
-        return np.concatenate(in_threads(call, range(0, padded_count, runs_in_a_call)), axis=1)
+        by_call = in_threads(call, range(0, padded_count, runs_in_a_call))
+    return Moments(*map(np.concatenate, zip(*by_call, strict=True)))
 
 
 @stored
-def mean_and_sd(runs: Runs, num_slots: Array) -> Array:
-    """Return the working response's mean and sd given each draw, (2, runs, draws, points)."""
+def conditional_moments(runs: Runs, num_slots: Array) -> Moments:
+    """Condition the GP of each run, and return the moments of all its draws."""
 
-    def of_run(ridges: Draw, points: Array, rows: TrainingRows | None) -> Array:
+    def of_run(ridges: Draw, points: Array, rows: TrainingRows | None) -> Moments:
         if rows is None:
             mean = trace_terms(ridges, points, num_slots)
-            return jnp.stack([mean, jnp.zeros_like(mean)])
+            return Moments(mean, jnp.zeros_like(mean), jnp.full(len(mean), jnp.nan))
         terms = trace_terms(ridges, jnp.vstack([points, rows.x]), num_slots)
         mean, fitted = jnp.split(terms, [len(points)], axis=1)
         cholesky = ExactSolver.factorise(rows.kernel, rows.x, rows.sqrt_weights).cholesky
-        columns = jnp.hstack([rows.kernel(rows.x, points), (rows.targets - fitted).T])
-        whitened = solve_lower(cholesky, columns * rows.sqrt_weights[:, None])
-        covariances, residuals = jnp.split(whitened, [len(points)], axis=1)
-        variance = jnp.sum(rows.kernel.variances) - jnp.sum(covariances**2, axis=0)
-        sd = ridges.sigma[:, None] * jnp.sqrt(jnp.maximum(variance, 0))
-        return jnp.stack([mean + residuals.T @ covariances, sd])
+        whitening, sigma = invert_lower(cholesky) * rows.sqrt_weights, ridges.sigma[:, None]
+        covariances = whitening @ rows.kernel(rows.x, points)
+        residuals = (rows.targets - fitted) @ whitening.T
+        variance = rows.kernel.prior_variances(points) - jnp.sum(covariances**2, axis=0)
 
-    def in_turn(*fields: Any) -> Array:
+        # Equation 5.12 of Rasmussen and Williams (2006).
+        precisions = jnp.sum(whitening**2, axis=0) / sigma**2
+        densities = (jnp.log(precisions) - (residuals @ whitening / sigma**2) ** 2 / precisions) / 2
+        held_out = jnp.mean(densities, axis=1, where=rows.sqrt_weights > 0)
+        sd = sigma * jnp.sqrt(jnp.maximum(variance, 0))
+        return Moments(mean + residuals @ covariances, sd, held_out)
+
+    def in_turn(*fields: Any) -> Moments:
         # Without the barrier XLA slices inside the kernel's loop, and then does not vectorise it.
         return lax.map(lambda run: of_run(*lax.optimization_barrier(run)), fields)
 
     # On a CPU, one run's matrices stay in the cache.
-    return lax.platform_dependent(*runs, cpu=in_turn, default=jax.vmap(of_run)).swapaxes(0, 1)
+    return lax.platform_dependent(*runs, cpu=in_turn, default=jax.vmap(of_run))

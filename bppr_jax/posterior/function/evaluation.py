@@ -38,8 +38,8 @@ CACHED_VALUES = 2**15
 # compilations. A batch stays in a CPU's cache, while a GPU needs many rows to be kept busy.
 CPU_SHAPES = ((1, 64), (16, 64), (64, 64))
 GPU_SHAPES = ((1, 64), (1, 1024), (1, 16_384))
-# It also takes a fixed number of a basis's kernels, Fourier features or terms.
-BLOCK_LENGTHS = {KernelBasis: 1, LocalBasis: 1, FourierBasis: 1024}
+# It also takes a fixed number of a basis's kernels, sets of Fourier features or terms.
+BLOCK_LENGTHS = {KernelBasis: 1, LocalBasis: 1, FourierBasis: 1}
 TERMS_IN_A_BLOCK = 64
 # Within a trace, a basis of up to this many functions is evaluated in one piece.
 MAX_TRACED_SIZE = 1024
@@ -172,8 +172,8 @@ def split_basis(part: Part) -> Iterator[Part]:
         coefficients = part.coefficients[:, number * columns : (number + 1) * columns]
         coefficients = pad_axis(coefficients, 1, columns)
         if isinstance(part, ConditionalGP):
-            by_kernel = part.inverse_cholesky[span], part.prior_variance[span]
-            yield ConditionalGP(basis, coefficients, *by_kernel, part.variance_scales[:, span])
+            by_kernel = part.inverse_cholesky[span], part.variance_scales[:, span]
+            yield ConditionalGP(basis, coefficients, *by_kernel)
         else:
             yield Expansion(basis, coefficients)
 

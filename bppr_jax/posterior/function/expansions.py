@@ -39,7 +39,6 @@ class ConditionalGP(NamedTuple):
     coefficients: Float[Any, "draws kernels*n"]
     # The inverse Cholesky factor of the training rows' covariance over σ², for each kernel.
     inverse_cholesky: Float[Any, "kernels n n"]
-    prior_variance: Float[Any, " kernels"]  # over σ²
     # Each draw's σ² in the column of its kernel, and zero in the others.
     variance_scales: Float[Any, "draws kernels"]
 
@@ -49,7 +48,7 @@ class ConditionalGP(NamedTuple):
         num_kernels, num_rows, _ = self.inverse_cholesky.shape
         by_kernel = xp.reshape(covariances, (num_kernels, num_rows, -1))
         whitened = xp.asarray(self.inverse_cholesky) @ by_kernel
-        unexplained = self.prior_variance[:, None] - xp.sum(whitened * whitened, axis=1)
+        unexplained = self.basis.prior_variances(design, xp) - xp.sum(whitened * whitened, axis=1)
         # Rounding can leave a variance slightly negative at a training row.
         variances = xp.asarray(self.variance_scales) @ xp.maximum(unexplained, 0.0)
         return xp.stack([means, variances])

@@ -158,9 +158,13 @@ class FittedFunction:
         """Return each draw's kernel. Without a GP its inverse length scales are all zero."""
         gp, index = self.gp(component)
         if gp:
-            inverse_length_scales, *others = (array[index] for array in gp.kernels)
-            return Kernel(inverse_length_scales * gp.present[index, None], *others)
-        return Kernel(*(np.zeros((len(self.index), size)) for size in (self.width, 1, 3)))
+            kernels, present = Kernel(*(array[index] for array in gp.kernels)), gp.present[index]
+            return kernels._replace(
+                inverse_length_scales=kernels.inverse_length_scales * present[:, None],
+                projections=kernels.projections * present[:, None, None],
+            )
+        count = len(self.index)
+        return Kernel.plain(np.zeros((count, self.width)), np.ones(count), np.zeros((count, 3)))
 
     def gp_includes(self, component: int, features: Sequence[int]) -> np.ndarray:
         """Return whether each draw has a GP that depends on all of these features."""

@@ -66,7 +66,7 @@ class GPDraws:
     @functools.cached_property
     def local_gps(self) -> Partition:
         """The overlapping local GPs among which the rows are divided, if too many for one."""
-        inverse_length_scales = self.kernels.inverse_length_scales[self.present].mean(axis=0)
+        inverse_length_scales = self.kernels.relevances[self.present].mean(axis=0)
         return partition(
             self.x, inverse_length_scales[: self.width], self.process.exact_prediction_rows
         )
@@ -75,7 +75,8 @@ class GPDraws:
     def kernel_runs(self) -> list[slice]:
         """The runs of draws that share a chain and a kernel."""
         chains = np.arange(len(self.present)) // (len(self.present) // self.num_chains)
-        return equal_runs(np.column_stack([chains, *self.kernels]))
+        fields = (np.reshape(array, (len(chains), -1)) for array in self.kernels)
+        return equal_runs(np.column_stack([chains, *fields]))
 
     @functools.cached_property
     def kernel_run_of(self) -> np.ndarray:
@@ -147,7 +148,7 @@ class GPDraws:
         means = Expansion(basis, coefficients.reshape(len(draws), -1))
         if not with_variance:
             return means
-        return ConditionalGP(*means, inverse_cholesky, basis.variances.sum(axis=1), variance_scales)
+        return ConditionalGP(*means, inverse_cholesky, variance_scales)
 
 
 def run_edges(rows: np.ndarray) -> np.ndarray:

@@ -32,7 +32,7 @@ class InducingPoints(NamedTuple):
         from scipy.linalg import solve_triangular
 
         covariance = kernel_matrix(kernel, x[:count], x[:count])
-        cholesky = np.linalg.cholesky(covariance + JITTER * covariance[0, 0] * np.eye(count))
+        cholesky = np.linalg.cholesky(covariance + JITTER * np.diag(np.diag(covariance)))
         return cls(kernel, x, solve_triangular(cholesky, np.eye(count), lower=True))
 
     def error(self, sqrt_weights: np.ndarray) -> float:
@@ -44,7 +44,7 @@ class InducingPoints(NamedTuple):
         count, num_rows = len(self.inverse_cholesky), np.count_nonzero(sqrt_weights)
         block = slice(count, 2 * count)
         features = self._features(block) * sqrt_weights[block]
-        prior_variance = np.sum(self.kernel.variances) * np.sum(sqrt_weights[block] ** 2)
+        prior_variance = self.kernel.prior_variances(self.x[block], np) @ sqrt_weights[block] ** 2
         missed = (prior_variance - np.sum(features**2)) / count
         eigenvalues = np.maximum(np.linalg.eigvalsh(features @ features.T), 0) * num_rows / count
         return float(missed + np.sum(eigenvalues / (1 + eigenvalues)) / num_rows)

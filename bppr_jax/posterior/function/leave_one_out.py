@@ -13,6 +13,7 @@ from jax import Array
 from bppr_jax.model.draw import pad_axis
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.padding import round_up
+from bppr_jax.model.whitening import precision_diagonal
 from bppr_jax.posterior.function.gp import GPDraws
 from bppr_jax.run.host.cores import in_threads, one_blas_thread
 from bppr_jax.run.host.programs import stored
@@ -27,7 +28,7 @@ def leave_one_out(gp: GPDraws) -> np.ndarray:
     moments = np.empty((2, len(residuals), len(rows)))
 
     def fill(run: slice) -> None:
-        solved, precisions = _precision_products(gp, run.start, residuals[run])
+        solved, precisions, _ = _precision_products(gp, run.start, residuals[run])
         moments[0, run] = gp.targets[run, rows] - solved[:, rows] / precisions[rows]
         variances = 1 / precisions[rows] - gp.sqrt_weights[run.start, rows] ** -2
         moments[1, run] = np.sqrt(np.maximum(variances, 0))
@@ -37,11 +38,27 @@ def leave_one_out(gp: GPDraws) -> np.ndarray:
     return moments
 
 
+def joint_log_density(gp: GPDraws) -> np.ndarray:
+    """Return the log density of what each draw's ridges leave, with the GP integrated out."""
+    residuals, sigma = gp.residuals(slice(None)), np.asarray(gp.ridges.sigma)
+
+    def of_run(run: slice) -> np.ndarray:
+        solved, _, log_det = _precision_products(gp, run.start, residuals[run])
+        squares = np.sum(solved[:, : gp.num_rows] * residuals[run], axis=1)
+        log_det = log_det - 2 * np.log(gp.sqrt_weights[run.start, : gp.num_rows]).sum()
+        log_det = log_det + gp.num_rows * np.log(2 * np.pi * sigma[run] ** 2)
+        return -(squares / sigma[run] ** 2 + log_det) / 2
+
+    runs = [part for run in gp.kernel_runs for part in gp.weight_runs(run)]
+    with one_blas_thread():
+        return np.concatenate(in_threads(of_run, runs))
+
+
 def typical_sd(gp: GPDraws) -> np.ndarray:
     """Return, for each draw, the typical sd of a row given all the others, over σ."""
 
     def of_run(run: slice) -> float:
-        _, precisions = _precision_products(gp, run.stop - 1, gp.targets[:1])
+        _, precisions, _ = _precision_products(gp, run.stop - 1, gp.targets[:1])
         return (np.sum(precisions) / gp.num_rows) ** -0.5
 
     with one_blas_thread():
@@ -49,21 +66,19 @@ def typical_sd(gp: GPDraws) -> np.ndarray:
 
 
 def _precision_products(gp: GPDraws, draw: int, vectors: np.ndarray) -> Any:
-    """Return the vectors times a draw's precision matrix, and that matrix's diagonal."""
+    """Return the vectors times a draw's precision matrix, its diagonal, and log |I + ρK|."""
     count = len(vectors)
     padded = pad_axis(vectors, 0, round_up(count, 16 if count <= 16 else 64, steps=2))
     padded = pad_axis(padded, 1, len(gp.padded_design))
     arguments = gp.kernel(draw), gp.padded_design, gp.sqrt_weights[draw], padded
-    products, diagonal = jax.device_get(_compiled_products(gp.process, *arguments))
-    return products[:count], diagonal
+    products, diagonal, log_det = jax.device_get(_compiled_products(gp.process, *arguments))
+    return products[:count], diagonal, log_det
 
 
 @functools.partial(stored, static=1)
 def _compiled_products(
     process: Any, kernel: Kernel, x: Array, sqrt_weights: Array, vectors: Array
-) -> tuple[Array, Array]:
+) -> tuple[Array, Array, Array]:
     solver = process.solver(kernel, x, sqrt_weights)
-    # The precision is W'W, so its diagonal holds the column sums of the squares of W.
-    squared = jax.tree.map(lambda a: a**2 if a.dtype.kind == "f" else a, solver.whitening())
-    is_real_row = 1.0 * (sqrt_weights[None] > 0)
-    return solver.solve(vectors), squared.transposed(is_real_row)[0]
+    diagonal = precision_diagonal(solver.whitening(), 1.0 * (sqrt_weights > 0))
+    return solver.solve(vectors), diagonal, solver.log_det()

@@ -48,12 +48,12 @@ def _draw_run(gp: GPDraws, run: slice) -> tuple[Expansion, ...]:
     chain, place = divmod(run.start, len(gp.present) // gp.num_chains)
     key = (gp.component, chain, 1, place) if place else (gp.component, chain, 1)
     randoms = _StableRandoms(gp.seed, key)
-    frequencies, phases, amplitudes = draw_cosines(
-        gp.kernel(run.start), randoms.uniform(padded_columns), randoms.uniform(num_features)
-    )
+    kernel = gp.kernel(run.start)
+    shifts = randoms.uniform(padded_columns + kernel.projections.shape[1])
+    frequencies, phases, amplitudes = draw_cosines(kernel, shifts, randoms.uniform(num_features))
     sigma = np.asarray(gp.ridges.sigma)[run, None]
     normals = sigma * randoms.normal(len(sigma), num_features + padded_rows)
-    basis = FourierBasis(frequencies[:, : gp.width] / (2 * np.pi), phases / (2 * np.pi))
+    basis = FourierBasis.of(kernel, frequencies[:, : gp.width], phases)
     prior = Expansion(basis, normals[:, :num_features] * amplitudes)
 
     sqrt_weights = gp.sqrt_weights[run, : gp.num_rows]

@@ -4,9 +4,6 @@ A chunk is the iterations in one call of the compiled sampler. A task is what on
 and its entry of `progress` says how far it has come. A batch is the chains, its members, that run
 in one call. A chain's capacity is the number of slots for ridges in its arrays, and `budget` is the
 bytes that one device may use.
-
-A search optimises a GP's kernel in warm-up. Before the first one comes a pilot run, which is an
-extra chunk without the GP.
 """
 
 import threading
@@ -18,12 +15,10 @@ import jax
 from jax.sharding import Mesh
 
 from bppr_jax.mcmc.capacity import capacity
-from bppr_jax.mcmc.chain import ChainState
-from bppr_jax.mcmc.warmup.search import KernelSearch
-from bppr_jax.mcmc.warmup.stages import needs_pilot_run, pilot_problem
 from bppr_jax.run.engine import devices, memory
 from bppr_jax.run.engine.batch import Batch
 from bppr_jax.run.engine.compiled import run_chunks
+from bppr_jax.run.engine.preparing import prepare_chains
 from bppr_jax.run.engine.tasks import Progress, Task, record_chunk
 from bppr_jax.run.host.cores import one_blas_thread
 from bppr_jax.run.host.settings import double_precision
@@ -92,7 +87,7 @@ def next_batches(
 
 def _form(task: Task) -> object:
     """Return what chains must have in common, besides their capacity, to run in one batch."""
-    return task.sampler, task.search, task.plan.chunk_sweeps, task.problem.data.x.shape
+    return task.sampler, task.search, task.race, task.plan.chunk_sweeps, task.problem.data.x.shape
 
 
 def _run_in_batches(
@@ -124,9 +119,8 @@ def _run_in_batches(
 def _run_chunk(
     batch: Batch, tasks: Sequence[Task], progress: list[Progress], members: list[int]
 ) -> None:
-    """Run and record a chunk of these members of a batch, after any search that is due."""
-    if search := tasks[members[0]].search:
-        _search_for_kernels(search, batch, tasks, progress, members)
+    """Run and record a chunk of these members of a batch, after any race or search."""
+    prepare_chains(batch, tasks, progress, members)
     chunks = {index: progress[index].next_chunk(tasks[index].plan) for index in members}
     needs_draws = any(chunk.is_sampling.any() for chunk in chunks.values())
     results = batch.run(
@@ -137,44 +131,6 @@ def _run_chunk(
     )
     for index, (chain, info) in results.items():
         progress[index] = record_chunk(tasks[index], progress[index], chain, info)
-
-
-def _search_for_kernels(
-    search: KernelSearch,
-    batch: Batch,
-    tasks: Sequence[Task],
-    progress: list[Progress],
-    members: list[int],
-) -> None:
-    """Optimise the kernels that are due for it. A chain that is new makes its pilot run first."""
-    due = [i for i in members if progress[i].warmup.needs_search(tasks[i].plan, progress[i].sweep)]
-    if not due:
-        return
-    chains = {index: progress[index].chain for index in members}
-    new = {i: chains[i] for i in due if needs_pilot_run(chains[i], progress[i].sweep)}
-    if new:
-        with ThreadPoolExecutor(1) as pool:
-            pool.submit(batch.compile, search, (), chains[due[0]])  # so that it is ready in time
-            chains |= _pilot_runs(batch, tasks, new)
-    results = batch.run(search, chains)
-    for index in due:
-        chain, log_evidence = results[index]
-        warmup = progress[index].warmup.after_search(search, float(log_evidence))
-        progress[index] = progress[index]._replace(chain=chain, warmup=warmup)
-
-
-def _pilot_runs(
-    batch: Batch, tasks: Sequence[Task], chains: dict[int, ChainState]
-) -> dict[int, ChainState]:
-    """Return the states of these chains after their pilot runs."""
-    pilot_tasks = {
-        index: tasks[index]._replace(problem=pilot_problem(tasks[index].problem, chain))
-        for index, chain in chains.items()
-    }
-    sweeps = {index: task.plan.pilot_run() for index, task in pilot_tasks.items()}
-    pilot_batch = Batch(batch.mesh, pilot_tasks, batch.size)
-    results = pilot_batch.run(run_chunks, chains, sweeps, select=lambda info: None)
-    return {index: chain for index, (chain, _) in results.items()}
 
 
 def _run_on_threads(

@@ -19,6 +19,7 @@ from bppr_jax.mcmc.initialisation.values import InitialValues
 from bppr_jax.mcmc.plan import Chunk, Plan
 from bppr_jax.mcmc.proposal_weights import ProposalWeights
 from bppr_jax.mcmc.sampler import Sampler
+from bppr_jax.mcmc.warmup.race import Race
 from bppr_jax.mcmc.warmup.search import KernelSearch
 from bppr_jax.mcmc.warmup.stages import Warmup
 from bppr_jax.model.draw import Draw, compact, join_draws
@@ -36,6 +37,7 @@ class Task(NamedTuple):
     initial_values: InitialValues
     key: np.ndarray  # the two words of a Threefry key
     search: KernelSearch | None = None  # for a kernel that is optimised in warm-up
+    race: Race | None = None  # for a start that is chosen among several
 
     @property
     def arguments(self) -> tuple[Problem, ProposalWeights, np.ndarray]:

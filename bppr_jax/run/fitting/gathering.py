@@ -71,6 +71,8 @@ def _sampler_stats(job: Job, chains: list[Progress], results: list[RunOfDraws]) 
         "inverse_temperatures": [inverse_temperatures(done.chain.ladder, np) for done in chains],
         "warmup": [job.options.num_warmup + done.warmup.extra_iterations for done in chains],
     }
+    if chains[0].chain.hamiltonian:
+        statistics["diverging"] = [result.parameters["diverging"] > 0 for result in results]
     arrays = {name: by_chain_and_component(values) for name, values in statistics.items()}
     return SamplerStats(job.options.method.move_names, **arrays)
 

@@ -6,6 +6,7 @@ proposals and a Gibbs step, and a chunk is the sweeps in one call of the compile
 tail is the draws of a last chunk that it needed only in part.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 
 from bppr_jax.config.job import Job
-from bppr_jax.posterior.diagnostics import have_settled
+from bppr_jax.posterior.convergence.agreement import assess
 from bppr_jax.run.engine import devices
 from bppr_jax.run.engine.progress_bar import show_progress
 from bppr_jax.run.engine.run import run_chains
@@ -26,6 +27,8 @@ from bppr_jax.storage.checkpoint import Checkpoint
 from bppr_jax.storage.models import Run
 
 CHAIN_METHODS = ("parallel", "vectorized")
+# Chains that have not settled go on until their sampling is this many times as long.
+GROWTH = 1.5
 KEPT_IN_MEMORY = (
     "The work so far is kept in memory: the same call in this process picks up from there. "
     "Pass checkpoint= to keep it on disk."
@@ -103,22 +106,24 @@ class _Work:
         by_job = (self.progress[chains.start : chains.stop] for chains in self._chains_of_job)
         return list(map(Run, self.jobs, by_job))
 
-    def extend_unstable_jobs(self) -> bool:
-        """Lengthen the jobs that could have stopped early, but whose chains have not settled.
+    def extend_unsettled_jobs(self) -> bool:
+        """Lengthen the jobs that may go on and whose chains have not settled, if there are any.
 
-        Returns whether there are any. The others keep the length that they have.
+        The others keep the length that they have.
         """
         runs = self.snapshot()
         undecided = [index for index, run in enumerate(runs) if run.job.options.may_sample_longer]
-        are_stable = have_settled([gather(*runs[index]) for index in undecided])
-        for index, is_stable in zip(undecided, are_stable, strict=True):
-            job = self.jobs[index]
-            length = job.options.num_samples if is_stable else job.options.max_samples
-            options = replace(job.options, num_samples=length, max_samples=length)
-            if not is_stable:
+        agreements = assess([gather(*runs[index]) for index in undecided])
+        for index, agreement in zip(undecided, agreements, strict=True):
+            options = self.jobs[index].options
+            if agreement.has_settled:
+                options = replace(options, max_samples=options.num_samples)
+            else:
+                length = min(math.ceil(GROWTH * options.num_samples), options.max_samples)
+                options = replace(options, num_samples=length)
                 self._extend_chains(self._chains_of_job[index], length // options.thinning)
-            self.jobs[index] = replace(job, options=options)
-        return not all(are_stable)
+            self.jobs[index] = replace(self.jobs[index], options=options)
+        return not all(agreement.has_settled for agreement in agreements)
 
     def _extend_chains(self, chains: range, num_draws: int) -> None:
         """Plan more draws for these chains, which then repeat any chunk that they ended inside."""
@@ -144,7 +149,7 @@ def _run_to_end(work: _Work, file: Checkpoint | None, progress_bar: bool) -> Non
                     saved_sweeps = _count_sweeps(runs)
 
         run_chains(work.tasks, work.progress, report)
-        if work.extend_unstable_jobs():
+        while work.extend_unsettled_jobs():
             run_chains(work.tasks, work.progress, report)
     if file:
         file.save(work.snapshot())

@@ -11,26 +11,21 @@ power of several outputs that is taken before their components are found.
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-import jax
 import numpy as np
-from jax import Array
 
 from bppr_jax.config.job import Job
 from bppr_jax.config.outputs import with_link
-from bppr_jax.config.presets import GP_NOISE_FLOOR
 from bppr_jax.data import InputEncoding, fit_response
 from bppr_jax.data.links import Link
 from bppr_jax.data.repeats import originals
-from bppr_jax.mcmc.warmup.search import KernelSearch
+from bppr_jax.mcmc.initialisation.gp_alone import MAX_ROWS, fit_gp_alone
 from bppr_jax.model.padding import shuffled_order
-from bppr_jax.model.problem import Problem
 from bppr_jax.model.responses import Power
 from bppr_jax.run.host.cores import in_threads, one_blas_thread
-from bppr_jax.run.host.programs import stored
 
 POWERS = (0.5, 0.25, 0.0, -0.5)  # of the Box–Cox transform; 0 is the log
-MAX_ROWS = 384  # on which a candidate is scored
 # Several outputs share one power, which is chosen on at most this many of them.
 MAX_OUTPUTS = 4
 # A power of y must raise the log evidence by this much.
@@ -135,12 +130,6 @@ def _log_evidence(job: Job) -> float:
     sample = replace(job, codes=job.codes[rows], Y=job.Y[rows], rows=job.rows.take(rows))
     log_jacobians = job.options.method.response.log_jacobian(job.response.scores(sample.Y)[:, 0])
     _, problems = sample.problems()
-    return float(_log_evidence_of_gp(problems[0]) + log_jacobians.sum())
-
-
-@stored
-def _log_evidence_of_gp(problem: Problem) -> Array:
-    """Return the optimised log evidence of a GP alone. σ is estimated even if it is known."""
-    problem = problem.with_data(known_variance=0 * problem.data.known_variance)
-    key = jax.random.key(0, impl="threefry2x32")
-    return KernelSearch().log_evidence_of_gp_alone(problem, GP_NOISE_FLOOR, key)
+    data: Any = problems[0].data
+    gp = fit_gp_alone(problems[0].prior, data.x.T, data.target, data.sqrt_weights)
+    return float(gp.log_evidence + log_jacobians.sum())

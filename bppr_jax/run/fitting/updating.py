@@ -49,12 +49,12 @@ def plan_update(
     chains = min(options.num_chains, old.options.num_chains)
     options = replace(options, num_chains=chains, updates=old.options.updates + 1)
     job, starts = replace(job, options=options), []
-    change = _column_change(old, job)
+    change, is_fixed = _column_change(old, job), options.method.residual.has_fixed_kernel
     for position, task in enumerate(job.tasks()):
         component, chain = divmod(position, chains)
         component = min(component, len(old.response.loadings) - 1)
         ended = chains_ended[component * old.options.num_chains + chain].chain
-        warmup = Warmup.after_new_rows(task.search) if keeps_kernel else Warmup()
+        warmup = Warmup.after_new_rows(task.search, is_fixed) if keeps_kernel else Warmup()
         start = transfer_chain(
             ended,
             change,
@@ -63,22 +63,24 @@ def plan_update(
             task.initial_values.rows,
             options.method.replicas,
             keeps_residual=keeps_kernel,
+            rng=np.random.default_rng(task.key),
         )
         starts.append(Progress(start, warmup=warmup))
     return job, starts
 
 
-def _kind(job: Job) -> tuple[bool, bool]:
-    """Return whether a job has a Gaussian process, and whether that samples its kernel."""
-    residual = job.options.method.residual
-    return bool(residual.gp), bool(residual.hyperprior)
+def _kind(job: Job) -> tuple[bool, int | None]:
+    """Return whether a job samples a kernel, and the number of its kernel's projections, if any."""
+    method = job.options.method
+    hyperprior = method.residual.hyperprior or (method.search and method.search.hyperprior)
+    return bool(method.residual.hyperprior), hyperprior.num_projections if hyperprior else None
 
 
 def _brief(options: Options, share: float) -> Options:
     """Shorten the warm-up and the run, for an update in which this share of the rows is new."""
     unit = options.method.sweep_length
     warmup = round(options.num_warmup * max(share / BRIEF_SHARE, LEAST_WARMUP) / unit) * unit
-    samples, thinning = options.max_samples, options.thinning
+    samples, thinning = options.num_samples, options.thinning
     if options.request.num_samples is None and options.request.thinning is None and thinning > 1:
         samples, thinning = round(SAMPLES * samples), thinning // 2
     return replace(

@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from bppr_jax.storage.legacy.format_3 import format_3_to_4
+
 Attributes = dict[str, Any]
 Arrays = dict[str, np.ndarray]
 
@@ -43,8 +45,7 @@ _FORMAT_1_LENGTHS = {
 
 def migrate(version: int, attributes: Attributes, arrays: Arrays) -> tuple[Attributes, Arrays]:
     """Return a fit's attributes and arrays in the present format, given those of this version."""
-    # Format 4 only adds to format 3 what a file may also lack, so no step leads to it.
-    for step in (_format_1_to_2, _format_2_to_3)[version - 1 :]:
+    for step in (_format_1_to_2, _format_2_to_3, format_3_to_4)[version - 1 :]:
         attributes, arrays = step(attributes, arrays)
     return attributes, arrays
 

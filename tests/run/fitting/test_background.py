@@ -51,6 +51,7 @@ def noisy():
 @pytest.fixture
 def fixed_kernel(monkeypatch):
     """Make small data sets optimise and fix their kernel, as large ones do."""
+    monkeypatch.setattr(presets, "MAX_RACE_ROWS", 0)
     monkeypatch.setattr(presets, "MAX_SAMPLED_KERNEL_ROWS", 0)
 
 
@@ -72,7 +73,7 @@ def dense(fit, chain):
         covariance = np.eye(64) + reference.background_covariance(kernel, x, x)
         cross = reference.background_covariance(kernel, x, new)
         weights = np.linalg.solve(covariance, cross)
-        sd = np.sqrt(kernel[2].sum() - np.sum(weights * cross, axis=0))
+        sd = np.sqrt(kernel.prior_variances(new, np) - np.sum(weights * cross, axis=0))
         results.append(
             (
                 ridges.sigma[draw, None],
@@ -115,7 +116,7 @@ def test_the_log_likelihood_and_the_predictive_are_each_rows_distribution_given_
 def test_inducing_points_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x64):
     rng = np.random.default_rng(0)
     x, sqrt_weights, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))
-    smooth = Kernel(np.ones(2), np.ones(()), np.array([5.0, 0, 0]))
+    smooth = Kernel.plain(np.ones(2), np.ones(()), np.array([5.0, 0, 0]))
     points = InducingPoints.of(smooth, x, 64)
     exact = ExactSolver.factorise(smooth, x, sqrt_weights).solve(y) @ smooth(x, x)
     np.testing.assert_allclose(points.solve(sqrt_weights, y) @ smooth(x[:64], x), exact, atol=1e-4)
