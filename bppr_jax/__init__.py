@@ -8,6 +8,7 @@ from bppr_jax.posterior.calibration.observations import Observations
 from bppr_jax.posterior.convergence.advice import ConvergenceWarning
 from bppr_jax.posterior.convergence.diagnosis import Diagnosis
 from bppr_jax.result import Fit
+from bppr_jax.result.batch import FitBatch
 from bppr_jax.run.host.caching import use_compilation_cache
 
 __all__ = [
@@ -15,6 +16,7 @@ __all__ = [
     "DataError",
     "Diagnosis",
     "Fit",
+    "FitBatch",
     "Observations",
     "Prior",
     "__version__",

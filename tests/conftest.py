@@ -25,6 +25,11 @@ def pytest_configure(config):
         config.option.dist = "worksteal"
 
 
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and jax.default_backend() != "gpu":
+        pytest.skip("JAX finds no GPU")
+
+
 @pytest.fixture(autouse=True)
 def room_for_programs(request):
     """JAX holds all that tests compile for themselves, which a long run has no room for."""

@@ -146,7 +146,8 @@ def test_progress_is_a_bar_in_a_terminal_and_a_few_lines_in_a_log(capsys, monkey
     monkeypatch.delitem(sys.modules, "ipykernel", raising=False)
     quick_fit(X, Y, num_samples=20_000, progress_bar=True)
     out, err = capsys.readouterr()
-    assert "100%" in err and "\r" not in err and err.count("\n") <= 5 and not out
+    assert "100%" in err and "\r" not in err and err.count("\n") <= 7 and not out
+    assert "sampling on the CPU" in err and err.endswith("checking convergence\n")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
     quick_fit(X, Y, progress_bar=True)
     out, err = capsys.readouterr()

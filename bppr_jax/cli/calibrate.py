@@ -66,7 +66,7 @@ def calibrate(
     if out:
         out = out.expanduser()
         check_output(out, [model, observed])
-    fit = api.load(model)
+    fit = api.load_one(model)
     frame = read_labelled_rows(
         fit,
         observed,

@@ -20,6 +20,6 @@ def export(
     out = out.expanduser()
     check_output(out, [model])
     try:
-        api.load(model).export(out)
+        api.load_one(model).export(out)
     except ImportError as error:
         raise ValueError(str(error)) from None

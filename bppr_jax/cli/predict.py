@@ -56,7 +56,7 @@ def predict(
     if out:
         out = out.expanduser()
         check_output(out, [model, data])
-    fit = api.load(model)
+    fit = api.load_one(model)
     frame = read_inputs(fit, data, encoding, delimiter, decimal, header, sheet)
     row_options, _ = row_values(data, frame, weights, noise_sd)
     if noise is None:

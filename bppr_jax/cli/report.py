@@ -56,7 +56,7 @@ def report(
 
     The table of inputs gives the probability that each is active, and its Sobol indices.
     """
-    fit, folds = api.load(model), whole_number("--folds", folds, 2)
+    fit, folds = api.load_one(model), whole_number("--folds", folds, 2)
     if test and not validate:
         raise ValueError("--test does not work with --no-validate.")
     if out:

@@ -75,7 +75,7 @@ def suggest(
     if out:
         out = out.expanduser()
         check_output(out, [model, *filter(None, [candidates, pending, observed])])
-    fit = api.load(model)
+    fit = api.load_one(model)
     inputs = fit._posterior.inputs
     tables: dict[str, Any] = {}
     for name, path in (("candidates", candidates), ("pending", pending)):

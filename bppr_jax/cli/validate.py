@@ -71,7 +71,7 @@ def validate(
     if out:
         out = out.expanduser()
         check_output(out, [model, *filter(None, [data])])
-    fit = api.load(model)
+    fit = api.load_one(model)
     options: dict[str, Any] = {"folds": folds, "prob": prob, "seed": seed}
     frame = None
     if data:

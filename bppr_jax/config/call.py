@@ -59,6 +59,9 @@ class SharedSettings:
     )
     init_strategy: str | None = None
     chain_method: str | None = None
+    device: Any = option(  # noqa: RUF009 (it returns a `field`)
+        None, Flag(str, "cpu|gpu", "Where the chains run. Default: a GPU only for many chains.")
+    )
 
 
 @dataclass(kw_only=True, eq=False, repr=False)

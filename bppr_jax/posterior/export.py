@@ -7,6 +7,7 @@ outputs.
 
 import json
 import warnings
+from collections.abc import Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -81,6 +82,34 @@ def to_arviz(
         datasets["constant_data"].attrs["space"] = json.dumps(space.to_list())
     if classes := posterior.response.classes:
         datasets["observed_data"].attrs["classes"] = json.dumps(classes)
+    return in_groups(datasets)
+
+
+def join_exports(exports: Sequence[Any], names: Sequence[str | int]) -> Any:
+    """Join several fits' exports along a dimension `dataset`, in the groups that they all have."""
+    import xarray as xr
+
+    # A DataTree calls its groups children.
+    groups = [list(getattr(export, "children", export)) for export in exports]
+    fewest = {
+        dim: slice(min(export["posterior"].sizes[dim] for export in exports))
+        for dim in ("chain", "draw")
+    }
+    labels = list(names) if len(set(map(type, names))) == 1 else list(map(str, names))
+    datasets = {}
+    for group in groups[0]:
+        if all(group in present for present in groups):
+            parts = [
+                xr.Dataset(export[group].data_vars, attrs=export[group].attrs) for export in exports
+            ]
+            joined = xr.concat(
+                [part.isel(fewest, missing_dims="ignore") for part in parts],
+                dim="dataset",
+                join="outer",
+                combine_attrs="drop_conflicts",
+            )
+            joined = joined.transpose("chain", "draw", ..., missing_dims="ignore")
+            datasets[group] = joined.assign_coords(dataset=labels)
     return in_groups(datasets)
 
 

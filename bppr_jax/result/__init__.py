@@ -26,6 +26,7 @@ from bppr_jax.result.validation import Validation
 from bppr_jax.run.fitting.failures import failure_model
 from bppr_jax.run.fitting.runner import complete_runs
 from bppr_jax.run.fitting.updating import plan_update
+from bppr_jax.storage import FinishedFit, save_fit
 
 
 class Fit(Predictions, Validation, Analyses, Calibration):
@@ -166,9 +167,11 @@ class Fit(Predictions, Validation, Analyses, Calibration):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit to one NetCDF file, which `load` opens."""
-        from bppr_jax.storage import save_fit
+        save_fit(path, self._stored())
 
-        save_fit(path, self._job, self._chains, condensing.draw_weights(self._posterior))
+    def _stored(self) -> FinishedFit:
+        """Return what a file keeps of the fit."""
+        return FinishedFit(self._job, self._chains, condensing.draw_weights(self._posterior))
 
     @cached_property
     def _failures(self) -> Posterior | None:

@@ -3,6 +3,7 @@
 A job is the checked data and the complete options of one fit. A record is its stored form.
 """
 
+import itertools
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -31,6 +32,15 @@ class Run(NamedTuple):
         return all(count_draws(chain) == wanted for chain in self.chains)
 
 
+class FinishedFit(NamedTuple):
+    """What a model's file holds."""
+
+    job: Job
+    chains: list[Progress]
+    # (component, draws): those by which it predicts. A checkpoint, or an earlier file, has none.
+    weights: np.ndarray | None
+
+
 def write_runs(path: Path, runs: Sequence[Run]) -> None:
     """Write the runs to a file. It is replaced whole, so several processes may write at once."""
     write_atomically(path, netcdf.to_bytes(map(_pack, runs)))
@@ -43,35 +53,54 @@ def read_runs(path: Path) -> list[Run]:
         return list(map(_unpack, records))
 
 
-def save_fit(path: PathLike, job: Job, chains: list[Progress], weights: np.ndarray | None) -> None:
-    """Write a finished fit, with any weights (component, draws) that its prediction uses."""
-    record = _pack(Run(job, chains))
-    if weights is not None:
-        record.attributes["prediction"] = [
-            {"draws": np.flatnonzero(row).tolist(), "weights": row[row > 0].tolist()}
-            for row in weights
-        ]
-    write_atomically(as_path(path), netcdf.to_bytes([record]))
+def save_fit(path: PathLike, fit: FinishedFit) -> None:
+    """Write a finished fit."""
+    write_atomically(as_path(path), netcdf.to_bytes([_pack_finished(fit)]))
 
 
-def load_fit(path: PathLike) -> tuple[Job, list[Progress], np.ndarray | None]:
-    """Return what `save_fit` was given. A checkpoint, or an earlier file, has no weights."""
+def save_batch(path: PathLike, fits: Sequence[tuple[str | None, FinishedFit]]) -> None:
+    """Write the finished fits of a batch, each with the name of its data set, if it has one."""
+
+    def pack(name: str | None, fit: FinishedFit) -> netcdf.Record:
+        record = _pack_finished(fit)
+        record.attributes["dataset"] = name
+        return record
+
+    write_atomically(as_path(path), netcdf.to_bytes(itertools.starmap(pack, fits)))
+
+
+def load_saved(path: PathLike) -> FinishedFit | list[tuple[str | None, FinishedFit]]:
+    """Return what `save_fit` or `save_batch` was given, or the fit of a finished checkpoint."""
     records = netcdf.read_records(as_path(path))
     with _reported_as_damage(as_path(path)):
         runs = list(map(_unpack, records))
-    if len(runs) != 1:
+    is_batch = bool(records) and all("dataset" in record.attributes for record in records)
+    if len(runs) != 1 and not is_batch:
         raise ValueError(
             f"{path} is the checkpoint of a batch of {len(runs)} data sets, not one model. Repeat "
-            "the call to fit_batch that wrote it, and save each of the fits that it returns."
+            "the call to fit_batch that wrote it, and save the batch that it returns."
         )
-    if not runs[0].finished:
+    if not all(run.finished for run in runs):
         raise ValueError(
             f"{path} is the checkpoint of an unfinished fit. Repeat the call or the command that "
             "wrote it, which will pick up from there."
         )
-    job, chains = runs[0]
     with _reported_as_damage(as_path(path)):
-        return job, chains, _unpack_weights(job, records[0])
+        fits = [
+            (record.attributes.get("dataset"), FinishedFit(*run, _unpack_weights(run.job, record)))
+            for run, record in zip(runs, records, strict=True)
+        ]
+    return fits if is_batch else fits[0][1]
+
+
+def _pack_finished(fit: FinishedFit) -> netcdf.Record:
+    record = _pack(Run(fit.job, fit.chains))
+    if fit.weights is not None:
+        record.attributes["prediction"] = [
+            {"draws": np.flatnonzero(row).tolist(), "weights": row[row > 0].tolist()}
+            for row in fit.weights
+        ]
+    return record
 
 
 @contextmanager

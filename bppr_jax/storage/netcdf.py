@@ -17,7 +17,7 @@ from bppr_jax._version import __version__
 from bppr_jax.storage.legacy.migrations import FORMER_ARRAYS, migrate
 from bppr_jax.storage.schema import FORMAT, FORMAT_VERSION, VARIABLES
 
-_JSON = ("options", "method", "inputs", "outputs", "prediction")
+_JSON = ("options", "method", "inputs", "outputs", "prediction", "dataset")
 _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 # HDF5 has no checksum on some of its own records, and can hang on a damaged one. So the file ends
 # with this mark and a digest, which NetCDF readers ignore and we check before HDF5 sees a byte.

@@ -17,6 +17,7 @@ import numpy as np
 from bppr_jax.mcmc.capacity import capacity, initial_capacity, with_capacity
 from bppr_jax.mcmc.chain import ChainState
 from bppr_jax.mcmc.initialisation.start import empty_chain
+from bppr_jax.model.draw import active_first
 from bppr_jax.model.gp.hyperprior import Hyperparameters
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.noise import ColumnTransfer, NamedArrays, RowGuesses
@@ -58,8 +59,11 @@ def transfer_chain(
             chain = chain._replace(hyperparameters=hyperparameters)
         if old.hamiltonian and len(problem.data.x) == old.hyperparameters.included.shape[1]:
             chain = chain._replace(hamiltonian=old.hamiltonian)
+    terms, max_terms = old.terms, int(problem.prior.max_terms)
+    if 0 < max_terms < np.sum(terms.active, axis=1).max():  # as an earlier release's prior allowed
+        terms = active_first(terms, np.asarray(terms.active), max_terms)
     chain = chain._replace(
-        terms=_transfer_terms(old.terms, change, structure.input_slots),
+        terms=_transfer_terms(terms, change, structure.input_slots),
         tau=np.minimum(old.tau, structure.ridge_prior.max_tau(problem.data.num_rows) / 2),
     )
     return with_capacity(chain, max(capacity(chain), initial_capacity(structure, problem)))

@@ -8,13 +8,14 @@ the chains together.
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from bppr_jax.posterior.analysis.shares import noise_advice
 from bppr_jax.posterior.convergence.advice import advice
-from bppr_jax.posterior.convergence.agreement import Agreement, assess
+from bppr_jax.posterior.convergence.agreement import assess
+from bppr_jax.posterior.convergence.verdict import Verdict, judge, judged_draws
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.gp_summary import column_names, gp_variables, samples_kernel
 from bppr_jax.posterior.log_likelihood import log_density
@@ -22,10 +23,6 @@ from bppr_jax.posterior.log_likelihood import log_density
 if TYPE_CHECKING:
     import xarray as xr
 
-MAX_RHAT = 1.05
-MIN_ESS = 100
-
-Verdict = Literal["converged", "stable", "run_longer"]
 MESSAGES = {
     "converged": "The chains agree about f, sigma and the number of ridges.",
     "stable": "The chains differ in places, but their pooled prediction is stable. Use the pooled "
@@ -101,7 +98,6 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
     dims, judged = ("chain", "draw", "component"), judged_draws(agreement)
     draws = xr.Dataset({"f": (("chain", "draw", "point", "component"), judged.pop("f"))})
     draws = draws.assign({name: (dims, values) for name, values in judged.items()})
-    decisive = list(draws.data_vars)
     if samples_kernel(posterior):
         draws = draws.assign(gp_variables(posterior)).assign_coords(column=column_names(posterior))
     if (densities := log_density(posterior)) is not None:
@@ -118,31 +114,13 @@ def diagnose(posterior: Posterior, codes: np.ndarray | None = None) -> Diagnosis
         # A σ that is known has not been sampled, so it has not mixed either well or badly.
         rhat["sigma"], ess["sigma"] = (t["sigma"].where(varies["sigma"]) for t in (rhat, ess))
 
-    decisive_rhat, decisive_ess = (
-        np.hstack([table[name].values.ravel() for name in decisive]) for table in (rhat, ess)
-    )
-    result = verdict(agreement, decisive_rhat, decisive_ess)
+    result = judge(agreement).verdict
     message = advice(agreement) if result == "run_longer" else MESSAGES[result]
     message = f"{message} {noise_advice(posterior)}".rstrip()
     tables = [rhat, ess, _sampler_table(posterior)]
     if not posterior.response.multivariate:
         tables = [table.isel(component=0, drop=True) for table in tables]
     return Diagnosis(result, message, tables[0], tables[1], max(agreement.errors), tables[2])
-
-
-def judged_draws(agreement: Agreement) -> dict[str, np.ndarray]:
-    """Return the draws of f, and of the scalars about which converged chains must agree too."""
-    scalars = agreement.posterior.scalars
-    return {"f": agreement.scores} | {
-        name: 1.0 * scalars[name] for name in scalars if name != "tau"
-    }
-
-
-def verdict(agreement: Agreement, rhat: np.ndarray, ess: np.ndarray) -> Verdict:
-    """Return the verdict, given R-hat and the effective sample size of all the judged draws."""
-    if not agreement.is_stable:
-        return "run_longer"
-    return "stable" if np.any(rhat > MAX_RHAT) or np.any(ess < MIN_ESS) else "converged"
 
 
 def _sampler_table(posterior: Posterior) -> "xr.Dataset":

@@ -27,6 +27,9 @@ from bppr_jax.run.host.options import LANE_OPTIONS, ONE_FUNCTION_OPTIONS, compil
 # A function of a sampler, the chains' sweeps (or an empty tuple), and a tuple of their problems,
 # proposal weights, keys and states. It returns their new states, and any other results.
 BatchFunction = Callable[..., Any]
+# Each of these is called before a sampler is compiled, with the seconds that this usually takes.
+LISTENERS: list[Callable[[int], None]] = []
+SECONDS_WITH_SAMPLED_KERNEL, SECONDS_OTHERWISE = 30, 15
 
 
 def run_chunks(sampler: Sampler, sweeps: SweepSettings, batch: tuple[Any, ...]) -> Any:
@@ -77,6 +80,9 @@ def _compile(
     device, by_chain = mesh.devices.flat[0], PartitionSpec(CHAIN_AXIS)
 
     def build() -> Any:
+        is_large = sampler.structure.residual.hyperprior is not None
+        for listener in list(LISTENERS):
+            listener(SECONDS_WITH_SAMPLED_KERNEL if is_large else SECONDS_OTHERWISE)
         bound: Any = functools.partial(function, sampler)
         if mesh.size > 1:
             bound = jax.shard_map(

@@ -1,5 +1,6 @@
 """The devices that chains run on, and the copying of arrays to them and back."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import jax
@@ -11,6 +12,44 @@ from bppr_jax.run.host.cores import count_cores
 
 # The name of the mesh's one axis, along which a batch of chains is split.
 CHAIN_AXIS = "chains"
+# A GPU launches dozens of small kernels for each step, however few chains there are. So it is used
+# only for at least this many chains for each of the CPU's cores. This is an estimate.
+MIN_CHAINS_PER_CORE = 4
+
+
+def using_device(device: Any, num_chains: int) -> AbstractContextManager[Any]:
+    """Return a context in which JAX's default is this device, or a suitable one for None."""
+    if device is None:
+        is_chosen = jax.config.jax_default_device is not None or jax.process_count() > 1
+        has_many_chains = num_chains >= MIN_CHAINS_PER_CORE * count_cores()
+        if is_chosen or has_many_chains or jax.default_backend() == "cpu" or not _has("cpu"):
+            return nullcontext()
+        device = "cpu"
+    if not isinstance(device, jax.Device):
+        if not isinstance(device, str) or device not in ("cpu", "gpu"):
+            raise ValueError(f'device must be "cpu", "gpu", a JAX device or None, not {device!r}.')
+        if not _has(device):
+            remedy = 'For an NVIDIA card, run: pip install "jax[cuda13]".'
+            raise ValueError(
+                f'device="{device}" was asked for, but JAX finds no {device.upper()}. '
+                + (remedy if device == "gpu" else "See the variable JAX_PLATFORMS.")
+            )
+    return jax.default_device(device)
+
+
+def _has(platform: str) -> bool:
+    """Return whether JAX has a device of this platform."""
+    try:
+        return bool(jax.devices(platform))
+    except RuntimeError:
+        return False
+
+
+def describe(mesh: Mesh) -> str:
+    """Return the mesh's devices in words, such as "the CPU" or "2 × NVIDIA H100"."""
+    if on_cpu(mesh):
+        return "the CPU" if mesh.size == 1 else f"the CPUs of {mesh.size} hosts"
+    return f"{mesh.size} × {mesh.devices.flat[0].device_kind}"
 
 
 def chain_mesh() -> Mesh:

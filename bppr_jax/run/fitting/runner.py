@@ -16,7 +16,7 @@ from jax.experimental import multihost_utils
 from bppr_jax.config.job import Job
 from bppr_jax.posterior.convergence.agreement import assess
 from bppr_jax.run.engine import devices
-from bppr_jax.run.engine.progress_bar import show_progress
+from bppr_jax.run.engine.progress_bar import Display, show_progress
 from bppr_jax.run.engine.run import run_chains
 from bppr_jax.run.engine.tasks import Progress, Task
 from bppr_jax.run.fitting.gathering import gather
@@ -54,6 +54,24 @@ def complete_runs(
             f'chain_method must be "parallel", "vectorized" or None, not {chain_method!r}.'
         )
     file = None if checkpoint is None else Checkpoint(checkpoint)
+    with devices.using_device(None, count_chains(jobs)), show_progress(progress_bar) as display:
+        return _complete(jobs, starts, origin, file, chain_method, display)
+
+
+def count_chains(jobs: Sequence[Job]) -> int:
+    """Return the number of chains over all the jobs and their components."""
+    return sum(job.options.num_chains * len(job.response.loadings) for job in jobs)
+
+
+def _complete(
+    jobs: Sequence[Job],
+    starts: Sequence[list[Progress]] | None,
+    origin: object,
+    file: Checkpoint | None,
+    chain_method: str | None,
+    display: Display,
+) -> list[Run]:
+    """Do the work of `complete_runs`, on the default device."""
     from_file = file.read(jobs) if file else None
     if file:
         _check_hosts_agree(_count_sweeps(from_file or []))
@@ -62,16 +80,18 @@ def complete_runs(
         check_writable(file.path)
     from_starts = list(map(Run, jobs, starts)) if starts else None
     earlier = [runs for runs in (interrupted.take(origin, jobs), from_file, from_starts) if runs]
-    if earlier:
-        runs = max(earlier, key=_count_sweeps)
-    else:
-        runs = [Run(learn_scales(job), []) for job in jobs]
+    runs = max(earlier, key=_count_sweeps) if earlier else [Run(job, []) for job in jobs]
 
+    mesh = devices.chain_mesh()
     if chain_method is None:
-        chain_method = "parallel" if devices.on_cpu(devices.chain_mesh()) else "vectorized"
-    work = _Work(runs, vectorized=chain_method == "vectorized")
+        chain_method = "parallel" if devices.on_cpu(mesh) else "vectorized"
+    work = _Work()
+    for position, (job, chains) in enumerate(runs):
+        display.show_preparation(position, len(runs))
+        work.add(job if earlier else learn_scales(job), chains, chain_method == "vectorized")
     try:
-        _run_to_end(work, file, progress_bar)
+        display.begin(f"sampling on {devices.describe(mesh)}")
+        _run_to_end(work, file, display)
     except KeyboardInterrupt as error:
         error.add_note(_keep_interrupted(work, file, origin))
         raise
@@ -90,16 +110,19 @@ def complete_runs(
 class _Work:
     """The chains of several jobs, in the flat lists that the engine reads and updates."""
 
-    def __init__(self, runs: Sequence[Run], vectorized: bool) -> None:
-        self.jobs = [run.job for run in runs]
+    def __init__(self) -> None:
+        self.jobs: list[Job] = []
         self.tasks: list[Task] = []
         self.progress: list[Progress] = []
         self._chains_of_job: list[range] = []
-        for job, progress in runs:
-            tasks = job.tasks(vectorized=vectorized)
-            self._chains_of_job.append(range(len(self.tasks), len(self.tasks) + len(tasks)))
-            self.tasks += tasks
-            self.progress += progress or map(job.start, tasks)
+
+    def add(self, job: Job, progress: list[Progress], vectorized: bool) -> None:
+        """Add a job's chains. They start afresh if `progress` is empty."""
+        tasks = job.tasks(vectorized=vectorized)
+        self.jobs.append(job)
+        self._chains_of_job.append(range(len(self.tasks), len(self.tasks) + len(tasks)))
+        self.tasks += tasks
+        self.progress += progress or map(job.start, tasks)
 
     def snapshot(self) -> list[Run]:
         """Return each job with the present progress of its chains."""
@@ -133,24 +156,24 @@ class _Work:
             self.progress[index] = self.progress[index]._replace(tail=None)
 
 
-def _run_to_end(work: _Work, file: Checkpoint | None, progress_bar: bool) -> None:
+def _run_to_end(work: _Work, file: Checkpoint | None, display: Display) -> None:
     """Run all the chains, while showing their progress and saving the checkpoint."""
     saved_sweeps = _count_sweeps(work.snapshot())
-    with show_progress(work.tasks, work.progress, progress_bar) as update_bar:
 
-        def report() -> None:
-            nonlocal saved_sweeps
-            update_bar()
-            # Every process saves at the end. Until then, one is enough for a fit that they share.
-            if file and file.is_due and devices.leads_fit():
-                runs = work.snapshot()
-                is_unfinished = not all(run.finished for run in runs)
-                if is_unfinished and _count_sweeps(runs) > saved_sweeps and file.save(runs):
-                    saved_sweeps = _count_sweeps(runs)
+    def report() -> None:
+        nonlocal saved_sweeps
+        display.show_chains(work.tasks, work.progress)
+        # Every process saves at the end. Until then, one is enough for a fit that they share.
+        if file and file.is_due and devices.leads_fit():
+            runs = work.snapshot()
+            is_unfinished = not all(run.finished for run in runs)
+            if is_unfinished and _count_sweeps(runs) > saved_sweeps and file.save(runs):
+                saved_sweeps = _count_sweeps(runs)
 
+    run_chains(work.tasks, work.progress, report)
+    while work.extend_unsettled_jobs():
+        display.begin("sampling further, since the chains do not agree yet")
         run_chains(work.tasks, work.progress, report)
-        while work.extend_unsettled_jobs():
-            run_chains(work.tasks, work.progress, report)
     if file:
         file.save(work.snapshot())
 
