@@ -43,8 +43,8 @@ MAX_RACE_ROWS, MAX_SAMPLED_KERNEL_ROWS = 128, 384
 # that a fit may lengthen its sampling, as a share of what its preset allows.
 KERNEL_EFFORT = {
     64: (12, 20, 1.0),
-    128: (12, 20, 1.0),
-    192: (12, 16, 1.0),
+    128: (10, 14, 0.4),
+    192: (10, 14, 0.4),
     256: (10, 12, 0.4),
     320: (8, 10, 0.0),
     384: (6, 8, 0.0),
@@ -125,13 +125,13 @@ class Preset(NamedTuple):
         """Return the preset with the lengths that suit a data set of this size."""
         if self.lengths_with_sampled_kernel and _samples_kernel(num_rows, background):
             preset = self._replace(**self.lengths_with_sampled_kernel._asdict(), replicas=1)
+            _, _, share = KERNEL_EFFORT[padded_rows(num_rows)]
+            preset = preset._replace(max_samples_factor=1 + share * (preset.max_samples_factor - 1))
             if num_rows <= MAX_RACE_ROWS:
                 return preset._replace(sweep_length=SHORT_SWEEP)
-            _, _, share = KERNEL_EFFORT[padded_rows(num_rows)]
             return preset._replace(
                 num_warmup=_round_down(preset.num_warmup / 2, 1000),
                 num_samples=_round_down(preset.num_samples * 5 / 6, 1000),
-                max_samples_factor=1 + share * (preset.max_samples_factor - 1),
                 race=None,
             )
         if self.is_paper or (num_rows <= FEW_ROWS and not background):
