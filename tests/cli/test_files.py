@@ -46,11 +46,17 @@ def test_a_byte_order_mark_overrules_the_encoding_option(read, saved_as):
     assert read(CLEAN.encode(saved_as), encoding="cp1252").to_dict("list") == EXPECTED
 
 
-def test_unmarked_utf_16_that_starts_outside_latin_1_needs_the_encoding_option(read):
-    content = "σ,y\n1,2\n".encode("utf-16-le")
-    with pytest.raises(DataError, match="UTF-16 without a byte-order mark"):
-        read(content)
-    assert read(content, encoding="utf-16-le").to_dict("list") == {"σ": [1], "y": [2]}
+@pytest.mark.parametrize("saved_as", ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"])
+@pytest.mark.parametrize("name", ["σ", "温度", "一上", "Давление"])
+@pytest.mark.parametrize("rows", [1, 10_000])
+def test_wide_unicode_needs_no_mark_whatever_it_starts_with(read, saved_as, name, rows):
+    content = (f"{name},y\n" + "1,2\n" * rows).encode(saved_as)
+    assert read(content).to_dict("list") == {name: [1] * rows, "y": [2] * rows}
+
+
+def test_a_stray_nul_is_not_taken_for_utf_16(read):
+    with pytest.raises(DataError, match="line 2 holds a NUL"):
+        read(b"a,b\n1,\x002\n3,44\n")
 
 
 def test_code_page_is_asked_for(read):
