@@ -54,9 +54,15 @@ def test_wide_unicode_needs_no_mark_whatever_it_starts_with(read, saved_as, name
     assert read(content).to_dict("list") == {name: [1] * rows, "y": [2] * rows}
 
 
-def test_a_stray_nul_is_not_taken_for_utf_16(read):
+@pytest.mark.parametrize("last_row", [b"5,6\n", b"5,66\n"])
+def test_a_stray_nul_is_not_taken_for_utf_16(read, last_row):
     with pytest.raises(DataError, match="line 2 holds a NUL"):
-        read(b"a,b\n1,\x002\n3,44\n")
+        read(b"a,b\n1,\x002\n" + b"3,44\n" * 10 + last_row)
+
+
+@pytest.mark.parametrize("encoding", ["latin-1", "Windows-1252", "mac-roman", "cp850", "UTF-16LE"])
+def test_an_encoding_goes_by_any_of_its_names(read, encoding):
+    assert read(CLEAN.encode(encoding), encoding=encoding).to_dict("list") == EXPECTED
 
 
 def test_code_page_is_asked_for(read):
