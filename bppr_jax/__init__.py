@@ -3,6 +3,7 @@
 from bppr_jax._version import __version__
 from bppr_jax.api import design, fit, fit_batch, load
 from bppr_jax.data import DataError
+from bppr_jax.data.space import Space
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.calibration.observations import Observations
 from bppr_jax.posterior.diagnostics import ConvergenceWarning, Diagnosis
@@ -16,6 +17,7 @@ __all__ = [
     "Fit",
     "Observations",
     "Prior",
+    "Space",
     "__version__",
     "design",
     "fit",

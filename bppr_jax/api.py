@@ -12,7 +12,7 @@ from bppr_jax.config.intake import make_job, prepare_job
 from bppr_jax.config.job import Job
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import labelled_warnings, listing
-from bppr_jax.data.space import Space
+from bppr_jax.data.space import JointDistribution
 from bppr_jax.data.space.designs import first_runs
 from bppr_jax.posterior.diagnostics import warn_if_doubtful
 from bppr_jax.result import Fit
@@ -30,12 +30,12 @@ def design(space: Mapping[str, Any], count: int, *, seed: int = 0) -> "pd.DataFr
 
     Args:
         space: For each input, by name: a pair (lower, upper), a frozen SciPy distribution, a
-            `range` of whole numbers, or a list of levels.
+            `range` of whole numbers, or a list of levels. A `Space` adds correlations.
         count: How many runs; ten for each input is a usual start.
         seed: The same seed gives the same runs.
     """
     rng = np.random.default_rng(whole_number("seed", seed, 0))
-    return first_runs(Space.read(space), whole_number("count", count, 1), rng)
+    return first_runs(JointDistribution.read(space), whole_number("count", count, 1), rng)
 
 
 @takes(Call)

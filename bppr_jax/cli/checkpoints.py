@@ -2,6 +2,7 @@
 
 import hashlib
 import warnings
+from collections import namedtuple
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,8 @@ _ALWAYS_HASHED = (
     "seed",
 )
 _HASHED_NEXT = ("missing", "background", "transform", "likelihood", "limits", "space")
+# This is written as earlier releases wrote a space, which had no correlations.
+_EarlierSpace = namedtuple("Space", ["names", "marginals"])  # type: ignore[name-match]
 
 
 def default_checkpoint(
@@ -58,6 +61,8 @@ def _options_to_hash(options: dict[str, Any]) -> dict[str, Any]:
     for name in (*_HASHED_NEXT, *sorted(options)):
         if name in options and options[name] != getattr(Call, name):
             hashed[name] = options[name]
+    if (space := hashed.get("space")) and not space.correlations:
+        hashed["space"] = _EarlierSpace(space.names, space.marginals)
     return hashed
 
 

@@ -11,6 +11,7 @@ from typer import Option
 from bppr_jax import api
 from bppr_jax.cli.files import read_space
 from bppr_jax.cli.options import Csv, Seed, check_output, write_table
+from bppr_jax.data.space import Space
 
 RUNS_PER_INPUT = 10
 
@@ -32,11 +33,16 @@ def design(
       layers = { whole = [1, 4] }
       coat = ["none", "zinc"]
       wind = { distribution = "weibull_min", c = 2, scale = 8 }
+
+    \b
+    Any correlations come last:
+      [correlation]
+      load.wind = 0.6
     """
     if out:
         out = out.expanduser()
         check_output(out, [space])
-    marginals = read_space(space).given()
+    joint = read_space(space)
     if count is None:
-        count = RUNS_PER_INPUT * len(marginals)
-    write_table(api.design(marginals, count, seed=seed), out)
+        count = RUNS_PER_INPUT * len(joint)
+    write_table(api.design(Space(joint.given(), joint.correlation), count, seed=seed), out)

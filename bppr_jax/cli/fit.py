@@ -33,7 +33,7 @@ from bppr_jax.cli.options import (
     check_output,
 )
 from bppr_jax.data.errors import DataError, listing
-from bppr_jax.data.space import Levels, Space
+from bppr_jax.data.space import JointDistribution, Levels
 from bppr_jax.run.host.atomic import check_writable
 
 if TYPE_CHECKING:
@@ -86,7 +86,7 @@ def fit(
     Every column that is not named by a flag is an input. Several files run as one batch.
     After an interruption, the same command picks up where it stopped.
     """
-    input_space = read_space(space) if space else Space()
+    input_space = read_space(space) if space else JointDistribution()
     drop, categorical = drop or [], categorical or []
     frames = [
         read_table(
@@ -133,7 +133,7 @@ def fit(
         temporary.unlink(missing_ok=True)
 
 
-def _categorical_columns(flagged: list[str], space: Space) -> dict[str, Any]:
+def _categorical_columns(flagged: list[str], space: JointDistribution) -> dict[str, Any]:
     """Map each categorical column to its levels, if the space gives them as text, or else to ()."""
     columns: dict[str, Any] = dict.fromkeys(possible_names(flagged), ())
     for name, marginal in space.items():

@@ -1,8 +1,9 @@
 """The flags that several commands share, and the helpers that act on them."""
 
 import io
+import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +11,7 @@ from typer import Argument, Option
 
 from bppr_jax.cli.files import write_csv
 from bppr_jax.config.presets import PRESETS
+from bppr_jax.data.errors import listing
 from bppr_jax.result import Fit
 from bppr_jax.run.host.atomic import check_writable, write_atomically
 
@@ -35,6 +37,10 @@ Bounds = Annotated[
         metavar="[NAME=]LOW:HIGH",
         help="The range of one input, or of all. Repeatable. Default: the space or training range.",
     ),
+]
+At = Annotated[
+    list[str] | None,
+    Option(metavar="NAME=VALUE", help="Fix an input at one value. Repeatable."),
 ]
 Csv = Annotated[Path | None, Option(metavar="PATH", help="The CSV file. Default: standard output.")]
 Encoding = Annotated[
@@ -103,3 +109,32 @@ def read_bounds(fit: Fit, values: list[str] | None) -> dict[str, Any] | None:
         else:
             for_all = dict.fromkeys(numeric, (lower, upper))
     return for_all | by_name
+
+
+def split_at_name(flag: str, text: str, names: Sequence[str], example: str) -> tuple[str, str]:
+    """Split NAME=VALUE, where NAME is one of `names`. Either part may hold a further =."""
+    for match in re.finditer("=", text):
+        if (name := text[: match.start()].strip()) in names:
+            return name, text[match.end() :].strip()
+    raise ValueError(
+        f"{flag} must be like NAME={example}, where NAME is one of {listing(names)}, not {text!r}."
+    )
+
+
+def read_at(fit: Fit, values: list[str] | None) -> dict[str, Any] | None:
+    """Convert the values of --at to a number, or to a level, for each input that they fix."""
+    if not values:
+        return None
+    inputs = fit._job.inputs
+    fixed: dict[str, Any] = {}
+    for text in values:
+        name, value = split_at_name("--at", text, fit.input_names, "1.5")
+        if name in fixed:
+            raise ValueError(f"--at gives {name!r} twice.")
+        levels = {str(level): level for level in inputs.features[inputs.index(name)].known_levels}
+        try:
+            fixed[name] = levels[value] if value in levels else float(value)
+        except ValueError:
+            wanted = f"one of {listing(levels)}" if name in inputs.text_levels else "a number"
+            raise ValueError(f"--at must give {name!r} {wanted}, not {value!r}.") from None
+    return fixed

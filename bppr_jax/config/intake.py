@@ -27,7 +27,7 @@ from bppr_jax.data.informative import capped, informative_rows
 from bppr_jax.data.missing import failed_runs, readable_codes
 from bppr_jax.data.repeats import originals
 from bppr_jax.data.scaling import is_constant
-from bppr_jax.data.space import Space
+from bppr_jax.data.space import JointDistribution
 from bppr_jax.data.space.attaching import matched, with_space
 from bppr_jax.data.suspect_values import (
     RowName,
@@ -82,7 +82,7 @@ def warn_of_results(job: Job, name: RowName, first: int = 0) -> None:
 def build_job(call: Call) -> Job:
     """Do what `make_job` does, without the warnings that depend on which rows are new."""
     check_choices(call)
-    if space := Space.read(call.space):
+    if space := JointDistribution.read(call.space):
         space, table, categories = matched(space, as_table(call.X, "X"), call.categorical)
         call = replace(call, X=table, categorical=categories)
     is_binary = call.likelihood == "bernoulli"

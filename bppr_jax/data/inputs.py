@@ -22,7 +22,7 @@ from bppr_jax.data.errors import DataError, DataTypeError, listing
 from bppr_jax.data.features import Feature, Term, fit_feature
 from bppr_jax.data.levels import warn_of_running_number
 from bppr_jax.data.limits import MAX_MAGNITUDE
-from bppr_jax.data.space import Space
+from bppr_jax.data.space import JointDistribution
 from bppr_jax.data.tables import Table, as_new_rows, as_table
 from bppr_jax.data.tables.labels import is_numbering, label_key, match_labels
 from bppr_jax.data.warps import fit_log, fit_warp, is_even_in_log
@@ -43,7 +43,7 @@ class InputEncoding:
     named: bool
     imputes: bool = False
     num_dropped: int = 0
-    space: Space = Space()  # noqa: RUF009 (it is frozen)
+    space: JointDistribution = JointDistribution()  # noqa: RUF009 (it is frozen)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -184,7 +184,7 @@ class InputEncoding:
     def from_dict(cls, stored: Mapping[str, Any]) -> "InputEncoding":
         """The inverse of `to_dict`."""
         features = tuple(map(Feature.from_dict, stored["features"]))
-        space = Space.from_list(stored.get("space", []))
+        space = JointDistribution.from_list(stored.get("space", []))
         return cls(**{**stored, "features": features, "space": space})
 
     def _as_floats(self, x: Any, xp: Any) -> Any:

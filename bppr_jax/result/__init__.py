@@ -7,27 +7,30 @@ principal component of several outputs.
 """
 
 import os
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 from bppr_jax.data.arguments import whole_number
+from bppr_jax.data.space import Space
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior import condensing, diagnostics, summary
 from bppr_jax.posterior.calibration.observations import Observations
 from bppr_jax.posterior.design import suggesting
-from bppr_jax.posterior.design.goals import read_goal
+from bppr_jax.posterior.design.requests import read_goal
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.result.analyses import Analyses
 from bppr_jax.result.calibration import Calibration
 from bppr_jax.result.predictions import Predictions
+from bppr_jax.result.reliability import Reliability
 from bppr_jax.result.validation import Validation
 from bppr_jax.run.fitting.failures import failure_model
 from bppr_jax.run.fitting.runner import complete_runs
 from bppr_jax.run.fitting.updating import plan_update
 
 
-class Fit(Predictions, Validation, Analyses, Calibration):
+class Fit(Predictions, Validation, Analyses, Reliability, Calibration):
     """A fitted model, as `fit`, `fit_batch` and `load` return it."""
 
     def __repr__(self) -> str:
@@ -47,9 +50,15 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         return self._job.options.prior
 
     @property
-    def space(self) -> dict[str, Any] | None:
-        """The inputs as the fit's `space` described them, by name; None if it had none."""
-        return self._job.inputs.space.given() or None
+    def space(self) -> dict[str, Any] | Space | None:
+        """The inputs as the fit's `space` described them, by name; None if it had none.
+
+        It is a `Space` if it has correlations, and otherwise a dict.
+        """
+        joint = self._job.inputs.space
+        if joint.correlations:
+            return Space(joint.given(), joint.correlation)
+        return joint.given() or None
 
     @property
     def input_names(self) -> tuple[str, ...]:
@@ -127,10 +136,13 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         *,
         goal: str = "explore",
         bounds: Any = None,
+        distributions: Any = None,
+        at: Mapping[Any, Any] | None = None,
         candidates: Any = None,
         pending: Any = None,
         output: str | int | None = None,
         level: float | None = None,
+        subject_to: Mapping[Any, tuple[float | None, float | None]] | None = None,
         observations: Observations | None = None,
         seed: int | None = None,
     ) -> Any:
@@ -141,22 +153,26 @@ class Fit(Predictions, Validation, Analyses, Calibration):
         Args:
             goal: "explore" most reduces the variance of f over the domain. "minimize" and
                 "maximize" have the greatest expected improvement on the best f so far. "contour"
-                best shows where f crosses `level`. "match" explores what `observations` do not
-                rule out, as the next wave of history matching.
-            bounds: As for `sobol`; by default the fit's space, or else the training ranges.
+                best shows where f crosses `level`, where that matters most for the probability of
+                passing it. "match" explores what `observations` do not rule out, as the next wave
+                of history matching.
+            bounds, distributions, at: The domain, as for `propagate`; by default the fit's space,
+                or else the training ranges.
             candidates: Rows to choose from, which are then the domain too.
             pending: Runs that are under way. They count as made, with results yet unknown.
             output: One output, by name or by position. To optimise, or for a contour, one of
                 several must be named.
+            subject_to: To optimise under constraints, a mapping from outputs to (lower, upper),
+                with None for an open side. An improvement counts only if they all hold.
             seed: For the points that are tried; by default it follows from the fit.
         """
         rng = self._rng(seed, len(self._job.Y))
-        checked_goal = read_goal(self._emulation, goal, output, level, observations)
+        checked_goal = read_goal(self._emulation, goal, output, level, observations, subject_to)
         return suggesting.suggest(
             self._posterior,
             count,
             checked_goal,
-            bounds,
+            suggesting.DomainArguments(bounds, distributions, at),
             candidates,
             pending,
             lambda: self._failures,

@@ -6,10 +6,20 @@ user declared for the inputs. A *component* is one of the responses that are fit
 itself, or a principal component of several outputs.
 """
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from bppr_jax.posterior import diagnostics, export
-from bppr_jax.posterior.analysis import effects, outliers, ridges, sensitivity, structure, subspace
+from bppr_jax.posterior.analysis import (
+    effects,
+    outliers,
+    ridges,
+    sensitivity,
+    shapley,
+    structure,
+    subspace,
+)
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.diagnostics import Diagnosis
 from bppr_jax.result.core import Core
 
@@ -56,6 +66,7 @@ class Analyses(Core):
         *,
         bounds: Any = None,
         distributions: Any = None,
+        groups: Mapping[str, Any] | None = None,
         num_points: int = 4096,
         num_draws: int | None = 50,
         seed: int | None = None,
@@ -65,7 +76,8 @@ class Analyses(Core):
         The inputs vary independently: by default as in the fit's space, or else uniformly over
         their training ranges or levels. `attrs["assumed"]` says how. It warns if that goes far
         beyond the runs. An index is NaN if the runs held its input constant, or if the components
-        miss most of its output's variance.
+        miss most of its output's variance. Correlations in the space are ignored, with a warning;
+        `shapley` allows for them.
 
         If y had two dimensions, these share out the variance summed over the outputs, and
         `first_order_by_output` and `total_by_output` that of each output.
@@ -75,13 +87,40 @@ class Analyses(Core):
                 input, or one pair for all the numeric ones.
             distributions: A mapping from inputs to SciPy or NumPyro distributions or, for a
                 category, to the weights of its levels.
+            groups: A mapping from names to lists of inputs that count as one. The groups come
+                first among the features, and then the inputs that are in none.
             num_points: The size of the quasi-Monte Carlo sample, rounded up to a power of two.
             num_draws: The most draws to use from each chain; None uses all.
             seed: For the sample; by default the fit's own.
         """
+        domain = Domain.of(self._job.inputs, bounds, distributions)
         return sensitivity.sobol(
-            self._posterior, bounds, distributions, num_points, num_draws, self._rng(seed)
+            self._posterior, domain, groups, num_points, num_draws, self._rng(seed)
         )
+
+    def shapley(
+        self,
+        *,
+        at: Mapping[Any, Any] | None = None,
+        bounds: Any = None,
+        distributions: Any = None,
+        num_points: int = 16384,
+        num_draws: int | None = 50,
+        seed: int | None = None,
+    ) -> "xr.Dataset":
+        """Return each input's Shapley `effect`, (chain, draw, feature): its share of f's variance.
+
+        The effects add up to 1 even if the inputs are correlated. What an interaction or a
+        correlation explains is shared among the inputs in it, so an input that f ignores has an
+        effect if it is correlated with one that matters. If y had two dimensions, these share out
+        the variance summed over the outputs, and `effect_by_output` that of each output.
+
+        Args:
+            at: Inputs that are fixed, as for `propagate`.
+            bounds, distributions, num_points, num_draws, seed: As for `sobol`.
+        """
+        domain = Domain.of(self._job.inputs, bounds, distributions, at)
+        return shapley.shapley(self._posterior, domain, num_points, num_draws, self._rng(seed))
 
     def active_subspace(
         self,

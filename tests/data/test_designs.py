@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import bppr_jax as bppr
-from bppr_jax.data.space import Space, designs
+from bppr_jax.data.space import JointDistribution, designs
 
 
 @pytest.mark.parametrize(("count", "size"), [(129, 10), (200, 40), (300, 100), (1000, 60)])
@@ -43,7 +43,7 @@ def test_a_range_that_is_written_as_a_list_is_pointed_out():
         warnings.simplefilter("error")
         bppr.design({"a": [0, 1], "b": [0.9, 0.1], "c": [False, True], "d": [1.0, 2.0, 4.0]}, 4)
         bppr.design({"a": [4, 8], "b": (0, 1)}, 4)
-        bppr.design(Space.read({"a": [0.1, 0.9]}).given(), 2)
+        bppr.design(JointDistribution.read({"a": [0.1, 0.9]}).given(), 2)
 
 
 @pytest.mark.parametrize(
@@ -59,13 +59,22 @@ def test_a_range_that_is_written_as_a_list_is_pointed_out():
 )
 def test_scipys_newer_distributions_are_read_and_saved(newer, frozen):
     assert_allclose(bppr.design({"a": newer}, 50), bppr.design({"a": frozen}, 50), 1e-4, 1e-5)
-    space = Space.read({"a": newer})
-    assert Space.from_list(json.loads(json.dumps(space.to_list(), allow_nan=False))) == space
-    (marginal,), (expected,) = space.marginals, Space.read({"a": frozen}).marginals
-    assert marginal.logarithmic == expected.logarithmic and Space.read(space.given()) == space
+    space = JointDistribution.read({"a": newer})
+    assert (
+        JointDistribution.from_list(json.loads(json.dumps(space.to_list(), allow_nan=False)))
+        == space
+    )
+    (marginal,), (expected,) = space.marginals, JointDistribution.read({"a": frozen}).marginals
+    assert (
+        marginal.logarithmic == expected.logarithmic
+        and JointDistribution.read(space.given()) == space
+    )
     assert_allclose(marginal.ends, expected.ends)
     assert_allclose(marginal.cdf(frozen.ppf([0.1, 0.7])), [0.1, 0.7], 1e-4)
 
 
 def test_a_uniform_distribution_is_printed_by_its_ends():
-    assert str(Space.read({"a": stats.uniform(10, 30)}).marginals[0]) == "uniform from 10 to 40"
+    assert (
+        str(JointDistribution.read({"a": stats.uniform(10, 30)}).marginals[0])
+        == "uniform from 10 to 40"
+    )

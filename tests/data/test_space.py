@@ -15,7 +15,7 @@ from scipy.stats import qmc
 import bppr_jax as bppr
 from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.joining import joined_job
-from bppr_jax.data.space import Space
+from bppr_jax.data.space import JointDistribution
 from bppr_jax.data.warps import fit_log, is_even_in_log
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.run.fitting.scales import keep_scales, learn_scales
@@ -42,9 +42,9 @@ LAWS = st.one_of(
 @settings(derandomize=True, deadline=None, max_examples=40)
 @given(LAWS)
 def test_a_law_goes_to_the_unit_interval_and_back_and_through_json(law):
-    space, u = Space.read({"x": law}), np.linspace(0, 1, 33)
-    assert Space.from_list(json.loads(json.dumps(space.to_list()))) == space
-    assert Space.read(space.given()) == space
+    space, u = JointDistribution.read({"x": law}), np.linspace(0, 1, 33)
+    assert JointDistribution.from_list(json.loads(json.dumps(space.to_list()))) == space
+    assert JointDistribution.read(space.given()) == space
     bounded = space.marginals[0].bounded()
     numbers = bounded.ppf(u)
     assert np.isfinite(numbers).all() and np.all(np.diff(numbers) >= 0)

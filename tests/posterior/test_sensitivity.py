@@ -13,7 +13,7 @@ from tests.posterior.analysed import COST, SAMPLE, SIZE, constant, curves, mixed
 
 def indices_of(function, quantiles, num_points):
     A, B = sensitivity.sample_pair(quantiles, num_points, np.random.default_rng(0))
-    samples = [A, B, *sensitivity._mixed_samples(A, B)]
+    samples = [A, B, *sensitivity._mixed_samples(A, B, [[i] for i in range(len(quantiles))])]
     at_A, at_B, *at_mixed = (function(x)[None, :, None] for x in samples)
     variance, *parts = sensitivity.covariances(at_A, at_B, np.subtract(at_mixed, at_A))
     return [part.ravel() / variance.item() for part in parts]

@@ -14,7 +14,7 @@ from scipy.spatial.distance import cdist
 
 import bppr_jax as bppr
 from bppr_jax import plots
-from bppr_jax.data.space import Space
+from bppr_jax.data.space import JointDistribution
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.sklearn import BPPRRegressor
 from tests.posterior.analysed import variance_after
@@ -44,7 +44,7 @@ def test_the_space_is_kept_shown_saved_and_checked(tmp_path):
     assert fit.space == SPACE and "rate (log)" in str(fit) and "rate is log-uniform" in str(fit)
     for again in (bppr.load(tmp_path / "fit.nc"), pickle.loads(pickle.dumps(fit))):
         assert_same_fit(again, fitted())
-        assert Space.read(again.space) == Space.read(SPACE)
+        assert JointDistribution.read(again.space) == JointDistribution.read(SPACE)
     assert json.loads(fit.to_arviz().constant_data.attrs["space"])[1]["name"] == "loguniform"
     with pytest.raises(ValueError, match="its space differs"):
         quick_fit(

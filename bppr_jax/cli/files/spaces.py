@@ -1,4 +1,4 @@
-"""Read the inputs' ranges, distributions and levels from a TOML file.
+"""Read the inputs' ranges, distributions, levels and correlations from a TOML file.
 
 Together they are a *space*, and one input's distribution is its *marginal*.
 """
@@ -9,18 +9,20 @@ from typing import Any
 
 from bppr_jax.cli.files.decoding import decode
 from bppr_jax.data.errors import DataError, listing
-from bppr_jax.data.space import Distribution, Marginal, Space
-from bppr_jax.data.space.space import read_marginal
+from bppr_jax.data.space import Distribution, JointDistribution, Marginal
+from bppr_jax.data.space.joint import read_marginal
 
 MAX_BYTES = 10_000_000
 FORMS = (
     '[2.0, 5.0], { log = [1e-5, 0.1] }, { whole = [0, 9], step = 3 }, ["none", "zinc"], '
     '{ levels = [1, 2, 4] } or { distribution = "norm", loc = 0, scale = 1 }'
 )
+# An input that is described by a table has one of these keys.
+_KEYS_OF_AN_INPUT = ("log", "whole", "levels", "distribution")
 
 
-def read_space(path: Path) -> Space:
-    """Read a space from a TOML file that has one key for each input."""
+def read_space(path: Path) -> JointDistribution:
+    """Read a space from a TOML file that has a key for each input, and perhaps correlations."""
     with path.expanduser().open("rb") as file:
         content = file.read(MAX_BYTES + 1)
     if len(content) > MAX_BYTES:
@@ -34,8 +36,12 @@ def read_space(path: Path) -> Space:
             f"{path} is not valid TOML: {error}. A line is such as load = [2.0, 5.0], and a name "
             "goes in quotes unless it has only ASCII letters, digits, _ and -."
         ) from None
+    correlation_table = entries.pop("correlation") if _has_correlations(entries) else {}
     if not entries:
-        raise DataError(f"{path} describes no input. Give each a line such as load = [2.0, 5.0].")
+        raise DataError(
+            f"{path} describes no input. Give each a line such as load = [2.0, 5.0], "
+            "above any heading."
+        )
     marginals = {}
     for name, entry in entries.items():
         try:
@@ -44,7 +50,33 @@ def read_space(path: Path) -> Space:
             marginals[name.strip()] = _read_entry(entry)
         except (TypeError, ValueError, OverflowError) as error:
             raise DataError(f"{path}, {name!r}: {error}") from None
-    return Space.read(marginals)
+    try:
+        correlations = _read_correlations(correlation_table)
+        return JointDistribution.read(marginals).with_correlations(correlations)
+    except ValueError as error:
+        raise DataError(f"{path}, under [correlation]: {error}") from None
+
+
+def _has_correlations(entries: dict[str, Any]) -> bool:
+    """Return whether the key `correlation` heads correlations, rather than naming an input."""
+    table = entries.get("correlation")
+    if not isinstance(table, dict):
+        return False
+    return all(isinstance(table.get(key, {}), dict) for key in _KEYS_OF_AN_INPUT)
+
+
+def _read_correlations(table: dict[str, Any]) -> dict[tuple[str, str], Any]:
+    """Convert lines such as load.span = 0.6 to a mapping from pairs of inputs."""
+    correlations = {}
+    for name, others in table.items():
+        if not isinstance(others, dict) or not all(map(_is_number, others.values())):
+            raise ValueError(
+                f"{name!r} must name two inputs and give a number, as in load.span = 0.6. The "
+                "inputs themselves go above this heading."
+            )
+        for other, value in others.items():
+            correlations[name.strip(), other.strip()] = value
+    return correlations
 
 
 def _read_entry(entry: Any) -> Marginal:
@@ -75,6 +107,7 @@ def _read_entry(entry: Any) -> Marginal:
     message = f"expected one of the forms {FORMS}, not {entry!r}."
     if keys:
         message += " A name with a dot goes in quotes, and no heading comes above the inputs."
+        message += " Correlations go under [correlation]."
     raise ValueError(message)
 
 

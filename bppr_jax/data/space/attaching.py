@@ -14,12 +14,14 @@ from bppr_jax.data.errors import DataError, listing, warn
 from bppr_jax.data.features import Feature
 from bppr_jax.data.inputs import InputEncoding, input_position, listed_positions
 from bppr_jax.data.levels import match_levels
+from bppr_jax.data.space.joint import JointDistribution
 from bppr_jax.data.space.marginals import Levels, Marginal
-from bppr_jax.data.space.space import Space
 from bppr_jax.data.tables import Table
 
 
-def matched(space: Space, table: Table, categorical: Any) -> tuple[Space, Table, list[str]]:
+def matched(
+    space: JointDistribution, table: Table, categorical: Any
+) -> tuple[JointDistribution, Table, list[str]]:
     """Return the space under the table's names, the table, and the names of its categories.
 
     A space of as many inputs as an array has columns gives the columns its names, in order.
@@ -42,7 +44,7 @@ def matched(space: Space, table: Table, categorical: Any) -> tuple[Space, Table,
     )
 
 
-def with_space(inputs: InputEncoding, codes: np.ndarray, space: Space) -> InputEncoding:
+def with_space(inputs: InputEncoding, codes: np.ndarray, space: JointDistribution) -> InputEncoding:
     """Check the training inputs against the space, and return an encoding that holds it."""
     features = list(inputs.features)
     for name, marginal in space.items():

@@ -12,8 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bppr_jax.data.errors import listing, warn
+from bppr_jax.data.space.copula import GaussianCopula, to_scores
+from bppr_jax.data.space.joint import FORMS, JointDistribution
 from bppr_jax.data.space.marginals import Levels, Marginal, Uniform, Whole
-from bppr_jax.data.space.space import FORMS, Space
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +32,7 @@ SWAPS_PER_REPEAT, MAX_SWAPS = 300, 1_000_000
 MAX_REDRAWS = 50
 
 
-def first_runs(space: Space, count: int, rng: np.random.Generator) -> "pd.DataFrame":
+def first_runs(space: JointDistribution, count: int, rng: np.random.Generator) -> "pd.DataFrame":
     """Return `count` different runs that are spread evenly over the space."""
     if not space:
         raise ValueError(f"space has no inputs. Give each one {FORMS}.")
@@ -45,13 +46,15 @@ def first_runs(space: Space, count: int, rng: np.random.Generator) -> "pd.DataFr
     if advice:
         warn(advice)
     points = _latin_points(count, len(space), rng)
+    if space.correlations:
+        points = _correlated(points, space.copula)
     # Only whole numbers and levels can repeat.
     if space.ppf(points).duplicated().any() and not _swap_repeats_away(space, points, rng):
         points = _balanced_grid(sizes, count, rng) if is_grid else _redraw(space, points, rng)
     return space.ppf(points)
 
 
-def _advice_on_lists(space: Space) -> str:
+def _advice_on_lists(space: JointDistribution) -> str:
     """Return advice if a list of two numbers was probably meant as a range, and otherwise ""."""
     if not (names := space.suspected_ranges):
         return ""
@@ -133,7 +136,31 @@ def _decorrelated(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return points
 
 
-def _swap_repeats_away(space: Space, points: np.ndarray, rng: np.random.Generator) -> bool:
+def _correlated(points: np.ndarray, copula: GaussianCopula) -> np.ndarray:
+    """Reorder some columns of a Latin hypercube so that it has the copula's correlations.
+
+    This is the method of Iman and Conover (1982), repeated while it brings the correlations nearer.
+    """
+    columns = copula.correlated
+    wanted = copula.marginal(columns)
+    if len(points) <= 2 * len(columns):  # Too few runs have no reliable correlations to remove.
+        return _slice_middles(copula.correlate(points))
+    points, least_error = points.copy(), np.inf
+    for _ in range(MAX_PASSES):
+        scores = to_scores(points[:, columns])
+        present = np.corrcoef(scores.T) + 1e-9 * np.eye(len(columns))
+        uncorrelated = np.linalg.solve(np.linalg.cholesky(present), scores.T).T
+        reordered = _slice_middles(wanted.scores(uncorrelated))
+        error = np.abs(np.corrcoef(to_scores(reordered).T) - wanted.covariance).max()
+        if error >= least_error:
+            break
+        points[:, columns], least_error = reordered, error
+    return points
+
+
+def _swap_repeats_away(
+    space: JointDistribution, points: np.ndarray, rng: np.random.Generator
+) -> bool:
     """Swap entries within the columns of `points`, in place, and say whether no run is repeated.
 
     Every column keeps its values, so the levels stay balanced.
@@ -177,11 +204,12 @@ def _balanced_grid(sizes: list[int], count: int, rng: np.random.Generator) -> np
     return rng.permutation(points)
 
 
-def _redraw(space: Space, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+def _redraw(space: JointDistribution, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Replace repeated runs at random, where the likeliest values must repeat in a hypercube."""
     count = len(points)
     for _ in range(MAX_REDRAWS):
-        points = np.vstack([points, rng.random((max(count, 1024), len(space)))])
+        fresh = space.copula.correlate(rng.random((max(count, 1024), len(space))))
+        points = np.vstack([points, fresh])
         points = points[~space.ppf(points).duplicated().to_numpy()][:count]
         if len(points) == count:
             return points

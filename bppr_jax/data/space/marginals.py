@@ -50,12 +50,12 @@ class Marginal(ABC):
         """Its least and its greatest number."""
         return self.ppf(np.array([0.0, 1.0]))
 
-    def bounded(self) -> "Marginal":
-        """Return this distribution with any unbounded tail cut off."""
+    def bounded(self, tail: float = TAIL) -> "Marginal":
+        """Return this distribution with any unbounded tail cut off at the probability `tail`."""
         ends = self.ends
         # On a log scale, a tail towards zero is unbounded too.
         unbounded = np.isinf(ends) | (self.logarithmic & (ends <= 0))
-        low, high = np.where(unbounded, [TAIL, 1 - TAIL], [0, 1]).tolist()
+        low, high = np.where(unbounded, [tail, 1 - tail], [0, 1]).tolist()
         return self if (low, high) == (0, 1) else Central(self, low, high)
 
     def values(self, numbers: np.ndarray) -> np.ndarray:
@@ -122,6 +122,8 @@ class Levels(Marginal):
     weights: tuple[float, ...] = ()
 
     def __str__(self) -> str:
+        if len(self.levels) == 1:
+            return f"held at {listing(self.levels)}"
         return f"one of {listing(self.levels, 6)}" + (", weighted" if self.weights else "")
 
     @property

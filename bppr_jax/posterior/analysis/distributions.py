@@ -1,4 +1,4 @@
-"""The distributions that a caller's `bounds` and `distributions` give the inputs.
+"""The distributions that a caller's `bounds`, `distributions` and `at` give the inputs.
 
 A `Feature` describes one input, and a `Marginal` is one input's distribution. The *space* holds the
 distributions that the user declared for the inputs.
@@ -14,7 +14,7 @@ import numpy as np
 from bppr_jax.data import Feature, InputEncoding
 from bppr_jax.data.errors import listing
 from bppr_jax.data.space import Levels, Marginal, Uniform
-from bppr_jax.data.space.space import read_marginal
+from bppr_jax.data.space.joint import read_marginal
 from bppr_jax.run.host.settings import double_precision
 
 
@@ -38,6 +38,32 @@ def given_marginals(inputs: InputEncoding, bounds: Any, distributions: Any) -> d
                 )
             given[index] = build(inputs.features[index], spec)
     return given
+
+
+def fixed_marginals(inputs: InputEncoding, at: Any) -> dict[int, Marginal]:
+    """Return, by position, a distribution of one value for every input that `at` fixes."""
+    if at is None:
+        return {}
+    if not hasattr(at, "items"):
+        raise TypeError(
+            f"at must map inputs to values, such as {{{inputs.names[0]!r}: 1.5}}, not "
+            f"{type(at).__name__}."
+        )
+    fixed: dict[int, Marginal] = {}
+    for key, value in at.items():
+        index = inputs.index(key)
+        feature = inputs.features[index]
+        if index in fixed:
+            raise ValueError(f"{feature.name!r} is given twice in at.")
+        if np.ndim(value):
+            raise ValueError(f"at must give {feature.name!r} one value. For several, call again.")
+        if feature.levels and not feature.interpolates:
+            fixed[index] = Levels(_weighted_levels(feature, {value: 1}).levels)
+        elif isinstance(value, Real) and np.isfinite(float(value)):
+            fixed[index] = Uniform(float(value), float(value))
+        else:
+            raise ValueError(f"at must give {feature.name!r} a finite number, not {value!r}.")
+    return fixed
 
 
 @dataclass(frozen=True)

@@ -3,11 +3,14 @@
 A *point* of the unit cube holds each input's cumulative probability under its distribution. A
 *code* is an input as the fit stores it: a number as it is, and a category as its level's index.
 
+An input's *normal score* is Φ⁻¹ of that probability. A Gaussian copula may correlate these.
+
 The *space* holds the distributions that the user declared for the inputs. The *runs* are the
 training rows. The *scores* are the standardised values of y, or of the principal components of
 several outputs.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -20,12 +23,14 @@ from bppr_jax.data.errors import listing
 from bppr_jax.data.levels import match_levels
 from bppr_jax.data.reach import Reach
 from bppr_jax.data.space import Distribution, Levels, Marginal, Uniform, Whole
+from bppr_jax.data.space.copula import Correlation, GaussianCopula, to_points, to_scores
+from bppr_jax.data.space.marginals import TAIL
 from bppr_jax.data.warps import is_even_in_log
-from bppr_jax.posterior.analysis.distributions import given_marginals
+from bppr_jax.posterior.analysis.distributions import fixed_marginals, given_marginals
 from bppr_jax.posterior.draws import Posterior
 
 # Where an input's distribution came from, in the words that describe a domain.
-GIVEN, SPACE, TRAINING = "as given", "from the space", "from the training rows"
+FIXED, GIVEN, SPACE, TRAINING = "fixed", "as given", "from the space", "from the training rows"
 # A description names at most this many inputs from each source.
 MAX_DESCRIBED = 12
 # The number of points by which a domain is compared with the runs.
@@ -88,18 +93,24 @@ class Dimension:
 
 
 class Domain:
-    """The joint distribution of a fit's inputs, which are independent of one another."""
+    """The joint distribution of a fit's inputs: a marginal for each, and a Gaussian copula."""
 
-    def __init__(self, dimensions: list[Dimension]) -> None:
+    def __init__(self, dimensions: list[Dimension], copula: GaussianCopula | None = None) -> None:
         self.dimensions = dimensions
+        self.copula = copula or GaussianCopula.of(len(dimensions), ())
         # The positions of the numeric inputs, along which f has a gradient.
         self.numeric = np.flatnonzero(
             [dimension.feature.kind == "numeric" for dimension in dimensions]
         )
 
     @classmethod
-    def of(cls, inputs: InputEncoding, bounds: Any = None, distributions: Any = None) -> "Domain":
-        """Give each input the caller's distribution, else the space's, else its training range."""
+    def of(
+        cls, inputs: InputEncoding, bounds: Any = None, distributions: Any = None, at: Any = None
+    ) -> "Domain":
+        """Give each input the caller's distribution, else the space's, else its training range.
+
+        The space's correlations hold whichever marginal an input has. `at` then fixes some inputs.
+        """
         given, dimensions = given_marginals(inputs, bounds, distributions), []
         for column, feature in enumerate(inputs.features):
             if column in given:
@@ -113,19 +124,32 @@ class Domain:
                     else Uniform(feature.lower, feature.upper)
                 )
                 dimensions.append(Dimension(feature, marginal, TRAINING))
-        return cls(dimensions)
+        correlations = [
+            Correlation(inputs.index(name), inputs.index(other), value)
+            for (name, other), value in inputs.space.correlation.items()
+        ]
+        domain = cls(dimensions, GaussianCopula.of(len(dimensions), correlations))
+        for column, marginal in fixed_marginals(inputs, at).items():
+            domain = domain._fixing(column, marginal)
+        return domain
 
     @classmethod
-    def for_runs(cls, posterior: Posterior, bounds: Any) -> "Domain":
-        """Return the domain from which new runs are chosen.
+    def for_runs(
+        cls,
+        posterior: Posterior,
+        bounds: Any,
+        distributions: Any = None,
+        at: Any = None,
+        tail: float = TAIL,
+    ) -> "Domain":
+        """Return the domain from which new runs are chosen, with its tails cut off at `tail`.
 
         Here bounds and training ranges only limit an input. One that takes whole numbers, or is
         spread evenly on a log scale, stays so.
         """
         inputs, dimensions = posterior.inputs, []
-        for dimension, codes in zip(
-            cls.of(inputs, bounds).dimensions, posterior.codes.T, strict=True
-        ):
+        domain = cls.of(inputs, bounds, distributions, at)
+        for dimension, codes in zip(domain.dimensions, posterior.codes.T, strict=True):
             if dimension.source != SPACE and isinstance(dimension.marginal, Uniform):
                 described = inputs.space.get(dimension.feature.name)
                 dimension = replace(
@@ -135,7 +159,7 @@ class Domain:
                     ),
                 )
             dimensions.append(dimension)
-        return cls(dimensions).bounded()
+        return cls(dimensions, domain.copula).bounded(tail)
 
     @classmethod
     def as_prior(cls, posterior: Posterior, bounds: Any, distributions: Any) -> "Domain":
@@ -143,7 +167,8 @@ class Domain:
 
         An input that nothing describes is uniform, on its log if its runs were.
         """
-        dimensions = cls.of(posterior.inputs, bounds, distributions).dimensions
+        domain = cls.of(posterior.inputs, bounds, distributions)
+        dimensions = list(domain.dimensions)
         for column, (dimension, codes) in enumerate(
             zip(dimensions, posterior.codes.T, strict=True)
         ):
@@ -152,21 +177,41 @@ class Domain:
                     dimension,
                     marginal=_marginal_between(dimension.feature, dimension.marginal, None, codes),
                 )
-        return cls(dimensions)
+        return cls(dimensions, domain.copula)
 
-    def bounded(self) -> "Domain":
+    def bounded(self, tail: float = TAIL) -> "Domain":
         """Return this domain without unbounded tails, so that the cube's faces have codes."""
-        return Domain(
-            [
-                replace(dimension, marginal=dimension.marginal.bounded())
-                for dimension in self.dimensions
-            ]
-        )
+        dimensions = [
+            replace(dimension, marginal=dimension.marginal.bounded(tail))
+            for dimension in self.dimensions
+        ]
+        return Domain(dimensions, self.copula)
+
+    def marginal(self, columns: np.ndarray) -> "Domain":
+        """Return the distribution of the inputs at these positions alone."""
+        dimensions = [self.dimensions[column] for column in columns]
+        return Domain(dimensions, self.copula.marginal(columns))
+
+    def _fixing(self, column: int, held: Marginal) -> "Domain":
+        """Hold an input at one value, and condition on it any inputs that it is correlated with."""
+        dimensions, copula = list(self.dimensions), self.copula
+        free = dimensions[column]
+        dimensions[column] = Dimension(free.feature, held, FIXED)
+        if column in copula.correlated:
+            probability = free.marginal.cdf(held.ends[:1])[0]
+            if not 0 < probability < 1:
+                raise ValueError(
+                    f"at fixes {free.feature.name!r} at {held.ends[0]:.4g}, which is not inside "
+                    f"its distribution, {free.marginal}. It is correlated with other inputs, whose "
+                    "distribution is then undefined. Choose a value inside."
+                )
+            copula = copula.given(column, float(to_scores(probability)))
+        return Domain(dimensions, copula)
 
     def __str__(self) -> str:
         """Describe the assumed distributions, grouped by where they came from."""
-        sentences = ["The inputs vary independently."]
-        for source in (GIVEN, SPACE, TRAINING):
+        sentences = [self._describe_dependence()]
+        for source in (FIXED, GIVEN, SPACE, TRAINING):
             described, uniform = [], []
             for dimension in self.dimensions:
                 if dimension.source != source:
@@ -175,19 +220,47 @@ class Domain:
                     uniform.append(dimension.feature.name)
                 else:
                     described.append(f"{dimension.feature.name} is {dimension.marginal}")
-            if len(described) > MAX_DESCRIBED:
-                described[MAX_DESCRIBED:] = [f"and {len(described) - MAX_DESCRIBED} more"]
             if described:
-                sentences.append(f"{source.capitalize()}: {'; '.join(described)}.")
+                sentences.append(f"{source.capitalize()}: {_first_few(described)}.")
             if uniform:
                 sentences.append(f"Uniform over the training range or levels: {listing(uniform)}.")
         return " ".join(sentences)
 
-    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Return 2ᵏ ≥ `count` points of a scrambled Sobol sequence in the unit cube."""
-        from scipy.stats import qmc
+    def _describe_dependence(self) -> str:
+        """Say which inputs are correlated, and which are conditioned on fixed ones."""
+        names = [dimension.feature.name for dimension in self.dimensions]
+        covariance, correlated = self.copula.covariance, self.copula.correlated
+        sds = np.sqrt(np.diag(covariance))
+        pairs = [
+            f"{names[i]} with {names[j]} at {covariance[i, j] / (sds[i] * sds[j]):.3g}"
+            for i, j in itertools.combinations(correlated, 2)
+            if covariance[i, j]
+        ]
+        sentence = "The inputs vary independently."
+        if pairs:
+            sentence = f"A Gaussian copula correlates {_first_few(pairs)}."
+        if conditioned := [names[column] for column in correlated if sds[column] < 1]:
+            sentence += f" Conditional on the fixed inputs: {listing(conditioned)}."
+        return sentence
 
-        return qmc.Sobol(len(self.dimensions), rng=rng).random_base2((count - 1).bit_length())
+    @property
+    def varying(self) -> np.ndarray:
+        """The positions of the inputs that take more than one value."""
+        return np.flatnonzero(
+            [np.ptp(dimension.marginal.ends) > 0 for dimension in self.dimensions]
+        )
+
+    def sample(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """Return 2ᵏ ≥ `count` points that follow the copula, from a scrambled Sobol sequence."""
+        return self.copula.correlate(sobol_points(len(self.dimensions), count, rng))
+
+    def confine(self, points: np.ndarray) -> np.ndarray:
+        """Move points off any combination of correlated inputs that lies in a tail beyond TAIL."""
+        return self.copula.confine(points, -float(to_scores(np.array(TAIL))))
+
+    def codes_at_scores(self, normal_scores: np.ndarray) -> np.ndarray:
+        """Return the codes (m, input) at these normal scores."""
+        return self.codes(to_points(normal_scores))
 
     def check_reach(self, posterior: Posterior) -> str:
         """Warn if the domain goes far beyond the runs, and return the warning or ""."""
@@ -234,6 +307,19 @@ class Domain:
         codes = self.codes(points)
         widths = np.column_stack([self.dimensions[i].scaled(codes[:, i])[1] for i in self.numeric])
         return posterior.function.gradients(codes, self.numeric) * widths[..., None]
+
+
+def sobol_points(size: int, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return 2ᵏ ≥ `count` points of a scrambled Sobol sequence in `size` dimensions."""
+    from scipy.stats import qmc
+
+    return qmc.Sobol(size, rng=rng).random_base2((count - 1).bit_length())
+
+
+def _first_few(phrases: list[str]) -> str:
+    """Join at most MAX_DESCRIBED phrases, and count the rest."""
+    rest = [f"and {len(phrases) - MAX_DESCRIBED} more"] if len(phrases) > MAX_DESCRIBED else []
+    return "; ".join(phrases[:MAX_DESCRIBED] + rest)
 
 
 def _marginal_between(

@@ -1,7 +1,7 @@
 """Sobol indices under each draw, by quasi-Monte Carlo.
 
-A and B are two independent samples of the inputs. An input's *mixed sample* is A with that input's
-column taken from B.
+A and B are two independent samples of the inputs. The *mixed sample* of an input, or of a group of
+them, is A with those columns taken from B.
 
 *Codes* are rows of inputs, with numbers as they are and categories as level indices. A *feature* is
 one input as the user gave it. y is fitted as *components* (y itself, or the principal components of
@@ -10,18 +10,18 @@ outputs are linear in the scores unless there is a *link*, a power or log that w
 first. A *term* of f is a ridge or a box.
 """
 
-import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from bppr_jax.data import InputEncoding
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.scaling import center_and_scale, varies_by_rounding
-from bppr_jax.posterior import predict
-from bppr_jax.posterior.analysis import subsets, truncation
+from bppr_jax.posterior.analysis import control_draws, subsets, truncation
+from bppr_jax.posterior.analysis.control_draws import DRAW_BLOCK
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.function.fitted import BLOCK_SIZE, FittedFunction
@@ -31,91 +31,130 @@ if TYPE_CHECKING:
 
 # The standardised scores have variance 1 on the data; below this, theirs is rounding error.
 MIN_VARIANCE = 1e-24
-# Draws are evaluated in multiples of this many.
-DRAW_BLOCK = 20
-# With a GP, only CONTROL_DRAWS draws are evaluated at every point. The others take a quarter of the
-# points, but at least MIN_POINTS.
-CONTROL_DRAWS, MIN_POINTS = 4, 1024
+# With a GP, the draws other than the control draws take one point in this many.
+SAVING = 4
+
+IGNORES_CORRELATIONS = (
+    "Sobol indices need independent inputs, so these ignore the correlations in the space. For "
+    "shares of the variance that allow for them, use fit.shapley()."
+)
 
 Quantile = Callable[[np.ndarray], np.ndarray]
+# The positions of the inputs in each group. An input that is in no group forms one of its own.
+Groups = list[list[int]]
 # The arguments of `covariances`.
 Differences = tuple[np.ndarray, np.ndarray, Iterable[np.ndarray]]
 
 
 def sobol(
     posterior: Posterior,
-    bounds: Any,
-    distributions: Any,
+    domain: Domain,
+    groups: Any,
     num_points: int,
     num_draws: int | None,
     rng: np.random.Generator,
 ) -> "xr.Dataset":
     """Return the first-order and total indices of every input, as `Fit.sobol` describes them."""
-    import xarray as xr
-
-    response, domain = posterior.response, Domain.of(posterior.inputs, bounds, distributions)
+    named_groups = _read_groups(posterior.inputs, groups)
     thinned, coords = subsets.thin(posterior, num_draws)
     quantiles = [dimension.codes for dimension in domain.dimensions]
     A, B = sample_pair(quantiles, whole_number("num_points", num_points, 2), rng)
+    varying = without_rounding_error(thinned, "Sobol indices")
     with np.errstate(over="ignore", invalid="ignore"):
-        variance, *parts = _decompose(_without_rounding_error(thinned), A, B)
-    if not all(np.isfinite(part).all() for part in (variance, *parts)):
-        raise ValueError(
-            "The bounds or distributions reach so far from the training data that the variance "
-            "of f overflows. Check their values and units."
-        )
-    domain.check_reach(posterior)
-    unknown_outputs = truncation.unknown_outputs(posterior)
+        variance, first_order, total = _decompose(varying, A, B, list(named_groups.values()))
+    control_draws.require_no_overflow([variance, first_order, total])
 
-    dims, total_variance = ("chain", "draw", "feature"), variance[:, None]
-    coords["feature"] = list(posterior.inputs.names)
-    data = xr.Dataset(coords=coords, attrs={"assumed": str(domain)})
-    indices = {}
-    for name, part in zip(("first_order", "total"), parts, strict=True):
-        indices[name] = np.divide(
-            part, total_variance, out=np.zeros_like(part), where=total_variance > MIN_VARIANCE
-        )
-        indices[name][:, domain.never_varied] = np.nan
-        data[name] = dims, thinned.by_chain(indices[name][..., 0])
-    if response.multivariate:
-        data.coords["output"] = list(response.names)
-        for name, values in indices.items():
-            by_output = np.where(unknown_outputs, np.nan, values[..., 1:])
-            data[f"{name}_by_output"] = (*dims, "output"), thinned.by_chain(by_output)
+    indices = {"first_order": as_shares(first_order, variance), "total": as_shares(total, variance)}
+    is_unknown = [domain.never_varied[group].any() for group in named_groups.values()]
+    for shares in indices.values():
+        shares[:, is_unknown] = np.nan
+    coords["feature"] = list(named_groups)
+    data = as_dataset(posterior, Domain(domain.dimensions), indices, coords)
+    if len(domain.copula.correlated):
+        warn(IGNORES_CORRELATIONS)
+        data.attrs["assumed"] = f"The space's correlations are ignored. {data.attrs['assumed']}"
     return data
 
 
-def _without_rounding_error(posterior: Posterior) -> Posterior:
+def _read_groups(inputs: InputEncoding, groups: Any) -> dict[str, list[int]]:
+    """Return the positions of the inputs in each of the caller's groups, and then of the others."""
+    if groups is not None and not hasattr(groups, "items"):
+        raise TypeError(
+            "groups must map names to lists of inputs, such as "
+            f"{{'first': {list(inputs.names[:2])}}}, not {type(groups).__name__}."
+        )
+    named = {}
+    for name, members in () if groups is None else groups.items():
+        if isinstance(members, str) or not isinstance(members, Iterable):
+            members = [members]
+        named[str(name)] = sorted(set(map(inputs.index, members)))
+        if not named[str(name)]:
+            raise ValueError(f"The group {name!r} has no inputs.")
+    grouped = {position for members in named.values() for position in members}
+    alone = {name: [place] for place, name in enumerate(inputs.names) if place not in grouped}
+    if clashes := [name for name in named if name in alone]:
+        raise ValueError(f"The group {clashes[0]!r} has the name of an input that is in no group.")
+    return named | alone
+
+
+def as_shares(parts: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """Divide parts (draws, feature, k) by the variance (draws, k), or give 0 if there is none."""
+    variance = variance[:, None]
+    return np.divide(parts, variance, out=np.zeros_like(parts), where=variance > MIN_VARIANCE)
+
+
+def as_dataset(
+    posterior: Posterior, domain: Domain, indices: dict[str, np.ndarray], coords: dict[str, Any]
+) -> "xr.Dataset":
+    """Label sensitivity indices, and warn of any reason to doubt them.
+
+    Each is (draws, feature, k), where the last axis has the sum over the outputs and then each one.
+    """
+    import xarray as xr
+
+    domain.check_reach(posterior)
+    unknown_outputs = truncation.unknown_outputs(posterior)
+    dims = ("chain", "draw", "feature")
+    data = xr.Dataset(coords=coords, attrs={"assumed": str(domain)})
+    for name, shares in indices.items():
+        data[name] = dims, posterior.by_chain(shares[..., 0])
+    if posterior.response.multivariate:
+        data.coords["output"] = list(posterior.response.names)
+        for name, shares in indices.items():
+            by_output = np.where(unknown_outputs, np.nan, shares[..., 1:])
+            data[f"{name}_by_output"] = (*dims, "output"), posterior.by_chain(by_output)
+    return data
+
+
+def without_rounding_error(posterior: Posterior, measure: str) -> Posterior:
     """Return a posterior in which an output that varies only by rounding is constant."""
     response, is_rounding = posterior.response, varies_by_rounding(posterior.Y)
     if not is_rounding.any():
         return posterior
     names = listing((response.names[output] for output in np.flatnonzero(is_rounding)), 5)
-    warn(f"The Sobol indices of {names} are 0, since it is constant but for rounding error.")
+    warn(f"The {measure} of {names} are 0, since it is constant but for rounding error.")
     loadings = np.where(is_rounding, 0.0, response.loadings)
     return replace(posterior, response=replace(response, loadings=loadings))
 
 
-def _decompose(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
-    """Return each draw's variance, and its first-order and total parts.
+def output_units(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
+    """Return a unit for each output, and the weights that sum variances in those units."""
+    _, sd = center_and_scale(np.nan_to_num(posterior.Y))
+    return np.where(sd, sd, 1.0), _normalised(sd / posterior.output_scale, axis=None) ** 2
 
-    A GP's sample paths are costly, but all the draws have nearly the same quadrature error. So a
-    few draws measure the error of the first quarter of the points, as a control variate, and the
-    others use that quarter alone.
-    """
+
+def _decompose(
+    posterior: Posterior, A: np.ndarray, B: np.ndarray, groups: Groups
+) -> list[np.ndarray]:
+    """Return each draw's variance, and its first-order and total parts."""
     estimate = _decompose_linked if posterior.response.link else _decompose_linear
-    num_rough, num_draws = max(len(A) // 4, MIN_POINTS), posterior.total_draws
-    if num_rough >= len(A) or num_draws <= 2 * CONTROL_DRAWS or not any(posterior.function.gps):
-        return estimate(posterior, A, B)
-    controls = np.linspace(0, num_draws - 1, CONTROL_DRAWS).astype(int)
-    rough = estimate(posterior, A[:num_rough], B[:num_rough])
-    precise = estimate(posterior.take(controls), A, B)
-    variance, first_order, total = (
-        of_all + np.median(of_controls - of_all[controls], axis=0)
-        for of_all, of_controls in zip(rough, precise, strict=True)
+    (variance, first_order, total), (_, _, rough_total) = control_draws.corrected_estimates(
+        lambda draws, count: estimate(draws, A[:count], B[:count], groups),
+        posterior,
+        len(A),
+        SAVING,
     )
     # A draw that ignores an input keeps indices of zero.
-    _, _, rough_total = rough
     is_ignored = rough_total == 0
     return [
         np.maximum(variance, 0),
@@ -124,7 +163,9 @@ def _decompose(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.nd
     ]
 
 
-def _decompose_linear(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+def _decompose_linear(
+    posterior: Posterior, A: np.ndarray, B: np.ndarray, groups: Groups
+) -> list[np.ndarray]:
     """Return the variance (draws, k), and its first-order and total parts (draws, feature, k).
 
     The last axis has the sum over the outputs and then each output, in units that cancel in an
@@ -133,14 +174,14 @@ def _decompose_linear(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> lis
     """
     response, function = posterior.response, posterior.function
     has_gp = any(function.gps)
-    samples_at_once = A.shape[1] + 2 if has_gp else 1
+    samples_at_once = len(groups) + 2 if has_gp else 1
     values_per_draw = len(A) * len(response.loadings) * samples_at_once
     batch_size = max(BLOCK_SIZE // (values_per_draw * DRAW_BLOCK), 1) * DRAW_BLOCK
     differences = _differences_of_function if has_gp else _differences_of_terms
     batches = []
     for start in range(0, posterior.total_draws, batch_size):
         draws = function.take(slice(start, start + batch_size))
-        batches.append(covariances(*differences(draws, A, B)))
+        batches.append(covariances(*differences(draws, A, B, groups)))
 
     # An output with loadings w has the variance w'Σw, which is the inner product of Σ and ww'.
     pooled = _normalised(response.loadings / response.output_scale, axis=None)
@@ -150,32 +191,25 @@ def _decompose_linear(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> lis
     return [np.tensordot(part, outer_products) for part in parts]
 
 
-def _decompose_linked(posterior: Posterior, A: np.ndarray, B: np.ndarray) -> list[np.ndarray]:
+def _decompose_linked(
+    posterior: Posterior, A: np.ndarray, B: np.ndarray, groups: Groups
+) -> list[np.ndarray]:
     """Return what `_decompose_linear` does, for outputs that are not linear in the scores.
 
     Every output has to be computed at every point, so this takes one draw at a time.
     """
-    _, sd = center_and_scale(np.nan_to_num(posterior.Y))
-    output_weights = _normalised(sd / posterior.output_scale, axis=None) ** 2
-    unit, is_present = np.where(sd, sd, 1.0), ~posterior.response.absent
-    samples = [A, B, *_mixed_samples(A, B)]
-    rows, by_output = np.vstack(samples), []
-    for start in range(0, posterior.total_draws, DRAW_BLOCK):
-        batch = posterior.take(slice(start, start + DRAW_BLOCK))
-        for draw, scores in enumerate(batch.function.draws(rows)):
-            outputs = (
-                predict.of_scores(batch, sample, slice(draw, draw + 1))[0] / unit
-                for sample in np.split(scores[None], len(samples), axis=1)
-            )
-            at_A, at_B = next(outputs), next(outputs)
-            mean = (at_A + at_B).mean(axis=0) / 2
-            # The variance comes first, and then each input's first-order and total parts.
-            moments = [np.mean((at_A - mean) ** 2 + (at_B - mean) ** 2, axis=0) / 2]
-            for at_mixed in outputs:
-                change = at_mixed - at_A
-                moments.append(np.mean((at_B - mean) * change, axis=0))
-                moments.append(np.mean(change**2, axis=0) / 2)
-            by_output.append(np.where(is_present, moments, 0.0))
+    (unit, output_weights), by_output = output_units(posterior), []
+    samples = [A, B, *_mixed_samples(A, B, groups)]
+    for outputs in control_draws.outputs_by_draw(posterior, samples):
+        at_A, at_B = next(outputs) / unit, next(outputs) / unit
+        mean = (at_A + at_B).mean(axis=0) / 2
+        # The variance comes first, and then each group's first-order and total parts.
+        moments = [np.mean((at_A - mean) ** 2 + (at_B - mean) ** 2, axis=0) / 2]
+        for at_mixed in outputs:
+            change = at_mixed / unit - at_A
+            moments.append(np.mean((at_B - mean) * change, axis=0))
+            moments.append(np.mean(change**2, axis=0) / 2)
+        by_output.append(np.where(posterior.response.absent, 0.0, moments))
     stacked = np.dstack([np.array(by_output) @ output_weights, by_output])
     variance, first_order, total = stacked[:, 0], stacked[:, 1::2], stacked[:, 2::2]
     return [variance, first_order, total]
@@ -222,31 +256,36 @@ def covariances(
     return variance, np.stack(first_order, axis=1), np.stack(total, axis=1)
 
 
-def _mixed_samples(A: np.ndarray, B: np.ndarray) -> Iterator[np.ndarray]:
-    """Yield, for each feature, A with that feature taken from B."""
+def _mixed_samples(A: np.ndarray, B: np.ndarray, groups: Groups) -> Iterator[np.ndarray]:
+    """Yield, for each group, A with that group's features taken from B."""
     features = np.arange(A.shape[1])
-    return (np.where(features == feature, B, A) for feature in features)
+    return (np.where(np.isin(features, group), B, A) for group in groups)
 
 
-def _differences_of_function(function: FittedFunction, A: np.ndarray, B: np.ndarray) -> Differences:
+def _differences_of_function(
+    function: FittedFunction, A: np.ndarray, B: np.ndarray, groups: Groups
+) -> Differences:
     """Return the arguments of `covariances` by evaluating the whole of f on every sample.
 
     A GP depends on nearly all the inputs, so nothing could be saved by leaving terms out.
     """
-    values = function.draws(np.vstack([A, B, *_mixed_samples(A, B)]))
-    at_A, at_B, *at_mixed = np.split(values, A.shape[1] + 2, axis=1)
+    values = function.draws(np.vstack([A, B, *_mixed_samples(A, B, groups)]))
+    at_A, at_B, *at_mixed = np.split(values, len(groups) + 2, axis=1)
     return at_A, at_B, (values - at_A for values in at_mixed)
 
 
-def _differences_of_terms(function: FittedFunction, A: np.ndarray, B: np.ndarray) -> Differences:
-    """Return the arguments of `covariances`, evaluating only the terms that each input is in."""
+def _differences_of_terms(
+    function: FittedFunction, A: np.ndarray, B: np.ndarray, groups: Groups
+) -> Differences:
+    """Return the arguments of `covariances`, evaluating only the terms that a lone input is in."""
 
-    def change(feature: int, mixed: np.ndarray) -> np.ndarray:
-        both = function.terms_with([feature]).draws(np.vstack([mixed, A]))
+    def change(group: list[int], mixed: np.ndarray) -> np.ndarray:
+        affected = function.terms_with(group) if len(group) == 1 else function
+        both = affected.draws(np.vstack([mixed, A]))
         return both[:, : len(A)] - both[:, len(A) :]
 
     at_A, at_B = np.split(function.draws(np.vstack([A, B])), 2, axis=1)
-    return at_A, at_B, itertools.starmap(change, enumerate(_mixed_samples(A, B)))
+    return at_A, at_B, map(change, groups, _mixed_samples(A, B, groups))
 
 
 def _normalised(loadings: np.ndarray, axis: int | None) -> np.ndarray:

@@ -43,6 +43,19 @@ def output_index(posterior: Posterior, output: str | int) -> int:
     return names.index(output)
 
 
+def chosen_output(posterior: Posterior, output: str | int | None, purpose: str) -> int:
+    """Return the position of the one output that `purpose` is about. Several need a choice."""
+    names = posterior.response.names
+    if output is None and len(names) > 1:
+        raise ValueError(
+            f"{purpose} needs one of the {len(names)} outputs. Choose it by name or by position, "
+            f"such as output={names[0]!r}."
+        )
+    index = output_index(posterior, 0 if output is None else output)
+    posterior.response.require_present(index)
+    return index
+
+
 def position(name: str, value: Any, count: int) -> int:
     """Check a position among `count` things, and return it. A negative one counts from the end."""
     if isinstance(value, bool) or not isinstance(value, Integral):

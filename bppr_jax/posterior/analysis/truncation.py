@@ -36,13 +36,23 @@ def missed_shares(posterior: Posterior) -> np.ndarray:
 
 
 def unknown_outputs(posterior: Posterior) -> np.ndarray:
-    """Return a mask of the outputs that get no Sobol indices, and warn of any that matter."""
-    shares = missed_shares(posterior)
-    sd = center_and_scale(np.nan_to_num(posterior.Y))[1] / posterior.output_scale
-    is_quiet = (sd < QUIET_SHARE * sd.max()) & (len(sd) > MANY_OUTPUTS)
+    """Return a mask of the outputs that get no sensitivity indices, and warn of any that matter."""
     consequence = "the indices by output are unreliable there, and NaN where it is over half"
-    _warn_of_truncation(posterior, np.where(is_quiet, 0.0, shares), consequence)
-    return posterior.response.absent | (shares > np.where(is_quiet, POOR_SHARE, LOST_SHARE))
+    check_outputs(posterior, consequence)
+    limits = np.where(_is_quiet(posterior), POOR_SHARE, LOST_SHARE)
+    return posterior.response.absent | (missed_shares(posterior) > limits)
+
+
+def check_outputs(posterior: Posterior, consequence: str) -> None:
+    """Warn of any output that is poorly represented, unless it is a quiet part of a field."""
+    shares = np.where(_is_quiet(posterior), 0.0, missed_shares(posterior))
+    _warn_of_truncation(posterior, shares, consequence)
+
+
+def _is_quiet(posterior: Posterior) -> np.ndarray:
+    """Return a mask of the outputs that are quiet parts of a curve or a field."""
+    sd = center_and_scale(np.nan_to_num(posterior.Y))[1] / posterior.output_scale
+    return (sd < QUIET_SHARE * sd.max()) & (len(sd) > MANY_OUTPUTS)
 
 
 def _warn_of_truncation(posterior: Posterior, shares: np.ndarray, consequence: str) -> None:

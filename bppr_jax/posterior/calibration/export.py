@@ -94,13 +94,7 @@ def to_arviz(
         if len(measurements.values) == 1 and not measurements.known.any():
             data = data.isel(experiment=0, drop=True, missing_dims="ignore")
         datasets[name] = data
-    unknown = Domain(
-        [
-            dimension
-            for dimension, known in zip(domain.dimensions, measurements.known, strict=True)
-            if not known
-        ]
-    )
+    unknown = domain.marginal(np.flatnonzero(~measurements.known))
     datasets["posterior"].attrs |= {"assumed": str(unknown), "warnings": "\n".join(notes)}
     if not response.multivariate:
         datasets["observed_data"].attrs["output"] = response.names[0]

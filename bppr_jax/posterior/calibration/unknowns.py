@@ -1,8 +1,9 @@
 """The unknown inputs as standard normal scores, so that one sampler serves every prior.
 
-An input's score z stands for the quantile of its prior at Φ(z). The *design* is the matrix of
+An input's score z stands for the quantile of its prior at Φ(z). The sampler's scores are
+independent, and are given the prior's correlations first. The *design* is the matrix of
 standardised inputs and dummies. An *experiment* is one setting of the known inputs at which outputs
-were measured; the unknown inputs are the same in all.
+were measured; the unknown inputs are the same in all, so their prior ignores the known ones.
 """
 
 from typing import Any, NamedTuple
@@ -33,6 +34,7 @@ class Unknowns(NamedTuple):
     is_discrete: Bool[Any, " unknown"]  # levels and whole numbers take their nearest node
     unknown_of_column: Int[Any, " p"]  # the input's position among the unknowns, or -1 if known
     known_design: Float[Any, "experiments p"]  # only the known inputs' columns are used
+    cholesky: Float[Any, "unknown unknown"] | None  # of the scores' correlations, if they have any
 
     @classmethod
     def of(cls, inputs: InputEncoding, domain: Domain, measurements: Measurements) -> "Unknowns":
@@ -46,11 +48,13 @@ class Unknowns(NamedTuple):
             has_few_values = dimension.marginal.whole and len(set(column)) <= MAX_DISCRETE_VALUES
             is_discrete.append(isinstance(dimension.marginal, Levels) or has_few_values)
         unknown_of_input = np.where(known, -1, np.cumsum(~known) - 1)
+        copula = domain.copula.marginal(np.flatnonzero(~known))
         return cls(
             design_at_nodes=inputs.design(codes),
             is_discrete=np.array(is_discrete)[~known],
             unknown_of_column=unknown_of_input[inputs.column_feature],
             known_design=inputs.design(measurements.codes),
+            cholesky=np.linalg.cholesky(copula.covariance) if len(copula.correlated) else None,
         )
 
     @property
@@ -58,12 +62,16 @@ class Unknowns(NamedTuple):
         """The number of unknown inputs."""
         return len(self.is_discrete)
 
+    def correlated(self, z: Any) -> Any:
+        """Give independent scores (m, unknown) the correlations of the prior."""
+        return z if self.cholesky is None else z @ self.cholesky.T
+
     def design(self, z: Float[Array, "m unknown"]) -> Float[Array, "m experiments p"]:
         """Return the design of every experiment at the scores z.
 
         It is interpolated linearly in the probability Φ(z), which is exact for a uniform prior.
         """
-        z = jnp.clip(z, -MAX_SCORE, MAX_SCORE)
+        z = jnp.clip(self.correlated(z), -MAX_SCORE, MAX_SCORE)
         position = (z + MAX_SCORE) / SPACING
         node = jnp.minimum(position.astype(int), NUM_NODES - 2)
         u_below, u_above = ndtr(node * SPACING - MAX_SCORE), ndtr((node + 1) * SPACING - MAX_SCORE)
@@ -81,7 +89,7 @@ class Unknowns(NamedTuple):
         """Return the points (m, input) of the unit cube at the scores z. Known inputs get ½."""
         from scipy.special import ndtr
 
-        z = np.clip(z[:, : self.num_inputs], -MAX_SCORE, MAX_SCORE)
+        z = np.clip(self.correlated(z[:, : self.num_inputs]), -MAX_SCORE, MAX_SCORE)
         nearest = GRID[np.ceil((z + MAX_SCORE) / SPACING - 0.5).astype(int)]
         points = np.full((len(z), len(measurements.known)), 0.5)
         points[:, ~measurements.known] = ndtr(np.where(self.is_discrete, nearest, z))

@@ -1,7 +1,8 @@
 """The points at which f may cross a level.
 
 The *level* is a value of one output, and a contour is where f equals it. *Codes* are rows of
-inputs, with numbers as they are and categories as level indices.
+inputs, with numbers as they are and categories as level indices. The *domain* is the inputs'
+assumed distribution, and a *point* of the unit cube holds each input's cumulative probability.
 """
 
 from typing import NamedTuple
@@ -9,12 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bppr_jax.data.errors import warn
-from bppr_jax.posterior import condensing, predict
+from bppr_jax.posterior import predict
+from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.posterior.reliability import rare_events
+from bppr_jax.posterior.reliability.limit_state import LimitState
+from bppr_jax.posterior.reliability.proposal import systematic_resample
 
-# The search uses this many draws, which share this many kernels.
-NUM_DRAWS, NUM_KERNELS = 32, 4
-# So few draws tend to understate the sd of f, so their sd is multiplied by this.
+# A contour is thin, so this many points are searched for those near it.
+NUM_SEARCHED = 2**13
+# The band round a contour is widened until it holds this share of the points.
+MIN_BAND_SHARE = 0.02
+# The few draws of the search tend to understate the sd of f, so their sd is multiplied by this.
 SD_INFLATION = 1.5
 # A row within this many sds of the level could lie on either side of it.
 UNCERTAIN_Z = 1.0
@@ -28,17 +35,22 @@ class Contour(NamedTuple):
     posterior: Posterior  # of a few draws, and one output
     level: float
 
-    @classmethod
-    def of(cls, posterior: Posterior, output: int, level: float) -> "Contour":
-        """Return the contour of an output, as a few of the posterior's draws see it."""
-        return cls(
-            condensing.resampled(posterior, NUM_DRAWS, NUM_KERNELS).only_output(output), level
-        )
+    def points_around(
+        self, domain: Domain, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return points that gather round the contour's likeliest parts, and importance weights."""
+        limit_state = LimitState(self.posterior, domain, self.level)
+        proposal = rare_events.search(limit_state.margins, limit_state.size, rng).proposal
+        normals = proposal.sample(NUM_SEARCHED, rng)
+        return limit_state.points(normals), 1 / proposal.density_ratio(normals)
 
-    def sample_rows(self, codes: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-        """Draw positions of rows, in proportion to the density of f at the level.
+    def sample_rows(
+        self, codes: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Draw positions of rows, in proportion to their weights and the density of f at the level.
 
-        It warns if f never comes near the level.
+        A row is thus drawn as often as it adds to the uncertainty of the probability of passing the
+        level. It warns if f never comes near the level.
         """
         z, sd = self._distances(codes)
         if z.min() > OUT_OF_REACH_Z or z.max() < -OUT_OF_REACH_Z:
@@ -48,9 +60,9 @@ class Contour(NamedTuple):
                 f"{f.max():.4g} over the points that were tried. There is no contour to follow, so "
                 "check the level and its units, or widen the choice."
             )
-        log_densities = -(z**2) / 2 - np.log(sd)
-        densities = np.exp(log_densities - log_densities.max())
-        return rng.choice(len(codes), count, p=densities / densities.sum())
+        width = max(np.quantile(np.abs(z), MIN_BAND_SHARE), 1.0)
+        log_densities = np.log(weights) - (z / width) ** 2 / 2 - np.log(sd)
+        return systematic_resample(np.exp(log_densities - log_densities.max()), count, rng)
 
     def uncertain_rows(self, codes: np.ndarray, min_count: int, max_count: int) -> np.ndarray:
         """Return the positions of the rows that could lie on either side, the nearest first.

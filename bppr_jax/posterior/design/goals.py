@@ -9,31 +9,32 @@ it judges f.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from bppr_jax.data.errors import listing, warn
 from bppr_jax.data.reach import Reach
-from bppr_jax.posterior.analysis import truncation
+from bppr_jax.data.space.marginals import TAIL
+from bppr_jax.posterior import condensing
 from bppr_jax.posterior.analysis.domain import Domain
-from bppr_jax.posterior.analysis.subsets import output_index
 from bppr_jax.posterior.calibration import matching, observations
 from bppr_jax.posterior.calibration.errors import Emulation
-from bppr_jax.posterior.design import contours, novelty
+from bppr_jax.posterior.design import constraints, contours, novelty
 from bppr_jax.posterior.design.exploring import explore
 from bppr_jax.posterior.design.optimising import best_by_expected_improvement, local_minima
 from bppr_jax.posterior.draws import Posterior
+from bppr_jax.run.host.cores import one_blas_thread
 
-GOALS = ("explore", "minimize", "maximize", "contour", "match")
 # The number of candidates that are sampled, and of reference points at which f is judged.
 POOL_SIZE, REFERENCE_SIZE = 2048, 1024
 # Half of the pool comes from a cube that is wider by this much on each side, and is moved back onto
 # its faces, where f is least known.
 OVERHANG = 0.15
-# A contour is thin, so this many points are searched for those near it.
-CONTOUR_POOL_SIZE = 2**15
+# A contour is followed into an endless tail as far as this probability.
+CONTOUR_TAIL = 1e-12
+# Constraints are warned of if no candidate has this chance of meeting them.
+MIN_FEASIBLE_CHANCE = 0.01
 
 
 class Attempts(NamedTuple):
@@ -52,6 +53,13 @@ class Goal(ABC):
     loadings: np.ndarray  # (component, output), in some unit, of the outputs that count
     # The codes at which f is judged, once `for_domain` or `for_candidates` has set them.
     reference: Any = field(default=None, kw_only=True)
+
+    # The probability at which the domain's endless tails are cut off.
+    tail = TAIL
+    # Whether the goal is meant to reach beyond the runs, into the tails, and so is not warned of.
+    seeks_tails = False
+    # Within this share of every input's range, a point counts as a finished run.
+    resolution = novelty.NEAR_FINISHED
 
     @abstractmethod
     def for_domain(
@@ -80,6 +88,7 @@ class Explore(Goal):
     """Reduce the variance of f, summed over reference points that fill the domain."""
 
     reduce_sd = False
+    seeks_tails = True
 
     def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
@@ -111,11 +120,13 @@ class Minimize(Goal):
     ) -> tuple[np.ndarray, Self]:
         points = _sample_with_faces(domain, max(POOL_SIZE, 2 * count), rng)
         finished = domain.locate(self.posterior.codes)
-        minima = local_minima(
-            self.posterior, domain, np.vstack([finished, points]), self.loadings[:, 0]
-        )
-        points = np.vstack([novelty.without_near_duplicates(domain, minima), points])
-        return points, replace(self, reference=domain.codes(finished))
+        minima = self.local_minima(domain, np.vstack([finished, points]))
+        minima = novelty.without_near_duplicates(domain, minima, self.resolution)
+        return np.vstack([minima, points]), replace(self, reference=domain.codes(finished))
+
+    def local_minima(self, domain: Domain, starts: np.ndarray) -> np.ndarray:
+        """Return further candidates, by local searches from the best of these points."""
+        return local_minima(self.posterior, domain, starts, self.loadings[:, 0])
 
     def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
         return replace(self, reference=self.posterior.codes)
@@ -128,26 +139,61 @@ class Minimize(Goal):
 
 
 @dataclass(frozen=True, eq=False)
+class MinimizeWithin(Minimize):
+    """Find a lower f than at the feasible finished runs, while other outputs keep within limits."""
+
+    problem: constraints.ConstrainedProblem
+    resolution = novelty.NEAR_FINISHED_CONSTRAINED
+
+    def local_minima(self, domain: Domain, starts: np.ndarray) -> np.ndarray:
+        with one_blas_thread():
+            return constraints.feasible_minima(self.posterior, self.problem, domain, starts)
+
+    def choose(self, codes: np.ndarray, count: int, attempts: Attempts) -> np.ndarray:
+        rows = np.vstack([codes, self.reference, attempts.pending])
+        values = self.problem.values(condensing.quick_draws(self.posterior), rows)
+        chosen, feasible_chance = constraints.best_by_constrained_improvement(
+            values[:, : len(codes)], values[:, len(codes) :], count
+        )
+        if feasible_chance < MIN_FEASIBLE_CHANCE:
+            warn(
+                "No input that was tried is likely to meet the constraints, so the runs are those "
+                "that come nearest. Check the limits and their units, or widen the choice."
+            )
+        return chosen
+
+
+@dataclass(frozen=True, eq=False)
 class Contour(Explore):
     """Learn where f crosses a level, by reducing its sd at reference points along the contour.
 
-    The volume that is put on the wrong side of a contour is in proportion to that sd.
+    The probability that is put on the wrong side of a contour is in proportion to that sd, and to
+    the domain's density. So the reference points follow that density.
     """
 
     contour: contours.Contour
     reduce_sd = True
+    tail = CONTOUR_TAIL
 
     def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
     ) -> tuple[np.ndarray, Self]:
-        points = domain.sample(CONTOUR_POOL_SIZE, rng)
-        return points, self.for_candidates(domain.codes(points), rng)
+        with one_blas_thread():
+            points, weights = self.contour.points_around(domain, rng)
+        return points, self._with_reference(domain.codes(points), weights, rng)
 
     def for_candidates(self, codes: np.ndarray, rng: np.random.Generator) -> Self:
-        return replace(self, reference=codes[self.contour.sample_rows(codes, REFERENCE_SIZE, rng)])
+        return self._with_reference(codes, np.ones(len(codes)), rng)
+
+    def _with_reference(
+        self, codes: np.ndarray, weights: np.ndarray, rng: np.random.Generator
+    ) -> Self:
+        """Return this goal with reference points from among these weighted rows."""
+        rows = self.contour.sample_rows(codes, weights, REFERENCE_SIZE, rng)
+        return replace(self, reference=codes[rows])
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
-        return self.contour.uncertain_rows(codes, 4 * count, POOL_SIZE)
+        return self.contour.uncertain_rows(codes, 4 * count, POOL_SIZE // 2)
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +202,7 @@ class Match(Explore):
 
     emulation: Emulation
     measurements: observations.Measurements
+    seeks_tails = False
 
     def for_domain(
         self, domain: Domain, count: int, rng: np.random.Generator
@@ -207,52 +254,10 @@ class Match(Explore):
         return np.sort(best), num_plausible
 
 
-def read_goal(
-    emulation: Emulation, name: str, output: str | int | None, level: Any, measurements: Any
-) -> Goal:
-    """Check the arguments of `Fit.suggest` that describe its goal, and return that goal."""
-    if not isinstance(name, str) or name not in GOALS:
-        raise ValueError(f"goal must be one of {listing(GOALS)}, not {name!r}.")
-    for goal, argument, given in (
-        ("contour", "level", level),
-        ("match", "observations", measurements),
-    ):
-        if name == goal and given is None:
-            raise ValueError(f'goal="{goal}" needs {argument}.')
-        if name != goal and given is not None:
-            raise ValueError(f'{argument} works only with goal="{goal}", not with goal="{name}".')
-    posterior = emulation.posterior
-    response, outputs = posterior.response, np.flatnonzero(~posterior.response.absent)
-    if name == "match":
-        measurements = observations.read(posterior, measurements)
-        outputs = np.flatnonzero(measurements.observed.any(axis=0))
-    if output is not None:
-        response.require_present(index := output_index(posterior, output))
-        truncation.check_output(posterior, index, "the runs suggested for it are unreliable")
-        outputs = np.array([index])
-    loadings = (response.loadings / response.output_scale)[:, outputs]
-    loadings /= np.abs(loadings).max() or 1.0
-    if name == "explore":
-        return Explore(posterior, loadings)
-    if name == "match":
-        return Match(posterior, loadings, emulation, measurements)
-    if len(outputs) > 1:
-        raise ValueError(
-            f'goal="{name}" needs one of the {len(response.names)} outputs. Choose it by name or '
-            f"by position, such as output={response.names[0]!r}."
-        )
-    if name != "contour":
-        return Minimize(posterior, -loadings if name == "maximize" else loadings)
-    if isinstance(level, bool) or not isinstance(level, Real) or not np.isfinite(float(level)):
-        raise ValueError(f"level must be a finite number, not {level!r}.")
-    contour = contours.Contour.of(posterior, int(outputs[0]), float(level))
-    return Contour(posterior, loadings, contour)
-
-
 def _sample_with_faces(domain: Domain, count: int, rng: np.random.Generator) -> np.ndarray:
     """Sample the unit cube, with many of the points on its faces."""
     points = domain.sample(count, rng)
     half, numeric = len(points) // 2, domain.numeric
     widened = (1 + 2 * OVERHANG) * points[half:, numeric] - OVERHANG
     points[half:, numeric] = np.clip(widened, 0, 1)
-    return points
+    return domain.confine(points)

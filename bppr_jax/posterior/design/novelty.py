@@ -10,6 +10,8 @@ import numpy as np
 
 from bppr_jax.data.limits import MAX_LEVELS
 from bppr_jax.data.repeats import input_groups
+from bppr_jax.data.space.copula import to_scores
+from bppr_jax.data.space.marginals import TAIL, Central
 from bppr_jax.posterior import predict
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.draws import Posterior
@@ -18,6 +20,8 @@ from bppr_jax.posterior.draws import Posterior
 NEGLIGIBLE_NOISE = 0.02
 # Within these shares of every input's range, a point counts as a finished run or as a failed one.
 NEAR_FINISHED, NEAR_FAILED = 1e-3, 0.05
+# The same for a finished run under constraints, where a smaller step can cross a limit.
+NEAR_FINISHED_CONSTRAINED = 1e-5
 # A candidate is risky if its chance of failing is higher by this than in the safest places. Runs
 # that fail at random, wherever they are, then rule nothing out.
 ADDED_RISK, SAFEST_QUANTILE = 0.1, 0.05
@@ -93,10 +97,10 @@ def away_from(domain: Domain, points: np.ndarray, runs: np.ndarray, radius: floa
     return points[np.isinf(distances)]
 
 
-def without_near_duplicates(domain: Domain, points: np.ndarray) -> np.ndarray:
-    """Return the points that are not nearly an earlier one. It compares every pair."""
+def without_near_duplicates(domain: Domain, points: np.ndarray, radius: float) -> np.ndarray:
+    """Return the points that are not within `radius` of an earlier one. It compares every pair."""
     coordinates = _distance_coordinates(domain, points)
-    near = np.abs(coordinates[:, None] - coordinates).max(axis=2) < NEAR_FINISHED
+    near = np.abs(coordinates[:, None] - coordinates).max(axis=2) < radius
     return points[~np.tril(near, -1).any(axis=1)]
 
 
@@ -107,4 +111,10 @@ def _distance_coordinates(domain: Domain, points: np.ndarray) -> np.ndarray:
     is_numeric = np.isin(np.arange(points.shape[1]), domain.numeric)
     # Going to codes and back brings together all the points that round to one whole number.
     coordinates = np.where(is_numeric, domain.points(codes), codes)
+    for column in domain.numeric:
+        if isinstance(marginal := domain.dimensions[column].marginal, Central):
+            # In a far tail, very different values have nearly the same cumulative probability. So
+            # an endless distribution goes by its normal score, with its usual range as the unit.
+            scores = to_scores(marginal.inner.cdf(codes[:, column]))
+            coordinates[:, column] = scores / np.ptp(to_scores(np.array([TAIL, 1 - TAIL])))
     return coordinates * (lowest != highest)

@@ -53,6 +53,7 @@ def local_minima(
         slopes *= np.where(slopes > 0, current > 0, current < 1)
         slopes /= np.maximum(np.linalg.norm(slopes, axis=1, keepdims=True), 1e-300)
         trials = np.clip(current[:, None] - STEP_LENGTHS[:, None] * slopes[:, None], 0, 1)
+        trials = domain.confine(trials.reshape(-1, points.shape[1])).reshape(trials.shape)
         values = objectives(trials.reshape(-1, points.shape[1]))
         values = values.reshape(NUM_DESCENTS, NUM_DESCENTS, len(STEP_LENGTHS))
         # Each descent looks only at its own trials.

@@ -6,7 +6,7 @@ inputs. *Codes* are rows of inputs, with numbers as they are and categories as l
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,18 +15,26 @@ from bppr_jax.data.errors import DataError
 from bppr_jax.data.reach import Reach
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.design import novelty
-from bppr_jax.posterior.design.goals import Attempts, Explore, Goal
+from bppr_jax.posterior.design.goals import Attempts, Goal
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.run.host.cores import one_blas_thread
 
 MAX_COUNT = 2000
 
 
+class DomainArguments(NamedTuple):
+    """What the caller said of the domain."""
+
+    bounds: Any
+    distributions: Any
+    at: Any
+
+
 def suggest(
     posterior: Posterior,
     count: int,
     goal: Goal,
-    bounds: Any,
+    domain_arguments: DomainArguments,
     candidates: Any,
     pending: Any,
     fit_failure_model: Callable[[], Posterior | None],
@@ -39,17 +47,15 @@ def suggest(
     """
     if (count := whole_number("count", count, 1)) > MAX_COUNT:
         raise ValueError(f"count is {count:,}, and the limit is {MAX_COUNT:,}. Ask in rounds.")
-    if candidates is not None and bounds is not None:
-        raise ValueError(
-            "bounds does not work with candidates. Give only the candidates within them."
-        )
+    for name, given in domain_arguments._asdict().items():
+        if candidates is not None and given is not None:
+            raise ValueError(f"{name} does not work with candidates. Give only those that agree.")
     finished, failed = novelty.runs_not_to_repeat(posterior)
-    running, domain = _read_pending(posterior, pending), Domain.for_runs(posterior, bounds)
+    running = _read_pending(posterior, pending)
+    domain = Domain.for_runs(posterior, *domain_arguments, tail=goal.tail)
     if candidates is None:
         points, goal = goal.for_domain(domain, count, rng)
-        points = novelty.away_from(
-            domain, points, np.vstack([finished, running]), novelty.NEAR_FINISHED
-        )
+        points = novelty.away_from(domain, points, np.vstack([finished, running]), goal.resolution)
         points = novelty.away_from(domain, points, failed, novelty.NEAR_FAILED)
         codes = domain.codes(points)
     else:
@@ -74,8 +80,7 @@ def suggest(
         chosen = pool[goal.choose(codes[pool], count, attempts)]
     # The chosen runs are checked for extrapolation only if their source has drawn no warning.
     if candidates is None:
-        # Exploring is meant to reach into the tails of a distribution.
-        is_checked = bool(domain.check_reach(posterior)) or type(goal) is Explore
+        is_checked = bool(domain.check_reach(posterior)) or goal.seeks_tails
     else:
         reach = Reach(posterior.inputs, posterior.codes)
         is_checked = bool(reach.check_sample(codes, "The set of candidates"))

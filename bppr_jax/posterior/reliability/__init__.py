@@ -1,0 +1,1 @@
+"""Outputs under uncertain inputs: their distribution, and the probability of passing a limit."""
