@@ -8,7 +8,18 @@ from typing import Annotated
 import typer
 
 from bppr_jax._version import __version__
-from bppr_jax.cli import calibrate, demo, design, export, fit, predict, report, suggest, validate
+from bppr_jax.cli import (
+    calibrate,
+    demo,
+    design,
+    export,
+    fit,
+    predict,
+    propagate,
+    report,
+    suggest,
+    validate,
+)
 from bppr_jax.cli.messages import Terminated, plain_messages
 from bppr_jax.run.host.caching import use_compilation_cache
 
@@ -26,6 +37,7 @@ for command in (
     fit.fit,
     validate.validate,
     predict.predict,
+    propagate.propagate,
     report.report,
     suggest.suggest,
     calibrate.calibrate,

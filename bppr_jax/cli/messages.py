@@ -1,7 +1,9 @@
 """Show errors, warnings and interruptions as plain lines on standard error."""
 
 import functools
+import json
 import re
+import shlex
 import sys
 import warnings
 from collections.abc import Callable
@@ -13,10 +15,13 @@ from bppr_jax.cli.fit_flags import flag_name
 from bppr_jax.config.call import FLAGS
 from bppr_jax.run.fitting.runner import KEPT_IN_MEMORY
 
-_ARGUMENTS_WITH_FLAGS = (*FLAGS, "preset", "noise_sd", "discrepancy", "goal")
+_ARGUMENTS_WITH_FLAGS = (*FLAGS, "preset", "noise_sd", "discrepancy", "goal", "num_points")
 # Such an argument with its value, as in num_chains=16 or preset="paper".
 _KEYWORD_ARGUMENT = re.compile(rf'\b({"|".join(_ARGUMENTS_WITH_FLAGS)})="?([\w.]*\w)"?')
 _LIMITS_ARGUMENT = re.compile(r"\blimits=\((\S+), (\S+?)\)")
+_CONTOUR_CALL = re.compile(
+    r'fit\.suggest\((\d+), goal="contour", level=([^,)]+)(?:, output=("(?:[^"\\]|\\.)*"))?\)'
+)
 _ADVICE_IN_FLAGS = {
     "the column as categorical": "it in --categorical",
     "such as output=": "such as --target ",
@@ -44,11 +49,19 @@ def in_flags(text: str) -> str:
             return flag_name(name)
         return f"{flag_name(name)} {value.lower()}"
 
+    text = _CONTOUR_CALL.sub(_as_suggest_command, text)
     text = _KEYWORD_ARGUMENT.sub(as_flag, text)
     text = _LIMITS_ARGUMENT.sub(lambda match: f"--limits={match[1]},{match[2]}".lower(), text)
     for advice, reworded in _ADVICE_IN_FLAGS.items():
         text = text.replace(advice, reworded)
     return text
+
+
+def _as_suggest_command(call: re.Match[str]) -> str:
+    """Write a call that suggests runs for a contour as a command."""
+    count, level, output = call.groups()
+    target = f" --target {shlex.quote(json.loads(output))}" if output else ""
+    return f"bppr suggest MODEL --count {count} --goal contour --level={level}{target}"
 
 
 def plain_messages(command: Callable[..., None]) -> Callable[..., None]:

@@ -26,7 +26,7 @@ def accuracy_plots(fit: Fit, validation: "xr.Dataset | None") -> Iterator[Plot]:
     """Draw the held-out predictions, if there are any."""
     if validation is None:
         return
-    outputs = _outputs_to_draw(fit)
+    outputs = outputs_to_draw(fit)
     if len(fit.output_names) > len(outputs):
         yield Plot("validation", "All the outputs together.", plots.validation(validation))
     for output, suffix in outputs.items():
@@ -35,12 +35,22 @@ def accuracy_plots(fit: Fit, validation: "xr.Dataset | None") -> Iterator[Plot]:
 
 
 def input_plots(fit: Fit, inputs: list[str]) -> Iterator[Plot]:
-    """Draw the Sobol indices of all inputs, and the accumulated local effects of those named."""
-    yield Plot("sobol", "Each input's share of the variance.", plots.sobol(fit))
-    for output, suffix in _outputs_to_draw(fit).items():
+    """Draw every input's share of the variance, and the accumulated local effects of some."""
+    plot = plots.shapley if fit._job.inputs.space.correlations else plots.sobol
+    yield Plot(plot.__name__, "Each input's share of the variance.", plot(fit))
+    for output, suffix in outputs_to_draw(fit).items():
         name = fit.output_names[output]
         caption = f"How {name} changes with each input, averaged over the training rows."
         yield Plot(f"ale{suffix}", caption, plots.ale(fit, inputs, output=output))
+
+
+def distribution_plots(fit: Fit) -> Iterator[Plot]:
+    """Draw the outputs' distributions, if the fit has a space."""
+    if not fit.space:
+        return
+    for output, suffix in outputs_to_draw(fit).items():
+        caption = f"The distribution of {fit.output_names[output]} when the inputs vary."
+        yield Plot(f"propagation{suffix}", caption, plots.propagation(fit, output=output))
 
 
 def model_plots(fit: Fit) -> Iterator[Plot]:
@@ -60,7 +70,7 @@ def convergence_plots(fit: Fit) -> Iterator[Plot]:
     yield Plot("trace", "The draws of each chain.", plots.trace(fit))
 
 
-def _outputs_to_draw(fit: Fit) -> dict[int, str]:
+def outputs_to_draw(fit: Fit) -> dict[int, str]:
     """Choose a few evenly spaced outputs, and map each one's position to its files' suffix.
 
     The suffix is the position, since an output's name need not be a valid file name.

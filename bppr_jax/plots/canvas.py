@@ -69,6 +69,20 @@ def panels(
     return figure, list(grid.flat[:count])
 
 
+def state_assumption(ax: "Axes", assumed: str) -> None:
+    """Write under the axis label which distribution of the inputs a result depends on."""
+    ax.annotate(
+        caption(assumed, 80),
+        xy=(0.5, 0),
+        xycoords=ax.xaxis.label,
+        xytext=(0, -6),
+        textcoords="offset points",
+        ha="center",
+        va="top",
+        fontsize="x-small",
+    )
+
+
 def name_x_ticks(ax: "Axes", names: Sequence[Any] | np.ndarray, max_horizontal: int) -> None:
     """Label the positions 0, 1, ... with names, which stand upright if there are many."""
     rotation = 90 if len(names) > max_horizontal else 0

@@ -1,4 +1,4 @@
-"""Plots of how the inputs affect f: ridge functions, accumulated local effects, Sobol indices.
+"""Plots of how the inputs affect f: ridge functions and accumulated local effects.
 
 A *term* of f is a ridge, which is a function of one projection of the inputs; a box, which is a
 step on a region of them; or the Gaussian process, whose kind is "background". A *feature* is one
@@ -16,7 +16,6 @@ from bppr_jax.data import Feature
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.plots.canvas import (
     axis_scale,
-    caption,
     literal,
     mean_and_band,
     name_x_ticks,
@@ -27,7 +26,6 @@ from bppr_jax.plots.canvas import (
 )
 from bppr_jax.posterior.analysis.ridges import views
 from bppr_jax.posterior.analysis.shares import ridge_share
-from bppr_jax.posterior.analysis.subsets import output_index
 from bppr_jax.posterior.intervals import check_prob
 from bppr_jax.result import Fit
 
@@ -174,50 +172,6 @@ def ale_2d(
     ax.plot(*dots, ".", color="black", markersize=2, alpha=0.5, scalex=False, scaley=False)
     label = literal(f"interaction effect on {fit.output_names[output]}")
     ax.figure.colorbar(mesh, ax=ax, label=label)
-    return ax
-
-
-def sobol(
-    fit: Fit,
-    *,
-    prob: float = 0.95,
-    output: str | int | None = None,
-    ax: "Axes | None" = None,
-    **options: Any,
-) -> "Axes":
-    """Plot first-order and total Sobol indices with their intervals, overall or for one output.
-
-    `options` go to `Fit.sobol`.
-    """
-    prob = check_prob(prob)
-    if output is not None:
-        output = output_index(fit._posterior, output)
-    indices = fit.sobol(**options)
-    positions = np.arange(len(fit.input_names))
-    ax = one_panel(ax, (5.5, 2.0 + 0.4 * len(positions)))
-    for name, shift in (("first_order", -0.2), ("total", 0.2)):
-        draws = indices[name]
-        if output is not None and "output" in indices.dims:
-            draws = indices[f"{name}_by_output"].isel(output=output)
-        mean, lower, upper = mean_and_band(draws, prob)
-        ax.barh(positions + shift, mean, height=0.4, label=name.replace("_", " "))
-        ax.hlines(positions + shift, lower, upper, color="black", linewidth=1)
-    ax.set_yticks(positions, [literal(name) for name in fit.input_names])
-    ax.set_ylim(len(positions) - 0.4, -0.6)  # The first input is at the top.
-    variance = "the variance" if output is None else f"the variance of {fit.output_names[output]}"
-    ax.set_xlabel(literal(f"share of {variance} ({percent(prob)} interval)"))
-    # The indices depend on the inputs' distribution, so state it under the axis label.
-    ax.annotate(
-        caption(indices.attrs["assumed"], 80),
-        xy=(0.5, 0),
-        xycoords=ax.xaxis.label,
-        xytext=(0, -6),
-        textcoords="offset points",
-        ha="center",
-        va="top",
-        fontsize="x-small",
-    )
-    ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax
 
 

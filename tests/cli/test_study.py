@@ -12,7 +12,7 @@ from scipy import stats
 
 import bppr_jax as bppr
 from bppr_jax.cli.files import read_space
-from bppr_jax.data.space import Space
+from bppr_jax.data.space import JointDistribution
 from tests.cli.test_commands import QUICK, run
 
 NAME = "<img src=x onerror=alert(1)>"
@@ -54,7 +54,7 @@ def test_a_study_runs_from_a_space_to_its_report():
     run("design --space space.toml --out first.csv")
     assert len(simulate("first.csv", "runs.csv")) == 40
     run(f"fit runs.csv --target </h1>life --space space.toml --noise-sd 0 --out model.nc {QUICK}")
-    assert Space.read(bppr.load("model.nc").space) == read_space(Path("space.toml"))
+    assert JointDistribution.read(bppr.load("model.nc").space) == read_space(Path("space.toml"))
 
     assert "rate is log-uniform" in run("suggest model.nc --count 8 --out next.csv").stderr
     more = simulate("next.csv", "more.csv")
@@ -76,7 +76,7 @@ def test_a_study_runs_from_a_space_to_its_report():
     page = Page(Path("report/report.html").read_text(encoding="utf-8"))
     assert NAME in page.text and "</h1>life" in page.text and text.splitlines()[1] in page.text
     sources = [attrs.get("src", "") for tag, attrs in page.tags if tag == "img" or "href" in attrs]
-    assert len(sources) == len(list(Path("report").glob("*.png"))) == 7
+    assert len(sources) == len(list(Path("report").glob("*.png"))) == 8
     assert all(source.startswith("data:image/png;base64,iVBOR") for source in sources)
 
 
@@ -85,7 +85,7 @@ def test_every_form_of_an_input_is_read(encoding):
     more = '"größe" = { levels = [1, 2] }\nn = { whole = [0, 10], step = 5 }\n[wind]\n'
     more += 'distribution = "weibull_min"\nscale = 8\nc = 2\n'
     Path("space.toml").write_text(TOML + more, encoding, newline="\r\n")
-    assert read_space(Path("space.toml")) == Space.read(
+    assert read_space(Path("space.toml")) == JointDistribution.read(
         {
             "load": (2, 5),
             "rate": stats.loguniform(1e-5, 0.1),
