@@ -24,39 +24,23 @@ from benchmarks.harness.measure import (
 )
 from benchmarks.peers import fit_pybayesppr, quiet
 from benchmarks.problems import Split, core_problem, simulate
+from benchmarks.problems.limit_states import hartmann
 from benchmarks.problems.simulators import SIMULATORS
 
 # name: the noise's variance over f's
 UPDATED = {"borehole": 0.01, "piston": 0.0, "ishigami": 0.01}
 EXPLORED, BUDGET = ("borehole", "piston", "circuit", "ishigami", "grlee2"), 120
-_HARTMANN_RATES = [
-    [10, 3, 17, 3.5, 1.7, 8],
-    [0.05, 10, 17, 0.1, 8, 14],
-    [3, 3.5, 1.7, 10, 17, 8],
-    [17, 8, 0.05, 10, 0.1, 14],
-]
-_HARTMANN_PLACES = [
-    [1312, 1696, 5569, 124, 8283, 5886],
-    [2329, 4135, 8307, 3736, 1004, 9991],
-    [2348, 1451, 3522, 2883, 3047, 6650],
-    [4047, 8828, 8732, 5743, 1091, 381],
-]
 
 
 def _branin(X: np.ndarray) -> np.ndarray:
-    """Less its least value, as is the next."""
+    """Less its least value."""
     a, b = 15 * X[:, 0] - 5, 15 * X[:, 1]
     valley = b - 5.1 * (a / 2 / np.pi) ** 2 + 5 * a / np.pi - 6
     return valley**2 + (10 - 10 / 8 / np.pi) * (1 + np.cos(a))
 
 
-def _hartmann(X: np.ndarray) -> np.ndarray:
-    squares = np.sum(_HARTMANN_RATES * (X[:, None] - np.divide(_HARTMANN_PLACES, 1e4)) ** 2, axis=2)
-    return 3.32237 - np.exp(-squares) @ [1, 1.2, 3, 3.2]
-
-
 # name: (function, inputs, first runs, rounds, runs in each)
-MINIMISED = {"Branin": (_branin, 2, 20, 5, 2), "Hartmann 6": (_hartmann, 6, 32, 8, 4)}
+MINIMISED = {"Branin": (_branin, 2, 20, 5, 2), "Hartmann 6": (hartmann, 6, 32, 8, 4)}
 
 
 def _first(split: Split, rows: int) -> Split:
