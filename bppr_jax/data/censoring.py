@@ -62,7 +62,7 @@ def hint_at_limits(y: np.ndarray) -> None:
     values, counts = np.unique(y, return_counts=True)
     if len(values) < MIN_ROWS + 2:
         return
-    least = max(HINT_ROWS, HINT_SHARE * len(y), HINT_LEAD * counts[1:-1].max())
+    least = max(HINT_ROWS, HINT_SHARE * len(y), HINT_LEAD * int(counts[1:-1].max()))
     lower, upper = (values[end].item() if counts[end] >= least else None for end in (0, -1))
     if (lower, upper) != (None, None):
         warn(

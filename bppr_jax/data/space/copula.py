@@ -127,7 +127,7 @@ def read_correlations(
     values: dict[tuple[int, int], float] = {}
     for pair, value in given.items():
         positions = _read_pair(pair, names, marginals)
-        if isinstance(value, bool) or not isinstance(value, Real) or not abs(value) < 1:
+        if isinstance(value, bool) or not isinstance(value, Real) or not abs(float(value)) < 1:
             raise ValueError(
                 f"The correlation of {pair!r} must be a number above -1 and below 1, not {value!r}."
             )

@@ -62,7 +62,7 @@ class Column:
         texts = ((int(r), item) for r, item in zip(rows, items, strict=True) if type(item) is str)
         return blank, {row: text for row, text in texts if text and spelling.is_missing(text)}
 
-    def row(self, position: int) -> str:
+    def row(self, position: int | np.integer) -> str:
         """Return the words by which a message refers to a row."""
         if self.origins is not None:
             position = self.origins[position]
