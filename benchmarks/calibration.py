@@ -1,7 +1,6 @@
-"""Calibration, history matching, and runs for a contour.
+"""Calibration, history matching, and two fidelities.
 
-python -m benchmarks.calibration [coverage] [exact] [modes] [copper] [contour] [fidelities]
-    --data FOLDER
+python -m benchmarks.calibration [coverage] [exact] [modes] [copper] [fidelities] --data FOLDER
 
 The folder holds simulators/*.csv. Fits and results are kept, so a run can be resumed.
 """
@@ -16,11 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from scipy.stats import qmc
 
 import bppr_jax as bppr
 from benchmarks.harness.measure import RESULTS, header, remembered, row, run_parts, timed
-from benchmarks.problems.simulators import SIMULATORS
 from benchmarks.problems.studies import MIRRORED, STUDIES
 
 QUIET = {"progress_bar": False}
@@ -29,13 +26,6 @@ MANY_RUNS, EXACT_STUDIES = 1000, 5
 COPPER_RUNS, COPPER_CURVES, COPPER_INPUTS, COPPER_NOISE = 200, 20, 12, 0.01
 # impala's iterations and temperatures.
 ITERATIONS, TEMPERATURES = 10_000, 10
-CONTOURS, CONTOUR_SEEDS, ROUNDS, ROUND, EXCEEDED = (
-    ("ishigami", "piston", "borehole"),
-    3,
-    3,
-    10,
-    0.05,
-)
 
 
 @functools.lru_cache(maxsize=1)
@@ -206,40 +196,6 @@ def copper(data: Path) -> None:
 
 
 @remembered
-def _exceedance(name: str, seed: int) -> list[list[float]]:
-    """For either design, the probability's relative error, and the share on the wrong side."""
-    simulator = SIMULATORS[name]
-    size = len(simulator.box)
-    points = qmc.Sobol(size, rng=seed).random_base2(15)
-    truth = simulator(points)
-    level, space = np.quantile(truth, 1 - EXCEEDED), dict.fromkeys(range(size), (0, 1))
-    X, more = (
-        qmc.LatinHypercube(size, rng=[seed, i]).random(n)
-        for i, n in enumerate((10 * size, ROUNDS * ROUND))
-    )
-    first = aimed = bppr.fit(
-        X, simulator(X), space=space, noise_sd=0, seed=seed, preset="quick", **QUIET
-    )
-    for _ in range(ROUNDS):
-        runs = aimed.suggest(ROUND, goal="contour", level=level)
-        aimed = aimed.update(runs, simulator(runs), **QUIET)
-    found = []
-    for fit in (first.update(more, simulator(more), **QUIET), aimed):
-        above = fit.predict(points) > level
-        found.append([above.mean() - np.mean(truth > level), np.mean(above != (truth > level))])
-    return (np.array(found) / EXCEEDED).tolist()
-
-
-def contour() -> None:
-    """Errors are over the true probability, and are root mean squares over the seeds."""
-    header("simulator", "error: hypercube", "contour", "ratio", "on the wrong side: ratio")
-    for name in CONTOURS:
-        found = np.array([_exceedance(name, seed) for seed in range(CONTOUR_SEEDS)])
-        plain, aimed = np.sqrt(np.mean(found**2, axis=0))
-        row(name, plain[0], aimed[0], *(aimed / plain))
-
-
-@remembered
 def _two_fidelities(both: bool, data: Path) -> list[float]:
     def read(name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
         table = pd.read_csv(data / "simulators" / f"matter_power_{name}.csv")
@@ -261,4 +217,4 @@ def fidelities(data: Path) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    run_parts(__doc__, coverage, exact, modes, copper, contour, fidelities)
+    run_parts(__doc__, coverage, exact, modes, copper, fidelities)
