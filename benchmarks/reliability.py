@@ -23,7 +23,7 @@ from benchmarks.problems.limit_states import CONSTRAINED_PROBLEMS, RELIABILITY_P
 SEEDS = range(5)
 DETERMINISTIC: dict[str, Any] = {"noise_sd": 0, "progress_bar": False}
 # A reliability study has so many first runs for each input, and then rounds of suggested runs.
-RUNS_PER_INPUT, CONTOUR_ROUNDS, CONTOUR_RUNS = 10, 6, 10
+RUNS_PER_INPUT, CONTOUR_ROUNDS, CONTOUR_RUNS = 10, 3, 20
 # An optimisation has 50 runs in all.
 FIRST_RUNS, OPTIMISING_ROUNDS, OPTIMISING_RUNS = 14, 9, 4
 
@@ -42,8 +42,8 @@ def _first_runs(name: str, seed: int, num_added: int = 0) -> pd.DataFrame:
 
 
 @remembered
-def _our_probability(name: str, seed: int) -> list[float]:
-    """Return the 2.5%, 50% and 97.5% quantiles of a study's draws, and their sampling error."""
+def _our_probability(name: str, seed: int) -> list[list[float]]:
+    """Return a study's draws of the probability, and their sampling errors."""
     problem, X = RELIABILITY_PROBLEMS[name], _first_runs(name, seed)
     with quiet():
         y = problem.response(X.to_numpy())
@@ -52,12 +52,17 @@ def _our_probability(name: str, seed: int) -> list[float]:
             X = fit.suggest(CONTOUR_RUNS, goal="contour", level=problem.limit)
             fit = fit.update(X, problem.response(X.to_numpy()), progress_bar=False)
         failure = fit.probability(above=problem.limit)
-    quantiles = np.quantile(failure["probability"], [0.025, 0.5, 0.975])
-    return [*quantiles, float(failure["sampling_error"].median())]
+    return [failure[name].values.ravel().tolist() for name in ("probability", "sampling_error")]
+
+
+def _holds_one(draws: np.ndarray) -> bool:
+    """Return whether the central 95% interval of some draws holds 1."""
+    lower, upper = np.quantile(draws, [0.025, 0.975])
+    return bool(lower <= 1 <= upper)
 
 
 def probabilities() -> None:
-    """Errors are relative. The second interval is wider by two sampling errors on each side."""
+    """Errors are relative. The second interval adds a normal sampling error to each draw."""
     header(
         "problem",
         "probability",
@@ -69,18 +74,20 @@ def probabilities() -> None:
         "holds the truth",
         "with the sampling error",
     )
+    normal_scores = stats.norm.ppf((np.arange(200) + 0.5) / 200)[:, None]
     for name in RELIABILITY_PROBLEMS:
         truth, truth_error = _true_probability(name)
-        studies = np.array([_our_probability(name, seed) for seed in SEEDS]) / truth
-        lower, median, upper, sampling_error = studies.T
-        errors, shortfall = np.abs(median - 1), np.maximum(lower - 1, 1 - upper)
-        shares = truth_error / truth, np.median(errors), errors.max(), np.median(sampling_error)
+        studies = [np.array(_our_probability(name, seed)) / truth for seed in SEEDS]
+        errors = [abs(np.median(draws) - 1) for draws, _ in studies]
+        widths = [np.ptp(np.quantile(draws, [0.025, 0.975])) for draws, _ in studies]
+        sampling_error = np.median([np.median(error) for _, error in studies])
+        shares = truth_error / truth, np.median(errors), max(errors), sampling_error
         row(
             name,
             truth,
-            *map("{:.2%}".format, (*shares, np.median(upper - lower))),
-            np.sum(shortfall <= 0),
-            np.sum(shortfall <= 2 * sampling_error),
+            *map("{:.2%}".format, (*shares, np.median(widths))),
+            sum(_holds_one(draws) for draws, _ in studies),
+            sum(_holds_one(draws + normal_scores * error) for draws, error in studies),
         )
 
 
@@ -202,8 +209,11 @@ def speed() -> None:
         cases[name] = X, problem.response(X.to_numpy()), problem.limit, options
 
     def times(X: Any, y: np.ndarray, limit: float, options: dict[str, Any]) -> list[float]:
-        fit, fitting = timed(lambda: bppr.fit(X, y, **options))
-        return [fitting, seconds(fit.propagate), seconds(lambda: fit.probability(above=limit))]
+        # Each analysis gets a fit of its own, or else the second would reuse the first's work.
+        first, first_time = timed(lambda: bppr.fit(X, y, **options))
+        second, second_time = timed(lambda: bppr.fit(X, y, **options))
+        analyses = seconds(first.propagate), seconds(lambda: second.probability(above=limit))
+        return [min(first_time, second_time), *analyses]
 
     header("problem", "runs", "`fit`", "`propagate`", "`probability`")
     for name, case in cases.items():

@@ -16,7 +16,12 @@ from bppr_jax.posterior.analysis import subsets, truncation
 from bppr_jax.posterior.analysis.domain import FIXED, GIVEN, Domain
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.posterior.reliability import rare_events
-from bppr_jax.posterior.reliability.limit_state import LimitState, read_level, search_draws
+from bppr_jax.posterior.reliability.limit_state import (
+    NUM_DRAWS,
+    LimitState,
+    read_level,
+    search_draws,
+)
 from bppr_jax.posterior.reliability.proposal import clusters
 from bppr_jax.run.host.cores import one_blas_thread
 
@@ -60,7 +65,10 @@ def probability(
     truncation.check_output(posterior, index, "its probability is unreliable")
 
     of_all = LimitState(thinned, domain, level, sign)
-    of_controls = of_all._replace(posterior=search_draws(posterior, index, NUM_KERNELS))
+    # Choosing the controls' kernels from all the draws would take as long as the rest of the work.
+    spaced = np.unique(np.linspace(0, posterior.total_draws - 1, NUM_DRAWS).astype(int))
+    controls = search_draws(posterior.take(spaced), index, NUM_KERNELS)
+    of_controls = of_all._replace(posterior=controls)
     with one_blas_thread():
         found = rare_events.search(of_controls.margins, of_all.size, rng)
         sample = rare_events.WeightedSample.draw(found.proposal, num_points, rng)
