@@ -15,6 +15,7 @@ from bppr_jax.posterior.analysis import control_draws
 from bppr_jax.posterior.analysis.domain import Domain
 from bppr_jax.posterior.calibration import observations
 from bppr_jax.posterior.calibration.unknowns import Unknowns
+from bppr_jax.posterior.design import contours
 from tests.plots.test_plots import shown_text
 from tests.posterior.analysed import SAMPLE, constant, curves
 from tests.reliability.correlated import AT, EXACT, SPACE, SPAN, STRESS, fitted, simulate
@@ -80,6 +81,15 @@ def test_distant_failures_are_warned_of_and_the_suggested_runs_reach_them():
     # The failures begin 4.75 sds out, where both inputs lie 4.25 sds above their means.
     scores = (runs[["load", SPAN]] - [3, 4]) / [0.5, 1]
     assert (scores.median() > 3).all() and simulate(runs).median() > EXACT.isf(1e-5)
+
+
+def test_scouts_attend_to_a_likely_region_that_is_several_sds_from_the_level(monkeypatch):
+    # One row lies on the contour, and the other, which is 100 times as likely, 5 sds short of it.
+    distances = np.array([0.0, -5.0]), np.ones(2)
+    monkeypatch.setattr(contours.Contour, "_distances", lambda self, codes: distances)
+    contour, rng = contours.Contour(fitted()._posterior, 0.0), np.random.default_rng(0)
+    rows, scouts_rows = contour.sample_rows(np.zeros((2, 4)), np.array([1.0, 100.0]), 100, rng)
+    assert rows.mean() < 0.02 and 0.25 < scouts_rows.mean() < 0.75
 
 
 def test_a_limit_that_is_never_passed_is_warned_of():

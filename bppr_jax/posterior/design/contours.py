@@ -23,6 +23,8 @@ NUM_SEARCHED = 2**13
 MIN_BAND_SHARE = 0.02
 # The few draws of the search tend to understate the sd of f, so their sd is multiplied by this.
 SD_INFLATION = 1.5
+# Scouting runs take the error of f to be Student's t, with these degrees of freedom.
+DEGREES_OF_FREEDOM = 3
 # A row within this many sds of the level could lie on either side of it.
 UNCERTAIN_Z = 1.0
 # The level is out of reach if every row lies on one side of it, by more than this many sds.
@@ -46,12 +48,15 @@ class Contour(NamedTuple):
 
     def sample_rows(
         self, codes: np.ndarray, weights: np.ndarray, count: int, rng: np.random.Generator
-    ) -> np.ndarray:
+    ) -> list[np.ndarray]:
         """Draw positions of rows, in proportion to their weights and the density of f at the level.
 
         A row is thus drawn as often as it adds to the uncertainty of the probability of passing the
-        level. It warns if f never comes near the level.
+        level. There are two samples: for a normal error of f, and for one with heavy tails. It
+        warns if f never comes near the level.
         """
+        from scipy import special, stats
+
         z, sd = self._distances(codes)
         if z.min() > OUT_OF_REACH_Z or z.max() < -OUT_OF_REACH_Z:
             f = self.level + z * sd * predict.output_unit(self.posterior)
@@ -61,8 +66,11 @@ class Contour(NamedTuple):
                 "check the level and its units, or widen the choice."
             )
         width = max(np.quantile(np.abs(z), MIN_BAND_SHARE), 1.0)
-        log_densities = np.log(weights) - (z / width) ** 2 / 2 - np.log(sd)
-        return systematic_resample(np.exp(log_densities - log_densities.max()), count, rng)
+        samples = []
+        for error in (stats.norm(), stats.t(DEGREES_OF_FREEDOM)):
+            log_densities = np.log(weights) + error.logpdf(z / width) - np.log(sd)
+            samples.append(systematic_resample(special.softmax(log_densities), count, rng))
+        return samples
 
     def uncertain_rows(self, codes: np.ndarray, min_count: int, max_count: int) -> np.ndarray:
         """Return the positions of the rows that could lie on either side, the nearest first.

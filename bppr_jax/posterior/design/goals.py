@@ -33,6 +33,8 @@ POOL_SIZE, REFERENCE_SIZE = 2048, 1024
 OVERHANG = 0.15
 # A contour is followed into an endless tail as far as this probability.
 CONTOUR_TAIL = 1e-12
+# One in this many of the runs for a contour is a scout.
+RUNS_PER_SCOUT = 4
 # Constraints are warned of if no candidate has this chance of meeting them.
 MIN_FEASIBLE_CHANCE = 0.01
 
@@ -169,9 +171,13 @@ class Contour(Explore):
 
     The probability that is put on the wrong side of a contour is in proportion to that sd, and to
     the domain's density. So the reference points follow that density.
+
+    A failure region that no run has come near is often several sds from the emulator's mean. So the
+    last runs of a batch are *scouts*, whose reference points allow for heavy tails in its error.
     """
 
     contour: contours.Contour
+    scouts_reference: Any = field(default=None, kw_only=True)
     reduce_sd = True
     tail = CONTOUR_TAIL
 
@@ -189,10 +195,28 @@ class Contour(Explore):
         self, codes: np.ndarray, weights: np.ndarray, rng: np.random.Generator
     ) -> Self:
         """Return this goal with reference points from among these weighted rows."""
-        rows = self.contour.sample_rows(codes, weights, REFERENCE_SIZE, rng)
-        return replace(self, reference=codes[rows])
+        rows, scouts_rows = self.contour.sample_rows(codes, weights, REFERENCE_SIZE, rng)
+        return replace(self, reference=codes[rows], scouts_reference=codes[scouts_rows])
 
     def shortlist(self, codes: np.ndarray, count: int) -> np.ndarray:
+        """Return the rows that could lie on either side, and the scouts' reference points."""
+        for_scouts = np.delete(
+            np.arange(len(codes)), novelty.new_rows(codes, self.scouts_reference)
+        )
+        return np.union1d(self._uncertain_rows(codes, count), for_scouts)
+
+    def choose(self, codes: np.ndarray, count: int, attempts: Attempts) -> np.ndarray:
+        num_scouts, uncertain = count // RUNS_PER_SCOUT, self._uncertain_rows(codes, count)
+        chosen = uncertain[super().choose(codes[uncertain], count - num_scouts, attempts)]
+        if not num_scouts:
+            return chosen
+        others = np.delete(np.arange(len(codes)), chosen)
+        attempts = attempts._replace(pending=np.vstack([attempts.pending, codes[chosen]]))
+        scouting = replace(self, reference=self.scouts_reference)
+        scouts = others[Explore.choose(scouting, codes[others], num_scouts, attempts)]
+        return np.concatenate([chosen, scouts])
+
+    def _uncertain_rows(self, codes: np.ndarray, count: int) -> np.ndarray:
         return self.contour.uncertain_rows(codes, 4 * count, POOL_SIZE // 2)
 
 
