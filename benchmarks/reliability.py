@@ -1,9 +1,10 @@
 """Failure probabilities, Shapley effects and constrained optima. Untimed parts can be resumed.
 
-python -m benchmarks.reliability [probabilities] [shapley] [constrained] [speed] [kriging] [botorch]
+python -m benchmarks.reliability [probabilities] [shapley] [constrained] [speed]
+    [kriging] [adaptive_kriging] [botorch]
 
-The parts `kriging` and `botorch` need the peers: pip install openturns torch botorch. Our results
-are kept in results/our_*.jsonl, so delete those files to measure this package alone again.
+The last three parts need the peers: pip install openturns torch botorch. Our results are kept in
+results/our_*.jsonl, so delete those files to measure this package alone again.
 """
 
 import itertools
@@ -98,12 +99,21 @@ def _kriging_error(name: str, seed: int, is_adaptive: bool) -> float:
     return sequential.kriging_error(problem, X, num_added if is_adaptive else 0, seed)
 
 
-def kriging() -> None:
-    """OpenTURNS on as many runs, either all from one Latin hypercube or added one at a time."""
-    header("problem", "median error, hypercube", "median error, adaptive")
+def _tabulate_kriging(is_adaptive: bool) -> None:
+    header("problem", "median error", "largest")
     for name in RELIABILITY_PROBLEMS:
-        errors = [[_kriging_error(name, seed, mode) for mode in (False, True)] for seed in SEEDS]
-        row(name, *map("{:.2%}".format, np.median(errors, axis=0)))
+        errors = [_kriging_error(name, seed, is_adaptive) for seed in SEEDS]
+        row(name, *map("{:.2%}".format, (np.median(errors), max(errors))))
+
+
+def kriging() -> None:
+    """OpenTURNS has as many runs, all from one Latin hypercube."""
+    _tabulate_kriging(is_adaptive=False)
+
+
+def adaptive_kriging() -> None:
+    """OpenTURNS has the same first runs, and adds as many more, one at a time."""
+    _tabulate_kriging(is_adaptive=True)
 
 
 def linear_shapley_effects(slopes: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -222,4 +232,6 @@ def speed() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, probabilities, shapley, constrained, speed, kriging, botorch)
+    run_parts(
+        __doc__, probabilities, shapley, constrained, speed, kriging, adaptive_kriging, botorch
+    )
