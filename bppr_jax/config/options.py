@@ -10,7 +10,7 @@ import numpy as np
 
 from bppr_jax.config.call import Call
 from bppr_jax.config.method import Method
-from bppr_jax.config.presets import LIKELIHOODS, PRESETS, Preset
+from bppr_jax.config.presets import LIKELIHOODS, MIN_WARMUP_FOR_RACE, PRESETS, Preset
 from bppr_jax.data import InputEncoding, Rows
 from bppr_jax.data.arguments import whole_number
 from bppr_jax.data.censoring import read_limits
@@ -140,7 +140,7 @@ def fill_options(call: Call, inputs: InputEncoding, rows: Rows, num_rows: int) -
         method = replace(method, count_dispersion=0.0)
     if call.thinning is not None:
         method = replace(method, draws_together=1)
-    if init_strategy != "dispersed":
+    if init_strategy != "dispersed" or num_warmup < MIN_WARMUP_FOR_RACE:
         method = replace(method, race=None)
     return Options(
         preset=call.preset,

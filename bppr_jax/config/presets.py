@@ -39,6 +39,8 @@ FEW_ROWS, FULL_LENGTH_ROWS = 400, 3000
 # race chooses each chain's start. Up to MAX_SAMPLED_KERNEL_ROWS the kernel is optimised, and then
 # sampled with fewer. On more rows the data leave little doubt about it, and it stays fixed.
 MAX_RACE_ROWS, MAX_SAMPLED_KERNEL_ROWS = 128, 384
+# A caller who asks for a shorter warm-up than this is in too much of a hurry for a race.
+MIN_WARMUP_FOR_RACE = 3000
 # By the padded rows: the Metropolis and leapfrog steps of an update of the kernel, and the most
 # that a fit may lengthen its sampling, as a share of what its preset allows.
 KERNEL_EFFORT = {
@@ -130,7 +132,7 @@ class Preset(NamedTuple):
             if num_rows <= MAX_RACE_ROWS:
                 return preset._replace(sweep_length=SHORT_SWEEP)
             return preset._replace(
-                num_warmup=_round_down(preset.num_warmup / 2, 1000),
+                num_warmup=_round_down(preset.num_warmup / 2, 500),
                 num_samples=_round_down(preset.num_samples * 5 / 6, 1000),
                 race=None,
             )
