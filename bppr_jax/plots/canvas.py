@@ -13,6 +13,7 @@ from bppr_jax.posterior.intervals import check_prob
 from bppr_jax.result import Fit
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
@@ -37,6 +38,27 @@ def caption(text: str, width: int) -> str:
 def percent(share: float) -> str:
     """Format 0.95 as 95%, and 0.975 as 97.5%."""
     return f"{100 * share:.4g}%"
+
+
+def line_key(label: str, color: str) -> "Artist":
+    """Return a legend's entry for a line."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], color=color, label=label)
+
+
+def dot_key(label: str, color: str) -> "Artist":
+    """Return a legend's entry for dots."""
+    from matplotlib.lines import Line2D
+
+    return Line2D([], [], color=color, label=label, marker=".", linestyle="none")
+
+
+def band_key(label: str, color: str) -> "Artist":
+    """Return a legend's entry for a shaded band."""
+    from matplotlib.patches import Patch
+
+    return Patch(color=color, alpha=0.25, linewidth=0, label=label)
 
 
 def one_panel(ax: "Axes | None", size: tuple[float, float] = (5.5, 4.0)) -> "Axes":

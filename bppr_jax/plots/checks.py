@@ -11,6 +11,8 @@ import numpy as np
 
 from bppr_jax.plots.canvas import (
     MAX_LEGEND_ENTRIES,
+    dot_key,
+    line_key,
     literal,
     one_output,
     one_panel,
@@ -75,6 +77,8 @@ def predicted(
     coverage = np.mean((lower <= actual) & (actual <= upper))
     scores = f"RMSE {rmse:.3g}; {percent(prob)} intervals cover {coverage:.1%}"
     ax.set_title(warning or scores, fontsize="medium")
+    marks = dot_key(f"mean, with its {percent(prob)} interval", "C0"), line_key("no error", "C3")
+    ax.legend(handles=marks, fontsize="small")
     ax.set(xlabel=f"actual {name}", ylabel=f"predicted {name}")
     return ax
 

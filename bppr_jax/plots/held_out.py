@@ -5,7 +5,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bppr_jax.data.errors import listing
-from bppr_jax.plots.canvas import caption, literal, panels, percent, sample_points
+from bppr_jax.plots.canvas import (
+    band_key,
+    caption,
+    dot_key,
+    line_key,
+    literal,
+    panels,
+    percent,
+    sample_points,
+)
 from bppr_jax.plots.checks import draw_reliability
 from bppr_jax.posterior.analysis.subsets import position
 
@@ -60,6 +69,13 @@ def validation(checked: "xr.Dataset", *, output: str | int | None = None) -> "Fi
     _draw_errors(errors_ax, mean, z_scores, colors, prob)
     errors_ax.set_xlabel(f"predicted {name}")
     _draw_normal_quantiles(quantiles_ax, z_scores)
+    marks = [
+        dot_key(f"inside its {percent(prob)} interval", "C0"),
+        dot_key("outside it", "C1"),
+        band_key(f"where {percent(prob)} of the errors should lie", "0.6"),
+        line_key("perfect agreement", "C3"),
+    ]
+    figure.legend(handles=marks, loc="outside lower center", ncols=len(marks), frameon=False)
     score = f"median R² {data['r2'].median():.3f}" if is_pooled else f"RMSE {data['rmse']:.3g}"
     coverage = f"{percent(prob)} intervals cover {data['coverage'].mean():.0%}"
     figure.suptitle(caption(f"{source}: {score}; {coverage}", 120), fontsize="medium")

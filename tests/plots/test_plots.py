@@ -7,6 +7,7 @@ from matplotlib.text import Text
 from bppr_jax import plots
 from bppr_jax.plots import effects
 from tests.posterior.analysed import COST, SAMPLE, SIZE, constant, curves, mixed
+from tests.support import quick_fit
 
 TRAINING = "Training rows: no measure of accuracy"
 
@@ -127,3 +128,16 @@ def test_bad_arguments_leave_no_figure_open(plot, message):
     with pytest.raises(ValueError, match=message):
         plot(*curves())
     assert not plt.get_fignums()
+
+
+def test_curves_have_their_coordinate_a_residual_panel_and_a_legend():
+    _, X, Y = curves()
+    times = np.geomspace(0.5, 40, 12).round(2)
+    frame = pd.DataFrame(Y, columns=[f"time={time}" for time in times])
+    fit = quick_fit(X, frame, num_components=2, background=False)
+    ax = plots.curves(fit, X[:2], frame[:2])
+    residuals_ax = ax.figure.axes[1]
+    np.testing.assert_array_equal(ax.lines[0].get_xdata(), times)
+    np.testing.assert_allclose(residuals_ax.lines[0].get_ydata(), Y[0] - fit.predict(X[:2])[0])
+    assert residuals_ax.get_xlabel() == "time"
+    assert "actual" in [text.get_text() for text in ax.get_legend().get_texts()]
