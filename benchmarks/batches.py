@@ -120,7 +120,8 @@ def _host_costs(count: int) -> tuple[float, int, float, float]:
     watch(devices, "keep_on_devices", lambda given, *_: {"sent": megabytes(given)})
     watch(devices, "to_host", lambda _, result, __: {"fetched": megabytes(result)})
     datasets = [(data_set.X, data_set.y) for data_set in (friedman(60, 6, i) for i in range(count))]
-    whole = seconds(lambda: bppr.fit_batch(datasets, chain_method="vectorized", progress_bar=False))
+    options = {"chain_method": "vectorized", "progress_bar": False}
+    whole = seconds(lambda: bppr.fit_batch(datasets, **options).summary())
     sent, fetched = totals["sent"] / count, totals["fetched"] / count
     return (whole - totals["busy"]) / count, totals["programs"], sent, fetched
 

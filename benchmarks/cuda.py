@@ -1,6 +1,6 @@
-"""Compile a fit's functions for an A100, with no GPU, and check what they ask of it.
+"""Compile a fit's functions for an A100 or an H100, with no GPU, and check what they ask of it.
 
-python -m benchmarks.cuda [--short] [--only TEXT]
+python -m benchmarks.cuda [--short] [--card H100] [--only TEXT]
 
 It needs the extra `cuda-compiler`. It fails if a function breaks a limit. Nothing runs, so it says
 nothing about speed.
@@ -18,7 +18,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jax.stages import Compiled
 
-from benchmarks.gpu.a100 import absent_devices
+from benchmarks.gpu.cards import CARDS, absent_devices
 from benchmarks.gpu.cases import ALL, SHORT, Case
 from benchmarks.gpu.hlo import CompiledFunction
 from benchmarks.harness.measure import header, row
@@ -60,9 +60,9 @@ def broken_limits(case: Case, findings: Findings) -> list[str]:
     return [f"{case.name} {text}." for text, broken in limits.items() if broken]
 
 
-def examine(case: Case) -> Findings:
+def examine(case: Case, card: str) -> Findings:
     on_cpu, cpu_seconds = _compile(case, jax.devices("cpu")[: case.devices])
-    on_gpu, gpu_seconds = _compile(case, absent_devices(case.devices))
+    on_gpu, gpu_seconds = _compile(case, absent_devices(card, case.devices))
     function = CompiledFunction(on_gpu.as_text())
     launches = function.launches_a_turn(STEPS_SCOPE)
     waits = [each.opcode for each in function.waits()]
@@ -98,6 +98,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--short", action="store_true", help="a few functions, as in CI")
     parser.add_argument("--only", default="", help="the functions whose names contain this")
+    parser.add_argument("--card", choices=CARDS, default="A100")
     arguments = parser.parse_args()
     if not find_spec("jax_cuda13_plugin"):
         parser.error('the CUDA compiler is missing: pip install ".[cuda-compiler]"')
@@ -112,15 +113,16 @@ def main() -> None:
         parser.error(f"no function's name contains {arguments.only!r}")
 
     print(describe_environment(), end="\n\n")
-    header("function", "A100, s", "CPU, s", "launches a step", "open loops", "XLA, MB", "ours, MB")
+    times = f"{arguments.card}, s", "CPU, s"
+    header("function", *times, "launches a step", "open loops", "XLA, MB", "ours, MB")
     failures = []
     for case in cases:
-        findings = examine(case)
-        times = (f"{seconds:.1f}" for seconds in (findings.gpu_seconds, findings.cpu_seconds))
+        findings = examine(case, arguments.card)
+        seconds = (f"{taken:.1f}" for taken in (findings.gpu_seconds, findings.cpu_seconds))
         sizes = (
             f"{size / 1e6:,.1f}" if size else "" for size in (findings.xla_bytes, case.estimate)
         )
-        row(case.name, *times, findings.launches or "", findings.open_loops, *sizes)
+        row(case.name, *seconds, findings.launches or "", findings.open_loops, *sizes)
         failures += broken_limits(case, findings)
     if failures:
         sys.exit("\n".join(failures))

@@ -1,4 +1,4 @@
-"""The default beside a Gaussian process, pyBayesPPR, the other presets or an earlier release.
+"""The default beside Gaussian processes, pyBayesPPR, the other presets or an earlier release.
 
 python -m benchmarks.releases --data FOLDER --sets ridges formulas real --methods now GP
 git worktree add FOLDER COMMIT && python -m benchmarks.releases FOLDER --data FOLDER
@@ -26,12 +26,14 @@ from benchmarks.harness.measure import RESULTS, coverage, geometric_mean, header
 from benchmarks.harness.scoring import Draws, Prediction
 from benchmarks.harness.workers import describe_environment
 from benchmarks.peers import fit_pybayesppr
+from benchmarks.peers.botorch_models import saas_ensemble, single_task_gp
 from benchmarks.peers.gaussian_processes import tuned_gp
 from benchmarks.problems import CORE_PROBLEMS, Split, core_problem, few_runs, many_inputs
 from benchmarks.problems.simulators import SIMULATORS
 
 KEY = ["set", "problem", "seed", "method"]
-METHODS = ("now", "earlier", "GP", "quick", "thorough", "pyBayesPPR")
+BOTORCH_PEERS = {"SingleTaskGP": single_task_gp, "SAAS": saas_ensemble}
+METHODS = ("now", "earlier", "GP", *BOTORCH_PEERS, "quick", "thorough", "pyBayesPPR")
 
 
 class Set(NamedTuple):
@@ -151,6 +153,9 @@ def main() -> None:
                 if method == "GP":
                     normal = tuned_gp(split, seed, exact=bool(chosen.options))
                     found = scores(normal.mean, normal, split)
+                elif method in BOTORCH_PEERS:
+                    prediction = BOTORCH_PEERS[method](split, seed)
+                    found = scores(prediction.mean, prediction, split)
                 elif method == "pyBayesPPR":
                     found = _one_peer_chain(split, seed)
                 else:

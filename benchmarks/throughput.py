@@ -1,152 +1,139 @@
-"""What JAX's default devices can do: the table for a GPU owner. It needs no peer.
+"""Check a GPU against the CPU, and time both on a batch and on prediction, within ten minutes.
 
-python -m benchmarks.throughput [agreement] [chains] [proposals] [precision]
+python -m benchmarks.throughput [--data-sets 1024] [--out throughput.json]
+
+Each contender runs in a process of its own, and is stopped if it outlasts its share of the time.
+The CPU uses all the machine's cores, on a sample of the data sets. BoTorch's batched Gaussian
+process joins if it is installed. Without a GPU, the CPU's figures are given alone.
 """
 
+import argparse
+import json
+import multiprocessing
+import os
 import sys
-from functools import partial
+from collections.abc import Callable
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
 
-from benchmarks.harness.measure import header, row, run_parts, seconds, timed_fit
-from benchmarks.problems import Split, core_problem, friedman
-from bppr_jax import Fit
-from bppr_jax.mcmc.randomness import StepRandoms
-from bppr_jax.mcmc.sampler import Sampler
-from bppr_jax.mcmc.state import State, build_state
-from bppr_jax.mcmc.step import StepSettings, decide
-from bppr_jax.model.likelihood import factorise, log_fit
-from bppr_jax.model.problem import Problem
-from bppr_jax.run.engine.tasks import Progress, Task
-from bppr_jax.run.host.options import compile_options
+import bppr_jax as bppr
+from benchmarks.harness.measure import header, row, seconds, timed
+from benchmarks.harness.workers import available_cores, describe_environment
+from benchmarks.peers.botorch_models import batched_means
+from benchmarks.problems import Split, friedman
+from bppr_jax.run.engine import compiled
 
-PROPOSALS, WIDTHS = 960, (1, 4, 8)
-# Rounding grows along a chain, but a single decision taken otherwise would exceed this by far.
-TOLERANCE = 1e-4
+ROWS, INPUTS, PREDICTED_ROWS = 60, 6, 100_000
+CPU_DATA_SETS_PER_CORE = 4
+# The seconds that each process may take.
+GPU_SECONDS, CPU_SECONDS, PEER_SECONDS = 370, 150, 60
+# Rounding sends a GPU's chains along other paths than the CPU's, so the two can agree only to
+# within their Monte Carlo error. This is the most that their means may differ, in posterior sds.
+MAX_DISTANCE = 0.5
+NUM_COMPARED = 4
 
-
-def agreement() -> None:
-    """Seeded fits under `vmap` on the default devices, against the CPU's own way. Fails if apart.
-
-    The figures are the largest differences in a draw of f, in standard deviations of y.
-    """
-    print(f"{jax.device_count()} × {jax.devices()[0].device_kind}\n")
-    header("preset", "from sampling", "from predicting")
-    split, apart = friedman(300, 6, seed=0), []
-    for preset in ("paper", "default", "thorough"):
-        options = {"num_chains": 4, "num_warmup": 500, "num_samples": 500, "thinning": 50}
-        fit = timed_fit(split, preset=preset, chain_method="vectorized", **options)[0]
-        with jax.default_device(jax.local_devices(backend="cpu")[0]):
-            reference = timed_fit(split, preset=preset, chain_method="parallel", **options)[0]
-            expected, sampled = (each.predict_draws(split.X) for each in (reference, fit))
-        pairs = (sampled, expected), (fit.predict_draws(split.X), sampled)
-        errors = [float(np.max(np.abs(a - b)) / split.y.std()) for a, b in pairs]
-        row(preset, *errors)
-        if not np.max(errors) < TOLERANCE:
-            apart.append(preset)
-    if apart:
-        sys.exit(f"These presets differ from the CPU's results: {', '.join(apart)}.")
+Results = dict[str, Any]
 
 
-def chains() -> None:
-    """Iterations a second over all chains of the default sampler, once compiled."""
-    print(f"{jax.device_count()} × {jax.devices()[0].device_kind}\n")
-    on_cpu = jax.default_backend() == "cpu"
-    header("rows", "chain_method", "chains", "iterations / s")
-    for rows in (300, 3000):
-        split = friedman(rows, 6, seed=0)
-        for method in ("parallel", "vectorized") if on_cpu else ("vectorized",):
-            for count in (4,) if on_cpu else (4, 64, 512):
-                options = {"num_warmup": 1000, "num_samples": 1000, "thinning": 50}
-                options |= {"num_chains": count, "chain_method": method}
-                taken = min(timed_fit(split, **options)[1] for _ in range(2))
-                row(rows, method, count, f"{2000 * count / taken:,.0f}")
+def _splits(count: int) -> list[Split]:
+    return [friedman(ROWS, INPUTS, seed) for seed in range(count)]
 
 
-def proposals() -> None:
-    """µs of scoring an iteration, were several proposals scored against one state in one pass.
-
-    Those after the first accepted one are wasted, and are charged to the others.
-    """
-    header("rows", "preset", "accepted", *(f"{width} a pass" for width in WIDTHS))
-    options = compile_options(jax.devices()[0])
-    for rows in (300, 3000):
-        for preset in ("paper", "default"):
-            fit = _short_fit(friedman(rows, 6, seed=0), preset, num_chains=1)
-            task, progress = fit._job.tasks()[0], fit._chains[0]
-            with jax.enable_x64(True):
-                problem, state = jax.device_put(task.problem), _last_state(task, progress)
-                weights = task.proposal_weights
-                randoms, _ = task.sampler.draw_randoms(jax.random.key(0), weights, PROPOSALS, 0)
-                arguments = (
-                    problem,
-                    state,
-                    randoms,
-                    StepSettings(weights, 1.0, progress.chain.log_step[0]),
-                )
-                runs = [
-                    jax.jit(partial(_verdicts, task.sampler, width), compiler_options=options)
-                    for width in WIDTHS
-                ]
-                calls = [lambda run=run, given=arguments: np.asarray(run(*given)) for run in runs]
-                times = np.median([list(map(seconds, calls)) for _ in range(8)], axis=0)
-                rate = calls[0]().mean()
-            used = np.array([np.mean((1 - rate) ** np.arange(width)) for width in WIDTHS])
-            row(rows, preset, f"{rate:.0%}", *(f"{t:.0f}" for t in 1e6 * times / used / PROPOSALS))
+def _rmse(splits: list[Split], means: Any) -> float:
+    """Return the mean error on the data sets that every contender fits."""
+    pairs = zip(splits[:NUM_COMPARED], means, strict=False)
+    return float(np.mean([split.rmse(mean) for split, mean in pairs]))
 
 
-def _verdicts(
-    sampler: Sampler,
-    width: int,
-    problem: Problem,
-    state: State,
-    randoms: StepRandoms,
-    settings: StepSettings,
-) -> Array:
-    sampler = sampler._replace(vectorized=width > 1)
+def measure_device(platform: str, count: int) -> Results:
+    """Fit a batch and predict many rows on the "cpu" or the "gpu"."""
+    splits, compiling, plain_compile = _splits(count), [], compiled._compile
 
-    def verdict(randoms: StepRandoms) -> Array:
-        return decide(sampler, problem, state, randoms, settings)[1].accepted
+    def timed_compile(*arguments: Any) -> Any:
+        function, taken = timed(lambda: plain_compile(*arguments))
+        compiling.append(taken)
+        return function
 
-    return lax.map(verdict, randoms, batch_size=width if width > 1 else None)
-
-
-def precision() -> None:
-    """The error in the log likelihood of fitted states, were B'B and B'y summed in float32.
-
-    A Metropolis step needs errors well below 1. NaN means that B'B could not be factorised.
-    """
-    header("problem", "preset", "error of each chain")
-    for name in ("friedman300", "borehole500", "piston3000"):
-        for preset in ("paper", "default"):
-            fit = _short_fit(core_problem(name, 0), preset, num_chains=4)
-            errors = map(_single_precision_error, fit._job.tasks(), fit._chains)
-            row(name, preset, ", ".join(f"{error:.2g}" for error in errors))
-
-
-def _single_precision_error(task: Task, progress: Progress) -> float:
-    structure, problem = task.sampler.structure, task.problem
-    with jax.enable_x64(True):
-        state = _last_state(task, progress)
-        exact, tau = np.asarray(state.columns), state.tau
-        B, y = exact.astype(np.float32), problem.whitened.y.astype(np.float32)
-        gram = state.gram - exact.T @ exact + B.T @ B
-        rounded = factorise(structure, gram, (y @ B).astype(float), tau)
-        fits = [log_fit(structure, problem, each.effects, tau) for each in (state.factor, rounded)]
-        return abs(float(fits[1] - fits[0]))
+    datasets = [(split.X, split.y) for split in splits]
+    with jax.default_device(platform):
+        if platform == "cpu":  # One fit compiles what the batch needs.
+            timed(lambda: bppr.fit_batch(datasets[:1], progress_bar=False))
+        else:  # A batch of each size has its own sampler, so the compiling is timed apart.
+            compiled._compile = timed_compile
+        fits, taken = timed(lambda: bppr.fit_batch(datasets, progress_bar=False))
+        many_rows = np.random.default_rng(0).random((PREDICTED_ROWS, INPUTS))
+        predicting = min(seconds(lambda: fits[0].predict(many_rows)) for _ in range(2))
+        compared = list(zip(fits[:NUM_COMPARED], splits, strict=False))
+        means = [fit.predict(split.X_test) for fit, split in compared]
+        sds = [fit.predict_draws(split.X_test).std(axis=(0, 1)) for fit, split in compared]
+    return {
+        "device": jax.devices(platform)[0].device_kind,
+        "data_sets": count,
+        "seconds_a_data_set": (taken - sum(compiling)) / count,
+        "seconds_compiling": sum(compiling),
+        "microseconds_a_prediction": 1e6 * predicting / PREDICTED_ROWS,
+        "rmse": _rmse(splits, means),
+        "moments": np.array([means, sds]),
+    }
 
 
-def _short_fit(split: Split, preset: str, num_chains: int) -> Fit:
-    lengths = {"num_warmup": 4000, "num_samples": 2000, "thinning": 100}
-    return timed_fit(split, preset=preset, background=False, num_chains=num_chains, **lengths)[0]
+def measure_botorch(count: int) -> Results:
+    """Fit the same data sets as one batched `SingleTaskGP`, on the GPU if PyTorch has one."""
+    splits = _splits(count)
+    (means, device), taken = timed(lambda: batched_means(splits))
+    result = {"device": device, "data_sets": count, "seconds_a_data_set": taken / count}
+    return result | {"rmse": _rmse(splits, means)}
 
 
-def _last_state(task: Task, progress: Progress) -> State:
-    terms, tau = jax.tree.map(lambda array: array[0], (progress.chain.terms, progress.chain.tau))
-    return jax.jit(build_state, static_argnums=0)(task.sampler.structure, task.problem, terms, tau)
+def within(limit: float, function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return the function's result from a new process, or None after so many seconds."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        try:
+            return pool.apply_async(function, arguments).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--data-sets", type=int, default=1024, help="in the GPU's batch")
+    parser.add_argument("--out", type=Path, default=Path("throughput.json"))
+    arguments = parser.parse_args()
+    count = max(arguments.data_sets, NUM_COMPARED)
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    on_cpu = min(count, CPU_DATA_SETS_PER_CORE * len(available_cores()))
+    results = {"CPU": within(CPU_SECONDS, measure_device, "cpu", on_cpu)}
+    has_gpu = jax.default_backend() == "gpu"
+    if has_gpu:
+        results["GPU"] = within(GPU_SECONDS, measure_device, "gpu", count)
+    if find_spec("botorch"):
+        results["BoTorch"] = within(PEER_SECONDS, measure_botorch, count if has_gpu else on_cpu)
+
+    moments = {name: result.pop("moments", None) for name, result in results.items() if result}
+    summary = {"environment": describe_environment(), "results": results}
+    if {"CPU", "GPU"} <= set(moments):
+        (means, sds), (gpu_means, _) = moments["CPU"], moments["GPU"]
+        summary["distance"] = float(np.sqrt(np.mean(((gpu_means - means) / sds) ** 2)))
+    arguments.out.write_text(json.dumps(summary, indent=1))
+
+    print(summary["environment"], end="\n\n")
+    keys = "device", "data_sets", "seconds_a_data_set", "microseconds_a_prediction", "rmse"
+    header("contender", *(key.replace("_", " ") for key in keys))
+    for name, result in results.items():
+        row(name, *((result or {"device": "out of time"}).get(key, "") for key in keys))
+    if not has_gpu:
+        print("\nJAX finds no GPU, so there is nothing to compare with the CPU.")
+    elif "distance" not in summary:
+        sys.exit("A device ran out of time. Try fewer --data-sets.")
+    else:
+        print(f"\nThe GPU's means lie {summary['distance']:.2f} posterior sd from the CPU's.")
+        if not summary["distance"] < MAX_DISTANCE:
+            sys.exit(f"That is more than the {MAX_DISTANCE} that Monte Carlo error explains.")
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, agreement, chains, proposals, precision)
+    main()

@@ -1,11 +1,11 @@
-"""An NVIDIA A100 as XLA's compiler needs it described, so that no device need be present."""
+"""NVIDIA's A100 and H100 as XLA's compiler needs them described, so that none need be present."""
 
 from typing import Any
 
 import jax
 from jax.experimental import topologies
 
-CLOCK_GHZ = 1.41
+A100_GHZ, H100_GHZ = 1.41, 1.98
 # XLA's numbers for the element types.
 S8, S32, U8, U32, F16, F32, F64, BF16 = 2, 4, 6, 8, 10, 11, 12, 16
 # For each type: units in a multiprocessor, and operations of a unit in one clock.
@@ -18,28 +18,28 @@ MATRIX_RATES = {
     F32: (4, 128),
     F64: (4, 16),
 }
-NAME = "NVIDIA A100-SXM4-40GB"
 
 
-def _rates(table: dict[int, tuple[int, int]]) -> dict[str, Any]:
+def _rates(table: dict[int, tuple[int, int]], clock_ghz: float, factor: int = 1) -> dict[str, Any]:
     def entry(kind: int, units: int, operations: int) -> dict[str, Any]:
-        rate = {"clock_rate_ghz": CLOCK_GHZ, "units_per_core": units, "ops_per_clock": operations}
+        rate = {"clock_rate_ghz": clock_ghz, "units_per_core": units}
+        rate["ops_per_clock"] = factor * operations
         return {"key": kind, "value": rate}
 
     return {"rate_infos": [entry(kind, *rate) for kind, rate in table.items()]}
 
 
-DEVICE = {
-    "name": NAME,
+A100 = {
+    "name": "NVIDIA A100-SXM4-40GB",
     "device_vendor": "NVIDIA Corporation",
     "platform_version": "Compute Capability 8.0",
     "cuda_compute_capability": {"major": 8},
     # Arithmetic
     "core_count": 108,
     "fpus_per_core": 64,
-    "clock_rate_ghz": CLOCK_GHZ,
-    "scalar_unit_description": _rates(SCALAR_RATES),
-    "matrix_unit_description": _rates(MATRIX_RATES),
+    "clock_rate_ghz": A100_GHZ,
+    "scalar_unit_description": _rates(SCALAR_RATES, A100_GHZ),
+    "matrix_unit_description": _rates(MATRIX_RATES, A100_GHZ),
     # Threads and blocks
     "threads_per_warp": 32,
     "threads_per_block_limit": 1024,
@@ -72,6 +72,25 @@ DEVICE = {
     "dnn_version": "9.10.0",
     "cub_version": "3.1.2",
 }
+# Each of its multiprocessors does twice the arithmetic of an A100's.
+H100 = A100 | {
+    "name": "NVIDIA H100 80GB HBM3",
+    "platform_version": "Compute Capability 9.0",
+    "cuda_compute_capability": {"major": 9},
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": H100_GHZ,
+    "scalar_unit_description": _rates(SCALAR_RATES, H100_GHZ, 2),
+    "matrix_unit_description": _rates(MATRIX_RATES, H100_GHZ, 2),
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 80 * 2**30,
+    "mem_clock_ghz": 2.619,
+    "memory_bandwidth": 3_350_000_000_000,
+    "pcie_bandwidth": 2**36,
+}
+CARDS = {"A100": A100, "H100": H100}
 
 
 def _as_text(fields: dict[str, Any]) -> str:
@@ -87,9 +106,10 @@ def _as_text(fields: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def absent_devices(count: int) -> list[jax.Device]:
-    """A100s on one host, for which programs compile but on which nothing can run."""
-    target = {"platform_name": "CUDA", "device_description_str": NAME, "gpu_device_info": DEVICE}
+def absent_devices(card: str, count: int) -> list[jax.Device]:
+    """Return cards on one host, for which programs compile but on which nothing can run."""
+    target = {"platform_name": "CUDA", "device_description_str": CARDS[card]["name"]}
+    target["gpu_device_info"] = CARDS[card]
     return topologies.get_topology_desc(
         "", "cuda", target_config=_as_text(target), topology=f"1x1x{count}"
     ).devices

@@ -187,13 +187,14 @@ def check_of_convergence(rows: int) -> Case:
 
 
 SHORT: list[Callable[[], Case]] = [
-    partial(sampling, "default", 300, 1024, 32, devices=4),
+    partial(sampling, "default", 60, 4096, 16, devices=4),
     partial(sampling, "paper", 20_000, 256, 20),
     partial(ridges, 8),
     partial(exact_gp, 64),
 ]
 ALL: list[Callable[[], Case]] = [
     *SHORT,
+    partial(sampling, "default", 300, 1024, 32),
     partial(sampling, "paper", 300, 4, 12),
     partial(sampling, "paper", 300, 256, 12, warm=True),
     partial(sampling, "default", 1000, 4, 32),

@@ -36,6 +36,13 @@ REAL_RUNS = {
     "parflow_latent_heat": 128,
     "bison_fuel_temperature": 128,
 }
+_NEWER = (
+    "hyshot_pressure",
+    "parcs_rod_ejection_power",
+    "moret_criticality",
+    "bison_fuel_temperature",
+)
+OLDER_SIMULATORS = tuple(name for name in REAL_RUNS if name not in _NEWER)
 NOISY_RUNS, NOISE_OVER_SD = 64, 0.15
 FOLDED = ("pbx9501_gold", "pbx9501_uranium")
 NUM_FOLDS = 10
