@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import bppr_jax as bppr
 from bppr_jax.config.presets import PRESETS
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def examples(page):
@@ -41,10 +42,15 @@ def test_links_lead_to_files(page):
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 
-def test_the_interface_page_lists_every_public_name():
-    text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    names = [*bppr.__all__, *dir(bppr.Fit), *bppr.Prior.__dataclass_fields__]
-    names += bppr.fit.__kwdefaults__
-    assert [
-        n for n in names if not n.startswith("_") and not re.search(rf"`[\w.]*\b{n}\b", text)
-    ] == []
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    assert [name for name in bppr.__all__ if not re.search(rf"\.{name}\b", text)] == []
+
+
+def test_every_public_method_has_a_docstring_for_the_reference():
+    members = [*inspect.getmembers(bppr.Fit), *vars(bppr.FitBatch).items()]
+    assert [name for name, member in members if name[0] != "_" and not member.__doc__] == []
+
+
+def test_the_citation_is_of_this_version():
+    assert f"\nversion: {bppr.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

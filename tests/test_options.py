@@ -118,7 +118,7 @@ def test_advice_is_reworded_in_flags():
 
 def test_every_option_that_affects_the_result_is_saved():
     saved_with_the_data = {"space", "categorical", "weights", "noise_sd", "limits", "basis"}
-    how_it_runs = {"checkpoint", "chain_method", "progress_bar"}
+    how_it_runs = {"device", "checkpoint", "chain_method", "progress_bar"}
     unsaved = set(DEFAULTS) - field_names(Options) - field_names(Request)
     assert unsaved == saved_with_the_data | how_it_runs
     assert field_names(Request) <= set(DEFAULTS)

@@ -59,7 +59,8 @@ def _options_to_hash(options: dict[str, Any]) -> dict[str, Any]:
     """Return the options that the name depends on, in their fixed order."""
     hashed = {name: options[name] for name in _ALWAYS_HASHED}
     for name in (*_HASHED_NEXT, *sorted(options)):
-        if name in options and options[name] != getattr(Call, name):
+        # The work may be picked up on another device.
+        if name in options and name != "device" and options[name] != getattr(Call, name):
             hashed[name] = options[name]
     if (space := hashed.get("space")) and not space.correlations:
         hashed["space"] = _EarlierSpace(space.names, space.marginals)

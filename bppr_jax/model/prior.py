@@ -14,7 +14,8 @@ class Prior:
     """Hyperparameters of the model. Each one left at None takes the preset's value.
 
     Attributes:
-        mean_ridges: λ, the mean of the Poisson prior on the number of ridges.
+        mean_ridges: λ, the mean of the Poisson prior on the number of ridges. Left at None beside
+            a Gaussian process, λ is unknown, with an exponential prior.
         max_ridges: M_max, the most ridges that a draw may hold. 1 gives a single-index model.
         max_inputs: A, the most active inputs in one ridge; each dummy counts as one.
         size_decay: the prior on a ridge's number of inputs a is proportional to

@@ -187,7 +187,8 @@ class Analyses(Core):
         """Return the draws for ArviZ: a DataTree under ArviZ 1, and an InferenceData before it.
 
         The posterior holds `sigma` (in y's units), `tau` and `num_ridges`, by component if y had
-        two dimensions, and under "student" `nu`.
+        two dimensions, and under "student" `nu`. A sampled kernel adds `inverse_length_scale` and
+        `gp_variance`. The sample statistics have the log density `lp`, and `diverging`.
 
         Args:
             X: Inputs at which the posterior also holds `f`.

@@ -59,9 +59,8 @@ def test_the_exact_whitening_makes_the_residual_white(seed, rows, log_variance):
 @pytest.mark.parametrize("rows", [30, 257])
 def test_the_exact_solver_knows_its_inverse_and_its_determinant(x64, rows):
     x, real = data_set(rows, rows + 2)
-    more = x @ x.T
-    solver = jax.jit(ExactSolver.factorise)(KERNEL, x, real, more)
-    whole = covariance(KERNEL, x, real) + more[:rows, :rows]
+    solver = jax.jit(ExactSolver.factorise)(KERNEL, x, real)
+    whole = covariance(KERNEL, x, real)
     inverse = solver.solve(np.eye(rows + 2))[:rows, :rows]
     np.testing.assert_allclose(inverse @ whole, np.eye(rows), atol=1e-10)
     assert solver.log_det() == pytest.approx(np.linalg.slogdet(whole)[1])
@@ -147,7 +146,7 @@ def test_cosines_give_the_variance_that_the_data_leave(variances):
     cross = reference.background_covariance(kernel, x, new)
     weights = np.linalg.solve(covariance(kernel, x, np.ones(200)), cross)
     exact = sum(variances) * reference.amplitude(kernel, new) ** 2 - np.sum(weights * cross, axis=0)
-    cosines = draw_cosines(kernel, rng.random(3), rng.random(1024))
+    cosines = draw_cosines(kernel, rng.random(5), rng.random(1024))
     basis = FourierBasis.of(kernel, cosines.frequencies, cosines.phases)
     at_x, at_new = (cosines.amplitudes * basis(a, np).T for a in (x, new))
     ours = np.sum((at_new - weights.T @ at_x) ** 2, axis=1) + np.sum(weights**2, axis=0)

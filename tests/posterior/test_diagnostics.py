@@ -64,11 +64,8 @@ def test_the_report_leaves_out_moves_that_were_never_possible(mixed):
     assert "turn 0.0%" in report and "swap" not in report
 
 
-def test_many_chains_that_disagree_are_not_stable_however_small_the_pooled_error(fit):
-    order = np.random.default_rng(0).integers(fit._posterior.total_draws, size=32 * 25)
-    draws = fit._posterior.function.ridges[0]
-    posterior = with_ridges(fit._posterior, type(draws)(*(array[order] for array in draws)))
-    posterior = replace(posterior, num_chains=32)
+def test_many_chains_that_disagree_are_not_stable_however_small_the_pooled_error(mixed):
+    posterior = replace(mixed, num_chains=32)
     (agreement,) = assess([shifted(posterior, (-1.0) ** np.arange(32)[:, None])])
     assert max(agreement.errors) < 1 / 3 and not agreement.is_stable
 
