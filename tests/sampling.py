@@ -6,7 +6,7 @@ import numpy as np
 
 from bppr_jax import Prior
 from bppr_jax.config.intake import prepare_job
-from bppr_jax.mcmc.schedule import RIDGE_MOVES
+from bppr_jax.mcmc.schedule import RIDGE_MOVES, UNGUIDED_MOVES
 from bppr_jax.model.gp.hyperprior import Hyperparameters
 from bppr_jax.model.padding import pad_axis
 from bppr_jax.model.terms import Term
@@ -46,7 +46,8 @@ def mixed_job(preset="default", options=None, boxes=0.0, dispersion=0.0, **prior
     if boxes:
         method = replace(method, optional_families=(Boxes(mean=boxes),))
     elif method.optional_families:
-        method = replace(method, optional_families=(), schedule=RIDGE_MOVES)
+        schedule = RIDGE_MOVES if method.pursuit else UNGUIDED_MOVES
+        method = replace(method, optional_families=(), schedule=schedule)
     return replace(job, options=replace(job.options, method=method))
 
 

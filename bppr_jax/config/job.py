@@ -12,6 +12,7 @@ import numpy as np
 
 from bppr_jax.config.options import Options
 from bppr_jax.data import InputEncoding, ResponseEncoding, Rows
+from bppr_jax.mcmc.initialisation.directions import Pursuit
 from bppr_jax.mcmc.initialisation.screening import screen_inputs
 from bppr_jax.mcmc.initialisation.start import start_chain
 from bppr_jax.mcmc.initialisation.values import (
@@ -134,11 +135,14 @@ class Job:
         """Return a problem's proposal weights and initial values, from the method's quick fits."""
         prior, method = self.options.prior, self.options.method
         input_weights = screen_inputs(problem) if method.screening else problem.prior.input_weights
-        if method.pursuit:
-            with one_blas_thread():
-                initial_values, directions = fit_initial_values(structure, problem, method.pursuit)
-        else:
+        strategy, directions = self.options.init_strategy, None
+        if strategy == "empty" and not method.pursuit and not method.residual.gp:
             initial_values = plain_initial_values(structure, problem)
+        else:
+            pursuit = method.pursuit or (Pursuit() if strategy == "guided" else None)
+            with one_blas_thread():
+                initial_values, directions = fit_initial_values(structure, problem, pursuit)
+        if directions is None or not method.pursuit:
             directions = Directions.padded([], 0, structure.input_slots)
         weights = ProposalWeights(
             input_weights=input_weights,

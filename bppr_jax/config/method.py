@@ -65,7 +65,7 @@ class Method:
     schedule: Schedule
     tau_move: str  # the extra move of τ, which scales the coefficients' prior variance
     screening: bool  # whether proposals favour the inputs that a quick fit finds promising
-    pursuit: Pursuit | None  # finds the initial directions; without it, no fit guides the start
+    pursuit: Pursuit | None  # finds the initial directions, from which guided births propose
     tuning: Tuning
     search: KernelSearch | None  # for a kernel that is optimised in warm-up
     race: Race | None  # for a start that is chosen among several

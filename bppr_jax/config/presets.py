@@ -16,7 +16,13 @@ from bppr_jax.mcmc.initialisation.directions import Pursuit
 from bppr_jax.mcmc.moves.tau import TRADE, WALK
 from bppr_jax.mcmc.plan import chunk_sweeps
 from bppr_jax.mcmc.sampler import Tuning
-from bppr_jax.mcmc.schedule import DEFAULT_MOVES, PAPER_MOVES, RIDGE_MOVES, Schedule
+from bppr_jax.mcmc.schedule import (
+    DEFAULT_MOVES,
+    PAPER_MOVES,
+    RIDGE_MOVES,
+    WITHOUT_GUIDED_MOVES,
+    Schedule,
+)
 from bppr_jax.mcmc.warmup.race import Race
 from bppr_jax.mcmc.warmup.search import KernelSearch
 from bppr_jax.model.gp.evidence import GP_NOISE_FLOOR
@@ -172,6 +178,11 @@ class Preset(NamedTuple):
             # Every chunk factorises the GP again, but a kernel is optimised only between chunks.
             sweeps = min(max(sweeps, 500 // self.sweep_length), 1000 // self.sweep_length)
             sweeps = min(sweeps, 10 * KERNEL_PERIOD)
+        # On few rows the kernel's gradients find directions and inputs as well as a quick fit does.
+        is_guided = not self.is_paper and not (background and num_rows <= MAX_RACE_ROWS)
+        schedule = self.schedule
+        if not is_guided:
+            schedule = WITHOUT_GUIDED_MOVES.get(schedule, schedule)
         return Method(
             ridge_prior=self.ridge_prior,
             optional_families=tuple(
@@ -182,10 +193,10 @@ class Preset(NamedTuple):
             count_dispersion=1.0 if background else 0.0,
             residual=residual,
             response=noise.response,
-            schedule=self.schedule,
+            schedule=schedule,
             tau_move=self.tau_move,
-            screening=not self.is_paper,
-            pursuit=None if self.is_paper else Pursuit(),
+            screening=is_guided,
+            pursuit=Pursuit() if is_guided else None,
             tuning=Tuning(),
             search=search,
             race=race,

@@ -54,7 +54,7 @@ def with_family(
 
 # A move and its reverse (birth and death, add and drop) must have equal weights.
 PAPER_MOVES: Schedule = (Entry(jumps.birth, 1), Entry(jumps.death, 1), Entry(changes.change, 1))
-RIDGE_MOVES: Schedule = (
+UNGUIDED_MOVES: Schedule = (
     Entry(jumps.birth, 10),
     Entry(jumps.death, 10),
     Entry(jumps.replace, 4),
@@ -65,23 +65,23 @@ RIDGE_MOVES: Schedule = (
     Entry(selection.add, 11),
     Entry(selection.drop, 11),
     Entry(selection.swap, 3),
-    Entry(guided.guided_birth, 4),
-    Entry(guided.guided_death, 4),
 )
-DEFAULT_MOVES = with_family(
-    RIDGE_MOVES,
-    Boxes,
-    birth=boxes.box_birth,
-    birth_weight=4,
-    weights={
-        changes.rescale: 14,
-        boxes.box_death: 4,
-        boxes.shift_edge: 50,
-        boxes.add_edge: 13,
-        boxes.drop_edge: 13,
-    },
-)
+RIDGE_MOVES = (*UNGUIDED_MOVES, Entry(guided.guided_birth, 4), Entry(guided.guided_death, 4))
 BIRTHS = jumps.birth, guided.guided_birth, boxes.box_birth
+
+
+def with_boxes(schedule: Schedule) -> Schedule:
+    """Extend a schedule of ridges' moves by those of boxes."""
+    weights: dict[Move, float] = {changes.rescale: 14, boxes.box_death: 4}
+    total = sum(entry.weight for entry in schedule if entry.move not in BIRTHS)
+    edges: dict[Move, float] = {boxes.add_edge: 13, boxes.drop_edge: 13}
+    weights[boxes.shift_edge] = total - sum(weights.values()) - sum(edges.values())
+    return with_family(schedule, Boxes, boxes.box_birth, birth_weight=4, weights=weights | edges)
+
+
+DEFAULT_MOVES = with_boxes(RIDGE_MOVES)
+# Each schedule that has guided moves, without them.
+WITHOUT_GUIDED_MOVES = {RIDGE_MOVES: UNGUIDED_MOVES, DEFAULT_MOVES: with_boxes(UNGUIDED_MOVES)}
 
 # Saved files know a move by its name. A move that changes takes a new name, and the old one stays.
 MOVES_BY_NAME = {entry.move.__name__: entry.move for entry in PAPER_MOVES + DEFAULT_MOVES}

@@ -14,7 +14,7 @@ from scipy import stats
 from bppr_jax.mcmc.moves import boxes, changes, guided, jumps, selection
 from bppr_jax.mcmc.moves.proposal import Context, symmetric
 from bppr_jax.mcmc.randomness import MoveRandoms
-from bppr_jax.mcmc.schedule import BIRTHS, DEFAULT_MOVES, PAPER_MOVES, Entry
+from bppr_jax.mcmc.schedule import BIRTHS, DEFAULT_MOVES, PAPER_MOVES, WITHOUT_GUIDED_MOVES, Entry
 from bppr_jax.mcmc.step import StepSettings, propose
 from bppr_jax.model.terms.box import Boxes
 from tests.sampling import Z_LIMIT, largest_shift, mixed_job, prior_terms, statistics
@@ -114,9 +114,10 @@ def test_births_keep_the_prior_of_an_unknown_mean_number_of_ridges(monkeypatch, 
     assert (z < Z_LIMIT) == right, name
 
 
-def test_a_move_of_a_box_and_its_reverse_are_equally_frequent():
-    weights = {entry.move: entry.weight for entry in DEFAULT_MOVES}
-    on_box = {entry.move: entry.weight_on(Boxes.name) for entry in DEFAULT_MOVES}
+@pytest.mark.parametrize("schedule", [DEFAULT_MOVES, WITHOUT_GUIDED_MOVES[DEFAULT_MOVES]])
+def test_a_move_of_a_box_and_its_reverse_are_equally_frequent(schedule):
+    weights = {entry.move: entry.weight for entry in schedule}
+    on_box = {entry.move: entry.weight_on(Boxes.name) for entry in schedule}
     assert sum(on_box.values()) == sum(w for move, w in weights.items() if move not in BIRTHS)
     assert on_box[boxes.box_death] == weights[boxes.box_birth]
     assert on_box[boxes.add_edge] == on_box[boxes.drop_edge]

@@ -99,9 +99,10 @@ def test_the_arviz_workflow(case, tmp_path):
     assert az.from_netcdf(str(tmp_path / "draws.nc")).posterior["tau"].equals(data.posterior["tau"])
 
 
-def test_a_known_sigma_gives_no_nan_in_the_summary():
+def test_a_known_sigma_is_not_reported_as_well_mixed():
     x = np.random.default_rng(0).random((64, 3))
     table = az.summary(
         quick_fit(x, np.sin(3 * x[:, 0]), noise_sd=0.1).to_arviz(), var_names="sigma"
     )
-    assert not table.isna().any(axis=None) and float(table["mean"].iloc[0]) == pytest.approx(0.1)
+    assert np.isnan(float(table["r_hat"].iloc[0]))
+    assert float(table["mean"].iloc[0]) == pytest.approx(0.1)

@@ -34,7 +34,8 @@ def pooled(fit, X):
     return draws.reshape(-1, *draws.shape[2:])
 
 
-@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-11), (False, 1e-5)])
+# The GP is a sum of large terms that nearly cancel, which leaves about nine digits.
+@pytest.mark.parametrize(("double", "tolerance"), [(True, 1e-8), (False, 1e-5)])
 def test_the_mean_and_the_draws_are_those_of_predict(friedman, friedman_fit, double, tolerance):
     f, X, atol = friedman_fit.as_function(), friedman.X_test[:20], tolerance * friedman.y.std()
     expected = pooled(friedman_fit, X)

@@ -97,11 +97,11 @@ def dispersed_chain(
 ) -> ChainState:
     """Return one of a chain's dispersed starts, each of which has a random kernel of its own.
 
-    They take turns to have the additive ridges, no ridges, and those of projection pursuit.
+    The first of every three has a ridge along each input that is clearly curved.
     """
     rng = np.random.default_rng([*key_data, number])
     chain = empty_chain(structure, problem, initial_values.rows, num_replicas, rng)
-    ridges = [[initial_values.additive_ridges], [], [initial_values.pursuit_ridges]][number % 3]
+    ridges = [] if number % 3 else [initial_values.additive_ridges]
     num_slots = initial_capacity(structure, problem)
     count = min(int(problem.prior.max_terms), int(INITIAL_SHARE_OF_SLOTS * num_slots))
     terms = jax.tree.map(

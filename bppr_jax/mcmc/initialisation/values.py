@@ -45,9 +45,9 @@ def plain_initial_values(structure: Structure, problem: Problem) -> InitialValue
 
 
 def fit_initial_values(
-    structure: Structure, problem: Problem, pursuit: Pursuit
-) -> tuple[InitialValues, Directions]:
-    """Return initial values, and the initial directions that guided births propose from.
+    structure: Structure, problem: Problem, pursuit: Pursuit | None
+) -> tuple[InitialValues, Directions | None]:
+    """Return initial values, and any initial directions that guided births propose from.
 
     First the rows are judged, then terms other than ridges are sought, and last the ridges
     are sought in what those terms leave.
@@ -70,7 +70,11 @@ def fit_initial_values(
 
     allowed = np.asarray(problem.prior.allowed_inputs)
     max_inputs = int(np.flatnonzero(problem.prior.size_probabilities)[-1])
-    directions, num_best = pursuit.find_directions(design, y, sqrt_weights, allowed, max_inputs)
+    best_directions, all_directions = [], None
+    if pursuit:
+        directions, num_best = pursuit.find_directions(design, y, sqrt_weights, allowed, max_inputs)
+        best_directions = directions[:num_best]
+        all_directions = Directions.padded(directions, pursuit.max_directions, input_slots)
     axes = [
         (column[None], np.ones(1)) for column in curved_inputs(design, y, sqrt_weights, allowed)
     ]
@@ -84,12 +88,11 @@ def fit_initial_values(
     all_terms: Any = (
         join_terms(*terms_by_family),
         ridges_along(axes),
-        ridges_along(directions[:num_best]),
+        ridges_along(best_directions),
     )
     for terms in all_terms:
         # A first knot in this position lies below the data, so that the ridge is smooth on them.
         terms.position[:] = (1 - float(problem.prior.prob_local)) / 2
-    all_directions = Directions.padded(directions, pursuit.max_directions, input_slots)
     return InitialValues(guesses, *all_terms), all_directions
 
 

@@ -183,7 +183,7 @@ class FittedFunction:
     def owners(self, draws: Draw) -> np.ndarray:
         """Return the feature behind each entry of `draws.inputs`, or -1 where it is not in use."""
         used = np.arange(draws.inputs.shape[-1]) < np.asarray(draws.size)[..., None]
-        return np.append(self.inputs.column_feature, -1)[np.where(used, draws.inputs, -1)]
+        return np.append(self.inputs.column_feature, np.int64(-1))[np.where(used, draws.inputs, -1)]
 
     def working(self) -> "FittedFunction":
         """Return the function whose scores are this one's working response."""
