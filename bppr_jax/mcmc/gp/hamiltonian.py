@@ -64,7 +64,7 @@ def hamiltonian_step(
 
     leapfrog: Any = velocity_verlet(log_density, kinetic_energy)
 
-    def advance(present: Any, step_size: Array) -> tuple[Any, tuple[Array, Array]]:
+    def advance(present: Any, step_size: Array) -> Any:
         present = leapfrog(present, step_size)
         energy = kinetic_energy(present.momentum) - present.logdensity
         return present, (energy, present.logdensity_grad)

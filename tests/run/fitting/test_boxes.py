@@ -36,7 +36,10 @@ def test_a_step_is_predicted_and_written_in_the_users_units(fit):
     largest = fit.ridges().iloc[0]
     assert largest.kind == "box" and {"depth", "load"} <= set(largest.inputs)
     depth, load = (float(part.split()[-1]) for part in largest.formula.split(" and ")[:2])
-    assert abs(depth - 140) < 5 and abs(load - 0.6) < 0.05
+    # The runs locate an edge only to within the gap between those on either side.
+    runs, _ = data_set(64, 0)
+    inside = (runs.depth > depth) & (runs.load < load)
+    assert inside.equals((runs.depth > 140) & (runs.load < 0.6))
     assert fit.interactions().sel(feature="depth", other="load") > 0.9
 
 
@@ -105,7 +108,7 @@ def test_which_fits_start_with_a_box(options, count):
 def test_a_limit_on_a_ridges_inputs_binds_a_box_too():
     task = prepare_job(*data_set(200, 0), prior=bppr.Prior(max_inputs=1)).tasks()[0]
     assert box_prior(task.problem).size_probabilities[1] == 1
-    assert task.initial_values.terms.size.max() <= 1
+    assert task.initial_values.other_terms.size.max(initial=0) <= 1
 
 
 @given(st.floats(1e-6, 1 - 1e-6), st.booleans(), st.floats(-5, 0), st.floats(0.1, 5))

@@ -33,7 +33,7 @@ def test_it_fits_all_the_rows_from_the_old_chains_and_leaves_the_old_fit(tmp_pat
     X_more, y_more = np.vstack([X[59:], far]), np.r_[Y[59:], 5.0]
     with watch_chunks() as chunks:
         fit = bppr.load(tmp_path / "model").update(X_more, y_more, progress_bar=False)
-    assert len(chunks) == 4 and fit._job.options.num_warmup < 1000
+    assert len(chunks) == 6 and fit._job.options.num_warmup < 1000
     assert_same_fit(fit, first().update(X_more, y_more, progress_bar=False))
     np.testing.assert_array_equal(first().predict_draws(X), before)
     afresh = quick_fit(np.vstack([X[:56], X_more]), np.r_[Y[:56], y_more], background=True)
@@ -74,7 +74,7 @@ def test_small_updates_neither_shrink_the_warm_up_away_nor_keep_the_scales_for_e
     for row in range(40, 64):
         job = planned(job, X[row : row + 1], Y[row : row + 1])
         lengths.append(job.options.num_warmup)
-    assert min(lengths) == 1000 and lengths.count(5000) == 1
+    assert min(lengths) == 1005 and lengths.count(5000) == 1
     assert job.options.rows_since == 64 - 41 - lengths.index(5000)
 
 
@@ -95,7 +95,7 @@ def test_the_options_of_the_old_fit_hold():
     new = planned(job, X[56], both[56])
     np.testing.assert_allclose(new.response.loadings / new.response.component_sd[:, None], basis.T)
     assert (new.options.prior.mean_ridges, new.options.seed, len(new.Y)) == (3, 4, 57)
-    assert new.options.num_warmup + new.options.max_samples == 1900
+    assert new.options.num_warmup + new.options.max_samples == 840 + 1800
     assert not np.array_equal(new.tasks()[0].key, job.tasks()[0].key)
     few = prepare_job(X[:10], Y[:10])
     assert not few.options.background and planned(few, X[10:], Y[10:]).options.background

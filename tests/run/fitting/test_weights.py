@@ -84,19 +84,21 @@ def test_a_weighted_background_agrees_with_dense_algebra():
     fit = fitted("weights", True)
     posterior = fit._posterior
     source, back = background_of(fit), np.argsort(shuffled_order(60))
-    x, kernel = source.x[back], kernel_of(fit, 0)
-    weights = SD**-2 / np.mean(SD**-2)
-    precision = np.linalg.inv(reference.background_covariance(kernel, x, x) + np.diag(1 / weights))
-    first = source.kernel_runs[0]  # the draws that share that kernel
-    residuals, unit = source.residuals(slice(None))[first, back], posterior.units[0]
-    sigma = posterior.function.ridges[0].sigma[first, None]
-    errors, sd = residuals @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
-    expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
-    np.testing.assert_allclose(fit.to_arviz().log_likelihood["y"][0, first], expected, atol=1e-6)
-    # At a training row, y - f is the noise, whose conditional distribution is known.
-    noise = (Y - fit.predict_draws(X)[0, first]) / unit
-    spread = sigma * np.sqrt(1 / weights - np.diag(precision) / weights**2)
-    z = (noise - residuals @ precision / weights) / spread
+    x, weights, unit, z = source.x[back], SD**-2 / np.mean(SD**-2), posterior.units[0], []
+    log_likelihood = np.concatenate(fit.to_arviz().log_likelihood["y"].values)
+    all_noise = (Y - np.concatenate(fit.predict_draws(X))) / unit
+    for run in source.kernel_runs:  # the draws that share a kernel
+        covariance = reference.background_covariance(kernel_of(fit, run.start), x, x)
+        precision = np.linalg.inv(covariance + np.diag(1 / weights))
+        residuals = source.residuals(slice(None))[run, back]
+        sigma = posterior.function.ridges[0].sigma[run, None]
+        errors, sd = residuals @ precision / np.diag(precision), sigma / np.sqrt(np.diag(precision))
+        expected = stats.norm.logpdf(unit * errors, 0, unit * sd)
+        np.testing.assert_allclose(log_likelihood[run], expected, atol=1e-6)
+        # At a training row, y - f is the noise, whose conditional distribution is known.
+        spread = sigma * np.sqrt(1 / weights - np.diag(precision) / weights**2)
+        z.append((all_noise[run] - residuals @ precision / weights) / spread)
+    z = np.concatenate(z)
     assert abs(z.mean()) < 0.2 and z.std() == pytest.approx(1, abs=0.15)
 
 
