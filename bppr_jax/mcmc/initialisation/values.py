@@ -54,7 +54,7 @@ def fit_initial_values(
     """
     input_slots = structure.input_slots
     if not problem.prior.max_terms:
-        no_directions = pursuit and Directions.padded([], pursuit.max_directions, input_slots)
+        no_directions = Directions.padded([], pursuit.max_directions if pursuit else 0, input_slots)
         return plain_initial_values(structure, problem), no_directions
     data: Any = problem.data
     guesses, rows = guess_rows(structure.residual.noise, problem), slice(data.num_rows)

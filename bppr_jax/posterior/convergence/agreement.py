@@ -77,14 +77,17 @@ class Agreement:
             return Errors(float("inf"), 0.0, 0.0)
 
         def fall(draws: np.ndarray) -> np.ndarray:
-            """Return the mean of the run's first half less that of its second."""
-            return draws[:, :half].mean(axis=(0, 1)) - draws[:, -half:].mean(axis=(0, 1))
+            """Return the mean of each chain's first half less that of its second."""
+            return draws[:, :half].mean(axis=1) - draws[:, -half:].mean(axis=1)
 
         between = _in_sds(values.mean(axis=1).var(axis=0, ddof=1) / chains, values)
-        drift = _in_sds((fall(values) / 2) ** 2, values)
-        # A σ that is still falling shows an unfinished warm-up, however wide that leaves f.
+        drift = _in_sds((fall(values).mean(axis=0) / 2) ** 2, values)
+        # A σ that is still falling shows an unfinished warm-up, however wide that leaves f. With
+        # little noise σ wanders slowly, so only a fall beyond two standard errors counts.
         sigma = self.posterior.sigma / spread.max()
-        return Errors(between, drift, _in_sds(np.maximum(fall(sigma), 0) ** 2, sigma))
+        standard_error = fall(sigma).std(axis=0, ddof=1) / np.sqrt(chains)
+        clear_fall = np.maximum(fall(sigma).mean(axis=0) - 2 * standard_error, 0)
+        return Errors(between, drift, _in_sds(clear_fall**2, sigma))
 
     @functools.cached_property
     def poor_chains(self) -> list[int]:
