@@ -118,8 +118,9 @@ class BPPRKernel(MCMCKernel):
         self._problems = _stack([task.problem for task in tasks])
         self._proposal_weights = _stack([task.proposal_weights for task in tasks])
         structure, replicas = self._sampler.structure, options.method.replicas
+        rng = np.random.default_rng(0)  # Only a GP has a random start, and this model has none.
         chains = [
-            empty_chain(structure, task.problem, task.initial_values.rows, replicas)
+            empty_chain(structure, task.problem, task.initial_values.rows, replicas, rng)
             for task in tasks
         ]
         self._start = _stack([with_capacity(chain, slots) for chain in chains])

@@ -1,5 +1,6 @@
 """The pieces of a calibration, each against a plain computation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -75,7 +76,7 @@ def test_the_traced_inputs_are_those_that_are_reported(x64):
         np.random.default_rng(0).normal(size=(500, 3)),
     )
     codes = measurements.in_experiments(domain.codes(unknowns.points(z, measurements)))
-    traced = Unknowns(*map(jnp.asarray, unknowns)).design(z)
+    traced = jax.tree.map(jnp.asarray, unknowns).design(z)
     np.testing.assert_allclose(traced, posterior.inputs.design(codes), atol=1e-5)
 
 

@@ -76,7 +76,8 @@ def test_rows_and_outputs_are_named_as_the_caller_knows_them():
 
 
 def test_a_batch_names_the_data_set(monkeypatch):
-    monkeypatch.setattr("bppr_jax.api._fit_jobs", lambda *arguments, **options: [])
+    monkeypatch.setattr("bppr_jax.api._fit_jobs", lambda *arguments: [])
+    monkeypatch.setattr("bppr_jax.api.warn_if_doubtful", lambda *arguments: None)
     with pytest.warns(UserWarning, match="^Data set 1: y has -999 in"):
         bppr.fit_batch([(X, Y), (X, with_value(Y, -999))])
 

@@ -64,7 +64,7 @@ class PortableModel:
         codes = self.to_codes(numbers, np)
         unusable = self.is_unusable(codes, np)
         if unusable.any():
-            row, position = np.argwhere(unusable)[0]
+            row, position = np.argwhere(unusable)[0].tolist()
             raise self.value_error(position, row, numbers[row, position].item())
         results = np.empty((2 if return_std else 1, len(codes), len(self.output_names)))
         with np.errstate(over="ignore", invalid="ignore"):
