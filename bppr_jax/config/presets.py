@@ -42,8 +42,8 @@ LIKELIHOODS = {noise.likelihood: noise() for noise in NOISES if noise.likelihood
 FEW_ROWS, FULL_LENGTH_ROWS = 400, 3000
 
 # A gradient of the kernel's posterior costs n³. Up to MAX_RACE_ROWS there is time for many, and a
-# race chooses each chain's start. Up to MAX_SAMPLED_KERNEL_ROWS the kernel is optimised, and then
-# sampled with fewer. On more rows the data leave little doubt about it, and it stays fixed.
+# race chooses each chain's start. Up to MAX_SAMPLED_KERNEL_ROWS the kernel is sampled with fewer.
+# On more rows the data leave little doubt about it, and it is optimised and then fixed.
 MAX_RACE_ROWS, MAX_SAMPLED_KERNEL_ROWS = 128, 384
 # A caller who asks for a shorter warm-up than this is in too much of a hurry for a race.
 MIN_WARMUP_FOR_RACE = 3000
@@ -171,10 +171,10 @@ class Preset(NamedTuple):
         if background:
             is_optional = background == "auto"
             residual = _residual_with_gp(noise, num_rows, is_optional, self.sweep_length)
-            if num_rows > MAX_RACE_ROWS:
+            if residual.has_fixed_kernel:
                 search = _kernel_search(residual, num_rows, is_optional)
-            elif not noise.has_unknowns:  # Entrants with different unknowns are not comparable.
-                race = self.race
+            elif num_rows <= MAX_RACE_ROWS and not noise.has_unknowns:
+                race = self.race  # Entrants with different unknowns would not be comparable.
             # Every chunk factorises the GP again, but a kernel is optimised only between chunks.
             sweeps = min(max(sweeps, 500 // self.sweep_length), 1000 // self.sweep_length)
             sweeps = min(sweeps, 10 * KERNEL_PERIOD)
@@ -270,12 +270,10 @@ def _hyperprior(noise: Noise, num_rows: int, is_optional: bool, period: int) -> 
 
 
 def _kernel_search(residual: Residual, num_rows: int, is_optional: bool) -> KernelSearch:
-    """Return the settings of the search for a fixed kernel, or for a sampled one's start."""
+    """Return the settings of the search for a fixed kernel."""
     hyperprior = _hyperprior(residual.noise, num_rows, is_optional, period=0)
     hyperprior = replace(hyperprior, max_trace=MAX_OPTIMISED_TRACE)
     search = KernelSearch(hyperprior=hyperprior, optional=is_optional)
-    if residual.hyperprior:  # Sampling will decide which columns the kernel includes.
-        return replace(search, few_columns=10**6, start_rows=256)
     if is_optional and num_rows > VERY_MANY_ROWS:
         search = replace(search, few_ridges=(), least_gain=LEAST_GAIN_ON_VERY_MANY_ROWS)
     if residual.noise.has_unknowns:  # Sampling those makes the log evidence wander by about √n.

@@ -330,7 +330,8 @@ def joint_shift(model, tau_prior, count, compile_=compiled_once):
     )
     valid, weight, before, after, end, ended = jax.device_get(results)
     if kernels:
-        assert np.mean(kernels.log_inverse_length_scales != ended.log_inverse_length_scales) > 0.5
+        has_moved = kernels.log_inverse_length_scales != ended.log_inverse_length_scales
+        assert has_moved[:, IS_INPUT].mean() > 0.5
         before, after = before | kernel_statistics(kernels), after | kernel_statistics(ended)
     # Singular states under Zellner–Siow, and boxes of too few rows, have prior probability zero.
     least = 0.8 if "paper" in model else 0.5 if "boxes" in model else 0.9 if kernels else 1

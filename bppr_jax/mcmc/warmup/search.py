@@ -1,7 +1,6 @@
 """The search for a kernel: it maximises the kernel's posterior, given a chain's present terms.
 
-On too many rows for sampling, the kernel is then fixed. On fewer, one search gives a chain its
-start, which is much cheaper than reaching the mode by Hamiltonian steps.
+It takes the place of sampling where there are too many rows. After warm-up the kernel is fixed.
 
 The evidence is the marginal likelihood. The terms are ridge functions and boxes, each in a slot of
 a padded array, and τ is the prior variance of their coefficients over the noise variance. A point
@@ -57,7 +56,7 @@ class KernelSearch:
     name: ClassVar[str] = "search"
 
     hyperprior: Hyperprior
-    # A fixed GP that is optional is dropped unless it raises the log evidence by `least_gain`.
+    # A GP that is optional is dropped unless it raises the log evidence by `least_gain`.
     optional: bool = True
     least_gain: float = 5.0
     # The kernel is optimised on the first of the shuffled rows, and its start is chosen on fewer.
@@ -107,9 +106,8 @@ class KernelSearch:
         one_hot_inputs = jax.nn.one_hot(terms.inputs, len(problem.data.x), dtype=bool)
         uses_input = jnp.any(one_hot_inputs & terms.input_mask[..., None], axis=1)
 
-        # A sampled kernel has one search only, and a fixed one includes no column before its first.
-        is_fixed = sampler.structure.residual.has_fixed_kernel
-        is_first = ~jnp.any(hyperparameters.included * is_fixed)
+        # A kernel includes no column before its first search.
+        is_first = ~jnp.any(hyperparameters.included)
         point = posterior.point(hyperparameters, tau)
         present = _Candidate(
             Optimum(point, jnp.zeros(()), empty_memory(point)), terms.active, jnp.array(-jnp.inf)
@@ -122,11 +120,9 @@ class KernelSearch:
         max_steps = jnp.where(is_first, self.first_steps, self.later_steps)
         best = maximise(posterior, start.point, max_steps, start.memory)
 
-        _, tau = posterior.kernel_and_tau(best.point)
-        if is_fixed:
-            fixed, tau = self._fixed_kernel(posterior, best)
-            unknowns = {name: fixed.get(name, array) for name, array in chain.unknowns.items()}
-            chain = chain._replace(unknowns=unknowns)
+        fixed, tau = self._fixed_kernel(posterior, best)
+        unknowns = {name: fixed.get(name, array) for name, array in chain.unknowns.items()}
+        chain = chain._replace(unknowns=unknowns)
         terms = jax.tree.map(lambda array: jnp.where(is_kept, array.T, 0).T, terms)
         terms, tau, hyperparameters = jax.tree.map(
             lambda array: jnp.broadcast_to(array, (chain.num_replicas, *array.shape)),

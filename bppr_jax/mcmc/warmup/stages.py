@@ -1,6 +1,6 @@
 """What warm-up does before and after each chunk, and what it remembers in between.
 
-Before its first chunk, a chain with a sampled kernel has a race or a search to choose its start.
+Before its first chunk, a chain with a sampled kernel may have a race to choose its start.
 If the kernel is to be fixed, the terms first have the data to themselves in a pilot run, since a GP
 that came first would leave them nothing to find. The kernel is then optimised before each whole
 chunk. In any fit, a chain that is still improving in its last chunk warms up for one more.
@@ -39,12 +39,12 @@ class Warmup(NamedTuple):
     stalled_searches: int = 0  # the searches since that one
 
     @classmethod
-    def after_new_rows(cls, search: KernelSearch | None, is_fixed: bool) -> "Warmup":
+    def after_new_rows(cls, search: KernelSearch | None) -> "Warmup":
         """Return the state for a chain that keeps its kernel when rows are added.
 
         The old evidence is not comparable with that of more rows, so no search counts as a rise.
         """
-        if search is None or not is_fixed:
+        if search is None:
             return cls(is_optimised=True)
         return cls(best_log_evidence=math.inf, stalled_searches=search.patience)
 
@@ -79,8 +79,7 @@ class Warmup(NamedTuple):
     ) -> bool:
         """Return whether a recent search raised the evidence, or σ fell clearly in this chunk."""
         has_recent_rise = search is not None and self.stalled_searches < search.patience
-        is_fixed = chain.hamiltonian is None
-        if has_recent_rise and is_fixed and Kernel.from_named(chain.unknowns).variances.any():
+        if has_recent_rise and Kernel.from_named(chain.unknowns).variances.any():
             return True
         first, second = (np.log(half).mean() for half in np.array_split(info.draw.sigma, 2))
         # The posterior sd of log σ is about 1 / √(2n).

@@ -38,7 +38,7 @@ def prepare_chains(
             warmup = progress[index].warmup._replace(is_optimised=True)
             progress[index] = progress[index]._replace(chain=winner, warmup=warmup)
     elif due and task.search:
-        _search(task.search, batch, tasks, progress, due, is_fixed)
+        _search(task.search, batch, tasks, progress, due)
 
 
 def _race(
@@ -75,13 +75,12 @@ def _search(
     tasks: Sequence[Task],
     progress: list[Progress],
     chains: dict[int, ChainState],
-    is_fixed: bool,
 ) -> None:
-    """Optimise the chains' kernels. A new chain with a fixed kernel makes its pilot run first."""
+    """Optimise the chains' kernels. A new chain makes its pilot run first."""
     new = {
         index: chain
         for index, chain in chains.items()
-        if is_fixed and needs_pilot_run(chain, progress[index].sweep)
+        if needs_pilot_run(chain, progress[index].sweep)
     }
     if new:
         with ThreadPoolExecutor(1) as pool:

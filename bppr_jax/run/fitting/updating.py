@@ -49,12 +49,12 @@ def plan_update(
     chains = min(options.num_chains, old.options.num_chains)
     options = replace(options, num_chains=chains, updates=old.options.updates + 1)
     job, starts = replace(job, options=options), []
-    change, is_fixed = _column_change(old, job), options.method.residual.has_fixed_kernel
+    change = _column_change(old, job)
     for position, task in enumerate(job.tasks()):
         component, chain = divmod(position, chains)
         component = min(component, len(old.response.loadings) - 1)
         ended = chains_ended[component * old.options.num_chains + chain].chain
-        warmup = Warmup.after_new_rows(task.search, is_fixed) if keeps_kernel else Warmup()
+        warmup = Warmup.after_new_rows(task.search) if keeps_kernel else Warmup()
         start = transfer_chain(
             ended,
             change,
