@@ -220,7 +220,7 @@ def test_auto_doubts_a_background_that_pure_noise_does_not_need():
 
 def test_the_summary_says_what_the_ridges_carry_and_when_noise_is_in_doubt(noisy):
     assert "ridges carry 0% of f" in str(quick_fit(X, Y, prior=NO_RIDGES))
-    ridge = quick_fit(X, np.abs(X - 0.4) @ [3, 2, 4] + Y - bump(X), num_warmup=4000)
+    ridge = quick_fit(X, np.abs(X - 0.5) @ [3, 2, 4] + Y - bump(X), num_warmup=4000)
     assert (
         ridge_share(ridge._posterior) > 0.9 and "ridges carry" in plots.ridges(ridge).get_suptitle()
     )
