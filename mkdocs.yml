@@ -2,7 +2,7 @@ site_name: bppr_jax
 site_description: Bayesian emulators of costly simulators
 strict: true
 use_directory_urls: false
-exclude_docs: "*.py"
+exclude_docs: "*.py*"
 hooks: [docs/site_pages.py]
 validation:
   omitted_files: warn
@@ -23,8 +23,7 @@ plugins:
       handlers:
         python:
           options:
-            # Inspection sees the signatures that are derived from dataclasses.
-            force_inspection: true
+            extensions: [docs/site_signatures.py]
             docstring_options: {warnings: false}
             docstring_section_style: list
             filters: ["!^_"]

@@ -50,6 +50,8 @@ def on_page_content(content: str, **_: Any) -> str:
 
     def as_mathml(match: re.Match[str]) -> str:
         tag, latex = match.groups()
+        # The converter leaves no space around these two.
+        latex = latex.replace(r"\sim", r"\;\sim\;").replace(r"\log ", r"\log\,")
         return convert(html.unescape(latex), display="block" if tag == "div" else "inline")
 
     equation = r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>'
