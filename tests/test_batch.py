@@ -86,6 +86,7 @@ def test_arviz_gets_a_dataset_dimension_even_from_fits_of_unequal_length(fits):
     f = exported["posterior"]["f"]
     assert f.dims == ("chain", "draw", "dataset", "point") and f.shape == (2, 20, 2, 7)
     np.testing.assert_allclose(f.sel(dataset="<süd>"), fits[1].predict_draws(X_NEW))
+    np.testing.assert_allclose(f[:, -1, 0], unequal[0].predict_draws(X_NEW)[:, -1])
     assert np.isfinite(az.rhat(exported, var_names=["sigma"])["sigma"]).all()
     assert list(exported["observed_data"]["y"].count("observation")) == [40, 55]
 

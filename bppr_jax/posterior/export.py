@@ -91,10 +91,17 @@ def join_exports(exports: Sequence[Any], names: Sequence[str | int]) -> Any:
 
     # A DataTree calls its groups children.
     groups = [list(getattr(export, "children", export)) for export in exports]
-    fewest = {
-        dim: slice(min(export["posterior"].sizes[dim] for export in exports))
-        for dim in ("chain", "draw")
-    }
+    num_chains, num_draws = (
+        min(export["posterior"].sizes[dim] for export in exports) for dim in ("chain", "draw")
+    )
+
+    def thinned(part: Any) -> Any:
+        """Return a group with that many chains, and that many draws spread over its whole run."""
+        if "draw" not in part.dims:
+            return part
+        draws = np.linspace(0, part.sizes["draw"] - 1, num_draws).round().astype(int)
+        return part.isel(chain=slice(num_chains), draw=draws).assign_coords(draw=range(num_draws))
+
     labels = list(names) if len(set(map(type, names))) == 1 else list(map(str, names))
     datasets = {}
     for group in groups[0]:
@@ -103,7 +110,7 @@ def join_exports(exports: Sequence[Any], names: Sequence[str | int]) -> Any:
                 xr.Dataset(export[group].data_vars, attrs=export[group].attrs) for export in exports
             ]
             joined = xr.concat(
-                [part.isel(fewest, missing_dims="ignore") for part in parts],
+                list(map(thinned, parts)),
                 dim="dataset",
                 join="outer",
                 combine_attrs="drop_conflicts",

@@ -70,6 +70,7 @@ class FitBatch(list[Fit]):
 
         `verdict` and `mc_error` are those of `diagnose`. `rhat` and `ess` are medians for f.
         `sigma` and `num_ridges` are posterior means, for the first component if there are several.
+        `draws` counts those of all the chains.
         """
         import pandas as pd
 
@@ -91,8 +92,8 @@ class FitBatch(list[Fit]):
     def to_arviz(self, X: Any = None, **options: Any) -> Any:
         """Return the draws for ArviZ as `Fit.to_arviz` does, with a further dimension `dataset`.
 
-        Every fit gives as many chains and draws as the shortest has. Where data sets differ in
-        their rows or inputs, what one lacks is NaN.
+        Longer fits are thinned evenly to as many draws as the shortest has. Where data sets differ
+        in their rows or inputs, what one lacks is NaN.
 
         Args:
             X: Inputs at which the posterior also holds `f`, as for `predict`.
