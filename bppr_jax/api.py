@@ -50,8 +50,8 @@ def fit(call: Call) -> Fit:
         X: The inputs: an (n, p) array or data frame.
         y: The response: (n,), (n, D) for several outputs, or of more dimensions for a field.
         space: Some or all of the inputs, described as for `design`. It is kept with the fit, as the
-            domain of its analyses and suggestions. An input with a log-uniform or lognormal
-            distribution is fitted on a log scale, unless the data fit clearly better without.
+            domain of its analyses and suggestions. An input that is log-uniform, or as skewed as a
+            wide lognormal, is fitted on a log scale.
         preset: "default" for the best predictions in seconds; "quick" has shorter chains, for
             batches and first looks; "thorough" runs about ten times as long, so that the
             chains agree better; "paper" is the model and sampler of the paper.

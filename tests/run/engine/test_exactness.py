@@ -151,11 +151,19 @@ def test_resuming_equals_an_unbroken_run(preset, background):
 
 @pytest.mark.compiles
 @pytest.mark.parametrize(
-    "preset", ["paper", "default", pytest.param("thorough", marks=pytest.mark.slow)]
+    ("preset", "options"),
+    [
+        ("paper", {}),
+        # Hamiltonian trajectories magnify rounding, so chains that take them part ways in the end.
+        ("default", {"num_warmup": 120, "num_samples": 180, "thinning": 30}),
+        pytest.param("default", {"background": False}, marks=pytest.mark.slow),
+        pytest.param("thorough", {"background": False}, marks=pytest.mark.slow),
+    ],
 )
-def test_chains_under_vmap_equal_chains_on_threads(preset):
+def test_chains_under_vmap_equal_chains_on_threads(preset, options):
     apart, together = (
-        quick_fit(X, Y, preset=preset, chain_method=method) for method in ("parallel", "vectorized")
+        quick_fit(X, Y, preset=preset, chain_method=method, **options)
+        for method in ("parallel", "vectorized")
     )
     # The paper's prior allows nearly collinear ridges, whose coefficients magnify rounding.
     tolerance = 1e-4 if preset == "paper" else 1e-5
