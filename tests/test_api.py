@@ -133,7 +133,7 @@ def test_a_zero_weight_keeps_an_input_out():
     np.testing.assert_array_equal(fit.predict(frame), fit.predict(frame.assign(a=0.5)))
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 def test_pressing_against_max_ridges_is_reported_unless_the_model_is_single_index():
     with pytest.warns(UserWarning, match="press against max_ridges=2"):
         quick_fit(X, Y, prior=bppr.Prior(max_ridges=2))

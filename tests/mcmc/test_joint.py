@@ -173,9 +173,8 @@ MODELS = {
         with_sampled_kernel(varying_noise),
     ),
 }
-USUAL = ["paper", "paper, weighted", "boxes", "known noise", "background, weighted"]
-USUAL += ["student", "heteroscedastic", "bernoulli", "sampled kernel, limits"]
-USUAL += ["boxes, sampled kernel"]  # which is the default model
+# These also have a short form, which CI runs. The last is the default model.
+USUAL = ["paper", "known noise", "student", "sampled kernel, limits", "boxes, sampled kernel"]
 
 
 def replicate(sampler, problem, proposal_weights, key, chain, noise):

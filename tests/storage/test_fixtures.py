@@ -21,11 +21,7 @@ from tests.support import quick_fit
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
-RARE = ("v1-thorough", "v2-student", "v2-heteroscedastic", "v3-limits", "v4-limits")
-FOLDERS = [
-    pytest.param(path.name, marks=[pytest.mark.compiles] * (path.name in RARE))
-    for path in sorted(FIXTURES.iterdir())
-]
+FOLDERS = sorted(path.name for path in FIXTURES.iterdir())
 
 
 @pytest.fixture(params=FOLDERS)
@@ -96,6 +92,7 @@ def test_the_exact_formulas_are_within_the_stored_draws_monte_carlo_error(folder
     assert np.all(np.abs(gaps) <= 4 * 2.7 * error + 1e-6)
 
 
+@pytest.mark.compiles
 def test_the_model_resumes(folder, expected):
     fit = bppr.load(folder / "model.nc")
     longer = fit.resume(2000, progress_bar=False)
@@ -104,6 +101,7 @@ def test_the_model_resumes(folder, expected):
     assert_within_intervals(longer, expected)
 
 
+@pytest.mark.compiles
 def test_the_checkpoint_is_picked_up(folder, expected, tmp_path):
     path = tmp_path / "run.ckpt"
     shutil.copyfile(folder / "unfinished.ckpt", path)

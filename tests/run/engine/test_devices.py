@@ -102,6 +102,7 @@ def test_the_histogram_for_large_data_sets_stays_off_the_gpu(x64):
     assert "stablehlo.sort" in exported.mlir_module() and "popcnt" not in exported.mlir_module()
 
 
+@pytest.mark.compiles
 def test_the_predictor_lowers_for_cuda_without_host_callbacks(x64, friedman_fit):
     assert_stays_on_the_gpu(
         trace_terms, friedman_fit._posterior.function.ridges[0], np.zeros((10, 6))
@@ -144,7 +145,7 @@ def test_running_in_several_batches_gives_the_same_draws(monkeypatch):
     np.testing.assert_allclose(in_batches, sigmas(**options), rtol=1e-6)
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 def test_data_and_states_go_to_the_device_once_and_warm_up_fetches_no_draws(monkeypatch):
     stacked, fetched, stack, fetch = [], [], Batch._stack, devices.to_host
     monkeypatch.setattr(Batch, "_stack", lambda *a: stacked.append(stack(*a)) or stacked[-1])

@@ -187,7 +187,7 @@ def test_short_sweeps_of_a_wide_model_under_vmap_equal_those_on_threads():
     np.testing.assert_array_equal(*(fit._posterior.stats.accepted for fit in (apart, together)))
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 @pytest.mark.parametrize("preset", ["paper", "default"])
 def test_the_methods_for_many_rows_give_the_same_draws(preset, monkeypatch):
     """B stored by column, and quantiles from a histogram."""

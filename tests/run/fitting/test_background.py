@@ -275,7 +275,7 @@ def test_components_categories_and_repeated_rows():
     )
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 @pytest.mark.parametrize("vectorized", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_sampling_with_every_row_as_a_neighbour_is_exact(fixed_kernel, vectorized):
     job = prepare_job(

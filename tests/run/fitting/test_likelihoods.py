@@ -148,7 +148,7 @@ def test_analyses_and_plots_work(likelihood):
     plt.close("all")
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 @pytest.mark.parametrize("likelihood", ["student", "heteroscedastic"])
 def test_a_background_stands_on_the_noise(likelihood, tmp_path):
     options = LONG | {"likelihood": likelihood, "background": True}

@@ -81,7 +81,7 @@ def test_the_estimator_and_the_command_take_limits(fit, tmp_path):
     assert "must be LOWER,UPPER" in CliRunner().invoke(app, [*command, "--limits", "0.1"]).output
 
 
-@pytest.mark.compiles
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"background": False}, {"chain_method": "vectorized"}])
 def test_noise_beyond_a_limit_does_not_bias_the_rest(options):
     rng = np.random.default_rng(1)

@@ -36,7 +36,7 @@ def with_gross_error(rows, place, seed):
 @pytest.mark.parametrize(
     ("rows", "seeds"),
     [
-        pytest.param(60, 1, marks=pytest.mark.compiles),
+        pytest.param(60, 1, marks=pytest.mark.slow),
         *(pytest.param(rows, 20, marks=pytest.mark.slow) for rows in (60, 300)),
     ],
 )
@@ -79,6 +79,7 @@ def test_one_row_of_extreme_weight_leaves_the_others_their_say(option, first):
     assert_right(quick_fit(X, curved(X) + sd * NOISE, **given))
 
 
+@pytest.mark.compiles
 @pytest.mark.parametrize("weighted", [False, True])
 def test_copies_are_counted_once(weighted):
     y, weights = (
