@@ -45,7 +45,7 @@ CASES = {
 }
 OWN_SAMPLER = ("limits", "student", "heteroscedastic", "bernoulli")
 EVERY_CASE = [
-    pytest.param(name, marks=[pytest.mark.compiles] * (name in OWN_SAMPLER)) for name in CASES
+    pytest.param(name, marks=[pytest.mark.slow] * (name in OWN_SAMPLER)) for name in CASES
 ]
 
 
