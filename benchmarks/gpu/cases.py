@@ -129,7 +129,7 @@ def _kernel_basis(rows: int, inputs: int) -> KernelBasis:
 
 
 def exact_gp(rows: int, inputs: int = 8, draws: int = 48) -> Case:
-    shapes = (draws, rows), (1, rows, rows), (1,), (draws, 1)
+    shapes = (draws, rows), (1, rows, rows), (draws, 1)
     part = ConditionalGP(_kernel_basis(rows, inputs), *map(np.zeros, shapes))
     return _evaluation(f"the GP's mean and variance, on {rows:,} rows", part, inputs)
 
