@@ -25,7 +25,9 @@ def simulate(X):
 @cache
 def study():
     X = bppr.design(SPACE, 64)
-    return quick_fit(X, pd.Series(simulate(X), name="sag"), space=SPACE, noise_sd=0)
+    # The default's warm-up, with its race, makes the emulator's error small beside the noise.
+    sag = pd.Series(simulate(X), name="sag")
+    return quick_fit(X, sag, space=SPACE, noise_sd=0, num_warmup=4200)
 
 
 def observed(shift=0.0, noise_sd=NOISE, **truth):

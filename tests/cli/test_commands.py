@@ -178,7 +178,8 @@ def test_warnings_are_plain_lines_that_name_flags():
     result = run(
         "fit data.csv --target a -q --num-chains 2 --num-warmup 0 --num-samples 40 --background no"
     )
-    assert "--num-warmup 8000" in result.stderr and "num_" not in result.stderr
+    assert re.search("--num-warmup 8000|--preset thorough", result.stderr)
+    assert "num_" not in result.stderr and "=" not in result.stderr
 
 
 @pytest.mark.parametrize("out", ["", "--out model.nc"])
