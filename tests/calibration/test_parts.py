@@ -150,6 +150,7 @@ def test_the_sampler_weighs_modes_of_unequal_width_and_mass(seed):
         np.testing.assert_allclose(in_mode.std(axis=0), sd, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_a_few_sample_paths_stand_for_the_mixture_on_many_rows(monkeypatch):
     posterior = mixtures.fitted("curves")._posterior
     design = posterior.inputs.encode(mixtures.X_NEW)

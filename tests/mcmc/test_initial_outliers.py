@@ -30,7 +30,7 @@ def data_set(rows, seed=0):
     return x, np.sin(x[:, 0]) + x[:, 1] + 0.05 * rng.normal(size=rows), np.ones(rows)
 
 
-@pytest.mark.parametrize("rows", [60, 500])
+@pytest.mark.parametrize("rows", [60, pytest.param(500, marks=pytest.mark.slow)])
 def test_outliers_within_the_range_of_y_are_rejected(rows):
     x, y, sqrt_weights = data_set(rows)
     wrong = np.arange(rows) % 20 == 0
@@ -38,6 +38,7 @@ def test_outliers_within_the_range_of_y_are_rejected(rows):
     assert weights[wrong].max() < 0.02 and np.mean(weights[~wrong] == 1) > 0.95
 
 
+@pytest.mark.slow
 def test_a_high_peak_keeps_its_weight():
     x, y, sqrt_weights = data_set(300)
     peak = 7 * np.exp(-np.sum(x**2, axis=1) / 0.3)
@@ -52,6 +53,7 @@ def test_a_row_of_little_weight_may_be_far():
     assert initial_weights(x, y, sqrt_weights)[0] < 0.01 and initial_weights(x, y, light)[0] == 1
 
 
+@pytest.mark.slow
 def test_extreme_rows_do_not_excuse_each_other_wherever_they_are_in_the_data():
     x, y, sqrt_weights = data_set(MAX_ROWS + 200)
     extreme = x[:, 0] > 1.6

@@ -45,7 +45,8 @@ CASES = {
 }
 OWN_SAMPLER = ("limits", "student", "heteroscedastic", "bernoulli")
 EVERY_CASE = [
-    pytest.param(name, marks=[pytest.mark.slow] * (name in OWN_SAMPLER)) for name in CASES
+    pytest.param(name, marks=[pytest.mark.slow] * (name in (*OWN_SAMPLER, "logged curves")))
+    for name in CASES
 ]
 
 

@@ -123,6 +123,7 @@ def test_without_a_space_an_input_that_is_even_in_its_log_is_learnt_and_explored
     np.testing.assert_allclose(jax.jit(fit.as_function())(x[:3]), fit.predict(x[:3]), atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Left out")
 def test_suggestions_keep_out_of_a_region_where_runs_fail_but_not_for_chance_failures():
     x = bppr.design(dict.fromkeys("abc", (0, 1)), 50).to_numpy()

@@ -24,6 +24,7 @@ def fitted():
     return quick_fit(X, bowl(X), noise_sd=0, num_samples=4000), X
 
 
+@pytest.mark.slow
 def test_exploring_reduces_the_variance_more_than_random_runs_do():
     fit, rng = fitted()[0], np.random.default_rng(0)
     runs = fit.suggest(6, bounds=(0, 1))

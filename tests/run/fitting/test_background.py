@@ -113,6 +113,7 @@ def test_the_log_likelihood_and_the_predictive_are_each_rows_distribution_given_
     assert z.std() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_inducing_points_give_the_exact_mean_of_a_smooth_process_and_know_a_rough_one(x64):
     rng = np.random.default_rng(0)
     x, sqrt_weights, y = rng.random((300, 2)), rng.uniform(0.5, 2, 300), rng.normal(size=(3, 300))

@@ -93,6 +93,7 @@ def test_copies_are_counted_once(weighted):
     assert fit.to_arviz().log_likelihood["y"].shape[-1] == 150
 
 
+@pytest.mark.slow
 def test_copies_do_not_change_the_transform():
     y = np.exp(curved(X) + 0.1 * NOISE)
     with pytest.warns(UserWarning, match="cop"):

@@ -46,6 +46,7 @@ def test_a_crowded_process_drops_the_program_used_longest_ago(monkeypatch, crowd
     assert "".join(made) == expected
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not ALLOWED.exists(), reason="only Linux counts mappings")
 def test_a_dropped_program_gives_its_mappings_back(monkeypatch):
     def gained(sizes):

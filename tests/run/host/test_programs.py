@@ -126,6 +126,7 @@ def output(process):
     return text.split()
 
 
+@pytest.mark.slow
 def test_processes_share_it_and_refill_it_beside_jaxs_cache(tmp_path):
     theirs = {"JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax")}
     theirs["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0"
