@@ -57,8 +57,8 @@ def transfer_chain(
         if old.hyperparameters:
             hyperparameters = transfer_hyperparameters(problem, old.hyperparameters, change)
             chain = chain._replace(hyperparameters=hyperparameters)
-        if old.hamiltonian and len(problem.data.x) == old.hyperparameters.included.shape[1]:
-            chain = chain._replace(hamiltonian=old.hamiltonian)
+            if old.hamiltonian and len(problem.data.x) == old.hyperparameters.included.shape[1]:
+                chain = chain._replace(hamiltonian=old.hamiltonian)
     terms, max_terms = old.terms, int(problem.prior.max_terms)
     if 0 < max_terms < np.sum(terms.active, axis=1).max():  # as an earlier release's prior allowed
         terms = active_first(terms, np.asarray(terms.active), max_terms)

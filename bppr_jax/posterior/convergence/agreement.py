@@ -195,6 +195,6 @@ def _held_out(posterior: Posterior, result: Probe) -> np.ndarray:
     function, held_out = posterior.function, result.held_out.copy()
     if posterior.settings.likelihood == "bernoulli":  # The latent response has no fixed scale.
         return np.zeros_like(held_out)
-    for component in np.flatnonzero(np.isnan(held_out).any(axis=0)):
+    for component in np.flatnonzero(np.isnan(held_out).any(axis=0)).tolist():
         held_out[:, component] = -np.log(function.resolution(component) * posterior.noise.spread)
     return held_out

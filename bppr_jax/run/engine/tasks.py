@@ -106,7 +106,7 @@ def record_chunk(task: Task, progress: Progress, chain: ChainState, info: ChainI
     """
     if np.any(info.ran_out_of_slots):
         return progress._replace(chain=grow(progress.chain))
-    if not np.isfinite(info.draw.intercept).all():
+    if not np.isfinite(np.asarray(info.draw.intercept)).all():
         raise FloatingPointError(
             "A chain's linear algebra lost all precision. Look for extreme outliers among the "
             "inputs, or extreme values in the Prior."
@@ -122,7 +122,7 @@ def record_chunk(task: Task, progress: Progress, chain: ChainState, info: ChainI
     )
     warmup = progress.warmup.after_chunk(task.plan, progress.sweep, is_improving)
     later_sizes = info.draw.size[task.plan.chunk_sweeps // 2 :]
-    most_used = np.count_nonzero(later_sizes, axis=1).max()
+    most_used = int(np.count_nonzero(later_sizes, axis=1).max())
     chain = shrink(chain, initial_capacity(task.sampler.structure, task.problem), most_used)
     return Progress(chain, progress.sweep + task.plan.chunk_sweeps, runs, warmup=warmup)
 
