@@ -24,7 +24,10 @@ CHECKOUT = Path(__file__).parents[1]
 _SCRIPT = """
 import pickle, sys, time, warnings
 import bppr_jax as bppr
-from bppr_jax.run.host import programs
+try:
+    from bppr_jax.run.host import programs
+except ImportError:  # in the layout of the release that wrote format 3
+    from bppr_jax.host import programs
 warnings.simplefilter("ignore")
 names, seconds, plain = [], [], programs.load_or_compile
 
