@@ -53,8 +53,8 @@ def fit(call: Call) -> Fit:
             domain of its analyses and suggestions. An input that is log-uniform, or as skewed as a
             wide lognormal, is fitted on a log scale.
         preset: "default" for the best predictions in seconds; "quick" has shorter chains, for
-            batches and first looks; "thorough" runs about ten times as long, so that the
-            chains agree better; "paper" is the model and sampler of the paper.
+            batches and first looks; "thorough" runs about ten times as many iterations, so that
+            the chains agree better; "paper" is the model and sampler of the paper.
         prior: Hyperparameters to use instead of the preset's.
         background: Whether to add a Gaussian process for what the ridge functions miss: True,
             False, or "auto", which keeps it if the data support it. The default is "auto", but

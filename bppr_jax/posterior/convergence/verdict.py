@@ -3,6 +3,7 @@
 f is compared as *scores*, its standardised values, at a few points.
 """
 
+import warnings
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -53,7 +54,9 @@ def judged_draws(agreement: Agreement) -> dict[str, np.ndarray]:
 
 def _bulk_ess(draws: np.ndarray) -> np.ndarray:
     """Return the bulk ESS of draws (chain, draw, quantity). A constant counts every draw."""
-    from numpyro.diagnostics import effective_sample_size
+    # In a notebook without ipywidgets, importing NumPyro warns about its progress bar.
+    with warnings.catch_warnings(action="ignore"):
+        from numpyro.diagnostics import effective_sample_size
 
     total = draws.shape[0] * draws.shape[1]
     with np.errstate(all="ignore"):
