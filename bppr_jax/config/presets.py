@@ -140,7 +140,6 @@ class Preset(NamedTuple):
             return preset._replace(
                 num_warmup=_round_down(preset.num_warmup / 2, 500),
                 num_samples=_round_down(preset.num_samples * 5 / 6, 1000),
-                race=None,
             )
         if self.is_paper or (num_rows <= FEW_ROWS and not background):
             return self
