@@ -1,16 +1,18 @@
-"""More runs: accuracy across the sizes at which the method changes, and what the rows cost.
+"""More runs: accuracy as the rows grow and the method changes, and what the rows cost.
 
-python -m benchmarks.scaling ladder cost large stochastic --data FOLDER
+python -m benchmarks.scaling switches updates ladder cost large stochastic --data FOLDER
 
 Results are kept in benchmarks/results, and the same command carries on from there.
 """
 
+import time
 from pathlib import Path
 
 import numpy as np
 
 from benchmarks.harness.measure import (
     coverage,
+    geometric_mean,
     header,
     in_new_process,
     peak_bytes,
@@ -24,19 +26,29 @@ from benchmarks.harness.scoring import Draws
 from benchmarks.problems import Split, few_runs, friedman_function
 from benchmarks.problems.simulators import SIMULATORS
 
-SIZES = (500, 1024, 1025, 4096, 4097, 16_000)
+SIZES = (500, 1024, 4096, 16_000)
 LADDER = ("ripples", "ishigami", "piston", "borehole")
+# With one more row than these, the start changes, then the kernel is fixed, and then the solver and
+# the prediction become approximate.
+SWITCHES = (128, 384, 1024, 4096)
+SWITCH_PROBLEMS = (("piston", 0.0), ("ishigami", 0.1))
+NUM_SEEDS = 3
+
+
+def _first_rows(name: str, noise: float, rows: int, seed: int) -> Split:
+    """Each size has the first rows of one design, and the same test."""
+    whole = SIMULATORS[name].split(SIZES[-1], noise, seed)
+    return Split(whole.X[:rows], whole.y[:rows], whole.X_test, whole.y_test, whole.f_test)
 
 
 @remembered
-def _rung(name: str, noise: float, rows: int) -> tuple[float, float]:
-    """Each size has the first rows of one design, and the same test."""
-    whole = SIMULATORS[name].split(SIZES[-1], noise, 0)
-    fit, _ = timed_fit(Split(whole.X[:rows], whole.y[:rows], whole.X_test, whole.y_test))
-    draws = np.concatenate(fit.predict_draws(whole.X_test))
-    mean = draws.mean(axis=0)
-    held = coverage(Draws(mean, draws).interval(), whole.target)
-    return whole.rmse(mean) / SIMULATORS[name].scale, held
+def _rung(name: str, noise: float, rows: int, seed: int) -> tuple[float, float, float]:
+    """Return the scaled RMSE, the scaled CRPS and the coverage."""
+    split, scale = _first_rows(name, noise, rows, seed), SIMULATORS[name].scale
+    fit, _ = timed_fit(split, seed=seed)
+    draws = Draws(fit.predict(split.X_test), np.concatenate(fit.predict_draws(split.X_test)))
+    crps = draws.crps(split.target).mean()
+    return split.rmse(draws.mean) / scale, crps / scale, coverage(draws.interval(), split.target)
 
 
 def ladder() -> None:
@@ -44,10 +56,42 @@ def ladder() -> None:
     header("simulator", "noise", *(f"{rows:,}" for rows in SIZES), "worst ratio")
     for noise in (0.0, 0.1):
         for name in LADDER:
-            errors, held = np.transpose([_rung(name, noise, rows) for rows in SIZES])
+            errors, _, covered = np.transpose([_rung(name, noise, rows, 0) for rows in SIZES])
             worst = np.max(errors[1:] / np.minimum.accumulate(errors)[:-1])
-            cells = (f"{e:.2g} ({c:.2f})" for e, c in zip(errors, held, strict=True))
+            cells = (f"{e:.2g} ({c:.2f})" for e, c in zip(errors, covered, strict=True))
             row(name, noise, *cells, worst)
+
+
+def switches() -> None:
+    """The CRPS with one row more than a switch of method, over that at the switch."""
+    header("rows", *(f"{name}, noise {noise}" for name, noise in SWITCH_PROBLEMS))
+    for rows in SWITCHES:
+        ratios = [
+            [
+                _rung(name, noise, rows + 1, seed)[1] / _rung(name, noise, rows, seed)[1]
+                for name, noise in SWITCH_PROBLEMS
+            ]
+            for seed in range(NUM_SEEDS)
+        ]
+        row(f"{rows:,}", *geometric_mean(ratios))
+
+
+@remembered
+def _update_over_fit(rows: int, seed: int) -> float:
+    split, old = _first_rows("piston", 0.0, rows, seed), round(rows / 1.05)
+    fit, _ = timed_fit(Split(split.X[:old], split.y[:old], split.X_test, split.y_test), seed=seed)
+    start = time.process_time()
+    timed_fit(split, seed=seed)
+    middle = time.process_time()
+    timed(lambda: fit.update(split.X[old:], split.y[old:], progress_bar=False))
+    return (time.process_time() - middle) / (middle - start)
+
+
+def updates() -> None:
+    """An update with 5% more runs of the piston: its processor time over that of a new fit."""
+    header("rows afterwards", "median over the seeds")
+    for rows in (63, 126, 378, 1020):
+        row(rows, np.median([_update_over_fit(rows, seed) for seed in range(NUM_SEEDS)]))
 
 
 def _friedman(rows: int) -> Split:
@@ -99,4 +143,4 @@ def stochastic(data: Path) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, ladder, cost, large, stochastic)
+    run_parts(__doc__, switches, updates, ladder, cost, large, stochastic)

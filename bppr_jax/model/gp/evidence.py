@@ -18,6 +18,7 @@ from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
 from bppr_jax.model.numerics.dense import (
     cholesky,
+    inverse_by_blocks,
     invert_lower,
     solve_lower,
     solve_lower_transposed,
@@ -28,6 +29,8 @@ RELATIVE_JITTER = 4e-16
 # The noise floor beside a GP, which is the share of y's variance that is added to the errors' to
 # keep σ above zero. With a lower one, ridges would chase errors of a ten-thousandth.
 GP_NOISE_FLOOR = 1e-7
+# On up to these rows, inverting by blocks would save too little to be worth its compiling.
+MAX_ROWS_WITHOUT_BLOCKS = 128
 
 
 class KernelData(NamedTuple):
@@ -142,9 +145,14 @@ def _derivatives(saved: Any, weights: tuple[Array, Array]) -> tuple[Array, None,
     With α = Py, they are -αα' and P / 2 (Rasmussen and Williams, 2006, equation 5.9).
     """
     (factor, whitened), (squares_weight, penalty_weight) = saved, weights
-    inverse_factor = invert_lower(factor)
-    intercept, alpha = whitened @ inverse_factor
-    precision = inverse_factor.T @ inverse_factor - jnp.outer(intercept, intercept)
+    if len(factor) <= MAX_ROWS_WITHOUT_BLOCKS:
+        inverse_factor = invert_lower(factor)
+        intercept, alpha = whitened @ inverse_factor
+        inverse = inverse_factor.T @ inverse_factor
+    else:
+        intercept, alpha = solve_lower_transposed(factor, whitened.T).T
+        inverse = inverse_by_blocks(factor)
+    precision = inverse - jnp.outer(intercept, intercept)
     return penalty_weight * precision / 2 - squares_weight * jnp.outer(alpha, alpha), None, None
 
 
