@@ -201,6 +201,5 @@ def _fit_jobs(
             jobs, checkpoint=checkpoint, chain_method=chain_method, progress_bar=progress_bar
         )
         display.begin("checking convergence")
-        fits = [Fit(*run) for run in runs]
-        assess([result._posterior for result in fits if result.num_chains > 1])
-    return fits
+        assess([run.posterior for run in runs if run.posterior.num_chains > 1])
+    return [Fit._of_run(run) for run in runs]

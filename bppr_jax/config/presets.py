@@ -127,7 +127,7 @@ class Preset(NamedTuple):
         """Return how the chains start, unless the caller says otherwise."""
         if self.is_paper:
             return "empty"
-        return "dispersed" if background and num_rows <= MAX_RACE_ROWS else "guided"
+        return "dispersed" if _starts_apart(num_rows, background) else "guided"
 
     def for_data(self, num_rows: int, background: bool | str) -> "Preset":
         """Return the preset with the lengths that suit a data set of this size."""
@@ -178,7 +178,7 @@ class Preset(NamedTuple):
             sweeps = min(max(sweeps, 500 // self.sweep_length), 1000 // self.sweep_length)
             sweeps = min(sweeps, 10 * KERNEL_PERIOD)
         # On few rows the kernel's gradients find directions and inputs as well as a quick fit does.
-        is_guided = not self.is_paper and not (background and num_rows <= MAX_RACE_ROWS)
+        is_guided = not self.is_paper and not _starts_apart(num_rows, background)
         schedule = self.schedule
         if not is_guided:
             schedule = WITHOUT_GUIDED_MOVES.get(schedule, schedule)
@@ -210,6 +210,11 @@ class Preset(NamedTuple):
 def _samples_kernel(num_rows: int, background: bool | str) -> bool:
     """Return whether a fit has a GP whose kernel is sampled."""
     return bool(background) and num_rows <= MAX_SAMPLED_KERNEL_ROWS
+
+
+def _starts_apart(num_rows: int, background: bool | str) -> bool:
+    """Return whether a fit has a GP on so few rows that its chains need no guide to start."""
+    return bool(background) and num_rows <= MAX_RACE_ROWS
 
 
 def _size_class(num_rows: int, num_columns: int) -> SizeClass:

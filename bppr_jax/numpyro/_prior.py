@@ -21,7 +21,6 @@ from bppr_jax.data.tables import as_table
 from bppr_jax.mcmc.moves.jumps import death
 from bppr_jax.model.prior import Prior
 from bppr_jax.posterior.function.terms import sum_terms
-from bppr_jax.result import Fit
 from bppr_jax.run.fitting.runner import complete_runs
 
 NUM_CHAINS = 4
@@ -69,7 +68,7 @@ def prior_draws(
     design = training if X_new is None else job.inputs.encode(X_new)
 
     (run,) = complete_runs([_without_likelihood(job, num_draws)], progress_bar=False)
-    draws = Fit(*run)._posterior.function.ridges[0]
+    draws = run.posterior.function.ridges[0]
     tau_prior = invgamma(job.options.prior.tau_shape, scale=job.options.prior.tau_scale)
     ridge_prior = job.options.method.ridge_prior
     # τ is drawn from its truncated prior by inverting the distribution function.

@@ -107,7 +107,8 @@ class Fit(Predictions, Validation, Analyses, Reliability, Calibration):
         job = replace(self._job, options=replace(options, num_samples=total, max_samples=total))
         # Chains advance in chunks of iterations. A chunk that was left unfinished is run again.
         chains = [chain._replace(tail=None) for chain in self._chains]
-        return Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
+        (run,) = complete_runs([job], [chains], origin=self, progress_bar=progress_bar)
+        return Fit._of_run(run)
 
     def update(
         self,
@@ -128,9 +129,9 @@ class Fit(Predictions, Validation, Analyses, Reliability, Calibration):
                 the same.
         """
         job, chains = plan_update(self._job, self._chains, X, y, weights, noise_sd)
-        result = Fit(*complete_runs([job], [chains], origin=self, progress_bar=progress_bar)[0])
-        warn_if_doubtful([result._posterior], stacklevel=2)
-        return result
+        (run,) = complete_runs([job], [chains], origin=self, progress_bar=progress_bar)
+        warn_if_doubtful([run.posterior], stacklevel=2)
+        return Fit._of_run(run)
 
     def suggest(
         self,

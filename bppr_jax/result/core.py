@@ -6,7 +6,7 @@ rows. *Codes* are rows of inputs, with numbers as they are and categories as lev
 
 import hashlib
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from bppr_jax.posterior import condensing
 from bppr_jax.posterior.draws import Posterior
 from bppr_jax.run.engine.tasks import Progress
 from bppr_jax.run.fitting.gathering import gather
+from bppr_jax.run.fitting.runner import CompletedRun
 
 
 class Core:
@@ -31,6 +32,13 @@ class Core:
         self._weights = weights
         self._job = job
         self._chains = chains
+
+    @classmethod
+    def _of_run(cls, run: CompletedRun) -> Self:
+        """Return the fit of a run that has just ended, whose draws are already pooled."""
+        fit = cls(run.job, run.chains)
+        fit._posterior = run.posterior
+        return fit
 
     @cached_property
     def _posterior(self) -> Posterior:

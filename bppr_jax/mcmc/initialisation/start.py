@@ -170,4 +170,4 @@ def _random_hyperparameters(
 
 def _replicated(tree: Any, num_replicas: int) -> Any:
     """Give every array of a tree a leading axis, with a copy for each replica."""
-    return jax.tree.map(lambda array: np.stack([array] * num_replicas), tree)
+    return jax.tree.map(lambda array: np.array([array] * num_replicas), tree)

@@ -47,18 +47,12 @@ class Agreement:
     posterior: Posterior
     scores: np.ndarray  # (chain, draw, point, component)
     held_out: np.ndarray  # (chain, draw, component): the mean leave-one-out log density of a row
+    rhat: np.ndarray  # (point, component): that of f, or NaN if the chains cannot be judged
 
     @property
     def can_be_judged(self) -> bool:
         """Return whether there are enough chains and draws to compare."""
-        return self.posterior.num_chains > 1 and self.posterior.num_draws >= MIN_DRAWS
-
-    @functools.cached_property
-    def rhat(self) -> np.ndarray:
-        """R-hat of f, by point and component."""
-        if not self.can_be_judged:
-            return np.full(self.scores.shape[2:], np.nan)
-        return rank_normalised_rhat(self.scores)
+        return _can_be_judged(self.posterior)
 
     @property
     def median_rhat(self) -> float:
@@ -126,8 +120,15 @@ def assess(posteriors: Sequence[Posterior]) -> list[Agreement]:
     probes = probe([(posterior.function, probe_points(posterior)) for posterior in new])
     for posterior, result in zip(new, probes, strict=True):
         scores, held_out = posterior.by_chain(result.scores), _held_out(posterior, result)
-        posterior.derived[("agreement",)] = scores, posterior.by_chain(held_out)
+        rhat = np.full(scores.shape[2:], np.nan)
+        if _can_be_judged(posterior):
+            rhat = rank_normalised_rhat(scores)
+        posterior.derived[("agreement",)] = scores, posterior.by_chain(held_out), rhat
     return [Agreement(posterior, *posterior.derived[("agreement",)]) for posterior in posteriors]
+
+
+def _can_be_judged(posterior: Posterior) -> bool:
+    return posterior.num_chains > 1 and posterior.num_draws >= MIN_DRAWS
 
 
 def probe_points(posterior: Posterior, count: int = NUM_POINTS) -> np.ndarray:
@@ -167,16 +168,19 @@ def normal_scores(draws: np.ndarray) -> np.ndarray:
 
     count = draws.shape[0] * draws.shape[1]
     series = np.ascontiguousarray(draws.reshape(count, -1).T)
-    order = np.argsort(series, axis=1)
-    ordered, places = np.take_along_axis(series, order, axis=1), np.arange(count)
+    # These are the positions in `series.ravel()` of each series's values in ascending order.
+    order = np.argsort(series, axis=1) + count * np.arange(len(series))[:, None]
+    ordered = series.ravel()[order]
     # Tied draws share the mean of their ranks. SciPy's `rankdata` takes a second to import.
-    differs = ordered[:, 1:] != ordered[:, :-1]
-    first = np.maximum.accumulate(np.insert(differs, 0, True, axis=1) * places, axis=1)
-    from_end = np.maximum.accumulate(np.insert(differs[:, ::-1], 0, True, axis=1) * places, axis=1)
-    twice_ranks = first + (count - 1 - from_end[:, ::-1])
+    begins_tie = np.ones(series.shape, bool)
+    begins_tie[:, 1:] = ordered[:, 1:] != ordered[:, :-1]
+    beginnings = np.flatnonzero(begins_tie)
+    lengths = np.diff(beginnings, append=series.size)
+    twice_ranks = 2 * (beginnings % count) + lengths - 1
     quantiles = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    np.put_along_axis(ordered, order, quantiles[twice_ranks], axis=1)
-    return ordered.T.reshape(draws.shape)
+    scores = np.empty(series.size)
+    scores[order.ravel()] = np.repeat(quantiles[twice_ranks], lengths)
+    return scores.reshape(series.shape).T.reshape(draws.shape)
 
 
 def _in_sds(squared_errors: np.ndarray, draws: np.ndarray) -> float:

@@ -124,7 +124,9 @@ def _padded_runs(function: FittedFunction, component: int, design: np.ndarray) -
     edges = run_edges(gp.covariance_of[index, None]) if gp else np.array([0, len(index)])
     usual = np.median(np.diff(edges))
     length = next((length for length in RUN_LENGTHS if length >= usual), RUN_LENGTHS[-1])
-    starts = np.concatenate([np.arange(*ends, length) for ends in itertools.pairwise(edges)])
+    starts = np.array(
+        [start for ends in itertools.pairwise(edges.tolist()) for start in range(*ends, length)]
+    )
     ends = np.append(starts[1:], len(index))[:, None]
     draws = starts[:, None] + np.arange(length)
     is_draw = draws < ends

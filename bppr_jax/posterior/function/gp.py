@@ -87,8 +87,8 @@ class GPDraws:
     @functools.cached_property
     def covariance_of(self) -> np.ndarray:
         """A number for each draw, which those with the same training covariance share."""
-        runs = [part for run in self.kernel_runs for part in self.weight_runs(run)]
-        return np.repeat(np.arange(len(runs)), [run.stop - run.start for run in runs])
+        lengths = np.diff(run_edges(np.column_stack([self.kernel_run_of, self.sqrt_weights])))
+        return np.repeat(np.arange(len(lengths)), lengths)
 
     def weight_runs(self, run: slice) -> list[slice]:
         """Split a kernel's run where the rows' weights change."""

@@ -37,6 +37,8 @@ class Batch:
         self._given: dict[int, ChainState] = {}
         self._on_devices: Any = None
         self._returned: dict[int, ChainState] = {}
+        # The outputs of a call that `run_ahead` has begun, and that may still be running.
+        self._begun: Any = None
 
     def compile(
         self, function: BatchFunction, sweeps: Any, chain: ChainState
@@ -59,16 +61,13 @@ class Batch:
         Only what `select` picks from the other results is copied to the host.
         """
         self._given.update(chains)
-        stacked_sweeps = self._stack(sweeps) if sweeps else ()
-        compiled = self.compile(function, stacked_sweeps, next(iter(chains.values())))
         with double_precision():
             # The states on the devices will do, unless the host has changed one since.
             if any(chain is not self._returned.get(index) for index, chain in chains.items()):
                 self._on_devices = devices.to_devices(self.mesh, self._stack(self._given))
-            self._returned = {}
-            states, results = compiled(
-                devices.to_devices(self.mesh, stacked_sweeps), (*self._arguments, self._on_devices)
-            )
+                self._begun = None
+            states, results = self._begun or self._call(function, sweeps)
+            self._returned, self._begun = {}, None
             host_states, results = devices.to_host(self.mesh, (states, select(results)))
             self._on_devices = jax.tree.map(self._split_if_empty, states, host_states)
         arrays, tree = jax.tree.flatten((host_states, results))
@@ -79,6 +78,22 @@ class Batch:
         }
         self._returned = {index: chain for index, (chain, _) in by_chain.items()}
         return by_chain
+
+    def run_ahead(self, function: BatchFunction, sweeps: Mapping[int, SweepSettings]) -> None:
+        """Begin the next call of `run`, which must have these arguments, and do not wait for it.
+
+        It starts from the states last returned. Its results are dropped if one of those changes.
+        """
+        with double_precision():
+            self._begun = self._call(function, sweeps)
+
+    def _call(self, function: BatchFunction, sweeps: Mapping[int, SweepSettings] | None) -> Any:
+        """Call the compiled function on the states that are on the devices."""
+        stacked_sweeps = self._stack(sweeps) if sweeps else ()
+        compiled = self.compile(function, stacked_sweeps, next(iter(self._given.values())))
+        return compiled(
+            devices.to_devices(self.mesh, stacked_sweeps), (*self._arguments, self._on_devices)
+        )
 
     def _split_if_empty(self, array: jax.Array, host_copy: np.ndarray) -> Any:
         """Split an empty array, which XLA returns unsplit but will not accept that way."""

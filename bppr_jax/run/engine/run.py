@@ -52,15 +52,18 @@ def run_chains(
 
 
 def next_batches(
-    num_devices: int, budget: int, tasks: Sequence[Task], progress: Sequence[Progress]
+    num_devices: int,
+    budget: int,
+    tasks: Sequence[Task],
+    forms: list[int],
+    progress: Sequence[Progress],
 ) -> list[tuple[list[int], int]]:
     """Divide the unfinished chains into batches. Return the members and the size of each.
 
     The members of a batch share a compiled function and fit in memory together. So a chain that
-    needs more slots leaves its batch, and the others do not pay for those slots.
+    needs more slots leaves its batch, and the others do not pay for those slots. `forms` is
+    the result of `number_forms`.
     """
-    number_of_form: dict[object, int] = {}
-    forms = [number_of_form.setdefault(_form(task), len(number_of_form)) for task in tasks]
     groups: dict[tuple[int, int], list[int]] = defaultdict(list)
     for index, task in enumerate(tasks):
         if not progress[index].is_finished(task.plan):
@@ -85,9 +88,14 @@ def next_batches(
     return batches
 
 
-def _form(task: Task) -> object:
-    """Return what chains must have in common, besides their capacity, to run in one batch."""
-    return task.sampler, task.search, task.race, task.plan.chunk_sweeps, task.problem.data.x.shape
+def number_forms(tasks: Sequence[Task]) -> list[int]:
+    """Give one number to the chains that can run in one batch, if their capacities are equal."""
+    forms = (
+        (task.sampler, task.search, task.race, task.plan.chunk_sweeps, task.problem.data.x.shape)
+        for task in tasks
+    )
+    number_of_form: dict[object, int] = {}
+    return [number_of_form.setdefault(form, len(number_of_form)) for form in forms]
 
 
 def _run_in_batches(
@@ -102,14 +110,15 @@ def _run_in_batches(
     keeps_batches = data_bytes / mesh.size < RESIDENT_SHARE * budget
     # The last round's batches, under the key (any member, the capacity, the size).
     reusable: dict[tuple[int, int, int], Batch] = {}
-    while planned := next_batches(mesh.size, budget, tasks, progress):
+    forms = number_forms(tasks)
+    while planned := next_batches(mesh.size, budget, tasks, forms, progress):
         used: dict[tuple[int, int, int], Batch] = {}
         for members, size in planned:
             num_slots = capacity(progress[members[0]].chain)
             batch = reusable.get((members[0], num_slots, size))
             if batch is None or not set(members) <= set(batch.members):
                 batch = Batch(mesh, {index: tasks[index] for index in members}, size)
-            _run_chunk(batch, tasks, progress, members)
+            _run_chunk(batch, tasks, progress, members, runs_ahead=keeps_batches)
             if keeps_batches:
                 used |= {(index, num_slots, size): batch for index in batch.members}
         reusable = used
@@ -117,9 +126,16 @@ def _run_in_batches(
 
 
 def _run_chunk(
-    batch: Batch, tasks: Sequence[Task], progress: list[Progress], members: list[int]
+    batch: Batch,
+    tasks: Sequence[Task],
+    progress: list[Progress],
+    members: list[int],
+    runs_ahead: bool = False,
 ) -> None:
-    """Run and record a chunk of these members of a batch, after any race or search."""
+    """Run and record a chunk of these members of a batch, after any race or search.
+
+    If `runs_ahead`, the devices may begin the following chunk while the host records this one.
+    """
     prepare_chains(batch, tasks, progress, members)
     chunks = {index: progress[index].next_chunk(tasks[index].plan) for index in members}
     needs_draws = any(chunk.is_sampling.any() for chunk in chunks.values())
@@ -129,6 +145,11 @@ def _run_chunk(
         sweeps={index: chunk.settings for index, chunk in chunks.items()},
         select=lambda info: info if needs_draws else info.without_draws(),
     )
+    if runs_ahead:
+        following = {index: progress[index].following_chunk(tasks[index].plan) for index in members}
+        sweeps = {index: chunk.settings for index, chunk in following.items() if chunk}
+        if len(sweeps) == len(members):
+            batch.run_ahead(run_chunks, sweeps)
     for index, (chain, info) in results.items():
         progress[index] = record_chunk(tasks[index], progress[index], chain, info)
 

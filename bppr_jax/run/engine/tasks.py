@@ -84,6 +84,13 @@ class Progress(NamedTuple):
         """Return the chunk that the chain is to run next."""
         return self.plan(plan).chunk(self.sweep)
 
+    def following_chunk(self, plan: Plan) -> Chunk | None:
+        """Return the chunk after the next, if there is one and warm-up can no longer change it."""
+        extended, first_sweep = self.plan(plan), self.sweep + plan.chunk_sweeps
+        if extended.warmup_sweeps <= self.sweep and first_sweep < extended.num_sweeps:
+            return extended.chunk(first_sweep)
+        return None
+
     def is_finished(self, plan: Plan) -> bool:
         """Return whether the chain has all the draws of the task's plan."""
         return self.tail is not None or self.sweep >= self.plan(plan).num_sweeps

@@ -13,7 +13,6 @@ from bppr_jax.config.intake import prepare_job
 from bppr_jax.config.job import Job
 from bppr_jax.model.padding import shuffled_order
 from bppr_jax.posterior.draws import Posterior
-from bppr_jax.run.fitting.gathering import gather
 from bppr_jax.run.fitting.runner import complete_runs
 
 # A single failure outlines no region, so new runs only keep their distance from it.
@@ -48,4 +47,4 @@ def failure_model(job: Job) -> Posterior | None:
     # The design columns already have the job's transforms.
     classifier = replace(classifier, options=replace(classifier.options, warps=False))
     (run,) = complete_runs([classifier], progress_bar=False)
-    return gather(*run)
+    return run.posterior

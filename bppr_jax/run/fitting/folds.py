@@ -23,7 +23,6 @@ from bppr_jax.posterior.noise import RowNoise
 from bppr_jax.posterior.validation import representation
 from bppr_jax.posterior.validation.scoring import predictions, scores
 from bppr_jax.posterior.validation.verdict import verdict
-from bppr_jax.run.fitting.gathering import gather
 from bppr_jax.run.fitting.runner import complete_runs
 
 if TYPE_CHECKING:
@@ -61,7 +60,7 @@ def cross_validate(
     predicted = np.empty((5, *job.Y.shape))
     comparisons = []
     for fold, run in enumerate(runs):
-        posterior, held_out = gather(*run), assigned == fold
+        posterior, held_out = run.posterior, assigned == fold
         codes = posterior.inputs.codes(job.inputs.to_frame(job.codes[held_out]))
         # A fold's σ belongs to the mean weight of the rows that it was fitted to.
         unit = np.median(posterior.noise.row_scales / scales[~held_out])

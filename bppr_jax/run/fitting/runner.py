@@ -9,12 +9,14 @@ tail is the draws of a last chunk that it needed only in part.
 import math
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from jax.experimental import multihost_utils
 
 from bppr_jax.config.job import Job
 from bppr_jax.posterior.convergence.agreement import assess
+from bppr_jax.posterior.draws import Posterior
 from bppr_jax.run.engine import devices
 from bppr_jax.run.engine.progress_bar import Display, show_progress
 from bppr_jax.run.engine.run import run_chains
@@ -35,6 +37,14 @@ KEPT_IN_MEMORY = (
 )
 
 
+class CompletedRun(NamedTuple):
+    """A job with its finished chains, and their pooled draws."""
+
+    job: Job
+    chains: list[Progress]
+    posterior: Posterior
+
+
 def complete_runs(
     jobs: Sequence[Job],
     starts: Sequence[list[Progress]] | None = None,
@@ -43,7 +53,7 @@ def complete_runs(
     checkpoint: PathLike | None = None,
     chain_method: str | None = None,
     progress_bar: bool = True,
-) -> list[Run]:
+) -> list[CompletedRun]:
     """Run the jobs' chains to their end.
 
     They go on from whichever is furthest along: `starts`, the checkpoint, or the same call that
@@ -70,13 +80,13 @@ def _complete(
     file: Checkpoint | None,
     chain_method: str | None,
     display: Display,
-) -> list[Run]:
+) -> list[CompletedRun]:
     """Do the work of `complete_runs`, on the default device."""
     from_file = file.read(jobs) if file else None
     if file:
         _check_hosts_agree(_count_sweeps(from_file or []))
         if from_file and all(run.finished for run in from_file):
-            return from_file
+            return [CompletedRun(*run, gather(*run)) for run in from_file]
         check_writable(file.path)
     from_starts = list(map(Run, jobs, starts)) if starts else None
     earlier = [runs for runs in (interrupted.take(origin, jobs), from_file, from_starts) if runs]
@@ -104,7 +114,10 @@ def _complete(
     if file:
         # No host may return, and perhaps read the checkpoint, before all have written it.
         _check_hosts_agree(_count_sweeps(runs))
-    return runs
+    return [
+        CompletedRun(*run, work.settled.get(index) or gather(*run))
+        for index, run in enumerate(runs)
+    ]
 
 
 class _Work:
@@ -114,6 +127,8 @@ class _Work:
         self.jobs: list[Job] = []
         self.tasks: list[Task] = []
         self.progress: list[Progress] = []
+        # By job: the posteriors that were found to have settled, which need no second assessment.
+        self.settled: dict[int, Posterior] = {}
         self._chains_of_job: list[range] = []
 
     def add(self, job: Job, progress: list[Progress], vectorized: bool) -> None:
@@ -141,6 +156,7 @@ class _Work:
             options = self.jobs[index].options
             if agreement.has_settled:
                 options = replace(options, max_samples=options.num_samples)
+                self.settled[index] = agreement.posterior
             else:
                 length = min(math.ceil(GROWTH * options.num_samples), options.max_samples)
                 options = replace(options, num_samples=length)

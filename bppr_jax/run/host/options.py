@@ -18,7 +18,9 @@ LANE_OPTIONS = WIDE_VECTORS | {
 # The options for a sampler whose whole loop is compiled into one piece of machine code. What goes
 # to the YNNPACK library cannot be part of that, so the library gets only large products.
 ONE_FUNCTION_OPTIONS = LANE_OPTIONS | {
-    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"
+    "xla_cpu_experimental_ynn_fusion_type": "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT",
+    # LLVM's higher levels lengthen the compiling by a sixth, and make such a sampler no quicker.
+    "xla_backend_optimization_level": 1,
 }
 
 

@@ -115,7 +115,8 @@ def test_batches_fit_the_budget_and_separate_chains_of_different_capacity():
     chains = list(map(job.start, tasks))
     budget = 5 * memory.working_bytes(tasks[0], chains[0])
     chains[3] = chains[3]._replace(chain=grow(chains[3].chain))
-    alone, paired = (run.next_batches(count, budget, tasks, chains) for count in (1, 2))
+    forms = run.number_forms(tasks)
+    alone, paired = (run.next_batches(count, budget, tasks, forms, chains) for count in (1, 2))
     assert alone[:3] == [([0, 1, 2, 4], 4), ([5, 6, 7, 8], 4), ([9, 10], 4)]
     assert paired[:2] == [([0, 1, 2, 4, 5, 6, 7, 8], 8), ([9, 10], 8)]
     assert alone[3][0] == paired[2][0] == [3]
@@ -126,10 +127,11 @@ def test_chains_share_a_batch_whatever_their_warm_ups_and_batches_have_two_sizes
     tasks = job.tasks(vectorized=True)
     start = job.start(tasks[0])
     chains = [start._replace(sweep=20 * (i % 3), warmup=Warmup(1000 * (i % 2))) for i in range(200)]
-    assert run.next_batches(1, 2**50, tasks, chains) == [(list(range(200)), 256)]
+    forms = run.number_forms(tasks)
+    assert run.next_batches(1, 2**50, tasks, forms, chains) == [(list(range(200)), 256)]
     for num_unfinished in range(1, 200, 9):
         ended = chains[:num_unfinished] + [start._replace(sweep=10**6)] * (200 - num_unfinished)
-        batches = run.next_batches(1, 2**50, tasks, ended)
+        batches = run.next_batches(1, 2**50, tasks, forms, ended)
         assert {size for _, size in batches} == {256 if num_unfinished > 128 else 32}
         assert [i for members, _ in batches for i in members] == list(range(num_unfinished))
 
@@ -139,10 +141,36 @@ def test_running_in_several_batches_gives_the_same_draws(monkeypatch):
     sizes, run_one, options = [], run._run_chunk, {"background": False}
     monkeypatch.setattr(memory, "working_bytes", lambda *arguments: 10**9)
     monkeypatch.setattr(memory, "device_budget", lambda mesh: 2 * 10**9)
-    monkeypatch.setattr(run, "_run_chunk", lambda *a: (sizes.append(a[0].size), run_one(*a)))
+    monkeypatch.setattr(
+        run, "_run_chunk", lambda *a, **k: (sizes.append(a[0].size), run_one(*a, **k))
+    )
     in_batches = sigmas(chain_method="vectorized", **options)
     assert max(sizes) == 2
     np.testing.assert_allclose(in_batches, sigmas(**options), rtol=1e-6)
+
+
+@pytest.mark.compiles
+@pytest.mark.parametrize("host_changes_states", [False, True])
+def test_the_device_runs_a_chunk_while_the_host_records_the_last(monkeypatch, host_changes_states):
+    events, call, record = [], Batch._call, run.record_chunk
+
+    def record_and_change(*arguments):
+        events.append("r")
+        progress = record(*arguments)
+        if not host_changes_states:
+            return progress
+        return progress._replace(chain=progress.chain._replace(tau=2 * progress.chain.tau))
+
+    monkeypatch.setattr(run, "record_chunk", record_and_change)
+    options = {"background": False, "num_warmup": 2000, "num_samples": 6000}
+    expected = sigmas(**options)
+    events.clear()
+    monkeypatch.setattr(Batch, "_call", lambda *a: events.append("C") or call(*a))
+    np.testing.assert_allclose(sigmas(chain_method="vectorized", **options), expected, rtol=1e-6)
+    # A chunk of warm-up and three of sampling: "C" is a call, and "r" records its six chains.
+    # A call that began from states which the host then changed has to be made again.
+    order = "".join(events).replace(6 * "r", "r")
+    assert order == ("CrCCrCCrCr" if host_changes_states else "CrCCrCrr")
 
 
 @pytest.mark.slow
