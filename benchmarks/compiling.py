@@ -13,9 +13,8 @@ import sys
 import tempfile
 from pathlib import Path
 
-from benchmarks.harness.measure import header, row, timed
+from benchmarks.harness.measure import header, row, seconds, timed
 from benchmarks.harness.workers import describe_environment
-from benchmarks.peers import fit_pybayesppr
 from benchmarks.problems import Split, core_problem, few_runs, friedman
 
 CHECKOUT = Path(__file__).parents[1]
@@ -49,6 +48,10 @@ if validates:
     fit.validate(progress_bar=False)
 print(sum("run_chunks" in name for name in names), sum(seconds))
 """
+_PEER_SCRIPT = """
+import pickle, sys, pyBayesPPR
+pyBayesPPR.bppr(*pickle.load(sys.stdin.buffer), silent=True)
+"""
 
 
 def new_process(
@@ -65,6 +68,12 @@ def new_process(
     return int(count), float(compiling), taken
 
 
+def peer_process(split: Split) -> float:
+    """Return the seconds that a new process takes to fit one chain of pyBayesPPR."""
+    question, command = pickle.dumps((split.X, split.y)), [sys.executable, "-c", _PEER_SCRIPT]
+    return seconds(lambda: subprocess.run(command, input=question, check=True))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="has the folder simulators")
@@ -79,14 +88,10 @@ def main() -> None:
     folder = arguments.data / "simulators"
     splits = [few_runs.real_simulator(name, 0, folder) for name in few_runs.OLDER_SIMULATORS]
     with tempfile.TemporaryDirectory() as cache:
-        row("ten simulators, and one validation", *new_process(CHECKOUT, cache, splits, True))
-    split = core_problem("friedman300", 0)
-    row(
-        "one pyBayesPPR chain on friedman300",
-        "",
-        "",
-        fit_pybayesppr(split.X, split.y, 0).seconds[0],
-    )
+        for state in ("empty", "full"):
+            measured = new_process(CHECKOUT, cache, splits, validates=True)
+            row(f"ten simulators and one validation, {state} cache", *measured)
+    row("pyBayesPPR on friedman300", "", "", peer_process(core_problem("friedman300", 0)))
 
 
 if __name__ == "__main__":

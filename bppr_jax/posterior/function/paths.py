@@ -25,7 +25,9 @@ from bppr_jax.run.host.cores import in_threads, one_blas_thread
 
 def draw_paths(gp: GPDraws, draws: np.ndarray) -> None:
     """Make sure that `gp.paths` holds the paths of these draws."""
-    runs = [gp.kernel_runs[k] for k in np.unique(gp.kernel_run_of[draws[gp.present[draws]]])]
+    has_gp = gp.present[draws]
+    positions = gp.kernel_run_of[draws][has_gp]
+    runs = [gp.kernel_runs[position] for position in np.unique(positions)]
     missing = [run for run in runs if run.start not in gp.paths]
     if missing:
         with one_blas_thread():
@@ -35,9 +37,11 @@ def draw_paths(gp: GPDraws, draws: np.ndarray) -> None:
 
 def path_expansions(gp: GPDraws, draws: np.ndarray) -> tuple[Expansion, ...]:
     """Return the prior draws and their corrections, for draws from one kernel's run."""
-    if not gp.present[draws[0]]:
+    draw = int(draws[0])
+    if not gp.present[draw]:
         return ()
-    first = gp.kernel_runs[gp.kernel_run_of[draws[0]]].start
+    position = int(gp.kernel_run_of[draw])
+    first = gp.kernel_runs[position].start
     return tuple(Expansion(basis, whole[draws - first]) for basis, whole in gp.paths[first])
 
 

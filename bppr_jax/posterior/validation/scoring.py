@@ -47,7 +47,8 @@ def predictions(
         rows = slice(start, start + block_size)
         block_noise = noise._replace(by_row=noise.by_row[rows])
         draws = np.concatenate(predict.draws(posterior, codes[rows], rng, block_noise))
-        errors = np.sort(draws - Y[rows], axis=0)
+        errors: np.ndarray = draws - Y[rows]
+        errors.sort(axis=0)
         crps[rows] = np.abs(errors).mean(axis=0) - np.tensordot(weights, errors, 1)
     return np.stack([mean, sd, lower, upper, np.maximum(crps, 0)])
 
@@ -74,7 +75,8 @@ def scores(
     covered = (lower - slack <= Y) & (upper + slack >= Y)
     overall = {"rmse": rmse, "crps": crps.mean(axis=0), "coverage": covered.mean(axis=0), "r2": r2}
     if response.classes:
-        probabilities = np.maximum(np.where(Y > 0, mean, 1 - mean), 1e-15)
+        of_observed_class = np.where(Y > 0, mean, 1 - mean)
+        probabilities = np.maximum(of_observed_class, 1e-15)
         overall["log_loss"] = -np.log(probabilities).mean(axis=0)
         attrs["positive"] = str(response.classes[1])
     by_row = {"y": Y, "mean": mean, "lower": lower, "upper": upper, "z": z}

@@ -76,9 +76,10 @@ class _Log(Display):
 
     def __init__(self) -> None:
         self._start, self._quarters_shown = time.monotonic(), 0
+        self._iterations_done = self._iterations_before_stage = 0
 
     def begin(self, stage: str) -> None:
-        self._quarters_shown = 0
+        self._quarters_shown, self._iterations_before_stage = 0, self._iterations_done
         self._say(stage)
 
     def show_preparation(self, num_done: int, num_data_sets: int) -> None:
@@ -86,8 +87,10 @@ class _Log(Display):
             self._show_quarter("preparing", num_done / num_data_sets)
 
     def show_chains(self, tasks: Sequence[Task], progress: Sequence[Progress]) -> None:
-        done, planned = _iterations(tasks, progress)
-        self._show_quarter("sampling", done / planned)
+        self._iterations_done, planned = _iterations(tasks, progress)
+        before = self._iterations_before_stage
+        if planned > before:
+            self._show_quarter("sampling", (self._iterations_done - before) / (planned - before))
 
     def show_compiling(self, seconds: int) -> None:
         self._say(f"compiling, for about {seconds} s; the result is kept for later fits")
