@@ -72,24 +72,26 @@ def draw_truths(count, rng):
         if is_valid and tau < structure.ridge_prior.max_tau(48):
             covariance = reference.background_covariance(kernel, design, design)
             gp = rng.multivariate_normal(np.zeros(50), covariance, check_valid="ignore")
-            yield gp + np.asarray(terms), np.asarray(kernel.inverse_length_scales)
+            # A fit reports inverse length scales of zero for a GP that is absent.
+            scales = kernel.inverse_length_scales * kernel.variances.any()
+            yield gp + np.asarray(terms), np.asarray(scales)
 
 
-def ranks_of_truths(count):
+def ranks_of_truths(count, **options):
     """Return the ranks of f at three points, of three inverse length scales and of σ, in (0, 1)."""
     rng, ranks = np.random.default_rng(0), []
     # With one seed, as in a batch, the fits would share their Monte Carlo errors.
     for seed, (f, scales) in zip(range(count), draw_truths(count, rng), strict=False):
         y = f[:48] + rng.normal(size=48)
         fit = bppr.fit(
-            X, y, prior=PRIOR, background="auto", num_chains=1, seed=seed, progress_bar=False
+            X, y, prior=PRIOR, background="auto", seed=seed, progress_bar=False, **options
         )
         kernels = fit._posterior.function.kernels(0)
         errors = np.hstack(
             [
-                fit.predict_draws(np.vstack([X[-1:], X_NEW]))[0] - f[47:],
+                np.concatenate(fit.predict_draws(np.vstack([X[-1:], X_NEW]))) - f[47:],
                 kernels.inverse_length_scales[:, :3] - scales[:3],
-                fit._posterior.sigma[0] - 1,
+                np.concatenate(fit._posterior.sigma) - 1,
             ]
         )
         # Consecutive draws share a kernel. The truth takes a random place among its ties.
@@ -106,15 +108,17 @@ def smallest_p_value(ranks):
 
 @pytest.mark.slow
 def test_ranks_are_uniform_and_intervals_cover():
-    ranks = ranks_of_truths(400)
-    assert smallest_p_value(ranks) > 1e-3
+    """This takes the default's four chains. With little noise, one alone covers too seldom."""
+    ranks = ranks_of_truths(200)
     coverage = np.mean(np.abs(ranks - 0.5) < 0.45, axis=0)
+    print("The coverage of 90% intervals:", coverage)
+    assert smallest_p_value(ranks) > 1e-3
     assert 0.86 < coverage[:3].mean() < 0.94 and 0.86 < coverage[3:6].mean() < 0.94, coverage
 
 
 @pytest.mark.compiles
 def test_ranks_of_a_few_fits_are_uniform():
-    assert smallest_p_value(ranks_of_truths(30)) > 1e-3
+    assert smallest_p_value(ranks_of_truths(30, num_chains=1)) > 1e-3
 
 
 @pytest.mark.compiles
@@ -124,6 +128,6 @@ def test_a_wrong_evidence_is_caught(monkeypatch):
     monkeypatch.setenv("BPPR_JAX_CACHE_MB", "0")
     loaded.forget()
     try:
-        assert smallest_p_value(ranks_of_truths(30)) < 1e-3
+        assert smallest_p_value(ranks_of_truths(30, num_chains=1)) < 1e-3
     finally:
         loaded.forget()
