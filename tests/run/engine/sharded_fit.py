@@ -10,6 +10,11 @@ from bppr_jax.run.engine import devices
 from tests.sampling import mixed_inputs
 from tests.support import quick_fit
 
+# Hamiltonian trajectories magnify rounding, so only a short run with a sampled kernel can be
+# compared draw by draw. The run of several chunks therefore has no Gaussian process.
+SHORT = {"num_warmup": 120, "num_samples": 180, "thinning": 30}
+LONG = {"background": False, "num_warmup": 2000, "num_samples": 4000}
+
 
 def two_outputs(**options):
     X = mixed_inputs()
@@ -26,7 +31,8 @@ def on_four_devices(folder):
     jax.config.update("jax_num_cpu_devices", 4)
     devices._distinct = list
     assert devices.chain_mesh().size == 4
-    two_outputs(chain_method="vectorized").save(folder / "sharded.nc")
+    two_outputs(chain_method="vectorized", **SHORT).save(folder / "short.nc")
+    two_outputs(chain_method="vectorized", **LONG).save(folder / "long.nc")
 
 
 def in_two_processes(folder, address, process):
@@ -36,11 +42,11 @@ def in_two_processes(folder, address, process):
     )
     assert (jax.device_count(), devices.chain_mesh().size) == (4, 2)
     assert devices.leads_fit() == (process == 0)
-    two_outputs(checkpoint=folder / "shared.ckpt").save(folder / f"shared_{process}.nc")
+    two_outputs(checkpoint=folder / "shared.ckpt", **LONG).save(folder / f"shared_{process}.nc")
     if process == 1:
         with jax.default_device(jax.local_devices()[0]):
             assert devices.leads_fit()
-            two_outputs(checkpoint=folder / "own.ckpt").save(folder / "own.nc")
+            two_outputs(checkpoint=folder / "alone.ckpt", **LONG).save(folder / "alone.nc")
 
 
 if __name__ == "__main__":

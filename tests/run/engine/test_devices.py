@@ -22,7 +22,7 @@ from bppr_jax.posterior.function.terms import trace_terms
 from bppr_jax.run.engine import devices, memory, run
 from bppr_jax.run.engine.batch import Batch
 from bppr_jax.run.engine.compiled import run_chunks
-from tests.run.engine.sharded_fit import sigmas
+from tests.run.engine.sharded_fit import LONG, SHORT, sigmas
 from tests.sampling import mixed_inputs, mixed_job
 from tests.support import quick_fit
 
@@ -40,8 +40,8 @@ def run_together(*argument_lists):
             process.kill()
 
 
-def assert_usual_draws(*paths):
-    expected = sigmas()
+def assert_usual_draws(options, *paths):
+    expected = sigmas(**options)
     for path in paths:
         np.testing.assert_allclose(bppr.load(path)._posterior.sigma, expected, rtol=1e-6)
 
@@ -49,7 +49,8 @@ def assert_usual_draws(*paths):
 @pytest.mark.slow
 def test_four_devices_give_the_draws_of_one(tmp_path):
     run_together([tmp_path])
-    assert_usual_draws(tmp_path / "sharded.nc")
+    assert_usual_draws(SHORT, tmp_path / "short.nc")
+    assert_usual_draws(LONG, tmp_path / "long.nc")
 
 
 @pytest.mark.slow
@@ -58,8 +59,8 @@ def test_two_processes_each_get_and_save_the_draws_of_one(tmp_path):
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     run_together(*([tmp_path, address, i] for i in range(2)))
-    names = "shared.ckpt", "shared_0.nc", "shared_1.nc", "members.ckpt", "members.nc"
-    assert_usual_draws(*(tmp_path / name for name in names))
+    names = "shared.ckpt", "shared_0.nc", "shared_1.nc", "alone.ckpt", "alone.nc"
+    assert_usual_draws(LONG, *(tmp_path / name for name in names))
 
 
 def assert_stays_on_the_gpu(function, *arguments):
