@@ -46,7 +46,8 @@ for X, y, X_new in tables:
     fit.predict(X_new)
 if validates:
     fit.validate(progress_bar=False)
-print(sum("run_chunks" in name for name in names), sum(seconds))
+# The release that wrote format 3 calls its sampler run_wave.
+print(sum("run_chunks" in name or "run_wave" in name for name in names), sum(seconds))
 """
 _PEER_SCRIPT = """
 import pickle, sys, pyBayesPPR
