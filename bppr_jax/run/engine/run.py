@@ -113,12 +113,14 @@ def _run_in_batches(
     forms = number_forms(tasks)
     while planned := next_batches(mesh.size, budget, tasks, forms, progress):
         used: dict[tuple[int, int, int], Batch] = {}
+        # Any one batch may fill the memory, so no call may still be running when another begins.
+        runs_ahead = keeps_batches and len(planned) == 1
         for members, size in planned:
             num_slots = capacity(progress[members[0]].chain)
             batch = reusable.get((members[0], num_slots, size))
             if batch is None or not set(members) <= set(batch.members):
                 batch = Batch(mesh, {index: tasks[index] for index in members}, size)
-            _run_chunk(batch, tasks, progress, members, runs_ahead=keeps_batches)
+            _run_chunk(batch, tasks, progress, members, runs_ahead)
             if keeps_batches:
                 used |= {(index, num_slots, size): batch for index in batch.members}
         reusable = used

@@ -142,9 +142,7 @@ def test_running_in_several_batches_gives_the_same_draws(monkeypatch):
     sizes, run_one, options = [], run._run_chunk, {"background": False}
     monkeypatch.setattr(memory, "working_bytes", lambda *arguments: 10**9)
     monkeypatch.setattr(memory, "device_budget", lambda mesh: 2 * 10**9)
-    monkeypatch.setattr(
-        run, "_run_chunk", lambda *a, **k: (sizes.append(a[0].size), run_one(*a, **k))
-    )
+    monkeypatch.setattr(run, "_run_chunk", lambda *a: (sizes.append(a[0].size), run_one(*a)))
     in_batches = sigmas(chain_method="vectorized", **options)
     assert max(sizes) == 2
     np.testing.assert_allclose(in_batches, sigmas(**options), rtol=1e-6)
