@@ -87,7 +87,8 @@ class GPDraws:
     @functools.cached_property
     def covariance_of(self) -> np.ndarray:
         """A number for each draw, which those with the same training covariance share."""
-        lengths = np.diff(run_edges(np.column_stack([self.kernel_run_of, self.sqrt_weights])))
+        edges = np.union1d(run_edges(self.kernel_run_of[:, None]), run_edges(self.sqrt_weights))
+        lengths = np.diff(edges)
         return np.repeat(np.arange(len(lengths)), lengths)
 
     def weight_runs(self, run: slice) -> list[slice]:
