@@ -117,11 +117,9 @@ def reference_evidence(sample, kernel, tau):
     return reference.log_restricted_evidence(whole, sample.y[:30]) + constant
 
 
-@pytest.mark.parametrize("max_rows_without_blocks", [32, 0])
-def test_the_evidence_and_its_gradient(x64, sample, monkeypatch, max_rows_without_blocks):
-    monkeypatch.setattr(
-        "bppr_jax.model.gp.evidence.MAX_ROWS_WITHOUT_BLOCKS", max_rows_without_blocks
-    )
+@pytest.mark.parametrize("max_small_rows", [32, 0])
+def test_the_evidence_and_its_gradient(x64, sample, monkeypatch, max_small_rows):
+    monkeypatch.setattr("bppr_jax.model.numerics.inversion.MAX_SMALL_ROWS", max_small_rows)
     point, unravel = ravel_pytree((KERNEL, 0.7))
 
     def ours(point):

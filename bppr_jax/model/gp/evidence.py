@@ -11,26 +11,19 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jaxtyping import Bool, Float
 
 from bppr_jax.model.gp.exact import ExactSolver
 from bppr_jax.model.gp.kernel import Kernel
-from bppr_jax.model.numerics.dense import (
-    cholesky,
-    inverse_by_blocks,
-    invert_lower,
-    solve_lower,
-    solve_lower_transposed,
-)
+from bppr_jax.model.numerics.dense import cholesky, solve_lower, solve_lower_transposed
+from bppr_jax.model.numerics.inversion import invert
 
 # About twice the machine epsilon.
 RELATIVE_JITTER = 4e-16
 # The noise floor beside a GP, which is the share of y's variance that is added to the errors' to
 # keep σ above zero. With a lower one, ridges would chase errors of a ten-thousandth.
 GP_NOISE_FLOOR = 1e-7
-# On up to these rows, inverting by blocks would save too little to be worth its compiling.
-MAX_ROWS_WITHOUT_BLOCKS = 128
 
 
 class KernelData(NamedTuple):
@@ -124,39 +117,47 @@ def _integrate_intercept(covariance: Array, ones: Array, y: Array) -> tuple[Arra
 
     P is C⁻¹ with the intercept projected out. Only C may be differentiated.
     """
-    results, _ = _factorise(covariance, ones, y)
+    factor = cholesky(covariance)
+    whitened = solve_lower(factor, jnp.stack([ones, y], axis=1)).T
+    results, _ = _regress_on_intercept(whitened, jnp.sum(jnp.log(jnp.diag(factor))))
     return results
 
 
-def _factorise(covariance: Array, ones: Array, y: Array) -> tuple[Any, Any]:
+def _regress_on_intercept(
+    whitened: Float[Array, "2 n"], half_log_det: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """Return the results of `_integrate_intercept`, given the whitened intercept's column and y.
+
+    The second value is the generalised least squares estimate of the intercept.
+    """
+    ones, y = whitened
+    precision = ones @ ones
+    estimate = ones @ y / precision
+    residuals = y - estimate * ones
+    return (residuals @ residuals, half_log_det + jnp.log(precision) / 2), estimate
+
+
+def _results_and_intermediates(covariance: Array, ones: Array, y: Array) -> tuple[Any, Any]:
     """Return the results of `_integrate_intercept`, and what their derivatives need."""
-    factor = cholesky(covariance)
-    intercept, whitened_y = solve_lower(factor, jnp.stack([ones, y], axis=1)).T
-    intercept_norm = jnp.linalg.norm(intercept)
-    intercept /= intercept_norm
-    residuals = whitened_y - intercept * (intercept @ whitened_y)
-    log_penalty = jnp.sum(jnp.log(jnp.diag(factor))) + jnp.log(intercept_norm)
-    return (residuals @ residuals, log_penalty), (factor, jnp.stack([intercept, residuals]))
+    inverse, half_log_det, whitened, (solved_ones, solved_y) = invert(
+        covariance, jnp.stack([ones, y])
+    )
+    results, estimate = _regress_on_intercept(whitened, half_log_det)
+    intercept, alpha = solved_ones / jnp.linalg.norm(whitened[0]), solved_y - estimate * solved_ones
+    return results, (inverse, *lax.optimization_barrier((intercept, alpha)))
 
 
-def _derivatives(saved: Any, weights: tuple[Array, Array]) -> tuple[Array, None, None]:
+def _derivatives(intermediates: Any, weights: tuple[Array, Array]) -> tuple[Array, None, None]:
     """Return a weighted sum of the two results' derivatives in C.
 
     With α = Py, they are -αα' and P / 2 (Rasmussen and Williams, 2006, equation 5.9).
     """
-    (factor, whitened), (squares_weight, penalty_weight) = saved, weights
-    if len(factor) <= MAX_ROWS_WITHOUT_BLOCKS:
-        inverse_factor = invert_lower(factor)
-        intercept, alpha = whitened @ inverse_factor
-        inverse = inverse_factor.T @ inverse_factor
-    else:
-        intercept, alpha = solve_lower_transposed(factor, whitened.T).T
-        inverse = inverse_by_blocks(factor)
+    (inverse, intercept, alpha), (squares_weight, penalty_weight) = intermediates, weights
     precision = inverse - jnp.outer(intercept, intercept)
     return penalty_weight * precision / 2 - squares_weight * jnp.outer(alpha, alpha), None, None
 
 
-_integrate_intercept.defvjp(_factorise, _derivatives)
+_integrate_intercept.defvjp(_results_and_intermediates, _derivatives)
 
 
 def log_evidence_without_gp(data: KernelData, taus: Float[Array, " m"]) -> Float[Array, " m"]:

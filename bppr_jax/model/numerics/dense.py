@@ -38,27 +38,6 @@ def inverse_factor(matrix: Float[Array, "d d"]) -> Float[Array, "d d"]:
     return invert_lower(cholesky(matrix)).T
 
 
-def inverse_by_blocks(lower: Float[Array, "n n"], num_splits: int = 2) -> Float[Array, "n n"]:
-    """Return the inverse of LL', given the lower triangular L.
-
-    XLA's products ignore both the zeros of a triangle and the symmetry of a result. Inverting by
-    blocks, through the Schur complement, avoids more than half of that arithmetic.
-    """
-    if num_splits == 0:
-        inverse_lower = invert_lower(lower)
-        return inverse_lower.T @ inverse_lower
-    half = len(lower) // 2
-    first, second = lower[:half, :half], lower[half:, half:]
-    # These are the coefficients of the regression of the second half's rows on the first half's.
-    coefficients = lax.linalg.triangular_solve(
-        first, lower[half:, :half], left_side=False, lower=True
-    )
-    second_block = inverse_by_blocks(second, num_splits - 1)
-    cross_block = -second_block @ coefficients
-    first_block = inverse_by_blocks(first, num_splits - 1) - coefficients.T @ cross_block
-    return jnp.block([[first_block, cross_block.T], [cross_block, second_block]])
-
-
 def solve_lower(lower: Array, columns: Array) -> Array:
     """Return L⁻¹ @ columns, for a lower triangular L."""
     return lax.linalg.triangular_solve(lower, columns, left_side=True, lower=True)
