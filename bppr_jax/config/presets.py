@@ -47,20 +47,8 @@ FEW_ROWS, FULL_LENGTH_ROWS = 400, 3000
 MAX_RACE_ROWS, MAX_SAMPLED_KERNEL_ROWS = 128, 384
 # A caller who asks for a shorter warm-up than this is in too much of a hurry for a race.
 MIN_WARMUP_FOR_RACE = 3000
-# By the padded rows: the Metropolis and leapfrog steps of an update of the kernel, and the most
-# that a fit may lengthen its sampling, as a share of what its preset allows.
-KERNEL_EFFORT = {
-    64: (12, 20, 1.0),
-    128: (10, 14, 0.4),
-    192: (10, 14, 0.4),
-    256: (10, 12, 0.4),
-    320: (8, 10, 0.0),
-    384: (6, 8, 0.0),
-}
 # The sweeps between two updates of a sampled kernel.
 KERNEL_PERIOD = 4
-# Where such updates are cheap, the sweeps have only this many iterations.
-SHORT_SWEEP = 15
 # Beside a GP, the mean number of ridges has an exponential prior with this mean.
 MEAN_RIDGES_BESIDE_GP = 1.0
 # Small data sets are padded to one of these numbers of columns, so that few samplers serve all.
@@ -75,6 +63,26 @@ BLOCK_ROWS = 128
 # learn from all. So under background="auto" every ridge stays, and a GP must raise the log evidence
 # by this much, which is to explain about 5% of what they leave.
 VERY_MANY_ROWS, LEAST_GAIN_ON_VERY_MANY_ROWS = 16_384, 25.0
+
+
+class Effort(NamedTuple):
+    """What a fit can afford to spend on sampling its kernel."""
+
+    metropolis_steps: int  # in one update of the kernel
+    leapfrog_steps: int
+    sweep_length: int  # shorter sweeps make those updates more frequent
+    extension_share: float  # of the most that its preset allows a fit to lengthen its sampling
+
+
+# The effort for each number of padded rows.
+KERNEL_EFFORT = {
+    64: Effort(metropolis_steps=12, leapfrog_steps=20, sweep_length=15, extension_share=1.0),
+    128: Effort(metropolis_steps=10, leapfrog_steps=14, sweep_length=15, extension_share=0.4),
+    192: Effort(metropolis_steps=10, leapfrog_steps=14, sweep_length=25, extension_share=0.32),
+    256: Effort(metropolis_steps=10, leapfrog_steps=12, sweep_length=50, extension_share=0.32),
+    320: Effort(metropolis_steps=8, leapfrog_steps=10, sweep_length=50, extension_share=0.0),
+    384: Effort(metropolis_steps=6, leapfrog_steps=8, sweep_length=50, extension_share=0.0),
+}
 
 
 class Lengths(NamedTuple):
@@ -133,14 +141,7 @@ class Preset(NamedTuple):
         """Return the preset with the lengths that suit a data set of this size."""
         if self.lengths_with_sampled_kernel and _samples_kernel(num_rows, background):
             preset = self._replace(**self.lengths_with_sampled_kernel._asdict(), replicas=1)
-            _, _, share = KERNEL_EFFORT[padded_rows(num_rows)]
-            preset = preset._replace(max_samples_factor=1 + share * (preset.max_samples_factor - 1))
-            if num_rows <= MAX_RACE_ROWS:
-                return preset._replace(sweep_length=SHORT_SWEEP)
-            return preset._replace(
-                num_warmup=_round_down(preset.num_warmup / 2, 500),
-                num_samples=_round_down(preset.num_samples * 5 / 6, 1000),
-            )
+            return preset._within_effort(num_rows)
         if self.is_paper or (num_rows <= FEW_ROWS and not background):
             return self
         preset = self._replace(num_chains=4)
@@ -152,6 +153,21 @@ class Preset(NamedTuple):
             num_warmup=_round_down(share * preset.num_warmup, 1000),
             num_samples=_round_down(share * preset.num_samples, 1),
         )
+
+    def _within_effort(self, num_rows: int) -> "Preset":
+        """Return the preset with the lengths that a kernel sampled on so many rows allows."""
+        effort = KERNEL_EFFORT[padded_rows(num_rows)]
+        preset = self._replace(
+            sweep_length=effort.sweep_length,
+            max_samples_factor=1 + effort.extension_share * (self.max_samples_factor - 1),
+        )
+        if num_rows <= MAX_RACE_ROWS:
+            return preset
+        # These are whole chunks. Every draw ends a sweep, so more draws would add sweeps.
+        num_warmup = max(_round_down(self.num_warmup * 3 / 4, 1000), 1000)
+        num_samples = _round_down(self.num_samples * 5 / 6, 1000)
+        num_draws = min(self.num_draws or num_samples, num_samples // effort.sweep_length)
+        return preset._replace(num_warmup=num_warmup, num_samples=num_samples, num_draws=num_draws)
 
     def method(
         self,
@@ -261,10 +277,10 @@ def _period(noise: Noise, gp: GaussianProcess, num_rows: int) -> int:
 
 def _hyperprior(noise: Noise, num_rows: int, is_optional: bool, period: int) -> Hyperprior:
     """Return the prior on the kernel, with the steps for an update after this many sweeps."""
-    steps, leapfrog_steps, _ = KERNEL_EFFORT.get(padded_rows(num_rows), (0, 0, 0.0))
+    effort = KERNEL_EFFORT[min(padded_rows(num_rows), MAX_SAMPLED_KERNEL_ROWS)]
     hyperprior = Hyperprior(
-        steps=steps * period // KERNEL_PERIOD,
-        leapfrog_steps=leapfrog_steps * period // KERNEL_PERIOD,
+        steps=effort.metropolis_steps * period // KERNEL_PERIOD,
+        leapfrog_steps=effort.leapfrog_steps * period // KERNEL_PERIOD,
     )
     if not is_optional:
         hyperprior = replace(hyperprior, prob_absent=0.0)

@@ -23,7 +23,7 @@ from bppr_jax.run.fitting.scales import keep_scales, learn_scales
 # An update is brief if at most BRIEF_SHARE of all the rows have been added since the last full
 # warm-up. Its warm-up is then in proportion to the share of new rows, but at least LEAST_WARMUP of
 # the usual, and it takes the share SAMPLES of the usual samples.
-BRIEF_SHARE, LEAST_WARMUP, SAMPLES = 0.25, 0.2, 0.3
+BRIEF_SHARE, LEAST_WARMUP, SAMPLES = 0.25, 0.2, 0.28
 # Whenever a further RESTART_SHARE of the rows has been added, the kernel and the noise start anew.
 # A kernel that was fitted to few rows may have taken signal for noise, and can trap the chains.
 RESTART_SHARE = 0.1
@@ -83,6 +83,9 @@ def _brief(options: Options, share: float) -> Options:
     samples, thinning = options.num_samples, options.thinning
     if options.request.num_samples is None and options.request.thinning is None and thinning > 1:
         samples, thinning = round(SAMPLES * samples), thinning // 2
+        if options.method.residual.hyperprior:
+            # Every draw ends a sweep, and more sweeps would bring more costly kernel updates.
+            thinning = min(max(thinning, unit), samples)
     return replace(
         options, num_warmup=warmup, num_samples=samples, max_samples=samples, thinning=thinning
     )

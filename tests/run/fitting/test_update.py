@@ -1,6 +1,7 @@
 """`Fit.update`."""
 
 import functools
+import math
 
 import numpy as np
 import pandas as pd
@@ -95,10 +96,24 @@ def test_the_options_of_the_old_fit_hold():
     new = planned(job, X[56], both[56])
     np.testing.assert_allclose(new.response.loadings / new.response.component_sd[:, None], basis.T)
     assert (new.options.prior.mean_ridges, new.options.seed, len(new.Y)) == (3, 4, 57)
-    assert new.options.num_warmup + new.options.max_samples == 840 + 1800
+    assert new.options.num_warmup + new.options.max_samples == 840 + 1680
     assert not np.array_equal(new.tasks()[0].key, job.tasks()[0].key)
     few = prepare_job(X[:10], Y[:10])
     assert not few.options.background and planned(few, X[10:], Y[10:]).options.background
+
+
+def num_chunks(job):
+    plan = job.tasks()[0].plan
+    return math.ceil(plan.num_sweeps / plan.chunk_sweeps)
+
+
+@pytest.mark.parametrize("rows", [252, 378])
+def test_an_update_or_a_quick_fit_runs_at_most_a_quarter_of_the_chunks(rows):
+    x, y = small_data(rows=rows)
+    old = round(rows / 1.05)
+    usual = num_chunks(prepare_job(x, y))
+    assert num_chunks(planned(prepare_job(x[:old], y[:old]), x[old:], y[old:])) <= usual / 4
+    assert num_chunks(prepare_job(x, y, preset="quick")) <= usual / 4
 
 
 def test_weights_known_noise_and_missing_values_are_joined():
