@@ -50,7 +50,7 @@ MIN_WARMUP_FOR_RACE = 3000
 # The sweeps between two updates of a sampled kernel.
 KERNEL_PERIOD = 4
 # Beside a GP, the mean number of ridges has an exponential prior with this mean.
-MEAN_RIDGES_BESIDE_GP = 1.0
+MEAN_RIDGES_BESIDE_GP = 2.0
 # Small data sets are padded to one of these numbers of columns, so that few samplers serve all.
 SMALL_COLUMN_CLASSES = (16, 64)
 # The iterations between two updates of a noise that is beside a fixed kernel.

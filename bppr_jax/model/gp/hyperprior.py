@@ -80,7 +80,7 @@ class Hyperprior:
     # A GP that is uncorrelated between neighbouring rows cannot be told from noise. So where the
     # log distance between them, in length scales, exceeds the first of these numbers, the prior
     # falls off like a normal density whose sd is the second.
-    resolution: tuple[float, float] = (0.4, 0.25)
+    resolution: tuple[float, float] = (0.9, 0.4)
     # With a greater trace, I + ρK could not be factorised.
     max_trace: float = 1e15
 
