@@ -61,7 +61,7 @@ class KernelSearch:
     least_gain: float = 5.0
     # The kernel is optimised on the first of the shuffled rows, and its start is chosen on fewer.
     fit_rows: int = 1024
-    start_rows: int = 384
+    start_rows: int = 256
     # The first search tries keeping all the terms, and keeping only so many of the largest.
     few_ridges: tuple[int, ...] = (4, 0)
     ridge_charge: float = 0.4  # for a term's inputs, as a share of what BIC would charge
