@@ -77,11 +77,25 @@ def test_intervals_for_curves_include_the_truncation_error(components):
     assert 0.93 <= coverage(fit.predict_interval(data.X_test[:200]), data.y_test[:200]) <= 0.97
 
 
-def test_shifting_or_rescaling_changes_only_the_units():
+def test_shifting_or_rescaling_changes_only_the_units_of_a_sum_of_ridges():
     scale, shift = np.array([1e-12, 1e12, 3, 1]), np.array([0, 0, -5, 1e3])
-    plain, moved = quick_fit(X, Y), quick_fit(X * scale + shift, 1e3 * Y + 1e9)
+    plain = quick_fit(X, Y, background=False)
+    moved = quick_fit(X * scale + shift, 1e3 * Y + 1e9, background=False)
     back = (moved.predict(X_NEW * scale + shift) - 1e9) / 1e3
     np.testing.assert_allclose(back, plain.predict(X_NEW), atol=1e-5)
+
+
+def test_shifting_or_rescaling_changes_only_the_units_beside_a_gaussian_process():
+    """Hamiltonian steps amplify a rounding error until the chains part, so nothing may round.
+
+    The data are multiples of 1/1024, and the scales and the number of rows are powers of two.
+    """
+    x, new = np.round(1024 * X_NEW[:64]) / 1024, np.round(1024 * X_NEW[64:]) / 1024
+    y = np.round(1024 * (np.sin(4 * x[:, 0]) + x[:, 1] * x[:, 2] + 0.1 * X_NEW[-64:, 3])) / 1024
+    scale, shift = np.array([2.0**-40, 2.0**40, 4, 1]), np.array([0, 0, -5, 1e3])
+    plain, moved = quick_fit(x, y), quick_fit(x * scale + shift, 1024 * y + 1e9)
+    back = (moved.predict(new * scale + shift) - 1e9) / 1024
+    np.testing.assert_allclose(back, plain.predict(new), atol=1e-5)
 
 
 def test_the_papers_prior_survives_a_huge_mean():

@@ -23,6 +23,6 @@ def simulate(X):
 
 
 @cache
-def fitted():
-    X = bppr.design(SPACE, 48)
+def fitted(num_runs=48):
+    X = bppr.design(SPACE, num_runs)
     return quick_fit(X, simulate(X), space=SPACE, noise_sd=0)

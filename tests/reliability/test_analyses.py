@@ -21,6 +21,8 @@ from tests.posterior.analysed import SAMPLE, constant, curves
 from tests.reliability.correlated import AT, EXACT, SPACE, SPAN, STRESS, fitted, simulate
 
 FEW = {"num_points": 2048, "num_draws": 5}
+# With fewer runs than this, the emulator's own error at the 1% quantile can pass a hundredth.
+RUNS_FOR_TAILS = 64
 UNIT_CUBE = {"bounds": (0, 1)} | FEW
 
 
@@ -40,7 +42,7 @@ def test_an_estimator_keeps_the_correlations_when_it_is_cloned():
 
 
 def test_the_distribution_is_that_of_the_correlated_inputs():
-    distribution = fitted().propagate(at=AT, num_draws=10)
+    distribution = fitted(RUNS_FOR_TAILS).propagate(at=AT, num_draws=10)
     assert distribution["quantile"].dims == (*SAMPLE, "prob")
     means = distribution.mean(SAMPLE)
     assert_allclose([means["mean"], means["sd"]], [EXACT.mean(), EXACT.std()], rtol=0.005)
@@ -139,7 +141,7 @@ def test_calibration_gives_the_posterior_of_the_correlated_prior():
 
 @pytest.mark.filterwarnings("ignore:Sobol indices need")
 def test_the_plots_show_the_results_and_what_they_assumed():
-    ax = plots.propagation(fitted(), at=AT, **FEW)
+    ax = plots.propagation(fitted(RUNS_FOR_TAILS), at=AT, **FEW)
     quantiles, probs = ax.lines[0].get_data()
     assert_allclose(quantiles, EXACT.ppf(probs), rtol=0.02)
     assert STRESS in shown_text(ax.figure) and "Gaussian copula" in shown_text(ax.figure)

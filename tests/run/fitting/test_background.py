@@ -131,7 +131,8 @@ def test_inducing_points_give_the_exact_mean_of_a_smooth_process_and_know_a_roug
 def test_a_large_data_set_gives_one_smooth_function_near_the_exact_one(noisy, monkeypatch, error):
     monkeypatch.setattr(InducingPoints, "error", lambda self, sqrt_weights: error)
     exact = background_of(noisy)
-    long = replace(exact, process=replace(exact.process, exact_prediction_rows=40))
+    # A quarter as many rows serve as inducing points, and 15 are about enough to carry the bump.
+    long = replace(exact, process=replace(exact.process, exact_prediction_rows=60))
     function = replace(noisy._posterior.function, gps=(long,))
     ends = noisy._posterior.inputs.encode(X_NEW[:2])
     line = ends[0] + np.linspace(-1, 2, 2001)[:, None] * (ends[1] - ends[0])
