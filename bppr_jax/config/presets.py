@@ -277,7 +277,7 @@ def _period(noise: Noise, gp: GaussianProcess, num_rows: int) -> int:
 
 def _hyperprior(noise: Noise, num_rows: int, is_optional: bool, period: int) -> Hyperprior:
     """Return the prior on the kernel, with the steps for an update after this many sweeps."""
-    effort = KERNEL_EFFORT[min(padded_rows(num_rows), MAX_SAMPLED_KERNEL_ROWS)]
+    effort = KERNEL_EFFORT[min(padded_rows(num_rows), max(KERNEL_EFFORT))]
     hyperprior = Hyperprior(
         steps=effort.metropolis_steps * period // KERNEL_PERIOD,
         leapfrog_steps=effort.leapfrog_steps * period // KERNEL_PERIOD,
