@@ -33,6 +33,8 @@ pytestmark = [
 X, X_NEW = mixed_inputs(), mixed_inputs(2, seed=1)
 # The default's own prior on the number of ridges, with room for few of them.
 PRIOR = bppr.Prior(max_ridges=4, max_inputs=3, input_weights=WEIGHTS, tau_shape=3, tau_scale=3)
+# The short form needs this many fits to catch a wrong evidence with room to spare.
+FEW_FITS = 60
 
 
 @pytest.fixture
@@ -109,7 +111,7 @@ def smallest_p_value(ranks):
 @pytest.mark.slow
 def test_ranks_are_uniform_and_intervals_cover():
     """This takes the default's four chains. With little noise, one alone covers too seldom."""
-    ranks = ranks_of_truths(200)
+    ranks = ranks_of_truths(600)
     coverage = np.mean(np.abs(ranks - 0.5) < 0.45, axis=0)
     print("The coverage of 90% intervals:", coverage)
     assert smallest_p_value(ranks) > 1e-3
@@ -118,7 +120,7 @@ def test_ranks_are_uniform_and_intervals_cover():
 
 @pytest.mark.compiles
 def test_ranks_of_a_few_fits_are_uniform():
-    assert smallest_p_value(ranks_of_truths(30, num_chains=1)) > 1e-3
+    assert smallest_p_value(ranks_of_truths(FEW_FITS, num_chains=1)) > 1e-3
 
 
 @pytest.mark.compiles
@@ -128,6 +130,6 @@ def test_a_wrong_evidence_is_caught(monkeypatch):
     monkeypatch.setenv("BPPR_JAX_CACHE_MB", "0")
     loaded.forget()
     try:
-        assert smallest_p_value(ranks_of_truths(30, num_chains=1)) < 1e-3
+        assert smallest_p_value(ranks_of_truths(FEW_FITS, num_chains=1)) < 1e-3
     finally:
         loaded.forget()
