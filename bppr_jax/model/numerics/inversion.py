@@ -102,7 +102,8 @@ def by_elimination(covariance: Array, vectors: Array) -> Inversion:
             matrix -= jnp.outer(update, update)
         return matrix, updates
 
-    negated_inverse, updates = lax.scan(eliminate_panel, covariance, indices[::panel_height])
+    first_rows = jnp.asarray(indices[::panel_height])
+    negated_inverse, updates = lax.scan(eliminate_panel, covariance, first_rows)
     inverse_factor = -jnp.tril(updates.reshape(size, size))
     # A product with the transposed factor would make XLA copy it.
     whitened = jnp.stack([inverse_factor @ vector for vector in vectors])
@@ -127,5 +128,5 @@ def _updates_of_panel(panel: Float[Array, "height n"], first: Array) -> Float[Ar
         is_erased = is_pivot_column | (rows == row)[:, None]
         return jnp.where(is_erased, 0.0, panel) - jnp.outer(multipliers, update), None
 
-    updates, _ = lax.scan(eliminate, panel, rows)
+    updates, _ = lax.scan(eliminate, panel, jnp.asarray(rows))
     return updates
