@@ -23,6 +23,6 @@ def simulate(X):
 
 
 @cache
-def fitted(num_runs=48):
+def fitted(num_runs=48, num_chains=2):
     X = bppr.design(SPACE, num_runs)
-    return quick_fit(X, simulate(X), space=SPACE, noise_sd=0)
+    return quick_fit(X, simulate(X), space=SPACE, noise_sd=0, num_chains=num_chains)

@@ -74,11 +74,12 @@ def test_a_probability_within_the_runs_is_right_and_draws_no_warning():
 
 
 def test_distant_failures_are_warned_of_and_the_suggested_runs_reach_them():
-    level = round(EXACT.isf(1e-6), 2)
+    # So far from the runs, about one draw in three levels off before it reaches the limit.
+    fit, level = fitted(num_chains=8), round(EXACT.isf(1e-6), 2)
     with pytest.warns(UserWarning, match=rf'suggest\(10, goal="contour", level={level}\), with'):
-        result = fitted().probability(above=level, at=AT, **FEW)
+        result = fit.probability(above=level, at=AT, **FEW)
     assert "far from the runs" in result.attrs["warnings"]
-    runs = fitted().suggest(4, goal="contour", level=level, at=AT)
+    runs = fit.suggest(4, goal="contour", level=level, at=AT)
     assert (runs["depth"] == 1.5).all() and (runs["coat"] == "none").all()
     # The failures begin 4.75 sds out, where both inputs lie 4.25 sds above their means.
     scores = (runs[["load", SPAN]] - [3, 4]) / [0.5, 1]

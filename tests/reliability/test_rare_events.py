@@ -45,6 +45,15 @@ def test_each_draw_gets_its_own_probability_although_few_points_are_checked():
     np.testing.assert_allclose(estimate.probability, norm.sf(distances), rtol=0.08)
 
 
+def test_failures_that_no_control_draw_has_are_still_located():
+    def levelling_off(points):
+        return np.minimum(planes(3.0, 2)(points), -0.1)
+
+    estimate = estimated(planes(3.0, 2), 2, control_margins=levelling_off)
+    assert estimate.probability[0] > 0
+    assert estimate.contributions.mean() == pytest.approx(estimate.probability[0])
+
+
 def test_a_function_that_never_fails_has_no_probability():
     estimate = estimated(lambda points: np.full((2, len(points)), -1.0), 2)
     assert not estimate.probability.any() and not estimate.sampling_error.any()

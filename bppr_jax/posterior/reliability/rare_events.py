@@ -68,7 +68,8 @@ class Estimate(NamedTuple):
 
     probability: np.ndarray
     sampling_error: np.ndarray
-    # (m,): each point's part in the probability, averaged over the control draws
+    # (m,): each point's part in the probability, averaged over the control draws, or over the
+    # other draws if no control crosses the limit
     contributions: np.ndarray
 
 
@@ -157,7 +158,10 @@ def estimate(
     by_replicate = of_draws + slopes * (control @ replicates - shared)
     rare = np.clip(by_replicate.mean(axis=1), 0, 1)
     error = by_replicate.std(axis=1, ddof=1) / np.sqrt(NUM_REPLICATES)
-    return Estimate(rare if found.failure_is_rarer else 1 - rare, error, control)
+    contributions = control.copy()
+    if not control.any():
+        contributions[checked] = is_rare.mean(axis=0) * weights[checked] / chances[checked]
+    return Estimate(rare if found.failure_is_rarer else 1 - rare, error, contributions)
 
 
 def _chances_of_checking(
